@@ -1,0 +1,30 @@
+"""How likely, how often and for how long a power grid's limits are violated.
+
+The names listed here are the whole public interface. Each is imported when it is first used.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "PfdfError": "errors",
+    "PfdfWarning": "errors",
+    "Network": "grid.network",
+    "Curve": "results.curve",
+    "Result": "results.result",
+}
+
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'pfdf' has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f"pfdf.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""The PFDF algebra, and load flow by convolution."""

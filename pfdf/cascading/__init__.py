@@ -1,0 +1,1 @@
+"""Line heating, trips and redispatch."""

@@ -1,0 +1,1 @@
+"""The network, its admittances, islands, and AC and DC flows."""

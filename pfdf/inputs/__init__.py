@@ -1,0 +1,1 @@
+"""Processes, their places in the grid, balancing, and the Study."""

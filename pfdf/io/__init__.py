@@ -1,0 +1,1 @@
+"""Networks, series, study files and saved results."""

@@ -1,0 +1,1 @@
+"""Distributions of outputs, violations, risk indices and comparison."""

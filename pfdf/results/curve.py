@@ -1,0 +1,161 @@
+"""One output's probability, frequency and duration at every level."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pfdf._types import Floats
+from pfdf.errors import PfdfError
+from pfdf.grid.outputs import Side
+
+
+@dataclass(frozen=True, eq=False)
+class Cuts:
+    """A distribution tabulated at cuts of its axis, and linear between them.
+
+    A level that is listed twice holds an atom: the first cut lies just under it and the second just over it.
+
+    Attributes
+    ----------
+    levels
+        Never decreasing. No probability lies outside them.
+    below, above
+        The probability on each side of the cut. Their sum is 1 less whatever is unsolved or left out.
+    frequency
+        Crossings of the cut per hour, in one direction. None where there is no chronology.
+    probability_error, frequency_error
+        Standard errors, for a simulated result.
+    """
+
+    levels: Floats
+    below: Floats
+    above: Floats
+    frequency: Floats | None
+    probability_error: Floats | None = None
+    frequency_error: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Curve:
+    """The distribution of one output, from any method.
+
+    Each query takes ``above=`` for the set ``Y >= level`` or ``below=`` for ``Y <= level``, as a scalar or an array.
+
+    Attributes
+    ----------
+    name, unit
+        The output's name, such as ``vm:3``, and its unit.
+    mean, std
+        Over the states that have an AC solution.
+    floor
+        The smallest probability that the method resolves. A smaller tail is returned as 0.
+    """
+
+    name: str
+    unit: str
+    mean: float
+    std: float
+    floor: float
+    _cuts: Cuts
+    # How far the level of the low tail and of the high tail may be off, by the analytic method's check flows.
+    _level_error: tuple[float, float] | None = None
+    _why_timeless: str = ""
+
+    def __repr__(self) -> str:
+        return f"<Curve {self.name}: mean {self.mean:.6g}, std {self.std:.3g} {self.unit}>"
+
+    def probability(self, *, above: ArrayLike | None = None, below: ArrayLike | None = None) -> Any:
+        """Return the probability of being at or past a level."""
+        side, levels = one_side(above, below)
+        return _plain(self._tail(side, levels))
+
+    def frequency(self, *, above: ArrayLike | None = None, below: ArrayLike | None = None) -> Any:
+        """Return the entries per hour into the set at or past a level."""
+        side, levels = one_side(above, below)
+        if self._cuts.frequency is None:
+            raise PfdfError(f"{self.name} has no frequency or duration: {self._why_timeless}")
+        return _plain(self._read(self._cuts.frequency, side, levels) * (self._tail(side, levels) > 0))
+
+    def duration(self, *, above: ArrayLike | None = None, below: ArrayLike | None = None) -> Any:
+        """Return the mean stay at or past a level, in hours: 0 if never there, infinite if never elsewhere."""
+        return mean_duration(self.probability(above=above, below=below), self.frequency(above=above, below=below))
+
+    def quantile(self, q: ArrayLike) -> Any:
+        """Return the level at or below which a share ``q`` of the solved states lies."""
+        share, cuts = np.asarray(q, dtype=float), self._cuts
+        if not np.all((share >= 0) & (share <= 1)):
+            raise PfdfError(f"{self.name}: a quantile must lie between 0 and 1, not {q}")
+        total = cuts.below[-1]
+        low = _first_reach(cuts.below, cuts.levels, np.maximum(share * total, np.finfo(float).tiny))
+        high = _first_reach(-cuts.above, cuts.levels, (share - 1) * total)
+        return _plain(np.where(share <= 0.5, low, high))
+
+    def probability_error(self, *, above: ArrayLike | None = None, below: ArrayLike | None = None) -> Any:
+        """Return how far `probability` may be off.
+
+        For a simulation this is the standard error. For the analytic method it is the change that the level error
+        seen in its exact check flows would make, and NaN where it made none.
+        """
+        side, levels = one_side(above, below)
+        if self._cuts.probability_error is not None:
+            return _plain(self._read(self._cuts.probability_error, side, levels))
+        return _plain(self._shift_error(side, levels, self.probability))
+
+    def frequency_error(self, *, above: ArrayLike | None = None, below: ArrayLike | None = None) -> Any:
+        """Return how far `frequency` may be off, in the sense of `probability_error`."""
+        side, levels = one_side(above, below)
+        if self._cuts.frequency_error is not None:
+            return _plain(self._read(self._cuts.frequency_error, side, levels))
+        return _plain(self._shift_error(side, levels, self.frequency))
+
+    def _shift_error(self, side: Side, levels: Floats, query: Any) -> Floats:
+        here = query(**{side: levels})
+        if self._level_error is None:
+            return np.full(levels.shape, np.nan)
+        shift = np.where(levels < self.quantile(0.5), *self._level_error)
+        return np.maximum(*(np.abs(query(**{side: levels + step}) - here) for step in (shift, -shift)))
+
+    def _tail(self, side: Side, levels: Floats) -> Floats:
+        tail = self._read(self._cuts.below if side == "below" else self._cuts.above, side, levels)
+        return tail * (tail >= self.floor)
+
+    def _read(self, column: Floats, side: Side, levels: Floats) -> Floats:
+        # At a repeated level np.interp reads the last entry, which puts the atom below the cut.
+        cuts = self._cuts.levels
+        if side == "below":
+            return np.interp(levels, cuts, column)
+        return np.interp(-levels, -cuts[::-1], column[::-1])
+
+
+def one_side(above: ArrayLike | None, below: ArrayLike | None) -> tuple[Side, Floats]:
+    """Return the side and the levels of a query that takes ``above=`` or ``below=``."""
+    if (above is None) == (below is None):
+        raise PfdfError("give exactly one of above= and below=")
+    side: Side = "below" if above is None else "above"
+    given = below if above is None else above
+    try:
+        levels = np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        raise PfdfError(f"{side}= takes a number or an array of numbers, not {given!r}") from None
+    if np.isnan(levels).any():
+        raise PfdfError(f"{side}= holds NaN")
+    return side, levels
+
+
+def mean_duration(probability: ArrayLike, frequency: ArrayLike) -> Any:
+    """Return probability over frequency (Zhu et al. 2018, eq. 30), and 0 where the probability is 0."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return _plain(np.where(np.asarray(probability) > 0, np.divide(probability, frequency), 0.0))
+
+
+def _first_reach(rising: Floats, levels: Floats, targets: Floats) -> Floats:
+    after = np.clip(np.searchsorted(rising, targets), 1, len(rising) - 1)
+    gap = rising[after] - rising[after - 1]
+    part = np.clip((targets - rising[after - 1]) / np.where(gap > 0, gap, 1.0), 0, 1)
+    return levels[after - 1] + part * (levels[after] - levels[after - 1])
+
+
+def _plain(values: Any) -> Any:
+    return values if np.ndim(values) else float(values)

@@ -1,0 +1,86 @@
+"""The answer of `solve` or `simulate`: a curve for each output, and how far to trust them."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from pfdf.errors import UnknownOutputError
+from pfdf.grid.network import Network
+from pfdf.grid.outputs import Limit, canonical_name, why_absent
+from pfdf.results.curve import Curve
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class Result(Mapping[str, Curve]):
+    """A mapping from output names to their `Curve`.
+
+    Attributes
+    ----------
+    study_name, method, seconds, power_flows
+        What was run, how long it took, and how many AC flows it solved.
+    unsolved_probability, unsolved_frequency
+        The probability of the states with no AC solution, and the entries into them per hour (None without a
+        chronology). They are in no curve, so a curve's two sides sum to less than 1.
+    omitted_probability
+        The probability of the outage states that were left out. Each probability may be too low by this much.
+    load_lost_mw
+        The mean load cut off in islands.
+    partial
+        True for a simulation that was interrupted.
+    settings
+        The method's own figures, such as its regions, years or samples.
+    notes
+        Assumptions and doubts, in words.
+    """
+
+    study_name: str
+    method: str
+    network: Network
+    seconds: float
+    power_flows: int
+    unsolved_probability: float = 0.0
+    unsolved_frequency: float | None = None
+    omitted_probability: float = 0.0
+    load_lost_mw: float = 0.0
+    partial: bool = False
+    settings: Mapping[str, float | int | str] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+    _limits: tuple[Limit, ...]
+    _curves: Mapping[str, Curve]
+
+    __eq__ = object.__eq__
+    __hash__ = object.__hash__
+
+    def __getitem__(self, name: str) -> Curve:
+        if name in self._curves:
+            return self._curves[name]
+        canonical = canonical_name(self.network, name)
+        if canonical not in self._curves:
+            cause = f"it was not among outputs=, or {why_absent(canonical)}"
+            raise UnknownOutputError(f'output "{name}" is not in this result: {cause}')
+        return self._curves[canonical]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._curves)
+
+    def __len__(self) -> int:
+        return len(self._curves)
+
+    def __repr__(self) -> str:
+        partial = ", partial" if self.partial else ""
+        return f"<Result of {self.study_name} by {self.method}: {len(self)} outputs{partial}>"
+
+    def violations(self) -> "pd.DataFrame":
+        """Return every limit, worst first, with its probability, hours a year, events a year and mean duration."""
+        from pfdf.results.violations import violations
+
+        return violations(self.network, self._limits, self._curves, self.omitted_probability)
+
+    def risk(self) -> "pd.DataFrame":
+        """Return the voltage and overload risk indices (Xia et al. 2019, eq. 24 and 25)."""
+        from pfdf.results.risk import risk_indices
+
+        return risk_indices(self.network, self._curves)

@@ -1,0 +1,1 @@
+"""Sequential, crude, Latin hypercube and importance sampling."""
