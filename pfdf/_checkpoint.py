@@ -1,0 +1,181 @@
+"""The saved state of a long run: a NumPy archive with a JSON header, replaced atomically and read without pickle."""
+
+import dataclasses
+import functools
+import hashlib
+import json
+import os
+import time
+import zipfile
+import zlib
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pfdf._random import Seed, root_seed
+from pfdf.errors import PfdfError
+
+FORMAT, VERSION = "pfdf checkpoint", 1
+
+_HEADER = "_header"
+_LEAST_INTERVAL_S = 5.0
+_MOST_TIME_SAVING = 0.05
+# Fields that change when a study is moved or renamed, and move no figure.
+_WORDS_ONLY = {"name", "source", "notes"}
+
+
+class Checkpoint:
+    """The file in which one run keeps its state. With no path it keeps nothing.
+
+    A file that belongs to another kind of run, study, settings or seed is refused and left as it is.
+
+    Attributes
+    ----------
+    seed
+        The run's root seed. A resumed run that was given none takes the stored one.
+    state
+        The arrays that an earlier run saved last, or None.
+    """
+
+    def __init__(
+        self, path: str | os.PathLike[str] | None, *, kind: str, study: object, settings: Mapping[str, Any], rng: Seed
+    ) -> None:
+        self.seed = root_seed(rng)
+        self.state: dict[str, np.ndarray] | None = None
+        self._next_save = 0.0
+        if path is not None and not isinstance(path, str | os.PathLike):
+            raise PfdfError(f"checkpoint must be the path of a file, not {path!r}")
+        self._path = None if path is None else Path(path)
+        if self._path is None:
+            return
+        self._header = {
+            "format": FORMAT,
+            "version": VERSION,
+            "kind": kind,
+            "study": fingerprint(study),
+            "settings": json.loads(json.dumps(dict(settings))),
+        }
+        if self._path.exists():
+            stored, self.state = _read(self._path)
+            self.seed = stored["seed"] if rng is None else self.seed
+            self._refuse_another_run(stored)
+        elif not self._path.parent.is_dir():
+            raise PfdfError(f"checkpoint {self._path}: the folder {self._path.parent} does not exist")
+
+    @property
+    def due(self) -> bool:
+        """Whether it is time to save again."""
+        return self._path is not None and time.monotonic() >= self._next_save
+
+    def save(self, state: Mapping[str, Any]) -> None:
+        """Replace the file. A kill at any moment leaves either the old state or the new one."""
+        if self._path is None:
+            return
+        started = time.monotonic()
+        header = json.dumps(self._header | {"seed": self.seed})
+        _write(self._path, {_HEADER: header, **state})
+        now = time.monotonic()
+        self._next_save = now + max(_LEAST_INTERVAL_S, (now - started) / _MOST_TIME_SAVING)
+
+    def _refuse_another_run(self, stored: Mapping[str, Any]) -> None:
+        theirs = {**stored["settings"], "rng": stored["seed"]}
+        ours = {**self._header["settings"], "rng": self.seed}
+        changed = [key for key in ours | theirs if theirs.get(key) != ours.get(key)]
+        if stored["kind"] != self._header["kind"]:
+            cause = f"it was written by {stored['kind']}, not {self._header['kind']}"
+        elif stored["study"] != self._header["study"]:
+            cause = "it belongs to a different study: the network, the inputs or the limits differ"
+        elif changed:
+            cause = "it was written with other settings: " + ", ".join(
+                f"{key} was {theirs.get(key)} and is now {ours.get(key)}" for key in changed
+            )
+        else:
+            return
+        raise PfdfError(f"checkpoint {self._path}: {cause}. Name another file, or delete this one to start again")
+
+
+def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    unreadable = PfdfError(f"checkpoint {path}: the file is damaged, or is not a pfdf checkpoint")
+    try:
+        with path.open("rb") as file, np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+            state = dict(archive)
+        header = json.loads(str(state.pop(_HEADER)))
+    except OSError as cause:
+        raise PfdfError(f"checkpoint {path}: cannot be read: {cause.strerror or cause}") from None
+    except (ValueError, KeyError, EOFError, zipfile.BadZipFile, zlib.error):
+        raise unreadable from None
+    if not isinstance(header, dict) or header.get("format") != FORMAT:
+        raise unreadable
+    if header.get("version") != VERSION:
+        raise PfdfError(f"checkpoint {path}: its format is version {header.get('version')}; this pfdf reads {VERSION}")
+    if not {"kind", "study", "settings", "seed"} <= header.keys():
+        raise unreadable
+    return header, state
+
+
+def _write(path: Path, state: Mapping[str, Any]) -> None:
+    draft = path.with_name(f"{path.name}.{os.getpid()}.part")
+    try:
+        try:
+            with draft.open("wb") as file, zipfile.ZipFile(file, "w") as archive:
+                for name, array in state.items():
+                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                        np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+                archive.close()
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as cause:
+        raise PfdfError(f"checkpoint {path}: cannot be written: {cause.strerror or cause}") from None
+
+
+def fingerprint(thing: object) -> str:
+    """Return a digest of the contents of nested dataclasses, arrays, laws and functions."""
+    digest = hashlib.sha256()
+    for part in _parts(thing):
+        digest.update(len(part).to_bytes(8, "little") + part)
+    return digest.hexdigest()
+
+
+def _parts(thing: Any) -> Iterator[bytes]:
+    if thing is None or isinstance(thing, str | os.PathLike):
+        yield str(thing).encode()
+    elif isinstance(thing, np.ndarray | np.generic | int | float | complex):
+        yield from _array_parts(np.asarray(thing))
+    elif isinstance(thing, list | tuple):
+        yield f"[{len(thing)}".encode()
+        for item in thing:
+            yield from _parts(item)
+    else:
+        yield from _parts(_contents(thing))
+
+
+def _array_parts(array: np.ndarray) -> Iterator[bytes]:
+    # Single precision, so that a study compiled on another machine, with other round-off, is the same study.
+    stored = {"f": "<f4", "c": "<c8", "i": "<i8", "u": "<i8", "b": "<i8"}.get(array.dtype.kind)
+    yield str(array.shape).encode()
+    with np.errstate(over="ignore"):
+        yield str(array.tolist()).encode() if stored is None else (array.astype(stored) + 0).tobytes()
+
+
+def _contents(thing: Any) -> Any:
+    if sparse.issparse(thing):
+        table = sparse.csr_array(thing, copy=True)
+        table.sum_duplicates()
+        return table.shape, table.indptr, table.indices, table.data
+    if isinstance(thing, Mapping):
+        return sorted(thing.items(), key=lambda item: str(item[0]))
+    if dataclasses.is_dataclass(thing):
+        return [getattr(thing, field.name) for field in dataclasses.fields(thing) if field.name not in _WORDS_ONLY]
+    if hasattr(thing, "ppf"):
+        return thing.ppf(np.array([1e-6, 1e-3, *np.linspace(0.01, 0.99, 99), 1 - 1e-3, 1 - 1e-6]))
+    if isinstance(thing, functools.partial):
+        return thing.func, thing.args, thing.keywords
+    if hasattr(thing, "__qualname__"):
+        return thing.__qualname__, getattr(thing, "__self__", None) if hasattr(thing, "__func__") else None
+    return type(thing).__qualname__, getattr(thing, "__dict__", None) or repr(thing)
