@@ -1,0 +1,84 @@
+"""Exact AC values of a study's outputs, for given values of its inputs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pfdf._types import Bools, Floats, Ints
+from pfdf.grid.batch import BatchFlow, Flows
+from pfdf.grid.outputs import Outputs
+from pfdf.grid.points import OperatingPoints
+from pfdf.inputs.model import Model
+
+
+@dataclass(frozen=True, eq=False)
+class Evaluation:
+    """The outputs in many states.
+
+    Attributes
+    ----------
+    values
+        Outputs by states. NaN in a state that is not solved.
+    flows
+        The voltages, bus kinds and closed branches behind them.
+    """
+
+    values: Floats
+    flows: Flows
+
+    @property
+    def solved(self) -> Bools:
+        return self.flows.solved
+
+    @property
+    def load_lost_mw(self) -> Floats:
+        return self.flows.load_lost_mw
+
+
+class Evaluator:
+    """Runs the batched AC flow of a model around its mean. It may be shared by threads, and pickles.
+
+    Raises `PfdfError` if the mean state, with every branch that can fail in service, has no solution.
+    """
+
+    def __init__(self, model: Model, outputs: Outputs) -> None:
+        self.model, self.outputs = model, outputs
+        self.flow = BatchFlow(
+            model.network,
+            model.operating_points(model.mean[:, None]),
+            reactive_limits=model.reactive_limits,
+            what=f"{model.name}: the base case, with every input at its mean,",
+        )
+        self._rows: dict[str, Ints] = {str(kind): np.flatnonzero(outputs.kinds == kind) for kind in set(outputs.kinds)}
+        on_branch = np.isin(outputs.kinds, ["p", "q", "s", "loading"])
+        self._branches = np.unique(outputs.positions[on_branch])
+
+    def values(self, signals: Floats) -> Evaluation:
+        """Solve one AC flow for each column of signals."""
+        points = self.model.operating_points(signals)
+        flows = self.flow.solve(points)
+        return Evaluation(self.read(signals, points, flows), flows)
+
+    def read(self, signals: Floats, points: OperatingPoints, flows: Flows) -> Floats:
+        """Return the outputs (outputs by states) that go with given voltages."""
+        values = np.empty((len(self.outputs), len(points)))
+        sent = self.flow.branch_power(flows, self._branches) if len(self._branches) else np.empty((0, len(points)))
+        for kind, rows in self._rows.items():
+            at = self.outputs.positions[rows]
+            if kind in ("vm", "va"):
+                values[rows] = flows.vm[at] if kind == "vm" else np.degrees(flows.va[at])
+            elif kind == "pg":
+                values[rows] = self.flow.generation_mw(points, flows)[at]
+            elif kind == "df":
+                values[rows] = self.model.frequency_deviation_hz(signals)
+            elif kind in ("p", "q"):
+                values[rows] = (sent.real if kind == "p" else sent.imag)[np.searchsorted(self._branches, at)]
+            else:
+                apparent = np.abs(sent[np.searchsorted(self._branches, at)])
+                values[rows] = apparent if kind == "s" else self._loading(flows, at, apparent)
+        values[:, ~flows.solved] = np.nan
+        return values
+
+    def _loading(self, flows: Flows, branches: Ints, sent_mva: Floats) -> Floats:
+        heavier = np.maximum(sent_mva, np.abs(self.flow.branch_power(flows, branches, to_end=True)))
+        return heavier * (100 / self.model.network.branches.rating_mva[branches, None])
