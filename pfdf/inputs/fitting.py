@@ -220,7 +220,9 @@ def _memory_note(chain: FiniteInput, record: _Record, step_h: float, stays: Ints
     lag = max(round(_DAY_H / step_h), 1)
     if (seen := _series_correlation(record, lag)) is not None:
         modelled = _chain_correlation(chain, lag * step_h)
-        parts.append(f"the correlation after {lag * step_h:g} h is {seen:.2f} in the series, {modelled:.2f} in the chain")
+        parts.append(
+            f"the correlation after {lag * step_h:g} h is {seen:.2f} in the series, {modelled:.2f} in the chain"
+        )
     return f"{chain.name}: " + "; ".join(parts)
 
 

@@ -1,0 +1,193 @@
+"""Turn a text file or a workbook into rows of cells."""
+
+import csv
+import datetime
+import io
+import re
+import warnings
+import zipfile
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Any
+
+from pfdf.errors import PfdfError, did_you_mean
+from pfdf.io.series.options import SeriesOptions
+from pfdf.io.series.spelling import Cell, Kind, kind_of, plain
+from pfdf.io.text import read_bytes, read_text
+
+MOST_ROWS = 2_000_000
+MOST_COLUMNS = 16_384
+MOST_CELLS = 25_000_000
+MOST_UNPACKED_BYTES = 1_000_000_000
+HEAD_ROWS = 300
+
+_ONE_COLUMN = "\x1f"
+_OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
+
+Row = tuple[Cell, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """The rows that hold anything, and the number of each as an editor shows it.
+
+    Attributes
+    ----------
+    place
+        The file, with the sheet for a workbook.
+    separator
+        None for a workbook.
+    empty_lines
+        The numbers of the other rows.
+    """
+
+    place: str
+    separator: str | None
+    rows: list[Row]
+    lines: list[int]
+    empty_lines: list[int]
+
+
+def read_sheets(path: Path, options: SeriesOptions) -> list[Sheet]:
+    """Return a text file's one sheet, or those of a workbook that may hold the series. The content decides which."""
+    data = read_bytes(path)
+    if data.startswith(_OLD_WORKBOOK):
+        raise PfdfError(f"{path}: this is an old .xls workbook, or one with a password; save it as .xlsx or CSV")
+    if data.startswith(b"PK\x03\x04"):
+        return _workbook_sheets(path, data, options.sheet)
+    del data
+    if options.sheet is not None:
+        raise PfdfError(f"{path}: this is a text file, which has no sheets; remove the key sheet")
+    return [_text_sheet(str(path), read_text(path, encoding=options.encoding), options.separator)]
+
+
+def check_size(place: str, rows: int, columns: int, cells: int) -> None:
+    for count, most, noun in (
+        (rows, MOST_ROWS, "rows"),
+        (columns, MOST_COLUMNS, "columns"),
+        (cells, MOST_CELLS, "cells"),
+    ):
+        if count > most:
+            raise PfdfError(f"{place}: the table has more than {most:,} {noun}, which is the limit")
+
+
+def _collect(place: str, separator: str | None, numbered: Iterable[tuple[int, Row]]) -> Sheet:
+    sheet, cells = Sheet(place, separator, [], [], []), 0
+    for line, row in numbered:
+        cells += len(row)
+        if line > MOST_ROWS or len(row) > MOST_COLUMNS or cells > MOST_CELLS:
+            check_size(place, line, len(row), cells)
+        if any(not isinstance(cell, str) or cell.strip() for cell in row):
+            sheet.rows.append(row)
+            sheet.lines.append(line)
+        else:
+            sheet.empty_lines.append(line)
+    return sheet
+
+
+def _text_sheet(place: str, text: str, separator: str | None) -> Sheet:
+    if declared := re.match(r'"?sep=([^"\n])"?[;,\t]*\n', text, re.IGNORECASE):
+        separator, text = separator or declared[1], text[declared.end() - 1 :]
+    rows = text.count("\n")
+    check_size(place, rows, 0, 0)
+    separator = separator or _find_separator(text)
+    check_size(place, rows, 0, 0 if separator == " " else rows + text.count(separator))
+    return _collect(place, separator, _records(place, text, separator))
+
+
+def _records(place: str, text: str, separator: str) -> Iterator[tuple[int, Row]]:
+    lines = (line[0] for line in re.finditer(r"[^\n]*\n|[^\n]+", text))
+    reader, line = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
+    try:
+        for row in reader:
+            if reader.line_num > line and any(_swallows_rows(cell, separator) for cell in row):
+                raise csv.Error
+            # A table of one column marks a missing value by a pair of quotes.
+            yield line, ("NA",) if row == [""] and separator == _ONE_COLUMN else tuple(row)
+            line = reader.line_num + 1
+    except csv.Error:
+        raise PfdfError(f"{place}: row {line}: a quotation mark is never closed, or a cell is far too long") from None
+
+
+def _swallows_rows(cell: str, separator: str) -> bool:
+    """Tell a stray quotation mark, which takes in the rows after it, from a name that runs over two lines."""
+    later = cell.partition("\n")[2]
+    return separator in later and any(kind_of(part) != Kind.WORD for part in later[:1000].split(separator))
+
+
+def _find_separator(text: str) -> str:
+    """Return the separator that splits the first rows evenly, and into the largest share of numbers and dates."""
+    head = text[:2_000_000]
+    scores = {mark: _separator_score(head, mark) for mark in ("\t", ";", "|", ",", " ", _ONE_COLUMN)}
+    return max(scores, key=lambda mark: scores[mark])
+
+
+def _separator_score(head: str, mark: str) -> tuple[bool, float]:
+    rows: list[Row] = []
+    with suppress(PfdfError):
+        rows.extend(islice((row for _, row in _records("", head, mark) if any(row)), HEAD_ROWS))
+    body = rows[len(rows) // 2 :]
+    if not body or (mark != _ONE_COLUMN and 2 * sum(len(row) > 1 for row in body) <= len(body)):
+        return False, 0.0
+    kinds = Counter(kind_of(cell) for row in body[:10] for cell in row[:50])
+    share = 1 - kinds[Kind.WORD] / max(kinds.total() - kinds[Kind.MISSING], 1)
+    # Commas and spaces also stand inside numbers and dates. As separators they must split some header too.
+    if mark in ", " and not any(len(row) > 1 and Kind.WORD in map(kind_of, row[:50]) for row in rows):
+        share /= 2
+    if mark == " " and any(other in cell for other in "\t;|" for cell in body[0]):
+        share /= 2
+    return share > 0, share
+
+
+def _workbook_sheets(path: Path, data: bytes, wanted: str | int | None) -> list[Sheet]:
+    import openpyxl
+
+    # openpyxl lets errors of many types escape from a damaged workbook, and warns of styles that it ignores.
+    try:
+        _check_archive(path, data)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
+            return [_worksheet(path, page) for page in _chosen_pages(path, book.worksheets, wanted)]
+    except (PfdfError, MemoryError):
+        raise
+    except Exception as cause:
+        raise PfdfError(f"{path}: this is not a readable .xlsx workbook ({cause}); save it as .xlsx or CSV") from None
+
+
+def _check_archive(path: Path, data: bytes) -> None:
+    with zipfile.ZipFile(io.BytesIO(data)) as archive:
+        if sum(member.file_size for member in archive.infolist()) > MOST_UNPACKED_BYTES:
+            raise PfdfError(f"{path}: the workbook unpacks to more than {MOST_UNPACKED_BYTES / 1e6:,g} MB, the limit")
+
+
+def _chosen_pages(path: Path, pages: list[Any], wanted: str | int | None) -> list[Any]:
+    if wanted is None:
+        return [page for page in pages if page.sheet_state == "visible"]
+    titles = [page.title for page in pages]
+    chosen = [page for page in pages if plain(page.title) == plain(str(wanted))]
+    if isinstance(wanted, int):
+        chosen = chosen or pages[wanted - 1 : wanted]
+    if not chosen:
+        hint = did_you_mean(str(wanted), titles)
+        raise PfdfError(f'{path}: there is no sheet "{wanted}" among {", ".join(titles)}{hint}')
+    return chosen[:1]
+
+
+def _worksheet(path: Path, page: Any) -> Sheet:
+    page.reset_dimensions()  # Some programs state a wrong size, which would cut the table short.
+    rows = (tuple(map(_workbook_cell, row)) for row in page.iter_rows(values_only=True))
+    return _collect(f'{path}, sheet "{page.title}"', None, enumerate(rows, 1))
+
+
+def _workbook_cell(value: object) -> Cell:
+    if isinstance(value, int | float) and not isinstance(value, bool):
+        return float(value)
+    if isinstance(value, datetime.timedelta):
+        minutes, seconds = divmod(round(value.total_seconds()), 60)
+        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
+    return "" if value is None else str(value)

@@ -1,0 +1,117 @@
+"""Tell numbers, dates, markers of missing values and words apart."""
+
+import re
+import unicodedata
+from enum import Enum, auto
+
+# A workbook's numbers stay numbers, so that no decimal mark is ever guessed for them.
+Cell = str | float
+
+_LONGEST_VALUE = 100
+MISSING = frozenset(
+    ["", "-", "--", "---", ".", "..", "...", "?", "na", "n/a", "n.a.", "nan", "-nan", "<na>", "nat", "null", "none",
+     "nil", "missing", "no data", "n/e", "\\n", "#n/a", "#na", "#nv", "#div/0!", "#value!", "#ref!", "#num!", "#name?",
+     "#null!"]
+)  # fmt: skip
+_DASHES = dict.fromkeys((0x2010, 0x2011, 0x2012, 0x2013, 0x2014, 0x2212), "-")
+_PLAIN = str.maketrans({**_DASHES, 0x2019: "'", 0x200B: "", 0x200E: "", 0x200F: "", 0xFEFF: ""})
+
+# English, German, French, Spanish, Italian, Portuguese and Dutch, without accents.
+_MONTH_NAMES = (
+    "january januar janner janvier enero gennaio janeiro januari",
+    "february februar fevrier febrero febbraio fevereiro februari",
+    "march marz mrz mars marzo marco maart mrt",
+    "april avril abril aprile",
+    "may mai mayo maggio maio mei",
+    "june juni juin junio giugno junho",
+    "july juli juillet julio luglio julho",
+    "august aout agosto augustus",
+    "september septembre septiembre settembre setembro",
+    "october oktober octobre octubre ottobre outubro",
+    "november novembre noviembre novembro",
+    "december dezember decembre diciembre dicembre dezembro",
+)
+MONTHS = {
+    name[:length]: number
+    for number, names in enumerate(_MONTH_NAMES, 1)
+    for name in names.split()
+    for length in range(3, len(name) + 1)
+    if name[:length] != "jui"
+}
+_WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\b|^(?:mo|di|mi|do|fr|sa|so)\b")
+_FILLER = re.compile(r"(?<=\d)(?:st|nd|rd|th)\b|\b(?:de|of|at|uhr)\b|[\u0300-\u036f年月日]")
+CLOCK = re.compile(
+    r"(?<![\d:])(\d{1,2})(?::(\d\d)(?::(\d\d(?:[.,]\d+)?))?|(?= ?[ap]\.?m))(?![\d:])(?: ?([ap])\.?m\b\.?)?"
+    r"(?: ?(?:utc|gmt)?([+-]\d\d(?::?\d\d)?)(?![\d./:-])| ?(z|utc|gmt|[a-z]{1,3}[sde]t)\b)?"
+)
+_COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[t: _]?(\d\d)(\d\d)?(\d\d)?(z?))?")
+_INTERVAL_END = re.compile(r"(?: - |-(?=\d\d:\d\d$)(?<=^\d\d:\d\d-)| to |/(?=\d{4}-)| ?\().*")
+_NUMBER = re.compile(r"[+-]?(?:\d[\d.,' ]*|[.,]\d+)(?:e[+-]?\d+)? ?%?")
+
+
+class Kind(Enum):
+    MISSING = auto()
+    NUMBER = auto()
+    DATE = auto()
+    CLOCK = auto()
+    WORD = auto()
+
+
+def plain(cell: Cell) -> str:
+    """Return a cell in lower case, with ordinary digits, dashes and spaces."""
+    if not isinstance(cell, str):
+        return str(int(cell)) if cell.is_integer() else repr(cell)
+    text = cell if cell.isascii() else unicodedata.normalize("NFKC", cell).translate(_PLAIN)
+    return " ".join(text.casefold().split())
+
+
+def kind_of(cell: Cell) -> Kind:
+    if not isinstance(cell, str):
+        return Kind.NUMBER
+    text = plain(cell)
+    if text in MISSING:
+        return Kind.MISSING
+    if len(text) > _LONGEST_VALUE:
+        return Kind.WORD
+    number = _NUMBER.fullmatch(text)
+    if number and (text.count(".") < 2 or re.search(r"\.\d{3}\.", text)) and not re.search(r" \d{1,2}\b", text):
+        return Kind.NUMBER
+    date, clock = split_stamp(text)
+    if date_fields(date):
+        return Kind.DATE
+    return Kind.CLOCK if clock and not date else Kind.WORD
+
+
+def split_stamp(text: str) -> tuple[str, re.Match[str] | None]:
+    """Split a plain timestamp into the text of its date and its time of day. An interval stands for its start."""
+    text = _INTERVAL_END.sub("", text[:_LONGEST_VALUE])
+    if compact := _COMPACT.fullmatch(text):
+        text = "{}-{}-{} {}:{}:{}{}".format(*(part or "00" for part in compact.groups()[:6]), compact[7] or "")
+    clock = CLOCK.search(text)
+    if clock is None:
+        return text, None
+    return (text[: clock.start()].rstrip("t_, ") + text[clock.end() :]).strip(), clock
+
+
+def date_fields(text: str) -> tuple[str, str, str] | None:
+    """Return the three fields of a date as they are written; one of them may be the name of a month."""
+    text = _FILLER.sub(lambda found: " " * found[0].isalpha(), unicodedata.normalize("NFD", text))
+    text = _WEEKDAY.sub("", text)
+    if re.search(r"[^a-z0-9 ,./_-]", text):
+        return None
+    fields = re.findall(r"[a-z]+|[0-9]+", text)
+    digits = [len(field) for field in fields if field not in MONTHS and field.isdigit()]
+    if len(fields) != 3 or len(digits) + any(field in MONTHS for field in fields) != 3:
+        return None
+    return (fields[0], fields[1], fields[2]) if sorted(digits)[-2] <= 2 and max(digits) in (2, 4) else None
+
+
+def shown(cell: Cell) -> str:
+    """Return a cell as a message quotes it."""
+    text = " ".join(cell.split()) if isinstance(cell, str) else plain(cell)
+    text = "".join(letter if letter.isprintable() else "?" for letter in text[:41])
+    return f'"{text}"' if len(text) <= 40 else f'"{text[:37]}..."'
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
