@@ -1,0 +1,226 @@
+"""Turn a MATPOWER case, from a ``.m`` file, a ``.mat`` file or a PYPOWER dictionary, into a network."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from pfdf._types import Bools, Floats, Ints
+from pfdf.errors import PfdfError, raise_problems
+from pfdf.grid.network import ISOLATED, PQ, PV, REFERENCE, Branches, Buses, Generators, Network
+from pfdf.io.formats.checks import checked, is_bus_number, some
+from pfdf.io.formats.matlab.functions import COLUMNS, DC_LINE_COLUMNS
+
+_Table = dict[str, Floats]
+
+
+def _first(function: str, start: int, count: int) -> list[str]:
+    return list(COLUMNS[function])[start : start + count]
+
+
+# The leading columns of each table. Later ones hold results or serve optimal power flow.
+_TABLES = {
+    "bus": _first("idx_bus", 4, 13),
+    "gen": _first("idx_gen", 0, 10),
+    "branch": _first("idx_brch", 0, 11),
+    "dcline": list(DC_LINE_COLUMNS),
+}
+_REQUIRED = ("baseMVA", "bus", "gen", "branch")
+_USED = {*_TABLES, "baseMVA", "version", "bus_name", "gen_name", "branch_name", "branch_g"}
+_NOT_MODELLED = {
+    "three-phase elements": "bus3p buslink gen3p load3p line3p xfmr3p shunt3p",
+    "a DC grid": "busdc convdc branchdc dcbus dcconv dcbranch bus_dc branch_dc vsc",
+    "FACTS devices": "svc ssc tcsc",
+    "asymmetric branches": "branch_r_asym branch_x_asym branch_g_asym branch_b_asym",
+    "elements of PowerModels": "storage switch",
+}
+
+
+def from_variables(variables: Mapping[str, Any], source: str) -> Network:
+    """Find the case among a file's variables: one struct, or the loose tables of MATPOWER's first format."""
+    cases = [name for name, value in variables.items() if isinstance(value, dict) and "bus" in value]
+    if len(cases) > 1 and "mpc" not in cases:
+        raise PfdfError(f"{source}: there are several cases ({some(cases)}); keep one, or name it mpc")
+    if not cases:
+        structs = (value for value in variables.values() if isinstance(value, dict) and "bus" not in variables)
+        return from_case(next(structs, variables), source)
+    name = "mpc" if "mpc" in cases else cases[0]
+    others = [other for other in cases if other != name]
+    return from_case(variables[name], source, [f"Other cases, left unused: {some(others)}."] if others else [])
+
+
+def from_case(case: Mapping[str, Any], source: str, notes: list[str] | None = None) -> Network:
+    """Convert a case. Its DC lines follow the generators, as one fixed unit at each end."""
+    if missing := [field for field in _REQUIRED if field not in case]:
+        found = f"it holds {some(list(case))}" if case else "it holds nothing"
+        raise PfdfError(f"{source}: not a complete MATPOWER case, since it lacks {some(missing)}; {found}")
+    reader = _Reader(case, notes or [])
+    bus, gen, branch, dcline = (reader.table(name) for name in _TABLES)
+    base_mva = reader.column("baseMVA", 1)[0]
+    raise_problems(source, reader.problems)
+    reader.problems += _not_modelled(case)
+    buses = reader.buses(bus)
+    network = Network(
+        source=source,
+        base_mva=float(base_mva),
+        buses=buses,
+        generators=reader.generators(gen, dcline, buses),
+        branches=reader.branches(branch),
+        notes=(*reader.notes, *_unused(case)),
+    )
+    return checked(network, reader.problems)
+
+
+class _Reader:
+    def __init__(self, case: Mapping[str, Any], notes: list[str]) -> None:
+        self.case, self.notes = case, notes
+        self.problems: list[str] = []
+
+    def numbers(self, field: str) -> Floats | None:
+        """Return a field as a 2-D array of its own, or record why it is none."""
+        try:
+            values = np.array(self.case.get(field, []), dtype=complex if _is_complex(self.case.get(field)) else float)
+            if values.ndim <= 2 and not (np.iscomplexobj(values) and values.imag.any()):
+                return np.atleast_2d(values.real)
+        except (TypeError, ValueError, OverflowError):
+            pass
+        self.problems.append(f"{field} is not a table of real numbers")
+        return None
+
+    def table(self, field: str) -> _Table:
+        names, values = _TABLES[field], self.numbers(field)
+        if values is not None and values.size and values.shape[1] < len(names):
+            lacking = f"the first that it lacks is {names[values.shape[1]]}"
+            self.problems.append(f"{field} has {values.shape[1]} columns and needs {len(names)}; {lacking}")
+        if values is None or values.shape[1] < len(names):
+            values = np.zeros((0, len(names)))
+        return {name: values[:, k].copy() for k, name in enumerate(names)}
+
+    def column(self, field: str, length: int) -> Floats:
+        values = self.numbers(field)
+        if values is not None and values.size != length:
+            self.problems.append(f"{field} holds {values.size} numbers, and needs {length}")
+        return values.ravel() if values is not None and values.size == length else np.zeros(length)
+
+    def refuse(self, field: str, wrong: Bools, values: Floats, cause: str) -> None:
+        self.problems += [f"{field} row {k + 1}: {cause.format(values[k])}" for k in np.flatnonzero(wrong)]
+
+    def bus_numbers(self, field: str, values: Floats) -> Ints:
+        valid = is_bus_number(values)
+        self.refuse(field, ~valid, values, "the bus number {:g} is not a whole number from 0 to 9e15")
+        return np.where(valid, values, -1).astype(np.intp)
+
+    def in_service(self, field: str, status: Floats) -> Bools:
+        """Read a status. MATPOWER multiplies a branch's admittance by it, so there only 0 and 1 are a status."""
+        wrong = ~np.isin(status, (0, 1)) if field == "branch" else np.isnan(status)
+        self.refuse(field, wrong, status, "the status {:g} is neither 0 nor 1")
+        return status > 0
+
+    def names(self, field: str, length: int) -> tuple[str, ...]:
+        if self.case.get(field) is None:
+            return ("",) * length
+        cells = np.atleast_1d(np.array(self.case[field], dtype=object))
+        names = (cells[:, 0] if cells.ndim == 2 and len(cells) == length and cells.size else cells.ravel()).tolist()
+        if len(names) != length or not all(isinstance(name, str) or np.size(name) == 0 for name in names):
+            self.notes.append(f"{field} is left unused, since it is not one text for each of the {length} rows.")
+            return ("",) * length
+        return tuple(name.strip() if isinstance(name, str) else "" for name in names)
+
+    def buses(self, bus: _Table) -> Buses:
+        kind = bus["BUS_TYPE"]
+        known = np.isin(kind, (PQ, PV, REFERENCE, ISOLATED))
+        self.refuse("bus", ~known, kind, "the type {:g} is not 1 (PQ), 2 (PV), 3 (reference) or 4 (isolated)")
+        return Buses(
+            number=self.bus_numbers("bus", bus["BUS_I"]),
+            kind=np.where(known, kind, PQ).astype(np.intp),
+            pd_mw=bus["PD"],
+            qd_mvar=bus["QD"],
+            gs_mw=bus["GS"],
+            bs_mvar=bus["BS"],
+            vm_pu=bus["VM"],
+            va_deg=bus["VA"],
+            base_kv=bus["BASE_KV"],
+            vmin_pu=bus["VMIN"],
+            vmax_pu=bus["VMAX"],
+            name=self.names("bus_name", len(kind)),
+        )
+
+    def generators(self, gen: _Table, dcline: _Table, buses: Buses) -> Generators:
+        count, lines = len(gen["PG"]), len(dcline["PF"])
+        bus = [self.bus_numbers("gen", gen["GEN_BUS"])]
+        bus += [self.bus_numbers("dcline", dcline[end]) for end in ("F_BUS", "T_BUS")]
+        running, linked = self.in_service("gen", gen["GEN_STATUS"]), self.in_service("dcline", dcline["BR_STATUS"])
+        converters = np.concatenate([-dcline["PF"], dcline["PF"] * (1 - dcline["LOSS1"]) - dcline["LOSS0"]])
+        units = Generators(
+            label=(*_rows(count), *(f"dcline.{row}.{end}" for end in ("from", "to") for row in _rows(lines))),
+            bus=np.concatenate(bus),
+            pg_mw=np.concatenate([gen["PG"], converters]),
+            qg_mvar=np.concatenate([gen["QG"], dcline["QF"], dcline["QT"]]),
+            pmin_mw=np.concatenate([gen["PMIN"], converters]),
+            pmax_mw=np.concatenate([gen["PMAX"], converters]),
+            qmin_mvar=np.concatenate([gen["QMIN"], dcline["QMINF"], dcline["QMINT"]]),
+            qmax_mvar=np.concatenate([gen["QMAX"], dcline["QMAXF"], dcline["QMAXT"]]),
+            vg_pu=np.concatenate([gen["VG"], dcline["VF"], dcline["VT"]]),
+            in_service=np.concatenate([running, linked, linked]),
+            name=(*self.names("gen_name", count), *[""] * (2 * lines)),
+        )
+        if linked.any():
+            self.notes += _regulate_converters(units, count, buses)
+        return units
+
+    def branches(self, branch: _Table) -> Branches:
+        count = len(branch["TAP"])
+        return Branches(
+            label=_rows(count),
+            from_bus=self.bus_numbers("branch", branch["F_BUS"]),
+            to_bus=self.bus_numbers("branch", branch["T_BUS"]),
+            r_pu=branch["BR_R"],
+            x_pu=branch["BR_X"],
+            g_pu=self.column("branch_g", count) if "branch_g" in self.case else np.zeros(count),
+            b_pu=branch["BR_B"],
+            tap=np.where(branch["TAP"] == 0, 1.0, branch["TAP"]),
+            shift_deg=branch["SHIFT"],
+            rating_mva=branch["RATE_A"],
+            in_service=self.in_service("branch", branch["BR_STATUS"]),
+            name=self.names("branch_name", count),
+        )
+
+
+def _regulate_converters(units: Generators, first: int, buses: Buses) -> Iterator[str]:
+    """Make each converter, from row ``first`` on, hold its bus's voltage, at the set point of the units there."""
+    yield "Each DC line carries its scheduled power, as two fixed generators that hold their buses' voltages."
+    holding = units.in_service & np.isin(units.bus, buses.number[np.isin(buses.kind, (PV, REFERENCE))])
+    held = {units.bus[k]: units.vg_pu[k] for k in np.flatnonzero(holding[:first])}
+    live = first + np.flatnonzero(units.in_service[first:])
+    overruled = [k for k in live if held.get(units.bus[k], units.vg_pu[k]) != units.vg_pu[k]]
+    units.vg_pu[overruled] = [held[units.bus[k]] for k in overruled]
+    buses.kind[(buses.kind == PQ) & np.isin(buses.number, units.bus[live])] = PV
+    if overruled:
+        labels = some([units.label[k] for k in overruled])
+        yield f"Converters whose voltage set point gives way to that of the units at their bus: {labels}."
+
+
+def _not_modelled(case: Mapping[str, Any]) -> Iterator[str]:
+    for what, fields in _NOT_MODELLED.items():
+        for field in fields.split():
+            if _holds_something(case.get(field)):
+                yield f'the table "{field}" describes {what}, which pfdf cannot model'
+
+
+def _unused(case: Mapping[str, Any]) -> list[str]:
+    fields = [field for field, value in case.items() if field not in _USED and _holds_something(value)]
+    return [f"Fields of the case that pfdf does not use: {some(fields)}."] if fields else []
+
+
+def _holds_something(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return value.size > 0
+    return len(value) > 0 if isinstance(value, list | tuple | dict) else value is not None
+
+
+def _is_complex(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.dtype.kind == "c"
+
+
+def _rows(count: int) -> tuple[str, ...]:
+    return tuple(map(str, range(1, count + 1)))
