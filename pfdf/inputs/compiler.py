@@ -1,0 +1,163 @@
+"""From a study's tables to its `Model`."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pfdf._types import Complexes, Floats, Ints
+from pfdf.errors import PfdfWarning, raise_problems
+from pfdf.grid.network import Network
+from pfdf.inputs.balance import Balance, allocate, dispatch_factor, read_balance
+from pfdf.inputs.elements import Elements, Term
+from pfdf.inputs.limits import all_limits, read_limits
+from pfdf.inputs.model import Allocation, Model
+from pfdf.inputs.selection import label
+from pfdf.inputs.tables import Table, listed
+from pfdf.inputs.wiring import ONE, Form, Wiring
+
+TOP_KEYS = (
+    *("name", "description", "load_scale", "reactive_limits", "balance", "limit"),
+    *("load", "generator", "injection", "branch", "farm", "turbine", "process", "correlation", "orthogonal"),
+)
+_SUSPECT_LOAD_RATIO = 10.0
+
+
+def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model, Any]:
+    """Return the model and the weather settings, or raise every fault of the study at once.
+
+    ``given`` is None if the network could not be read; the tables are then checked as far as they can be.
+    """
+    load_scale, reactive_limits = top.number("load_scale", 1.0, least=0), top.flag("reactive_limits")
+    wiring = Wiring(top)
+    elements = Elements(given, wiring)
+    elements.read(top)
+    if "farm" in top or "turbine" in top:
+        from pfdf.inputs.wind import read_farms
+
+        read_farms(top, elements)
+    balance = read_balance(top.child("balance"), elements.network)
+    network, limits = read_limits(top.entries("limit"), elements.network, balance.mode == "frequency")
+    weather = None
+    wiring.build()
+    raise_problems(source, top.problems)
+    assert given is not None and network is not None
+    model = _unbalanced_model(source, network, elements, load_scale, reactive_limits)
+    model, notes = _balanced(model, balance, given)
+    raise_problems(source, top.problems)
+    notes = [*network.notes, *wiring.notes, *elements.notes, *notes, *_doubts(model, load_scale)]
+    return replace(
+        model, limits=all_limits(network, model.allocation, limits), notes=tuple(dict.fromkeys(notes))
+    ), weather
+
+
+class _Features:
+    """Expands terms over the signals, and numbers the products of signals that they need."""
+
+    def __init__(self, forms: dict[int, Form], signals: int) -> None:
+        self.forms, self.signals = forms, signals
+        self.products: dict[tuple[int, int], int] = {}
+
+    def expand(self, terms: list[Term]) -> list[tuple[int, int, complex]]:
+        """Return each term's position, feature and coefficient."""
+        return [
+            (term.position, self._feature(first, second), term.size * a * b)
+            for term in terms
+            for first, a in self.forms[term.tap]
+            for second, b in self.forms[term.other_tap]
+        ]
+
+    def linear_map(self, entries: list[tuple[int, int, complex]], rows: int) -> tuple[Complexes, sparse.csr_array]:
+        """Return the constant part of expanded terms, and the matrix of the rest."""
+        at, feature = (np.array([entry[k] for entry in entries], dtype=np.intp) for k in (0, 1))
+        size, moves = np.array([entry[2] for entry in entries], dtype=complex), feature != ONE
+        constant = np.zeros(rows, complex)
+        np.add.at(constant, at[~moves], size[~moves])
+        shape = (rows, self.signals + len(self.products))
+        return constant, sparse.csr_array((size[moves], (at[moves], feature[moves])), shape=shape)
+
+    def plain(self, taps: dict[int, int]) -> tuple[Ints, Ints]:
+        """Return the rows whose tap is one signal as it stands, and those signals."""
+        pairs = [(row, form[0][0]) for row in sorted(taps) if (form := self.forms[taps[row]])[0][0] != ONE]
+        rows, signals = np.array(pairs, dtype=np.intp).reshape(-1, 2).T.copy()
+        return rows, signals
+
+    def _feature(self, first: int, second: int) -> int:
+        if ONE in (first, second):
+            return max(first, second)
+        return self.products.setdefault((first, second), self.signals + len(self.products))
+
+
+def _unbalanced_model(source: str, network: Network, elements: Elements, scale: float, reactive_limits: bool) -> Model:
+    wiring, buses, generators = elements.wiring, network.buses, network.generators
+    features = _Features(wiring.forms, sum(one.width for one in wiring.inputs))
+    loads = {k: Term(k, size) for k, size in enumerate((buses.pd_mw + 1j * buses.qd_mvar).tolist())} | elements.demand
+    units = [Term(k, generators.pg_mw[k], elements.units.get(k, ONE)) for k in np.flatnonzero(generators.in_service)]
+    demand, injection, generation = map(features.expand, (list(loads.values()), elements.injections, units))
+    demand_mva, demand_map = features.linear_map(demand, len(buses))
+    injection_mva, injection_map = features.linear_map(injection, len(buses))
+    generation_mw, generation_map = features.linear_map(generation, len(generators))
+    unit_rows, unit_signals = features.plain(elements.units)
+    outage_rows, outage_signals = features.plain(elements.outages)
+    return Model(
+        name=source,
+        network=network,
+        inputs=tuple(wiring.inputs),
+        products=np.array(list(features.products), dtype=np.intp).reshape(-1, 2),
+        demand_mva=scale * demand_mva,
+        injection_mva=injection_mva,
+        generation_mw=generation_mw.real.copy(),
+        demand_map=scale * demand_map,
+        injection_map=injection_map,
+        generation_map=sparse.csr_array(generation_map.real, copy=True),
+        unit_rows=unit_rows,
+        unit_signals=unit_signals,
+        outage_rows=outage_rows,
+        outage_signals=outage_signals,
+        allocation=Allocation(np.empty(0), np.zeros((1, len(generators))), np.zeros((1, len(buses)))),
+        reactive_limits=reactive_limits,
+        limits=(),
+    )
+
+
+def _means_mw(model: Model) -> tuple[Floats, Floats, Floats]:
+    """Return the mean demand and injection of each bus, and the mean output of each generator."""
+    point = model.operating_points(model.mean[:, None])
+    return point.demand_mva.real[:, 0], point.injection_mva.real[:, 0], point.generation_mw[:, 0]
+
+
+def _balanced(model: Model, balance: Balance, given: Network) -> tuple[Model, list[str]]:
+    (demand, injection, generation), notes, factor = _means_mw(model), [], 1.0
+    if balance.rescale:
+        factor = dispatch_factor(balance.table, given, generation.sum(), demand.sum() - injection.sum())
+        notes.append(f"Every generator's Pg is multiplied by {factor:.4g}, to meet the mean demand.")
+        units = model.network.generators
+        over = units.in_service & (factor * units.pg_mw > units.pmax_mw + 1e-6) & (units.pmax_mw > 0)
+        if factor > 1 and over.any():
+            notes.append(f"That puts generator {_labels(model, np.flatnonzero(over))} above its Pmax.")
+    allocation = model.allocation
+    if balance.mode != "slack":
+        allocation = allocate(balance, model.network, factor * generation, demand)
+    if len(both := model.unit_rows[allocation.generator_shares.any(axis=0)[model.unit_rows]]):
+        notes.append(f"Generator {_labels(model, both)}: a unit keeps its share of the imbalance while it is down.")
+    scaled = {"generation_mw": factor * model.generation_mw, "generation_map": factor * model.generation_map}
+    return replace(model, allocation=allocation, **scaled), notes
+
+
+def _labels(model: Model, generators: Ints) -> str:
+    return listed([label(model.network, "generator", k) for k in generators])
+
+
+def _doubts(model: Model, load_scale: float) -> list[str]:
+    """Warn of the commonest slip, a series in MW taken as a multiplier."""
+    mean_mw, file_mw = _means_mw(model)[0].sum(), load_scale * np.abs(model.network.buses.pd_mw).sum()
+    if not 0 < _SUSPECT_LOAD_RATIO * file_mw < mean_mw:
+        return []
+    doubt = (
+        f"The mean load is {mean_mw:.6g} MW, {mean_mw / file_mw:.3g} times that of {model.network.source}. A process "
+        'multiplies Pd and Qd: if its values are in MW, give it divide_by = "peak", or give the load total_mw = 1.'
+    )
+    warnings.warn(f"{model.name}: {doubt}", PfdfWarning, stacklevel=5)
+    return [doubt]

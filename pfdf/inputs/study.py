@@ -1,0 +1,131 @@
+"""A network with its uncertain inputs."""
+
+from collections.abc import Mapping, Set
+from typing import Any
+
+import numpy as np
+
+from pfdf.errors import PfdfError
+from pfdf.grid.network import Network
+from pfdf.inputs.compiler import TOP_KEYS, compile_study
+from pfdf.inputs.tables import Table
+
+MOST_NESTING = 12
+_MERGED_BY_NAME = ("process", "turbine")
+
+
+class Study:
+    """A network, the processes that move its loads, units, wind and branches, and how it is balanced.
+
+    The keywords are the top-level keys of a study file, so one reference serves both. A table is a dict, and an
+    array of tables is a list of dicts, or one dict. A study is checked when it is made, and never changes.
+
+    Parameters
+    ----------
+    network
+        From `read_network`.
+    load, generator, injection, branch, farm : dict or list of dict
+        The elements that vary. Each names its process, or holds the process's table.
+    process, turbine : dict of dict
+        Chains, distributions and series, and types of turbine, by name.
+    correlation, orthogonal : dict or list of dict
+        Distributions that are correlated, and series to replace by independent chains.
+    balance : dict
+        Who takes up the imbalance. The default is the slack bus.
+    limit : dict or list of dict
+        Voltage bands and ratings to use instead of the network's, and limits on other outputs.
+    load_scale : float
+        A factor on every load.
+    reactive_limits : bool
+        Whether a generator's bus gives up its voltage at the reactive limits.
+    name, description : str
+        For messages and reports.
+
+    Raises
+    ------
+    PfdfError
+        With every fault of the study, each with its place.
+
+    Examples
+    --------
+    >>> import pfdf
+    >>> study = pfdf.Study(
+    ...     pfdf.load_study("ieee14").network,
+    ...     load={"buses": "all", "process": {"values": [0.6, 1.0], "rates_per_h": [[0, 0.1], [0.2, 0]]}},
+    ...     generator={"rows": [2], "process": {"mttf_h": 1200, "mttr_h": 50}},
+    ... )
+    >>> study
+    <Study study: 14 buses, 12 inputs>
+    """
+
+    def __init__(self, network: Network, **keys: Any) -> None:
+        if not isinstance(network, Network):
+            raise PfdfError(f"a Study needs a Network, not a {type(network).__name__}: use pfdf.read_network(...)")
+        keys = plain_copy(keys)
+        self._compile(network, keys, keys["name"] if isinstance(keys.get("name"), str) else "study", [])
+
+    @classmethod
+    def _from_file(cls, network: Network | None, keys: dict[str, Any], source: str, problems: list[str]) -> "Study":
+        """Make a study, and report its faults together with those found while its files were read."""
+        study = cls.__new__(cls)
+        study._compile(network, keys, source, problems)
+        return study
+
+    def _compile(self, network: Network | None, keys: dict[str, Any], source: str, problems: list[str]) -> None:
+        top = Table("", keys, problems)
+        top.allow(TOP_KEYS)
+        self._name, self._description = top.text("name", "study"), top.text("description", "")
+        self._model, self._weather = compile_study(source, network, top)
+        self._given, self._keys = network, keys
+
+    @property
+    def name(self) -> str:
+        """The study's name; for a file, its stem unless it gives one."""
+        return self._name
+
+    @property
+    def description(self) -> str:
+        """What the study is, in a line."""
+        return self._description
+
+    @property
+    def network(self) -> Network:
+        """The network, with the study's voltage bands, ratings and statuses. Pd and Pg are those of its file."""
+        return self._model.network
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What was skipped, assumed or approximated in reading the inputs."""
+        return self._model.notes
+
+    def replace(self, **keys: Any) -> "Study":
+        """Return a new study in which these keys, or the ``network``, differ. None removes a key.
+
+        ``process`` and ``turbine`` are replaced name by name, and any other key as a whole.
+
+        Examples
+        --------
+        >>> import pfdf
+        >>> busier = pfdf.load_study("ieee14").replace(load_scale=1.1)
+        """
+        network, merged = keys.pop("network", self._given), self._keys | keys
+        for key in _MERGED_BY_NAME:
+            if isinstance(keys.get(key), Mapping):
+                merged[key] = {**self._keys.get(key, {}), **keys[key]}
+        return Study(network, **merged)
+
+    def __repr__(self) -> str:
+        return f"<Study {self.name}: {len(self.network.buses)} buses, {len(self._model.inputs)} inputs>"
+
+
+def plain_copy(value: Any, depth: int = 0) -> Any:
+    """Copy tables into dicts, lists and Python numbers, so that later changes to them cannot reach the study."""
+    if depth > MOST_NESTING:
+        raise PfdfError(f"the study's tables and lists are nested more than {MOST_NESTING} deep")
+    if isinstance(value, Mapping):
+        return {str(key): plain_copy(item, depth + 1) for key, item in value.items() if item is not None}
+    if isinstance(value, list | tuple | range | Set):
+        return [item if type(item) in (int, float) else plain_copy(item, depth + 1) for item in value]
+    if isinstance(value, np.generic):
+        return value.item()
+    return value.copy() if hasattr(value, "copy") and not isinstance(value, type) else value
