@@ -1,0 +1,78 @@
+"""What the user should know about a cascade simulation: what it assumes, and what it leaves out."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pfdf._types import HOURS_PER_YEAR, Bools
+from pfdf.cascading.plan import Plan
+from pfdf.cascading.signals import whole_years
+from pfdf.grid.dc import LEAST_REACTANCE_PU
+from pfdf.inputs.model import CopulaInput, FiniteInput
+from pfdf.inputs.tables import listed
+from pfdf.inputs.wiring import ONE
+
+_FEW_YEARS_WITH_LOSS = 10
+
+
+def notes(plan: Plan, cascade_mwh: np.ndarray, years_asked: int) -> tuple[str, ...]:
+    """List the notes of a run, given the energy that cascades cost in each of its years."""
+    years, costly = len(cascade_mwh), np.count_nonzero(cascade_mwh)
+    found = [*plan.model.notes, *_on_network(plan), *_on_switches(plan), *_on_inputs(plan, years)]
+    if years < years_asked:
+        found.append(f"The run was interrupted after {years:,} of its {years_asked:,} years, and has no trace.")
+    if 0 < costly < min(_FEW_YEARS_WITH_LOSS, years):
+        found.append(f"Cascades cost energy in only {costly} of the years, so the standard error is itself rough.")
+    return tuple(found)
+
+
+def _on_network(plan: Plan) -> Iterator[str]:
+    branches, units = plan.model.network.branches, plan.model.network.generators
+    if unrated := _named(branches.label, plan.grid.closed & np.isinf(plan.heat.rating_mw)):
+        yield f"A branch without a rating never trips: {unrated}."
+    if ties := _named(branches.label, plan.grid.closed & (np.abs(branches.x_pu) < LEAST_REACTANCE_PU)):
+        yield f"A branch without reactance is given {LEAST_REACTANCE_PU:g} p.u.: {ties}."
+    if over := _named(units.label, units.in_service & (units.pg_mw > plan.units.most_mw + 1e-6)):
+        yield f"A generator whose Pg is above its Pmax is held to Pmax: {over}."
+
+
+def _on_switches(plan: Plan) -> Iterator[str]:
+    settings = plan.settings
+    for kind, inputs in plan.failing.items():
+        if inputs and kind not in settings.outages:
+            yield f'The study\'s random outages of {kind} are off; add "{kind}" to outages to include them.'
+        elif not inputs and kind in settings.outages:
+            yield f"Outages of {kind} are switched on, but the study has none."
+    if "turbine" in settings.uncertainties and not settings.turbines:
+        yield 'The uncertainty "turbine" is switched on, but the study has no [[farm]].'
+    if plan.wind is not None and any(turbines.curve is None for turbines in settings.turbines):
+        yield "A farm that does not share the wind of [weather] keeps its own."
+    if plan.wind is not None and settings.weibull is None:
+        law = f"shape {plan.wind.shape:.3g} and scale {plan.wind.scale_m_s:.3g} m/s"
+        yield f"The Weibull law fitted to the wind has {law}, with {plan.wind.calm:.1%} of the hours calm."
+    design = [(ONE, settings.design_ambient_c)], [(ONE, settings.design_wind_m_s)]
+    if (settings.ambient_c, settings.wind_m_s) == design and plan.wind is None:
+        weather = f"{settings.design_ambient_c:g} C and {settings.design_wind_m_s:g} m/s"
+        yield f"The weather is the design weather all year ({weather}), so any lasting overload trips; see [weather]."
+
+
+def _on_inputs(plan: Plan, years: int) -> Iterator[str]:
+    moving = [one for k, one in enumerate(plan.model.inputs) if k not in plan.held]
+    if timeless := [one.name for one in moving if isinstance(one, CopulaInput) or one.flux is None]:
+        yield f"An input without a chronology is drawn afresh each hour: {listed(timeless, 4)}."
+    for one in moving:
+        if isinstance(one, FiniteInput) and one.cycle_h is not None:
+            yield from _on_record(one.cycle_h, years)
+
+
+def _on_record(cycle_h: float, years: int) -> Iterator[str]:
+    covered = whole_years(cycle_h)
+    if covered and abs(extra_h := cycle_h - covered * HOURS_PER_YEAR) > 1e-3:
+        fate = "left out" if extra_h > 0 else "played twice"
+        yield f"The series cover {cycle_h:,.0f} hours and a year has 8,760, so {abs(extra_h):g} hours are {fate}."
+    if years < (covered or cycle_h / HOURS_PER_YEAR):
+        yield f"Only the first {years * HOURS_PER_YEAR:,.0f} of the series' {cycle_h:,.0f} hours were simulated."
+
+
+def _named(labels: tuple[str, ...], chosen: Bools) -> str:
+    return listed([labels[k] for k in np.flatnonzero(chosen)])

@@ -1,0 +1,112 @@
+"""The answer of `cascade`."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from math import floor, isfinite, log10
+from typing import TYPE_CHECKING
+
+from pfdf.grid.network import Network
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_BRANCHES_SHOWN = 5
+
+
+@dataclass(frozen=True, eq=False, kw_only=True, repr=False)
+class CascadeResult:
+    """The energy that a grid fails to supply, and the cascades behind it. Print it for a summary.
+
+    Years count from 1, and times are hours from the start of their year. A standard error is NaN for one year.
+
+    Attributes
+    ----------
+    eens_mwh, eens_standard_error_mwh
+        The expected energy not supplied in a year, from all three causes below.
+    cascade_mwh, cascade_standard_error_mwh
+        The part that would have been supplied if no branch had tripped.
+    outage_mwh, outage_standard_error_mwh
+        The part that random branch outages cut off by themselves.
+    shortage_mwh, shortage_standard_error_mwh
+        The part that the units could not have supplied through the intact network either.
+    annual
+        The energy not supplied in each year, and its parts.
+    edns_by_hour, edns_by_load
+        The expected demand not supplied, and the part due to cascades: for each hour of the year, and for each
+        band of total load.
+    branches
+        Each branch's hours over its rating, trips and temperatures. ``unavailability`` is the share of the time
+        that it spends tripped, and ``outage_unavailability`` the share that it spends failed.
+    cascades
+        One row for each spell in which any branch is tripped: its start, order of trips, most islands, and the
+        load and energy that it costs.
+    events
+        Each trip and reconnection, with the islands and all the load shed just after it.
+    trace, trace_branch, trace_year
+        One branch's flow, temperature and weather after each event of one year.
+    years, partial
+        The years simulated, and whether an interruption made them fewer than were asked for.
+    power_flows, seconds
+        The DC flows solved, one for each event, and the time taken.
+    settings, notes
+        The switches and the seed; assumptions and doubts, in words.
+    """
+
+    study_name: str
+    network: Network
+    years: int
+    partial: bool
+    seconds: float
+    power_flows: int
+    eens_mwh: float
+    eens_standard_error_mwh: float
+    cascade_mwh: float
+    cascade_standard_error_mwh: float
+    shortage_mwh: float
+    shortage_standard_error_mwh: float
+    outage_mwh: float
+    outage_standard_error_mwh: float
+    annual: "pd.DataFrame"
+    edns_by_hour: "pd.DataFrame"
+    edns_by_load: "pd.DataFrame"
+    branches: "pd.DataFrame"
+    cascades: "pd.DataFrame"
+    events: "pd.DataFrame"
+    trace: "pd.DataFrame"
+    trace_branch: str
+    trace_year: int
+    settings: Mapping[str, float | int | str]
+    notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        eens = _estimate(self.eens_mwh, self.eens_standard_error_mwh)
+        return f"<CascadeResult of {self.study_name}: {self._span()}, EENS {eens} MWh a year>"
+
+    def __str__(self) -> str:
+        costly = int((self.cascades["energy_mwh"] > 0).sum())
+        lines = [
+            f"Cascades in {self.study_name}: {self._span()}",
+            f"Energy not supplied (EENS)   {_estimate(self.eens_mwh, self.eens_standard_error_mwh)} MWh a year",
+            f"  lost to cascades           {_estimate(self.cascade_mwh, self.cascade_standard_error_mwh)}",
+            f"  shortage of generation     {_estimate(self.shortage_mwh, self.shortage_standard_error_mwh)}",
+            f"  cut off by random outages  {_estimate(self.outage_mwh, self.outage_standard_error_mwh)}",
+            f"Cascades: {len(self.cascades):,}, of which {costly:,} shed load",
+        ]
+        return "\n".join([*lines, *self._worst_branches(), *(f"Note: {note}" for note in self.notes)])
+
+    def _span(self) -> str:
+        return f"{self.years:,} year{'s' * (self.years != 1)}{', interrupted' * self.partial}"
+
+    def _worst_branches(self) -> list[str]:
+        order = ["trips_per_year", "overload_h_per_year"]
+        worst = self.branches[self.branches[order].any(axis=1)].nlargest(_BRANCHES_SHOWN, order)
+        columns = ["branch", "from_bus", "to_bus", "overload_h_per_year", "trips_per_year", "unavailability"]
+        return [worst[columns].to_string(index=False, float_format=lambda x: f"{x:.4g}")] if len(worst) else []
+
+
+def _estimate(value: float, error: float) -> str:
+    """Write a value to the second digit of its standard error."""
+    if not (isfinite(error) and error > 1e-9 * value):
+        return f"{value:,.1f}" if value else "0"
+    digits = 1 - floor(log10(error))
+    return " +/- ".join(f"{round(number, digits):,.{max(digits, 0)}f}" for number in (value, error))
