@@ -71,7 +71,5 @@ def _draft_of(path: FilePath) -> Iterator[tuple[Path, Path]]:
 def _worded(path: FilePath) -> Iterator[None]:
     try:
         yield
-    except BrokenPipeError:
-        raise
     except OSError as cause:
         raise PfdfError(f"{path}: cannot be written: {cause.strerror or cause}") from None

@@ -1,0 +1,1 @@
+"""The commands of the command line. `pfdf.cli` imports each only when it is run."""

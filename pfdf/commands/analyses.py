@@ -1,0 +1,131 @@
+"""The commands that compute a result, or show a saved one."""
+
+from argparse import Namespace
+from contextlib import AbstractContextManager, nullcontext
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pfdf
+from pfdf.commands.console import INTERRUPTED, say
+from pfdf.commands.destinations import Destinations
+from pfdf.commands.printing import print_cascades, print_verification, print_violations
+from pfdf.errors import PfdfError
+from pfdf.io.study_file import study_files
+from pfdf.report.findings import Findings
+
+if TYPE_CHECKING:
+    from pfdf.inputs.study import Study
+    from pfdf.report.verification import Verification
+
+_LIMITS_VERIFIED = 10
+_SAMPLING = ("years", "samples", "seed", "checkpoint")
+
+
+def run(arguments: Namespace) -> int:
+    """Solve a study, and check its worst limits if asked."""
+    if not arguments.verify and (stray := [name for name in _SAMPLING if getattr(arguments, name) is not None]):
+        raise PfdfError(f"--{stray[0]} is for a simulation: add --verify, or use pfdf simulate")
+    study, files = _prepare(arguments)
+    with _executor(arguments) as executor:
+        workers = {"threads": arguments.threads, "executor": executor}
+        result = pfdf.solve(study, arguments.method, outputs=_outputs(arguments), effort=arguments.effort, **workers)
+        findings, verification = Findings(result), None
+        if not files.take_the_screen:
+            print_violations(findings, arguments)
+        try:
+            if arguments.verify and len(findings.table):
+                verification = _verify(study, findings, arguments, workers)
+                if not files.take_the_screen:
+                    print_verification(verification, arguments.study)
+        finally:
+            # A check that fails or is interrupted must not cost the answer.
+            files.write(result, study=study, verification=verification)
+    return _status(verification and verification.check)
+
+
+def _verify(study: "Study", findings: Findings, arguments: Namespace, workers: dict[str, Any]) -> "Verification":
+    from pfdf.report.verification import Verification
+
+    outputs = list(dict.fromkeys(findings.table.output.head(_LIMITS_VERIFIED)))
+    return Verification(findings.result, pfdf.simulate(study, outputs=outputs, **_sampling(arguments), **workers))
+
+
+def simulate(arguments: Namespace) -> int:
+    """Simulate a study."""
+    study, files = _prepare(arguments)
+    with _executor(arguments) as executor:
+        options = {"outputs": _outputs(arguments), "threads": arguments.threads, **_sampling(arguments)}
+        result = pfdf.simulate(study, arguments.method, executor=executor, **options)
+    return _deliver(result, study, files, arguments)
+
+
+def rare_event(arguments: Namespace) -> int:
+    """Estimate one tail."""
+    study, files = _prepare(arguments)
+    options = _given(arguments, "above", "below", "method", "model", "relative_error", "max_flows")
+    return _deliver(pfdf.rare_event(study, arguments.output, rng=arguments.seed, **options), study, files, arguments)
+
+
+def adequacy(arguments: Namespace) -> int:
+    """Compute the loss of load."""
+    study, files = _prepare(arguments)
+    return _deliver(pfdf.adequacy(study), study, files, arguments)
+
+
+def cascade(arguments: Namespace) -> int:
+    """Simulate cascades."""
+    study, files = _prepare(arguments)
+    names = ("years", "load_level", "uncertainties", "outages", "trace", "trace_year", "threads", "checkpoint")
+    with _executor(arguments) as executor:
+        result = pfdf.cascade(study, rng=arguments.seed, executor=executor, **_given(arguments, *names))
+    return _deliver(result, study, files, arguments)
+
+
+def show(arguments: Namespace) -> int:
+    """Print, report or export a saved result."""
+    files = Destinations(arguments, [Path(arguments.result)])
+    _deliver(pfdf.load_result(arguments.result), None, files, arguments)
+    return 0
+
+
+def _prepare(arguments: Namespace) -> tuple["Study", Destinations]:
+    study = pfdf.load_study(arguments.study)
+    return study, Destinations(arguments, study_files(arguments.study))
+
+
+def _deliver(result: Any, study: "Study | None", files: Destinations, arguments: Namespace) -> int:
+    if not files.take_the_screen:
+        if isinstance(result, pfdf.Result):
+            print_violations(Findings(result), arguments)
+        elif hasattr(result, "cascades"):
+            print_cascades(result, arguments)
+        else:
+            say(str(result))
+    files.write(result, study=study)
+    return _status(result)
+
+
+def _status(result: Any) -> int:
+    return INTERRUPTED if getattr(result, "partial", False) else 0
+
+
+def _executor(arguments: Namespace) -> AbstractContextManager[Any]:
+    from pfdf._parallel import dask_client
+
+    return nullcontext() if arguments.scheduler is None else dask_client(arguments.scheduler)
+
+
+def _outputs(arguments: Namespace) -> list[str] | None:
+    """Names may be parted by spaces or by commas."""
+    if arguments.outputs is None:
+        return None
+    return [name.strip() for given in arguments.outputs for name in given.split(",") if name.strip()]
+
+
+def _sampling(arguments: Namespace) -> dict[str, Any]:
+    return {"rng": arguments.seed, **_given(arguments, "years", "samples", "checkpoint")}
+
+
+def _given(arguments: Namespace, *names: str) -> dict[str, Any]:
+    """Return the options that were typed, so that the functions' own defaults hold for the others."""
+    return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}

@@ -1,0 +1,224 @@
+"""The commands and their options. Nothing slow is imported here, so that ``--help`` is quick."""
+
+import math
+from argparse import ArgumentParser, ArgumentTypeError, RawDescriptionHelpFormatter
+from collections.abc import Callable
+from typing import Any
+
+from pfdf import __version__
+
+_EXAMPLES = """\
+examples:
+  pfdf run rts79                          a built-in study
+  pfdf init grid.m loads.xlsx             write grid.toml, a study of your own files
+  pfdf run grid.toml --verify --report grid.html
+  pfdf run --help                         the options of one command
+"""
+_FILES = {
+    "report": "write a self-contained HTML report",
+    "json": "write the figures as JSON; - prints it in place of the text",
+    "csv": "write the main table as CSV; - prints it in place of the text",
+    "save": "save the whole result, for pfdf show or pfdf.load_result",
+}
+
+
+def build_parser() -> ArgumentParser:
+    """Return the parser. Each command sets ``handler``, its module and function."""
+    parser = ArgumentParser(
+        prog="pfdf",
+        description="How likely, how often and for how long a power grid's limits are violated.",
+        epilog=_EXAMPLES,
+        formatter_class=RawDescriptionHelpFormatter,
+    )
+    parser.add_argument("--version", action="version", version=f"pfdf {__version__}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND")
+    for name, module, options, summary in (
+        ("run", "analyses", _run, "list a study's violations, worst first"),
+        ("simulate", "analyses", _simulate, "the same by simulation, with an AC flow for every state"),
+        ("rare-event", "analyses", _rare_event, "estimate one small tail by importance sampling"),
+        ("adequacy", "analyses", _adequacy, "loss of load from a shortage of generation"),
+        ("cascade", "analyses", _cascade, "simulate overheating cascades and the energy that they cost"),
+        ("show", "analyses", _show, "print, report or export a saved result"),
+        ("init", "starter", _init, "write a commented study for your network and series"),
+        ("check", "studies", _study, "list all of a study's problems, and solve its base case"),
+        ("cases", "studies", _cases, "list the built-in studies, or copy one out"),
+    ):
+        command = commands.add_parser(name, help=summary, description=f"pfdf {name}: {summary}.", allow_abbrev=False)
+        command.set_defaults(handler=(module, name.replace("-", "_")))
+        options(command)
+    return parser
+
+
+def _run(command: ArgumentParser) -> None:
+    _study(command)
+    command.add_argument(
+        "--method", choices=["multilinear", "linear"], default="multilinear", help="default: multilinear"
+    )
+    command.add_argument(
+        "--effort", type=_positive, default=1.0, metavar="X", help="more takes longer and is more accurate; default: 1"
+    )
+    _outputs(command)
+    _rows(command)
+    check = command.add_argument_group("checking by simulation")
+    check.add_argument("--verify", action="store_true", help="simulate the ten worst limits and print both answers")
+    _sampling(check)
+    _files(command, *_FILES)
+    _machines(command)
+
+
+def _simulate(command: ArgumentParser) -> None:
+    _study(command)
+    command.add_argument(
+        "--method",
+        choices=["sequential", "mc", "lhs"],
+        help="default: sequential, or lhs with --samples or with no chronology",
+    )
+    _sampling(command)
+    _outputs(command)
+    _rows(command)
+    _files(command, *_FILES)
+    _machines(command)
+
+
+def _rare_event(command: ArgumentParser) -> None:
+    _study(command)
+    command.add_argument("output", metavar="OUTPUT", help="such as vm:3 or loading:14")
+    side = command.add_mutually_exclusive_group(required=True)
+    for word in ("above", "below"):
+        side.add_argument(f"--{word}", type=float, metavar="LEVEL", help=f"the event is being at or {word} this level")
+    methods = ["adaptive", "newton", "laplace", "mean"]
+    command.add_argument("--method", choices=methods, help="how samples are steered; default: adaptive")
+    command.add_argument("--model", choices=["ac", "linear"], help="how samples are judged; default: ac")
+    command.add_argument(
+        "--relative-error", type=_positive, metavar="X", help="stop at this 95%% half-width; default: 0.1"
+    )
+    command.add_argument("--max-flows", type=_whole(1), metavar="N", help="or after this many AC flows")
+    _seed(command)
+    _files(command, "json", "csv")
+
+
+def _adequacy(command: ArgumentParser) -> None:
+    _study(command)
+    _files(command, "json", "csv")
+
+
+def _cascade(command: ArgumentParser) -> None:
+    _study(command)
+    command.add_argument("--years", type=_whole(1), default=100, metavar="N", help="default: 100")
+    command.add_argument(
+        "--load-level", type=_positive, metavar="X", help="a factor on loads and generation; default: as in the study"
+    )
+    command.add_argument(
+        "--uncertainties", type=_words, metavar="LIST", help="none, or some of load,ambient,wind_speed,turbine"
+    )
+    command.add_argument(
+        "--outages", type=_words, metavar="LIST", help="random outages: none, or some of units,branches"
+    )
+    command.add_argument("--trace", metavar="BRANCH", help="the branch whose temperature is kept, such as 25 or 16-17")
+    command.add_argument("--trace-year", type=_whole(1), metavar="N", help="the year of that trace")
+    _seed(command)
+    _checkpoint(command)
+    _rows(command)
+    _files(command, *_FILES)
+    _machines(command)
+
+
+def _show(command: ArgumentParser) -> None:
+    command.add_argument("result", metavar="RESULT", help="a file written by --save or pfdf.save_result")
+    _rows(command)
+    _files(command, "report", "json", "csv")
+
+
+def _init(command: ArgumentParser) -> None:
+    command.add_argument("network", metavar="NETWORK", help="MATPOWER .m or .mat, pandapower .json, or PSS/E .raw")
+    command.add_argument("series", metavar="SERIES", nargs="?", help="measured series, as CSV or xlsx")
+    command.add_argument(
+        "-o", "--output", metavar="FILE", help="default: the network's name with .toml, in this folder"
+    )
+    command.add_argument(
+        "--load", metavar="COLUMN", help="the column that the loads follow; default: judged from the headers"
+    )
+    command.add_argument(
+        "--set",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="how to read the series, such as date_order=dmy; may be repeated",
+    )
+    command.add_argument("--force", action="store_true", help="replace the file if it exists")
+
+
+def _cases(command: ArgumentParser) -> None:
+    command.add_argument("name", metavar="NAME", nargs="?", help="the study to copy, with its data")
+    command.add_argument("folder", metavar="FOLDER", nargs="?", default=".", help="where to put it; default: here")
+    command.add_argument("--force", action="store_true", help="replace files that exist and differ")
+
+
+def _study(command: ArgumentParser) -> None:
+    command.add_argument("study", metavar="STUDY", help="a study file, or a name from pfdf cases")
+
+
+def _outputs(command: ArgumentParser) -> None:
+    command.add_argument(
+        "--outputs",
+        nargs="+",
+        action="extend",
+        metavar="NAME",
+        help="only these, such as vm:3 p:9-11, or a kind such as vm",
+    )
+
+
+def _rows(command: ArgumentParser) -> None:
+    rows = command.add_mutually_exclusive_group()
+    rows.add_argument("--top", type=_whole(1), metavar="N", help="print only the N worst rows")
+    rows.add_argument("--all", action="store_true", help="print every row, violated or not")
+
+
+def _sampling(group: Any) -> None:
+    size = group.add_mutually_exclusive_group()
+    size.add_argument("--years", type=_positive, metavar="X", help="years of sequential simulation; default: 1")
+    size.add_argument("--samples", type=_whole(1), metavar="N", help="states to draw instead; default: 10000")
+    _seed(group)
+    _checkpoint(group)
+
+
+def _seed(group: Any) -> None:
+    group.add_argument("--seed", "--rng", type=_whole(0), metavar="N", help="the same seed gives the same answer")
+
+
+def _checkpoint(group: Any) -> None:
+    group.add_argument("--checkpoint", metavar="FILE", help="keep the simulation's state here, and resume from it")
+
+
+def _files(command: ArgumentParser, *kinds: str) -> None:
+    group = command.add_argument_group("files to write")
+    for kind in kinds:
+        group.add_argument(f"--{kind}", metavar="FILE", help=_FILES[kind])
+
+
+def _machines(command: ArgumentParser) -> None:
+    group = command.add_argument_group("where to compute")
+    group.add_argument("--threads", type=_whole(1), metavar="N", help="default: one for each core")
+    group.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, such as tcp://host:8786")
+
+
+def _positive(text: str) -> float:
+    try:
+        if 0 < float(text) < math.inf:
+            return float(text)
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f'"{text}" is not a number above 0')
+
+
+def _whole(least: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not (text.isdecimal() and len(text) < 100 and int(text) >= least):
+            raise ArgumentTypeError(f'"{text}" is not a whole number from {least}')
+        return int(text)
+
+    return parse
+
+
+def _words(text: str) -> list[str]:
+    return [] if text.strip().lower() == "none" else [word.strip() for word in text.split(",") if word.strip()]

@@ -1,0 +1,84 @@
+"""Results as text. The verdict comes last, where it stays on the screen after a long table."""
+
+import shlex
+from argparse import Namespace
+from typing import TYPE_CHECKING
+
+from pfdf.commands.console import say, say_paragraphs, say_table
+from pfdf.report.cascade_findings import CascadeFindings
+from pfdf.report.findings import Findings, TextTable
+from pfdf.report.wording import count, figure, sentence
+
+if TYPE_CHECKING:
+    from pfdf.cascading.result import CascadeResult
+    from pfdf.report.verification import Verification
+
+_NEAREST, _OUTPUTS, _BRANCHES, _CASCADES, _NOTES = 5, 40, 10, 5, 12
+
+
+def print_violations(findings: Findings, arguments: Namespace) -> None:
+    """Print the limits, the notes, the doubts and the verdict."""
+    result, violated = findings.result, findings.violated
+    say(f"{result.study_name}: {findings.run()}")
+    if len(violated):
+        _print_violated(findings, arguments)
+    if len(findings.clear) and (arguments.all or not len(violated)):
+        nearest = findings.clear if arguments.all else findings.clear.head(arguments.top or _NEAREST)
+        _section(findings.rest() if len(violated) else "The limits that come nearest:", findings.nearest(nearest))
+    if getattr(arguments, "outputs", None) and (arguments.all or len(result) <= _OUTPUTS):
+        _section("", findings.outputs(list(result)))
+    say()
+    print_notes([*result.notes, *findings.scope()], arguments.all, _NOTES + len(findings.scope()))
+    say_paragraphs(findings.warnings(), "Warning: ")
+    say_paragraphs([findings.headline(), *(findings.statement(row) for row in violated.head(1).itertuples())])
+
+
+def _print_violated(findings: Findings, arguments: Namespace) -> None:
+    violated = findings.violated
+    shown = violated.iloc[: arguments.top]
+    _section("", findings.limits(shown))
+    if left := len(violated) - len(shown):
+        say(f"{count(left, 'more limit')}: probability at most {figure(violated.probability.iloc[len(shown)], 2)}.")
+    if len(findings.clear) and not arguments.all:
+        say_paragraphs([f"{findings.rest()} --all lists them."])
+
+
+def print_notes(notes: list[str], every: bool, most: int = _NOTES) -> None:
+    """Print notes. A long list keeps its two ends."""
+    notes = list(dict.fromkeys(notes))
+    if not every and (left := len(notes) - most) > 1:
+        notes[_NOTES // 2 : _NOTES // 2 + left] = [f"{left:,} more notes are left out here; --all prints them"]
+    say_paragraphs(map(sentence, notes), "Note: ")
+
+
+def print_verification(verification: "Verification", study: str) -> None:
+    """Print both answers side by side, and what to do about a tail that the simulation hardly reached."""
+    _section("", verification.text_table())
+    say()
+    say_paragraphs([verification.headline()])
+    for row in verification.too_rare().head(1).itertuples():
+        command = shlex.join(["pfdf", "rare-event", study, row.output, f"--{row.side}", f"{row.limit:g}"])
+        say(f"For a rare limit, simulate for longer or run: {command}")
+
+
+def print_cascades(result: "CascadeResult", arguments: Namespace) -> None:
+    """Print the energy lost, the branches that trip and the costliest cascades."""
+    findings = CascadeFindings(result)
+    say(f"{result.study_name}: {findings.run()}")
+    _section("", TextTable(["", "MWh/year"], [list(pair) for pair in findings.energy()]))
+    if len(findings.stressed):
+        table = findings.branches(None if arguments.all else arguments.top or _BRANCHES)
+        _section(f"Branches that overload or trip ({len(table.rows):,} of {len(findings.stressed):,}):", table)
+    if len(result.cascades):
+        table = findings.cascades(len(result.cascades) if arguments.all else arguments.top or _CASCADES)
+        _section(f"The costliest cascades ({len(table.rows):,} of {len(result.cascades):,}):", table)
+    say()
+    print_notes(list(result.notes), arguments.all)
+    say_paragraphs(findings.warnings(), "Warning: ")
+    say_paragraphs([findings.headline()])
+
+
+def _section(caption: str, table: TextTable) -> None:
+    say()
+    say_paragraphs([caption] if caption else [])
+    say_table(table)

@@ -1,0 +1,101 @@
+"""Results as JSON and CSV, for scripts and spreadsheets."""
+
+import dataclasses
+import json
+import math
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfdf import __version__
+from pfdf._files import FilePath, write_text
+from pfdf.errors import PfdfError
+from pfdf.grid.network import Network
+from pfdf.results.result import Result
+
+VERSION = 1
+_KINDS = {"Result": "result", "CascadeResult": "cascade", "Adequacy": "adequacy", "RareEvent": "rare-event"}
+
+# A spreadsheet runs a cell that starts like a formula. Some locales start a new cell at each semicolon.
+_FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])")
+
+
+def export_result(result: Any, path: FilePath) -> None:
+    """Write a result as JSON or as CSV, by the ending of ``path``.
+
+    JSON holds every figure, note and table of the result but its curves, with null for a number that is not finite.
+    CSV holds its main table: the violations, or the cascades. If the write fails, a file that was there stays.
+
+    Parameters
+    ----------
+    result
+        A result of `solve`, `simulate`, `cascade`, `adequacy` or `rare_event`.
+    path
+        A file name that ends in ``.json`` or ``.csv``.
+    """
+    ending = Path(path).suffix.lower()
+    if ending not in (".json", ".csv"):
+        raise PfdfError(f"{path}: export_result writes .json or .csv; save_result keeps a whole result")
+    write_text(path, json_text(result) if ending == ".json" else csv_text(main_table(result)))
+
+
+def json_text(result: Any, **more: Any) -> str:
+    """Return a result as strict JSON, with any further entries."""
+    document = {"format": f"pfdf-{_kind(result)}-export", "version": VERSION, "written_by": f"pfdf {__version__}"}
+    document |= _public_fields(result)
+    if isinstance(result, Result):
+        document["violations"] = result.violations()
+        document["outputs"] = {c.name: {"unit": c.unit, "mean": c.mean, "std": c.std} for c in result.values()}
+    return json.dumps(_plain(document | more), indent=1, allow_nan=False) + "\n"
+
+
+def main_table(result: Any) -> pd.DataFrame:
+    """Return the violations, the cascades, or else one row of the result's figures."""
+    kind = _kind(result)
+    if kind in ("result", "cascade"):
+        return result.violations() if kind == "result" else result.cascades
+    return pd.DataFrame([{name: value for name, value in _public_fields(result).items() if np.isscalar(value)}])
+
+
+def csv_text(table: pd.DataFrame) -> str:
+    """Return a table as CSV. Text outside ASCII gets the byte-order mark that Excel needs to read it as UTF-8."""
+    words = {name: column.map(_as_text) for name, column in table.items() if column.dtype.kind not in "biuf"}
+    text = table.assign(**{str(name): column for name, column in words.items()}).to_csv(
+        index=False, lineterminator="\n"
+    )
+    return text if text.isascii() else f"\ufeff{text}"
+
+
+def _as_text(cell: Any) -> Any:
+    return _FORMULA_START.sub(r"\1'", cell) if isinstance(cell, str) else cell
+
+
+def _kind(result: Any) -> str:
+    if type(result).__name__ not in _KINDS:
+        makers = "solve, simulate, cascade, adequacy or rare_event"
+        raise PfdfError(f"export_result takes the result of {makers}, not a {type(result).__name__}")
+    return _KINDS[type(result).__name__]
+
+
+def _public_fields(result: Any) -> dict[str, Any]:
+    return {field.name: getattr(result, field.name) for field in dataclasses.fields(result) if field.name[0] != "_"}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, np.generic | np.ndarray):
+        value = value.tolist()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, pd.DataFrame):
+        value = value.to_dict("records")
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, Network):
+        return {"source": value.source, "buses": len(value.buses), "branches": len(value.branches)}
+    return value

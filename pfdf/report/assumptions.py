@@ -1,0 +1,104 @@
+"""What a study takes for granted, in words."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from pfdf.grid.network import Network
+from pfdf.grid.outputs import Limit
+from pfdf.inputs.model import CopulaInput, Input, Model
+from pfdf.report.findings import TextTable
+from pfdf.report.wording import count, figure, span
+
+_MOST_INPUT_ROWS = 30
+_NAMES_PER_ROW = 3
+
+Fact = tuple[str, str]
+
+
+def network_fact(network: Network) -> Fact:
+    """Say which grid was used."""
+    sizes = [
+        count(len(network.buses), "bus", "buses"),
+        count(len(network.branches), "branch", "branches"),
+        count(len(network.generators), "generator"),
+    ]
+    return "Network", f"{network.source}: {', '.join(sizes)}."
+
+
+def limits_fact(limits: Sequence[Limit]) -> Fact:
+    """Say which limits were set."""
+    parts = []
+    for side, word in (("below", "lower"), ("above", "upper")):
+        levels = [limit.level for limit in limits if limit.output.startswith("vm:") and limit.side == side]
+        if levels:
+            band = " to ".join(dict.fromkeys(f"{level:g}" for level in (min(levels), max(levels))))
+            parts.append(f"{count(len(levels), f'{word} voltage limit')} of {band} p.u.")
+    if ratings := sum(limit.output.startswith("loading:") for limit in limits):
+        parts.append(f"{count(ratings, 'branch rating')}, judged at the end that carries more")
+    if others := sum(not limit.output.startswith(("vm:", "loading:")) for limit in limits):
+        parts.append(count(others, "other limit"))
+    return "Limits", f"{'; '.join(parts).rstrip('.') or 'None'}."
+
+
+def settings_fact(settings: Mapping[str, float | int | str]) -> list[Fact]:
+    """List the method's own figures."""
+    values = {name: f"{value:g}" if isinstance(value, float) else value for name, value in settings.items()}
+    return (
+        [("Settings", ", ".join(f"{name.replace('_', ' ')} {value}" for name, value in values.items()))]
+        if values
+        else []
+    )
+
+
+def model_facts(model: Model) -> list[Fact]:
+    """Say how the study's grid is balanced and what can fail."""
+    units, branches = count(len(model.unit_rows), "generator"), count(len(model.outage_rows), "branch", "branches")
+    reactive = "Generators hold their voltage set-points, with no limit on reactive power."
+    return [
+        ("Balancing", _balancing(model)),
+        ("Reactive limits", "Enforced." if model.reactive_limits else reactive),
+        ("Outages", f"{units} and {branches} can fail or vary at random. All other equipment stays as in the file."),
+    ]
+
+
+def _balancing(model: Model) -> str:
+    sharing = count(int(np.any(model.allocation.generator_shares, axis=0).sum()), "generator")
+    if model.regulated:
+        return f"Frequency regulation, by the loads' response and {sharing}."
+    if model.allocation.generator_shares.any():
+        return f"Changes in load and generation are shared among {sharing}. The slack bus takes the losses."
+    return "The slack bus takes every change in load and generation."
+
+
+def inputs_table(inputs: Sequence[Input]) -> TextTable:
+    """Tabulate the inputs, with one row for those of one kind."""
+    names_by_kind: dict[str, list[str]] = {}
+    for one in inputs:
+        names_by_kind.setdefault(_kind(one), []).append(one.name)
+    rows = [[_some(names), kind, f"{len(names):,}"] for kind, names in names_by_kind.items()]
+    if len(rows) > _MOST_INPUT_ROWS:
+        others = sum(len(names) for names in list(names_by_kind.values())[_MOST_INPUT_ROWS:])
+        rows[_MOST_INPUT_ROWS:] = [["others", "", f"{others:,}"]]
+    return TextTable(["Input", "Model", "Independent inputs"], rows, 2)
+
+
+def _kind(one: Input) -> str:
+    if isinstance(one, CopulaInput):
+        variables = len(one.marginals)
+        return "a distribution" if variables == 1 else f"{variables:,} correlated distributions"
+    states = len(one.probability)
+    if one.cycle_h is not None:
+        return f"measured series, {count(states, 'step')} over {span(one.cycle_h, 4)}"
+    if one.flux is None:
+        return f"{count(states, 'state')}, with no chronology"
+    changes = one.flux.sum()
+    if states == 2 and one.width == 1 and one.values.min() == 0 and changes > 0:
+        down = one.probability[one.values.argmin()]
+        return f"out {figure(100 * down, 2)}% of the time, for {span(2 * down / changes)} at a time"
+    return f"Markov chain, {count(states, 'state')}" + (f", changing every {span(1 / changes)}" if changes else "")
+
+
+def _some(names: list[str]) -> str:
+    more = f" and {len(names) - _NAMES_PER_ROW:,} more" if len(names) > _NAMES_PER_ROW else ""
+    return "; ".join(names[:_NAMES_PER_ROW]) + more

@@ -1,0 +1,117 @@
+"""What a cascade simulation says, as sentences and tables of text."""
+
+from typing import TYPE_CHECKING
+
+import pandas as pd
+
+from pfdf.report.findings import TextTable
+from pfdf.report.wording import count, figure, how_often, percent, span, with_error
+
+if TYPE_CHECKING:
+    from pfdf.cascading.result import CascadeResult
+
+_LONGEST_ORDER = 6
+_FEW_YEARS_WITH_LOSS = 10
+
+
+def costliest(result: "CascadeResult") -> pd.DataFrame:
+    """Return the cascades by energy lost, and then by trips."""
+    return result.cascades.sort_values(["energy_mwh", "trips"], ascending=False, kind="stable")
+
+
+class CascadeFindings:
+    """The energy lost, the branches that trip and the worst cascades of one run."""
+
+    def __init__(self, result: "CascadeResult") -> None:
+        self.result = result
+        branches = result.branches
+        stressed = branches[(branches.overload_h_per_year > 0) | (branches.trips_per_year > 0)]
+        self.stressed = stressed.sort_values(["trips_per_year", "overload_h_per_year"], ascending=False, kind="stable")
+
+    def run(self) -> str:
+        """Say what was simulated."""
+        result = self.result
+        flows = count(result.power_flows, "DC flow")
+        return f"{count(result.years, 'simulated year')}, {flows}, {figure(result.seconds, 2)} s"
+
+    def headline(self) -> str:
+        """Say how often lines trip and what that costs."""
+        result = self.result
+        if result.cascades.empty:
+            return f"No branch overheated in {count(result.years, 'year')}."
+        rate = how_often(len(result.cascades) / result.years)
+        cost = with_error(result.cascade_mwh, result.cascade_standard_error_mwh)
+        return f"Overheating starts a cascade {rate}, at a cost of {cost} MWh a year."
+
+    def energy(self) -> list[tuple[str, str]]:
+        """Return the expected energy not served in MWh a year, in all and by cause."""
+        result = self.result
+        return [
+            ("Energy not served (EENS)", with_error(result.eens_mwh, result.eens_standard_error_mwh)),
+            ("from cascades", with_error(result.cascade_mwh, result.cascade_standard_error_mwh)),
+            ("from shortage of generation", with_error(result.shortage_mwh, result.shortage_standard_error_mwh)),
+            ("from random branch outages", with_error(result.outage_mwh, result.outage_standard_error_mwh)),
+        ]
+
+    def statements(self, most: int) -> list[str]:
+        """Put the branches that trip most into sentences."""
+        return [
+            f"Branch {row.branch} ({row.from_bus}-{row.to_bus}) is overloaded"
+            + f" for {span(row.overload_h_per_year)} a year,"
+            + (f" trips {how_often(row.trips_per_year)}," if row.trips_per_year else " never trips,")
+            + f" and is out {percent(row.unavailability)} of the time."
+            for row in self.stressed.head(most).itertuples()
+        ]
+
+    def branches(self, most: int | None) -> TextTable:
+        """Tabulate the branches that overload or trip."""
+        header = ["Branch", "Buses", "Rating MVA", "Overload h/year", "Trips/year", "Unavailability", "Peak °C"]
+        rows = [
+            [
+                row.branch,
+                f"{row.from_bus}-{row.to_bus}",
+                f"{row.rating_mva:g}",
+                *(figure(x, 2) for x in (row.overload_h_per_year, row.trips_per_year, row.unavailability)),
+                f"{row.peak_temperature_c:.0f}",
+            ]
+            for row in self.stressed.iloc[:most].itertuples()
+        ]
+        return TextTable(header, rows, 2)
+
+    def cascades(self, most: int) -> TextTable:
+        """Tabulate the costliest cascades."""
+        header = ["Cascade", "Order of trips", "Year", "Hour", "Duration h", "Islands", "Peak shed MW", "Lost MWh"]
+        rows = [
+            [
+                str(row.cascade),
+                _shortened(row.order),
+                str(row.year),
+                f"{row.start_h:,.0f}",
+                figure(row.duration_h, 2),
+                str(row.islands),
+                figure(row.peak_shed_mw),
+                figure(row.energy_mwh),
+            ]
+            for row in costliest(self.result).head(most).itertuples()
+        ]
+        return TextTable(header, rows, 2)
+
+    def warnings(self) -> list[str]:
+        """List what a reader must know before using any figure."""
+        result, lines = self.result, []
+        if result.partial:
+            lines.append(f"Partial result: the run was interrupted after {count(result.years, 'year')}.")
+        if 0 < (lossy := int((result.annual.ens_mwh > 0).sum())) < _FEW_YEARS_WITH_LOSS:
+            lines.append(
+                f"Energy was lost in only {count(lossy, 'year')}, too few to fix its mean: simulate more years."
+            )
+        return lines
+
+
+def _shortened(order: str) -> str:
+    trips = order.split(", ")
+    return (
+        order
+        if len(trips) <= _LONGEST_ORDER
+        else f"{', '.join(trips[:_LONGEST_ORDER])} and {len(trips) - _LONGEST_ORDER} more"
+    )

@@ -1,0 +1,191 @@
+"""What a result says, as sentences and tables of text. The command line prints them and the report sets them."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from pfdf._types import HOURS_PER_YEAR
+from pfdf.report.wording import (
+    condition,
+    count,
+    extent,
+    figure,
+    how_often,
+    justified_digits,
+    level,
+    percent,
+    sentence,
+    span,
+    with_error,
+)
+from pfdf.results.result import Result
+from pfdf.results.violations import TRUSTED_ERROR
+
+METHODS = {
+    "multilinear": "the multilinear method",
+    "linear": "the linear method",
+    "sequential": "sequential simulation",
+    "mc": "Monte Carlo sampling",
+    "lhs": "Latin hypercube sampling",
+}
+_ANALYTIC = ("multilinear", "linear")
+DOUBT_MARK = "?"
+
+
+@dataclass(frozen=True)
+class TextTable:
+    """Cells ready to show. The first ``words`` columns hold words, and the rest figures."""
+
+    header: list[str]
+    rows: list[list[str]]
+    words: int = 1
+    doubted: list[bool] = field(default_factory=list)
+
+
+class Findings:
+    """The violations of one result, and the doubts about them."""
+
+    def __init__(self, result: Result) -> None:
+        self.result = result
+        self.table = result.violations()
+        self.violated = self.table[self.table.probability > 0]
+        self.clear = self.table[self.table.probability == 0]
+        self.simulated = result.method not in _ANALYTIC
+        self.timed = bool(self.table.events_per_year.notna().any())
+        self.has_errors = bool(self.table.probability_error.notna().any())
+
+    @cached_property
+    def floor(self) -> float:
+        """The smallest probability that every limit's curve resolves."""
+        return max((self.result[name].floor for name in self.table.output.head(1000)), default=0.0)
+
+    def run(self) -> str:
+        """Say what was solved and how."""
+        result, network = self.result, self.result.network
+        sizes = f"{count(len(network.buses), 'bus', 'buses')}, {count(len(network.branches), 'branch', 'branches')}"
+        method = METHODS.get(result.method, result.method)
+        return f"{sizes}; {method}, {count(result.power_flows, 'AC flow')}, {figure(result.seconds, 2)} s"
+
+    def headline(self) -> str:
+        """Say how many limits are violated."""
+        limits, violated = len(self.table), len(self.violated)
+        if not limits:
+            return "There is no limit to check: none of the solved outputs has a voltage band or a rating."
+        if not violated:
+            return f"No limit is violated{' in the simulation' if self.simulated else ''} ({limits:,} checked)."
+        text = f"{violated:,} of {count(limits, 'limit')} {'is' if violated == 1 else 'are'} violated"
+        often = int((self.violated.hours_per_year >= 1).sum())
+        return f"{text}, {f'{often:,}' if often else 'none'} for an hour a year or more."
+
+    def statement(self, row: Any) -> str:
+        """Put one row of the table into a sentence."""
+        return sentence(f"{condition(row)} {extent(row)}")
+
+    def doubted(self, row: Any) -> bool:
+        """Whether a row is marked. A method with no error figure has one caveat in place of a mark on every row."""
+        unseen = self.simulated and row.probability == 0
+        return self.has_errors and not row.trusted and not unseen
+
+    def limits(self, rows: pd.DataFrame) -> TextTable:
+        """Tabulate rows of the table."""
+        header = ["Output", "Element", "Limit", "Probability", "Hours/year"]
+        header += ["Events/year", "Duration h"] if self.timed else []
+        records = list(rows.itertuples())
+        cells = [[row.output, row.element, level(row), *self._figures(row)][: len(header)] for row in records]
+        return TextTable(header, cells, 3, [self.doubted(row) for row in records])
+
+    def nearest(self, rows: pd.DataFrame) -> TextTable:
+        """Tabulate limits that are not violated, with how near they come."""
+        records = list(rows.itertuples())
+        cells = [
+            [row.output, row.element, level(row), self._none(row), figure(row.mean, 4), _margin(row.margin_sd)]
+            for row in records
+        ]
+        header = ["Output", "Element", "Limit", "Probability", "Mean", "Margin in sd"]
+        return TextTable(header, cells, 3, [self.doubted(row) for row in records])
+
+    def outputs(self, names: list[str]) -> TextTable:
+        """Tabulate the mean, spread and extreme quantiles of outputs."""
+        cells = [
+            [curve.name, curve.unit, *(figure(x, 4) for x in (curve.mean, curve.std, *curve.quantile([0.01, 0.99])))]
+            for curve in map(self.result.__getitem__, names)
+        ]
+        return TextTable(["Output", "Unit", "Mean", "Std", "1% quantile", "99% quantile"], cells, 2)
+
+    def rest(self) -> str:
+        """Say what is known of the limits that are not violated."""
+        others = count(len(self.clear), "other limit")
+        if self.simulated:
+            return f"{others}: never passed in this run, which does not rule out rarer events."
+        return f"{others}: probability below the numerical floor of {figure(self.floor, 1)}."
+
+    def warnings(self) -> list[str]:
+        """List what a reader must know before using any figure."""
+        result, lines = self.result, []
+        if result.partial:
+            lines.append("Partial result: the run was interrupted, and the figures cover only what was simulated.")
+        if result.unsolved_probability > 0:
+            lines.append(_unsolved(result))
+        if result.method == "linear":
+            lines.append(
+                "The linear method does not check itself, and can miss a low-voltage tail altogether."
+                " Confirm with the default method or by simulation."
+            )
+        if doubts := self.doubts:
+            rows = f"{count(doubts, 'limit')} marked {DOUBT_MARK}"
+            cure = "simulate for longer" if self.simulated else "raise the effort, or check by simulation"
+            lines.append(f"{rows} may be off by more than {percent(TRUSTED_ERROR)}: {cure}.")
+        return lines
+
+    @cached_property
+    def doubts(self) -> int:
+        """The number of marked rows."""
+        return sum(self.doubted(row) for row in self.table.itertuples())
+
+    def scope(self) -> list[str]:
+        """List what the figures leave out."""
+        result, lines = self.result, []
+        if result.omitted_probability > 0:
+            lines.append(
+                f"Outage states of total probability {figure(result.omitted_probability, 2)} were left out,"
+                " so each probability may be too low by that much."
+            )
+        if result.load_lost_mw > 0:
+            lines.append(f"Load cut off in islands: {figure(result.load_lost_mw, 2)} MW on average.")
+        if len(self.table) and not self.timed:
+            lines.append(sentence(f"no events or durations: {self.result[self.table.output[0]]._why_timeless}"))
+        if not any(limit.output.startswith("loading:") for limit in result._limits):
+            lines.append("No branch has a rating, so overloads were not checked. [[limit]] in the study sets ratings.")
+        if unsolved := len(result._limits) - len(self.table):
+            lines.append(f"{count(unsolved, 'limit')} of the study were not checked: their outputs were not asked for.")
+        return lines
+
+    def _figures(self, row: Any) -> list[str]:
+        if row.probability == 0:
+            return [self._none(row), "-", "-", "-"]
+        digits = justified_digits(row.probability, row.probability_error)
+        probability = figure(row.probability, digits)
+        return [
+            with_error(row.probability, row.probability_error) if self.simulated else probability,
+            figure(row.hours_per_year, digits),
+            figure(row.events_per_year, digits),
+            "always" if math.isinf(row.duration_h) else figure(row.duration_h, min(digits, 2)),
+        ]
+
+    def _none(self, row: Any) -> str:
+        return "not seen" if self.simulated else f"<{figure(self.result[row.output].floor, 1)}"
+
+
+def _margin(deviations: float) -> str:
+    return "held" if abs(deviations) > 1e6 else figure(deviations, 2)
+
+
+def _unsolved(result: Result) -> str:
+    probability, frequency = result.unsolved_probability, result.unsolved_frequency
+    text = f"The AC flow has no solution with probability {figure(probability, 2)}"
+    if frequency is not None:
+        text += f" ({span(probability * HOURS_PER_YEAR)} a year, entered {how_often(frequency * HOURS_PER_YEAR)})"
+    return f"{text}. Those states, which may be voltage collapse, come on top of every figure here."

@@ -1,0 +1,146 @@
+"""The content of the report on a result of `solve` or `simulate`."""
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from pfdf.errors import PfdfError
+from pfdf.grid.outputs import Limit
+from pfdf.report.assumptions import limits_fact
+from pfdf.report.curves import CurvePanels
+from pfdf.report.driver_bars import plot_drivers
+from pfdf.report.findings import DOUBT_MARK, Findings
+from pfdf.report.grid_map import grid_picture, risk_colour, violation_probabilities
+from pfdf.report.pictures import Picture, picture
+from pfdf.report.verification import Verification
+from pfdf.report.wording import condition, count, extent, figure, level, percent, sentence
+from pfdf.results.result import Result
+from pfdf.results.violations import TRUSTED_ERROR
+
+if TYPE_CHECKING:
+    from pfdf.inputs.study import Study
+
+_STATEMENTS, _CURVES, _DRIVERS, _DRIVER_BARS = 5, 5, 3, 5
+_OPEN_ROWS, _FOLDED_ROWS, _NEAREST_ROWS = 15, 500, 10
+
+_METHODS = {
+    "multilinear": "The figures are computed, not sampled: the inputs' states are split into regions, the AC flow is"
+    " solved in each, and the inputs' distributions are convolved (after Zhu et al. 2018). Exact AC flows in the"
+    " tails then estimate the error.",
+    "linear": "The AC flow is linearized once, at the mean, and the inputs' distributions are convolved (Zhu et al."
+    " 2018). The tails, where the limits lie, are where this is least accurate.",
+}
+_SIMULATION = (
+    "Every state was solved by the full AC flow, so the only error of the method is sampling noise. A figure after ±"
+    " is one standard error."
+)
+
+
+def violations_page(result: Result, study: "Study | None", check: Result | None) -> dict[str, Any]:
+    """Return what the template shows."""
+    findings = Findings(result)
+    shown = findings.violated if len(findings.violated) else findings.clear
+    rows = list(shown.head(_CURVES).itertuples())
+    risks = violation_probabilities(result.network, findings.table)
+    return {
+        "kind": "Voltage and branch limits",
+        "run": findings.run(),
+        "headline": findings.headline(),
+        "worst": [_statement(findings, row) for row in findings.violated.head(_STATEMENTS).itertuples()],
+        "warnings": findings.warnings(),
+        "verification": None if check is None else Verification(result, check),
+        "tables": _tables(findings),
+        "grid": grid_picture(result.network, *risks),
+        "details_title": "The worst violations, one by one" if len(findings.violated) else "The nearest limits",
+        "details": [_detail(result, row, study if k < _DRIVERS else None, check) for k, row in enumerate(rows)],
+        "facts": [limits_fact(result._limits), ("Year", "8,760 hours. Figures are long-run means, not forecasts.")],
+        "trust": _trust(findings, check),
+    }
+
+
+def _statement(findings: Findings, row: Any) -> dict[str, Any]:
+    words = condition(row)
+    return {
+        "condition": words[0].upper() + words[1:],
+        "extent": extent(row),
+        "colour": risk_colour(row.probability),
+        "doubted": findings.doubted(row),
+    }
+
+
+def _tables(findings: Findings) -> list[dict[str, Any]]:
+    violated, parts = findings.violated, []
+    if len(violated):
+        parts.append(("", findings.limits(violated.head(_OPEN_ROWS)), False))
+    if len(more := violated.iloc[_OPEN_ROWS : _OPEN_ROWS + _FOLDED_ROWS]):
+        caption = f"The next {count(len(more), 'limit')}"
+        if left := len(violated) - _OPEN_ROWS - len(more):
+            caption += f" (a CSV export also holds the {left:,} that are violated less)"
+        parts.append((caption, findings.limits(more), True))
+    if len(findings.clear):
+        caption = f"{findings.rest()} The nearest of them" if len(violated) else "These limits come nearest."
+        parts.append((caption, findings.nearest(findings.clear.head(_NEAREST_ROWS)), bool(len(violated))))
+    return [{"caption": caption, "table": table, "folded": folded} for caption, table, folded in parts]
+
+
+def _detail(result: Result, row: Any, study: "Study | None", check: Result | None) -> dict[str, Any]:
+    limit = Limit(row.output, row.side, row.limit)
+    panels = CurvePanels(result, row.output, limit, check if check is not None and row.output in check else None)
+    title = f"{row.element[0].upper()}{row.element[1:]}: {row.output} {level(row)}"
+
+    def panel(quantity: str) -> Picture:
+        return picture(lambda page: panels.draw(page.subplots(), quantity), 3.6, 2.8, f"{title}, {quantity}")
+
+    detail = {"title": title, "panels": [panel(quantity) for quantity in panels.quantities], "drivers": None}
+    drivers = _drivers(study, limit) if study is not None and 0 < row.probability < 1 - 1e-9 else None
+    if drivers is not None:
+        bars = min(len(drivers), _DRIVER_BARS + 1)
+        height, text = 0.9 + 0.33 * bars, _driver_text(drivers)
+        draw = lambda page: plot_drivers(drivers, top=_DRIVER_BARS, figure=page)  # noqa: E731
+        detail |= {"drivers": picture(draw, 5.8, height, text, phone_height=height), "driver_text": text}
+    return detail
+
+
+def _drivers(study: "Study", limit: Limit) -> pd.DataFrame | None:
+    """Return the drivers, where the analytic method finds any: a simulation may see what it cannot."""
+    from pfdf.analytic.drivers import drivers
+
+    if len(study._model.inputs) < 2:
+        return None
+    try:
+        table = drivers(study, limit.output, **{limit.side: limit.threshold})
+    except PfdfError:
+        return None
+    return table if (table.probability_share > 0).any() else None
+
+
+def _driver_text(drivers: pd.DataFrame) -> str:
+    first = drivers.loc[drivers.probability_share.idxmax()]
+    text = f"The main driver is {first.input}, with {percent(first.probability_share)} of the probability"
+    if drivers.frequency_share.notna().any():
+        starter = drivers.loc[drivers.frequency_share.idxmax()]
+        who = " and" if starter.input == first.input else f"; {starter.input} starts"
+        text += f"{who} {percent(starter.frequency_share)} of the events"
+    return sentence(text)
+
+
+def _trust(findings: Findings, check: Result | None) -> list[str]:
+    result = findings.result
+    lines = [_METHODS.get(result.method, _SIMULATION)]
+    if findings.has_errors and len(findings.violated):
+        sure = int(findings.violated.trusted.sum())
+        lines.append(
+            f"Of the {count(len(findings.violated), 'violated limit')}, {sure:,} have an estimated error under"
+            f" {percent(TRUSTED_ERROR)} of their probability, or under a second a year."
+            + (f" The others are marked {DOUBT_MARK}." if sure < len(findings.violated) else "")
+        )
+    if not findings.simulated and len(findings.table):
+        lines.append(
+            f"Probabilities under {figure(findings.floor, 1)} lie below the numerical floor, and count as none."
+        )
+    if result.unsolved_probability == 0:
+        lines.append("Every state that the method tried has an AC solution.")
+    lines += [*findings.warnings()[: result.partial + (result.unsolved_probability > 0)], *findings.scope()]
+    if check is None and not findings.simulated:
+        lines.append("These figures have not been checked by simulation. pfdf run --verify does that.")
+    return [*lines, "No method corrects its inputs: the figures are as good as the assumptions above."]

@@ -1,0 +1,110 @@
+"""Figures to the digits that they justify, and violations in plain words. The commands and the report share them."""
+
+import math
+from typing import Any
+
+_MOST_DIGITS = 3
+_DIGITS_WITH_UNKNOWN_ERROR = 2
+
+
+def figure(value: float, digits: int = _MOST_DIGITS) -> str:
+    """Write a number to so many significant digits, with no exponent unless it is tiny."""
+    if math.isnan(value):
+        return "-"
+    if value == 0 or math.isinf(value):
+        return f"{value:g}"
+    mantissa, _, exponent = f"{value:.{digits - 1}e}".partition("e")
+    if int(exponent) < -4:
+        return f"{mantissa}e{int(exponent)}"
+    return f"{float(f'{mantissa}e{exponent}'):,.{max(0, digits - 1 - int(exponent))}f}"
+
+
+def justified_digits(value: float, error: float) -> int:
+    """Return the significant digits of a value down to the first digit of its error, from 1 to 3."""
+    if math.isnan(error):
+        return _DIGITS_WITH_UNKNOWN_ERROR
+    if not (0 < error < math.inf and 0 < abs(value) < math.inf):
+        return _MOST_DIGITS
+    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 1
+    return min(max(digits, 1), _MOST_DIGITS)
+
+
+def with_error(value: float, error: float) -> str:
+    """Write an estimate and its standard error."""
+    text = figure(value, justified_digits(value, error))
+    return f"{text} ± {figure(error, 1)}" if error > 0 else text
+
+
+def percent(share: float, digits: int = 2) -> str:
+    """Write a share as a percentage."""
+    return "-" if math.isnan(share) else f"{figure(100 * share, digits)}%"
+
+
+def count(number: int, noun: str, plural: str = "") -> str:
+    """Write a number of things."""
+    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def span(hours: float, digits: int = 2) -> str:
+    """Write a length of time in the unit that suits it."""
+    if hours >= 1:
+        return _quantity(hours, digits, "hour")
+    return _quantity(60 * hours, digits, "minute") if hours >= 1 / 60 else _quantity(3600 * hours, digits, "second")
+
+
+def how_often(per_year: float, digits: int = 2) -> str:
+    """Write a rate as times a year, or as once in so many years."""
+    if per_year >= 1:
+        return f"{figure(per_year, digits)} times a year"
+    return f"once in {_quantity(1 / per_year, digits, 'year')}" if per_year > 0 else "never"
+
+
+def level(row: Any) -> str:
+    """Write the limit of a row of `Result.violations`, such as ``below 0.95 p.u.``."""
+    return f"{row.side} {row.limit:g}{'' if row.unit == '%' else ' '}{row.unit}"
+
+
+def condition(row: Any) -> str:
+    """Say what it means for a row's limit to be violated."""
+    kind = row.output.partition(":")[0]
+    if kind == "loading":
+        past = "overloaded" if (row.side, row.limit) == ("above", 100) else f"loaded {level(row)} of its rating"
+        return f"{row.element} is {past}"
+    subject = {
+        "vm": "the voltage at",
+        "va": "the angle at",
+        "p": "the active power in",
+        "q": "the reactive power in",
+        "s": "the apparent power in",
+        "pg": "the output of",
+        "df": "the deviation of the",
+    }[kind]
+    return f"{subject} {row.element} is {level(row)}"
+
+
+def extent(row: Any) -> str:
+    """Say how much of the time a row's limit is violated, how often and for how long."""
+    digits = justified_digits(row.probability, row.probability_error)
+    if row.probability > 1 - 1e-9:
+        return "all the time"
+    share = f"{percent(row.probability, digits)} of the time"
+    if math.isnan(row.events_per_year):
+        return f"with a probability of {percent(row.probability, digits)}"
+    total = f"for {span(row.hours_per_year, digits)} a year"
+    total += f" ({share})" if row.probability >= 1e-4 else " on average"
+    if row.events_per_year == 0:
+        return total
+    digits = min(digits, 2)
+    return f"{total}: about {how_often(row.events_per_year, digits)}, for {span(row.duration_h, digits)} each time"
+
+
+def sentence(text: str) -> str:
+    """Give a clause its capital and its full stop. A first word that may be a name, like ``grid.m``, is left alone."""
+    first = text.partition(" ")[0]
+    text = text[:1].upper() + text[1:] if first.isalpha() else text
+    return text if text.endswith((".", "?")) else f"{text}."
+
+
+def _quantity(value: float, digits: int, unit: str) -> str:
+    text = figure(value, digits)
+    return f"{text} {unit}{'' if text == '1' else 's'}"
