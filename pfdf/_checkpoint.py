@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from pfdf._files import FilePath, check_writable, replacing
 from pfdf._random import Seed, root_seed
 from pfdf.errors import PfdfError
 
@@ -41,7 +42,7 @@ class Checkpoint:
     """
 
     def __init__(
-        self, path: str | os.PathLike[str] | None, *, kind: str, study: object, settings: Mapping[str, Any], rng: Seed
+        self, path: FilePath | None, *, kind: str, study: object, settings: Mapping[str, Any], rng: Seed
     ) -> None:
         self.seed = root_seed(rng)
         self.state: dict[str, np.ndarray] | None = None
@@ -62,8 +63,7 @@ class Checkpoint:
             stored, self.state = _read(self._path)
             self.seed = stored["seed"] if rng is None else self.seed
             self._refuse_another_run(stored)
-        elif not self._path.parent.is_dir():
-            raise PfdfError(f"checkpoint {self._path}: the folder {self._path.parent} does not exist")
+        check_writable(self._path)
 
     @property
     def due(self) -> bool:
@@ -75,8 +75,9 @@ class Checkpoint:
         if self._path is None:
             return
         started = time.monotonic()
-        header = json.dumps(self._header | {"seed": self.seed})
-        _write(self._path, {_HEADER: header, **state})
+        arrays: dict[str, Any] = {_HEADER: json.dumps(self._header | {"seed": self.seed}), **state}
+        with replacing(self._path) as file:
+            np.savez(file, **arrays)
         now = time.monotonic()
         self._next_save = now + max(_LEAST_INTERVAL_S, (now - started) / _MOST_TIME_SAVING)
 
@@ -114,24 +115,6 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     if not {"kind", "study", "settings", "seed"} <= header.keys():
         raise unreadable
     return header, state
-
-
-def _write(path: Path, state: Mapping[str, Any]) -> None:
-    draft = path.with_name(f"{path.name}.{os.getpid()}.part")
-    try:
-        try:
-            with draft.open("wb") as file, zipfile.ZipFile(file, "w") as archive:
-                for name, array in state.items():
-                    with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
-                        np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
-                archive.close()
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
-    except OSError as cause:
-        raise PfdfError(f"checkpoint {path}: cannot be written: {cause.strerror or cause}") from None
 
 
 def fingerprint(thing: object) -> str:

@@ -51,8 +51,11 @@ def ordered_map(
     if executor is None and count == 1:
         yield from (work(shared, task) for task in waiting)
     elif executor is None:
-        with ThreadPoolExecutor(count) as pool:
+        pool = ThreadPoolExecutor(count)
+        try:
             yield from _in_order(_Threads(pool, work, shared), waiting, deque())
+        finally:
+            pool.shutdown(wait=False)  # Ctrl-C does not wait for the tasks under way.
     else:
         unfinished: deque[Task] = deque()
         try:

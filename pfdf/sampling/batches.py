@@ -1,0 +1,71 @@
+"""One batch of a simulation: draw its states, solve them, and count the outputs."""
+
+from collections.abc import Iterator
+from concurrent.futures import CancelledError
+
+import numpy as np
+
+from pfdf._random import stream
+from pfdf._types import Bools, Floats
+from pfdf.inputs.evaluate import Evaluation, Evaluator
+from pfdf.sampling.cells import Cells, choose_cells, pilot_signals
+from pfdf.sampling.designs import Sampler
+from pfdf.sampling.histories import Chronology
+from pfdf.sampling.plan import Plan
+from pfdf.sampling.states import StateTable
+from pfdf.sampling.tally import Tally, tally_batch
+
+_PILOT_STREAM, _BATCH_STREAM = 0, 1
+_PILOT_SHARE, _PILOT_STATES = 0.05, (32, 512)
+# States are solved and counted some at a time, to keep arrays of about this many values.
+_VALUES_AT_ONCE, _STATES_AT_ONCE = 2**18, (64, 2048)
+
+
+class Simulation:
+    """All that the batches of one run have in common.
+
+    Attributes
+    ----------
+    cells, pilot_flows
+        Where the outputs are counted, and the flows that it took to choose them, if they were not given.
+    abandoned
+        Set when nobody waits for the batches under way, so that their threads stop.
+    """
+
+    def __init__(self, evaluator: Evaluator, plan: Plan, seed: int, cells: Cells | None) -> None:
+        model, table = evaluator.model, StateTable(evaluator.model)
+        self.evaluator, self.plan, self.seed, self.abandoned = evaluator, plan, seed, False
+        self._sampler = Sampler(model, table)
+        self._chronology = Chronology(table, plan.amount, plan.batches, seed) if plan.method == "sequential" else None
+        widest = max(len(evaluator.outputs), model.starts[-1], len(model.network.buses))
+        self._size = int(np.clip(_VALUES_AT_ONCE // widest, *_STATES_AT_ONCE))
+        self.cells, self.pilot_flows = (cells, 0) if cells else self._pilot(table)
+
+    def _pilot(self, table: StateTable) -> tuple[Cells, int]:
+        count = int(np.clip(_PILOT_SHARE * self.plan.states, *_PILOT_STATES))
+        signals = pilot_signals(self._sampler, table, count, stream(self.seed, _PILOT_STREAM))
+        values = np.hstack([self.evaluator.values(part).values for part, _, _ in self._in_parts(signals)])
+        return choose_cells(self.evaluator, values, count), signals.shape[1]
+
+    def solved_states(self, batch: int) -> Iterator[tuple[Evaluation, Floats, Bools]]:
+        """Yield a batch's states in parts, with their weights and whether a transition led to each."""
+        rng = stream(self.seed, _BATCH_STREAM, batch)
+        if self._chronology is not None:
+            parts = self._chronology.history(batch, rng, self._size)
+        else:
+            draw = self._sampler.latin if self.plan.method == "lhs" else self._sampler.crude
+            parts = self._in_parts(draw(self.plan.samples_in(batch), rng))
+        for signals, weights, entered in parts:
+            if self.abandoned:
+                raise CancelledError
+            yield self.evaluator.values(signals), weights, entered
+
+    def _in_parts(self, signals: Floats) -> Iterator[tuple[Floats, Floats, Bools]]:
+        for start in range(0, signals.shape[1], self._size):
+            part = signals[:, start : start + self._size]
+            yield part, np.ones(part.shape[1]), np.zeros(part.shape[1], dtype=bool)
+
+
+def run_batch(simulation: Simulation, batch: int) -> Tally:
+    """Return the tally of one batch. It depends on the seed and the batch's number alone."""
+    return tally_batch(simulation.cells, simulation.solved_states(batch))

@@ -1,0 +1,186 @@
+"""Check any answer by simulation, with one exact AC flow for each state."""
+
+import time
+from collections.abc import Iterable
+from contextlib import closing
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pfdf._checkpoint import Checkpoint, fingerprint
+from pfdf._files import FilePath
+from pfdf._parallel import one_blas_thread, ordered_map, thread_count
+from pfdf._progress import progress_bar
+from pfdf._random import Seed
+from pfdf._types import HOURS_PER_YEAR
+from pfdf.errors import PfdfError
+from pfdf.grid.outputs import select_outputs
+from pfdf.inputs.evaluate import Evaluator
+from pfdf.results.result import Result
+from pfdf.sampling.batches import Simulation, run_batch
+from pfdf.sampling.cells import Cells
+from pfdf.sampling.estimates import Estimates, make_curves
+from pfdf.sampling.plan import Plan, check_memory, make_plan
+from pfdf.sampling.tally import Tally
+
+if TYPE_CHECKING:
+    from pfdf.inputs.study import Study
+
+
+def simulate(
+    study: "Study",
+    method: str | None = None,
+    *,
+    years: float | None = None,
+    samples: int | None = None,
+    rng: Seed = None,
+    outputs: Iterable[str] | None = None,
+    threads: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+    checkpoint: FilePath | None = None,
+) -> Result:
+    """Estimate the distribution of every output by simulation.
+
+    Parameters
+    ----------
+    study
+        The network and its inputs.
+    method
+        ``"sequential"`` follows the inputs through time, and gives frequencies and durations too. ``"mc"`` draws
+        independent states, and ``"lhs"`` Latin hypercubes. The default is ``"sequential"``, or ``"lhs"`` if
+        ``samples`` is given or the inputs have no chronology.
+    years
+        The time to simulate with ``"sequential"``; 1 by default. It is rounded to whole passes of a measured series.
+    samples
+        The states to draw with ``"mc"`` or ``"lhs"``; 10,000 by default.
+    rng
+        A seed or a `numpy.random.Generator`. A seed gives the same answer on any number of threads or workers.
+        With None, the seed that was taken is in the result's ``settings``.
+    outputs
+        Names such as ``"vm:3"``, or kinds such as ``"vm"``. All by default.
+    threads
+        By default, one for each core.
+    executor
+        A `concurrent.futures.Executor` or a Dask client to run on, in place of threads.
+    progress
+        Whether to show a progress bar. By default, a long run on a terminal does.
+    checkpoint
+        A file in which to keep the run's state. If it exists, the run goes on from there, to the same answer.
+
+    Returns
+    -------
+    Result
+        Its curves carry standard errors. After Ctrl-C it holds the batches that were finished, and is ``partial``.
+
+    Examples
+    --------
+    >>> import pfdf
+    >>> check = pfdf.simulate(pfdf.load_study("rts79"), "sequential", years=0.05, rng=1, outputs=["vm:3"])
+    >>> 0 <= check["vm:3"].probability(below=0.97) <= 1
+    True
+    """
+    started, model = time.perf_counter(), getattr(study, "_model", None)
+    if model is None:
+        raise PfdfError(f"simulate takes a Study, as pfdf.load_study returns it, not {study!r}")
+    plan = make_plan(model, method, years, samples)
+    chosen = select_outputs(model.network, outputs, regulation=model.regulated)
+    check_memory(model, len(chosen), min(thread_count(threads), plan.batches))
+    settings = {"method": plan.method, **_size(plan.method, plan.amount), "outputs": fingerprint(chosen.names)[:12]}
+    saved = Checkpoint(checkpoint, kind="simulate", study=model, settings=settings, rng=rng)
+    with one_blas_thread():
+        run = _begin(Evaluator(model, chosen), plan, saved, started)
+        _advance(run, saved, progress, threads=threads, executor=executor)
+    return _result(study.name, run)
+
+
+@dataclass(eq=False)
+class _Run:
+    """How far a simulation has come. ``started`` is moved back by the time that earlier runs took."""
+
+    simulation: Simulation
+    tally: Tally
+    pilot_flows: int
+    started: float
+
+    def arrays(self) -> dict[str, Any]:
+        cells = self.simulation.cells
+        figures = {"pilot_flows": self.pilot_flows, "seconds": time.perf_counter() - self.started}
+        return self.tally.arrays() | {"centre": cells.centre, "bulk": cells.bulk, "edges": cells.edges} | figures
+
+
+def _begin(evaluator: Evaluator, plan: Plan, saved: Checkpoint, started: float) -> _Run:
+    state = saved.state
+    if state is None:
+        simulation = Simulation(evaluator, plan, saved.seed, None)
+        return _Run(simulation, Tally.empty(), simulation.pilot_flows, started)
+    simulation = Simulation(evaluator, plan, saved.seed, Cells(state["centre"], state["bulk"], state["edges"]))
+    return _Run(simulation, Tally.from_arrays(state), int(state["pilot_flows"]), started - float(state["seconds"]))
+
+
+def _advance(run: _Run, saved: Checkpoint, progress: bool | None, **workers: Any) -> None:
+    """Add the batches that are left, in order, until the last one or Ctrl-C."""
+    left = range(run.tally.batches, run.simulation.plan.batches)
+    batches = ordered_map(run_batch, run.simulation, left, **workers)
+    try:
+        with closing(batches), progress_bar(len(left), "batch", progress) as advance:
+            for batch in batches:
+                run.tally = run.tally.plus(batch)
+                advance(1)
+                if saved.due:
+                    saved.save(run.arrays())
+    except KeyboardInterrupt:
+        if not run.tally.batches:
+            raise
+    finally:
+        run.simulation.abandoned = True
+        if run.tally.batches > left.start:
+            saved.save(run.arrays())
+
+
+def _size(method: str, amount: float) -> dict[str, float | int]:
+    return {"years": round(amount / HOURS_PER_YEAR, 12)} if method == "sequential" else {"samples": round(amount)}
+
+
+def _result(name: str, run: _Run) -> Result:
+    simulation, tally = run.simulation, run.tally
+    plan, model, outputs = simulation.plan, simulation.evaluator.model, simulation.evaluator.outputs
+    if not np.isfinite(tally.low[0]).any():
+        raise PfdfError(f"{model.name}: none of the {tally.sums['flows']:.0f} simulated states has an AC solution")
+    estimates = Estimates(tally, plan)
+    curves = {curve.name: curve for curve in make_curves(model, outputs, simulation.cells, estimates)}
+    settings = {**_size(plan.method, estimates.weight), "batches": tally.batches, "seed": simulation.seed}
+    return Result(
+        study_name=name,
+        method=plan.method,
+        network=model.network,
+        seconds=time.perf_counter() - run.started,
+        power_flows=run.pilot_flows + int(tally.sums["flows"]),
+        unsolved_probability=float(estimates.mean("unsolved")),
+        unsolved_frequency=float(estimates.mean("unsolved_entries")) if plan.method == "sequential" else None,
+        load_lost_mw=float(estimates.mean("load_lost")),
+        partial=tally.batches < plan.batches,
+        settings=settings | _scalar_errors(estimates),
+        notes=(*model.notes, *plan.notes, *_doubts(estimates, plan)),
+        _limits=model.limits,
+        _curves=curves,
+    )
+
+
+def _scalar_errors(estimates: Estimates) -> dict[str, float]:
+    errors = {
+        "unsolved_probability_error": estimates.probability_error("unsolved"),
+        "unsolved_frequency_error": estimates.error("unsolved_entries"),
+        "load_lost_error_mw": estimates.error("load_lost"),
+    }
+    return {name: float(error) for name, error in errors.items() if error > 0}
+
+
+def _doubts(estimates: Estimates, plan: Plan) -> Iterable[str]:
+    if estimates.exact:
+        yield "The only input is a measured series and every row was solved, so there is no sampling error."
+    if estimates.tally.batches < plan.batches:
+        yield f"The run was interrupted after {estimates.tally.batches} of its {plan.batches} batches."
+    if unsolved := estimates.mean("unsolved"):
+        yield f"States with probability {unsolved:.3g} have no AC solution. They are in no curve and no violation."
