@@ -1,6 +1,7 @@
 """What a study takes for granted, in words."""
 
 from collections.abc import Mapping, Sequence
+from pathlib import PureWindowsPath
 
 import numpy as np
 
@@ -17,13 +18,13 @@ Fact = tuple[str, str]
 
 
 def network_fact(network: Network) -> Fact:
-    """Say which grid was used."""
+    """Say which grid was used, without its folder: the report is handed on. Either slash may part folders."""
     sizes = [
         count(len(network.buses), "bus", "buses"),
         count(len(network.branches), "branch", "branches"),
         count(len(network.generators), "generator"),
     ]
-    return "Network", f"{network.source}: {', '.join(sizes)}."
+    return "Network", f"{PureWindowsPath(network.source).name}: {', '.join(sizes)}."
 
 
 def limits_fact(limits: Sequence[Limit]) -> Fact:

@@ -64,6 +64,6 @@ def _check_arguments(result: Any, study: "Study | None", check: Any) -> None:
 
 def _render(template: str, content: dict[str, Any]) -> str:
     environment = Environment(
-        loader=PackageLoader("pfdf.report"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
+        loader=PackageLoader("pfdf", "report"), autoescape=True, undefined=StrictUndefined, trim_blocks=True
     )
     return environment.get_template(template).render(content)
