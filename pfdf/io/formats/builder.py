@@ -1,0 +1,199 @@
+"""Assemble a network from single elements, for the formats that list loads, shunts and switches apart."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from pfdf.errors import raise_problems
+from pfdf.grid.network import ISOLATED, PQ, PV, Branches, Buses, Generators, Network
+from pfdf.io.formats.checks import checked, some
+from pfdf.io.formats.records import Record
+
+
+@dataclass(kw_only=True)
+class Bus:
+    """``shunt_mva`` is the admittance as in MATPOWER: MW drawn and Mvar given at 1 p.u."""
+
+    number: int
+    base_kv: float
+    name: str = ""
+    kind: int = PQ
+    demand_mva: complex = 0j
+    shunt_mva: complex = 0j
+    vm_pu: float = 1.0
+    va_deg: float = 0.0
+    vmin_pu: float = 0.0
+    vmax_pu: float = np.inf
+
+
+@dataclass(kw_only=True)
+class Unit:
+    """A generator. One with no ``vg_pu`` gives its reactive power whatever the voltage."""
+
+    label: str
+    bus: int
+    name: str
+    in_service: bool
+    pg_mw: float = 0.0
+    qg_mvar: float = 0.0
+    pmin_mw: float = -np.inf
+    pmax_mw: float = np.inf
+    qmin_mvar: float = -np.inf
+    qmax_mvar: float = np.inf
+    vg_pu: float | None = None
+
+
+@dataclass(kw_only=True)
+class Branch:
+    """A pi model in p.u., with the admittance to ground at each end, behind an ideal transformer at the from end."""
+
+    label: str
+    from_bus: int
+    to_bus: int
+    name: str
+    in_service: bool
+    impedance: complex
+    y_from: complex = 0j
+    y_to: complex = 0j
+    tap: float = 1.0
+    shift_deg: float = 0.0
+    rating_mva: float = 0.0
+
+
+class Builder:
+    """The elements so far, with the faults found and the notes made."""
+
+    def __init__(self, source: str, base_mva: float, problems: list[str]) -> None:
+        self.source, self.base_mva, self.problems = source, base_mva, problems
+        self.buses: dict[int, Bus] = {}
+        self.units: list[Unit] = []
+        self.branches: list[Branch] = []
+        self.aliases: dict[int, int] = {}
+        self.notes: list[str] = []
+        self._remarks: dict[str, list[object]] = defaultdict(list)
+        self._highest = 0
+
+    def remark(self, note: str, element: object) -> None:
+        """Add an element to the note that lists all of its kind."""
+        self._remarks[note].append(element)
+
+    def add_bus(self, bus: Bus) -> None:
+        if bus.number in self.buses and bus.number >= 0:
+            self.problems.append(f"bus {bus.number} is in the bus table more than once")
+        self.buses[bus.number] = bus
+        self._highest = max(self._highest, bus.number)
+
+    def inner_bus(self, name: str, base_kv: float) -> Bus:
+        """Add a bus inside an element, numbered after the user's, with no voltage band."""
+        bus = Bus(number=self._highest + 1, base_kv=base_kv, name=name)
+        self.add_bus(bus)
+        self.remark("Buses added inside elements", f"{bus.number} ({name})")
+        return bus
+
+    def bus(self, record: Record, key: str = "bus") -> Bus:
+        """Return the bus that a record names, or record the fault and return a stand-in."""
+        number = record.whole(key)
+        if number >= 0 and number not in self.buses:
+            record.fail(f"{key} {number} is not in the bus table")
+        return self.buses.get(number) or Bus(number=-1, base_kv=np.float64(1.0))
+
+    def kept(self, number: int) -> Bus:
+        """Return a bus, or the one that it is fused with."""
+        return self.buses[self.aliases.get(number, number)]
+
+    def check(self) -> None:
+        """Raise the faults found so far. After this, every element's buses exist."""
+        raise_problems(self.source, list(dict.fromkeys(self.problems)))
+
+    def fuse(self, pairs: Sequence[tuple[int, int]]) -> None:
+        """Merge joined buses into the lowest-numbered of them, which takes their load and their narrowest band."""
+        if not pairs:
+            return
+        import networkx as nx
+
+        for group in nx.connected_components(nx.Graph(pairs)):
+            kept, *others = (self.buses[number] for number in sorted(group))
+            for other in others:
+                kept.demand_mva += other.demand_mva
+                kept.shunt_mva += other.shunt_mva
+                kept.vmin_pu, kept.vmax_pu = max(kept.vmin_pu, other.vmin_pu), min(kept.vmax_pu, other.vmax_pu)
+                if other.kind > kept.kind:
+                    kept.kind, kept.va_deg = other.kind, other.va_deg
+                self.aliases[other.number] = kept.number
+                self.remark("Buses fused by closed switches, with their loads", f"{other.number} into {kept.number}")
+                del self.buses[other.number]
+
+    def open_end(self, branch: Branch, *, from_end: bool) -> None:
+        """Add what a branch that is open at one end still draws, as a shunt at the other."""
+        near, far = (branch.y_to, branch.y_from) if from_end else (branch.y_from, branch.y_to)
+        admittance = (near + far / (1 + np.complex128(far) * branch.impedance)) * self.base_mva
+        if from_end:
+            self.kept(branch.to_bus).shunt_mva += admittance
+        else:
+            self.kept(branch.from_bus).shunt_mva += admittance / branch.tap**2
+        self.remark("Branches open at one end, taken as out of service, with their charging kept", branch.label)
+
+    def network(self) -> Network:
+        self.check()
+        generators, branches = self._generators(), self._branches()
+        remarks = [f"{note}: {some(elements)}." for note, elements in self._remarks.items()]
+        return checked(
+            Network(
+                source=self.source,
+                base_mva=float(self.base_mva),
+                buses=self._buses(),
+                generators=generators,
+                branches=branches,
+                bus_aliases=self.aliases,
+                notes=(*self.notes, *remarks),
+            )
+        )
+
+    def _buses(self) -> Buses:
+        buses = list(self.buses.values())
+        demand, shunt = (np.array([getattr(bus, key) for bus in buses], complex) for key in ("demand_mva", "shunt_mva"))
+        parts = {"pd_mw": demand.real, "qd_mvar": demand.imag, "gs_mw": shunt.real, "bs_mvar": shunt.imag}
+        return _table(Buses, buses, parts)
+
+    def _generators(self) -> Generators:
+        """Give a unit with no set point that of its bus, and no reactive range, so that it takes no part in it."""
+        held = {self.kept(unit.bus).number: unit.vg_pu for unit in self.units if unit.in_service and unit.vg_pu}
+        for unit in self.units:
+            if unit.vg_pu is None:
+                unit.vg_pu = held.get(self.kept(unit.bus).number, 1.0)
+                unit.qmin_mvar = unit.qmax_mvar = unit.qg_mvar
+        return _table(Generators, self.units, {})
+
+    def _branches(self) -> Branches:
+        z = np.array([branch.impedance for branch in self.branches], complex)
+        y = np.array([self._even_admittance(branch) for branch in self.branches], complex)
+        return _table(Branches, self.branches, {"r_pu": z.real, "x_pu": z.imag, "g_pu": y.real, "b_pu": y.imag})
+
+    def _even_admittance(self, branch: Branch) -> complex:
+        """Return the admittance that is equal at both ends, and move the excess of one end to its bus."""
+        even = min(branch.y_from, branch.y_to, key=np.abs)
+        ends = self.kept(branch.from_bus), self.kept(branch.to_bus)
+        if branch.y_from != branch.y_to and branch.in_service and ISOLATED not in (ends[0].kind, ends[1].kind):
+            ends[0].shunt_mva += (branch.y_from - even) * self.base_mva / branch.tap**2
+            ends[1].shunt_mva += (branch.y_to - even) * self.base_mva
+            self.remark("Branches with more admittance to ground at one end, the excess a bus shunt", branch.label)
+        return 2 * even
+
+
+def hold_voltage(bus: Bus, kind: int = PV) -> None:
+    """Make a bus a PV or a reference bus, unless it is more already."""
+    bus.kind = max(bus.kind, kind)
+
+
+def _table(table: Any, rows: Sequence[object], given: dict[str, np.ndarray]) -> Any:
+    """Build a table whose columns, unless ``given``, are the rows' attributes of the same names."""
+    types = {"number": np.intp, "kind": np.intp, "bus": np.intp, "from_bus": np.intp, "to_bus": np.intp}
+    columns: dict[str, Any] = {name: column.copy() for name, column in given.items()}
+    for name in {field.name for field in fields(table)} - set(given):
+        values = [getattr(row, name) for row in rows]
+        dtype = bool if name == "in_service" else types.get(name, float)
+        columns[name] = tuple(values) if name in ("label", "name") else np.array(values, dtype)
+    return table(**columns)

@@ -1,0 +1,1 @@
+"""pandapower networks, read from their tables by the models that pandapower documents, and without importing it."""
