@@ -24,11 +24,14 @@ HEADERS = {
 RTS_PEAK_MW = 2850
 
 
-def write_network(name: str, source: str) -> None:
-    case = getattr(importlib.import_module(f"pypower.{source}"), source)()
+def pypower_case(source: str) -> dict:
+    return getattr(importlib.import_module(f"pypower.{source}"), source)()
+
+
+def write_case(name: str, case: dict, origin: str) -> None:
     lines = [
         f"function mpc = {name}_grid",
-        f"% The tables of {source} in PYPOWER, unchanged. See README.md in pfdf's cases for credits and terms.",
+        f"% {origin} See README.md in pfdf's cases for credits and terms.",
         "mpc.version = '2';",
         f"mpc.baseMVA = {case['baseMVA']:g};",
     ]
@@ -68,7 +71,7 @@ def measured_year() -> pd.DataFrame:
 
 if __name__ == "__main__":
     for name, source in NETWORKS.items():
-        write_network(name, source)
+        write_case(name, pypower_case(source), f"The tables of {source} in PYPOWER, unchanged.")
     write_series("rts79-load.csv", rts_load())
     write_series("sand-point.csv", sand_point())
     write_series("rts79-measured.csv", measured_year())

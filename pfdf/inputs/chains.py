@@ -13,12 +13,12 @@ from pfdf.inputs.tables import listed
 _MOST_STATES_REDUCED = 600
 
 
-def chain_from_rates(name: str, values: Floats, rates_per_h: Floats | sparse.sparray) -> FiniteInput:
+def chain_from_rates(name: str, values: Floats, rates_per_h: Floats | sparse.csr_array) -> FiniteInput:
     """Return the stationary chain with these rates from row to column.
 
     The diagonal may be zero, or minus the sum of its row. States that the chain leaves for good are dropped.
     """
-    rates = _off_diagonal(sparse.csr_array(rates_per_h), len(values))
+    rates = _off_diagonal(sparse.csr_array(rates_per_h).astype(float), len(values))
     kept = _recurrent_states(rates)
     rates = rates[kept][:, kept]
     probability = stationary_law(rates)
@@ -75,7 +75,7 @@ def _off_diagonal(rates: sparse.csr_array, states: int) -> sparse.csr_array:
     for k in np.flatnonzero(~(np.isfinite(entries.data) & (entries.data >= 0)))[:1]:
         place = f"row {entries.row[k] + 1}, column {entries.col[k] + 1}"
         raise PfdfError(f"rates_per_h, {place}, is {entries.data[k]:g}; a rate must be finite and not negative")
-    result = sparse.csr_array(entries, dtype=float)
+    result = entries.tocsr()
     result.eliminate_zeros()
     for k in np.flatnonzero((diagonal != 0) & ~np.isclose(diagonal, -result.sum(axis=1), rtol=1e-3, atol=0))[:1]:
         raise PfdfError(

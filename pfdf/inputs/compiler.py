@@ -2,7 +2,6 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -16,16 +15,19 @@ from pfdf.inputs.limits import all_limits, read_limits
 from pfdf.inputs.model import Allocation, Model
 from pfdf.inputs.selection import label
 from pfdf.inputs.tables import Table, listed
+from pfdf.inputs.weather import TABLES, CascadeSettings, read_weather
+from pfdf.inputs.wind import read_farms
 from pfdf.inputs.wiring import ONE, Form, Wiring
 
 TOP_KEYS = (
     *("name", "description", "load_scale", "reactive_limits", "balance", "limit"),
     *("load", "generator", "injection", "branch", "farm", "turbine", "process", "correlation", "orthogonal"),
+    *TABLES,
 )
 _SUSPECT_LOAD_RATIO = 10.0
 
 
-def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model, Any]:
+def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model, CascadeSettings]:
     """Return the model and the weather settings, or raise every fault of the study at once.
 
     ``given`` is None if the network could not be read; the tables are then checked as far as they can be.
@@ -34,13 +36,10 @@ def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model
     wiring = Wiring(top)
     elements = Elements(given, wiring)
     elements.read(top)
-    if "farm" in top or "turbine" in top:
-        from pfdf.inputs.wind import read_farms
-
-        read_farms(top, elements)
+    read_farms(top, elements)
     balance = read_balance(top.child("balance"), elements.network)
     network, limits = read_limits(top.entries("limit"), elements.network, balance.mode == "frequency")
-    weather = None
+    finish_weather = read_weather(top, network, elements)
     wiring.build()
     raise_problems(source, top.problems)
     assert given is not None and network is not None
@@ -48,9 +47,9 @@ def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model
     model, notes = _balanced(model, balance, given)
     raise_problems(source, top.problems)
     notes = [*network.notes, *wiring.notes, *elements.notes, *notes, *_doubts(model, load_scale)]
-    return replace(
-        model, limits=all_limits(network, model.allocation, limits), notes=tuple(dict.fromkeys(notes))
-    ), weather
+    sentences = dict.fromkeys(note if note.endswith((".", "?")) else f"{note}." for note in notes)
+    model = replace(model, limits=all_limits(network, model.allocation, limits), notes=tuple(sentences))
+    return model, finish_weather()
 
 
 class _Features:
@@ -79,8 +78,8 @@ class _Features:
         return constant, sparse.csr_array((size[moves], (at[moves], feature[moves])), shape=shape)
 
     def plain(self, taps: dict[int, int]) -> tuple[Ints, Ints]:
-        """Return the rows whose tap is one signal as it stands, and those signals."""
-        pairs = [(row, form[0][0]) for row in sorted(taps) if (form := self.forms[taps[row]])[0][0] != ONE]
+        """Return the rows, and the one signal that each taps."""
+        pairs = [(row, self.forms[taps[row]][0][0]) for row in sorted(taps)]
         rows, signals = np.array(pairs, dtype=np.intp).reshape(-1, 2).T.copy()
         return rows, signals
 
@@ -94,7 +93,8 @@ def _unbalanced_model(source: str, network: Network, elements: Elements, scale: 
     wiring, buses, generators = elements.wiring, network.buses, network.generators
     features = _Features(wiring.forms, sum(one.width for one in wiring.inputs))
     loads = {k: Term(k, size) for k, size in enumerate((buses.pd_mw + 1j * buses.qd_mvar).tolist())} | elements.demand
-    units = [Term(k, generators.pg_mw[k], elements.units.get(k, ONE)) for k in np.flatnonzero(generators.in_service)]
+    running = np.flatnonzero(generators.in_service).tolist()
+    units = [Term(k, generators.pg_mw[k], elements.units.get(k, ONE)) for k in running]
     demand, injection, generation = map(features.expand, (list(loads.values()), elements.injections, units))
     demand_mva, demand_map = features.linear_map(demand, len(buses))
     injection_mva, injection_map = features.linear_map(injection, len(buses))
@@ -140,10 +140,10 @@ def _balanced(model: Model, balance: Balance, given: Network) -> tuple[Model, li
     allocation = model.allocation
     if balance.mode != "slack":
         allocation = allocate(balance, model.network, factor * generation, demand)
-    if len(both := model.unit_rows[allocation.generator_shares.any(axis=0)[model.unit_rows]]):
+    if len(both := np.intersect1d(model.unit_rows, allocation.generator_shares.nonzero()[1])):
         notes.append(f"Generator {_labels(model, both)}: a unit keeps its share of the imbalance while it is down.")
-    scaled = {"generation_mw": factor * model.generation_mw, "generation_map": factor * model.generation_map}
-    return replace(model, allocation=allocation, **scaled), notes
+    fixed, moving = factor * model.generation_mw, model.generation_map * factor
+    return replace(model, allocation=allocation, generation_mw=fixed, generation_map=moving), notes
 
 
 def _labels(model: Model, generators: Ints) -> str:

@@ -9,6 +9,7 @@ from pfdf._types import Bools
 from pfdf.grid.network import ISOLATED, Network
 from pfdf.inputs.model import FiniteInput
 from pfdf.inputs.processes import Process
+from pfdf.inputs.records import Record
 from pfdf.inputs.selection import label, select
 from pfdf.inputs.tables import Table, listed, quote
 from pfdf.inputs.wiring import ONE, Wiring
@@ -72,7 +73,10 @@ class Elements:
     def _read_generator(self, table: Table) -> None:
         table.allow(["rows", "process", "shared", "in_service"])
         rows, shared = self._rows(table, "generator"), table.flag("shared")
-        if process := self._element_process(table):
+        process = self._element_process(table)
+        if process and isinstance(process.law, Record) and self.wiring.is_grouped(process):
+            table.fail("an orthogonal series has no exact zero, so it cannot drive a generator; use [[injection]]")
+        elif process:
             self.units |= {k: self._tap(table, process, self.name("generator", k), shared) for k in rows}
 
     def _read_branch(self, table: Table) -> None:

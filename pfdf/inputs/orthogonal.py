@@ -3,7 +3,9 @@
 import numpy as np
 
 from pfdf._types import Floats
+from pfdf.inputs.fitting import fit_chain
 from pfdf.inputs.model import FiniteInput
+from pfdf.inputs.processes import States
 from pfdf.inputs.records import JointRecord
 
 _NEGLIGIBLE_VARIANCE = 1e-12
@@ -22,11 +24,9 @@ def principal_components(signals: Floats) -> tuple[Floats, Floats]:
 
 
 def orthogonal_chains(
-    name: str, signals: Floats, joint: JointRecord, states: int | str
+    name: str, signals: Floats, joint: JointRecord, states: States
 ) -> tuple[list[FiniteInput], Floats, list[str]]:
     """Fit a chain to each principal component. Return the chains, their loadings, and notes."""
-    from pfdf.inputs.fitting import fit_chain
-
     series, loadings = principal_components(signals)
     fits = [
         fit_chain(f"{name}, component {k}", column, joint.step_h, states, follows=joint.follows)

@@ -2,6 +2,7 @@
 
 import difflib
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy import sparse
@@ -9,10 +10,13 @@ from scipy import sparse
 from pfdf._types import HOURS_PER_YEAR
 from pfdf.errors import PfdfError
 from pfdf.inputs.chains import chain_from_rates, two_state_chain
+from pfdf.inputs.fitting import fit_chain
 from pfdf.inputs.laws import LAW_KEYS, discrete_input, read_law
 from pfdf.inputs.model import FiniteInput, Marginal
 from pfdf.inputs.records import Record, divided, record_from_data
 from pfdf.inputs.tables import Table
+
+States = int | Literal["auto"]
 
 MOST_STATES = 100_000
 SERIES_KEYS = ("series", "step_h", "divide_by", "states")
@@ -50,10 +54,11 @@ def read_process(name: str, table: Table) -> Process | None:
     return process if table.ok else None
 
 
-def read_states(table: Table) -> int | str:
+def read_states(table: Table) -> States:
     """Read the number of states to fit, or "auto"."""
     if isinstance(table.content.get("states"), str):
-        return table.choice("states", ["auto"])
+        table.choice("states", ["auto"])
+        return "auto"
     return table.count("states", most=MOST_STATES)
 
 
@@ -126,7 +131,5 @@ def _series(name: str, table: Table) -> Process | None:
     record = divided(data if isinstance(data, Record) else record_from_data(data, step_h), divisor)
     if states is None:
         return Process(name, record, record.notes)
-    from pfdf.inputs.fitting import fit_chain
-
     fit = fit_chain(name, record.values, record.step_h, states, follows=record.follows)
     return Process(name, fit.chain, (*record.notes, *fit.notes))

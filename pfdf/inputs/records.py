@@ -13,7 +13,7 @@ from pfdf.errors import PfdfError
 from pfdf.inputs.model import FiniteInput
 from pfdf.inputs.tables import LARGEST_NUMBER, as_numbers
 
-MOST_JOINT_VALUES = 100_000_000
+MOST_JOINT_VALUES = 50_000_000
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -104,7 +104,7 @@ def join(records: Mapping[str, Record]) -> JointRecord:
     values = np.column_stack([record.values[rows[name]] for name, record in records.items()])
     complete = ~np.isnan(values).any(axis=1)
     if not complete.all():
-        lacking = ", ".join(name for name, gaps in zip(records, np.isnan(values).any(axis=0), strict=True) if gaps)
+        lacking = ", ".join(name for name, column in zip(records, values.T, strict=True) if np.isnan(column).any())
         notes.append(f"{(~complete).sum():,} of {len(values):,} rows are skipped for a missing value in {lacking}.")
     coarsest = max(records, key=lambda name: records[name].step_h)
     kept = rows[coarsest][complete]
@@ -124,7 +124,7 @@ def check_joint_size(rows: int, columns: int) -> None:
 
 
 def cyclic_input(name: str, signals: Floats, joint: JointRecord) -> tuple[FiniteInput, list[str]]:
-    """Return the input whose states are the rows, with flux from each row to the next and from the last to the first."""
+    """Return the input whose states are the rows, with flux from each to the next and from the last to the first."""
     rows = len(signals)
     cycle_h = rows * joint.step_h
     targets = np.flatnonzero(joint.follows)
@@ -153,7 +153,7 @@ def _common_rows(records: Mapping[str, Record]) -> tuple[dict[str, Ints], list[s
             "timestamps; give one of them `states` to make it an independent chain"
         )
     notes = [
-        f"{name}: {len(stamps) - len(common):,} of {len(stamps):,} rows are skipped, at times that another series lacks."
+        f"{name}: {len(stamps) - len(common):,} of {len(stamps):,} rows are skipped, at times that others lack."
         for name, stamps in times.items()
         if len(stamps) > len(common)
     ]

@@ -47,7 +47,7 @@ def locate(table: Table, kind: str, item: object, network: Network, hint: str = 
         return None
 
 
-def label(network: Network, kind: str, position: int) -> str:
+def label(network: Network, kind: str, position: int | np.integer) -> str:
     """Return the user's number for an element."""
     if kind == "bus":
         return str(network.buses.number[position])

@@ -34,6 +34,8 @@ class Study:
         Who takes up the imbalance. The default is the slack bus.
     limit : dict or list of dict
         Voltage bands and ratings to use instead of the network's, and limits on other outputs.
+    weather, conductor, cascade : dict or list of dict
+        What only `cascade` reads.
     load_scale : float
         A factor on every load.
     reactive_limits : bool

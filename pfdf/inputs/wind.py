@@ -7,14 +7,13 @@ import numpy as np
 
 from pfdf.errors import did_you_mean
 from pfdf.inputs.elements import Elements, Term
-from pfdf.inputs.farms import QuadraticCurve, TabulatedCurve, hub_speed_factor, lump_fleet
+from pfdf.inputs.farms import MOST_TURBINES, PowerCurve, QuadraticCurve, TabulatedCurve, hub_speed_factor, lump_fleet
 from pfdf.inputs.model import FiniteInput
 from pfdf.inputs.processes import Process
 from pfdf.inputs.records import Record
 from pfdf.inputs.tables import Table, quote
 from pfdf.inputs.wiring import ONE, Wiring
 
-MOST_TURBINES = 100_000
 _SPEEDS = ("cut_in_m_s", "rated_m_s", "cut_out_m_s")
 
 
@@ -22,7 +21,7 @@ _SPEEDS = ("cut_in_m_s", "rated_m_s", "cut_out_m_s")
 class _Turbine:
     name: str
     rated_mw: float
-    curve: QuadraticCurve | TabulatedCurve
+    curve: PowerCurve
     hub_height_m: float | None
     failures: FiniteInput | None
 
@@ -44,7 +43,7 @@ def _read_turbine(name: str, table: Table, wiring: Wiring) -> _Turbine | None:
     with table.catching():
         shape = _tabulated(table) if tabulated else _quadratic(table)
         if shape and table.ok:
-            return _Turbine(name, *shape, hub_height_m, failures)
+            return _Turbine(name, shape[0], shape[1], hub_height_m, failures)
     return None
 
 
@@ -126,7 +125,7 @@ def _complex_per_mw(table: Table) -> complex:
     return complex(1, math.sqrt(1 - factor**2) / factor)
 
 
-def _curve_at_hub(table: Table, turbine: _Turbine) -> QuadraticCurve | TabulatedCurve:
+def _curve_at_hub(table: Table, turbine: _Turbine) -> PowerCurve:
     """Return the turbine's curve as a function of the wind speed where it is measured."""
     if not table.ok or (turbine.hub_height_m is None and "wind_height_m" not in table and "shear" not in table):
         return turbine.curve

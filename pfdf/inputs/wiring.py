@@ -5,22 +5,22 @@ inputs, and each tap becomes a linear form in the inputs' signals.
 """
 
 from collections import Counter
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pfdf._types import Floats
 from pfdf.errors import PfdfError, did_you_mean
+from pfdf.inputs.farms import PowerCurve, mean_share
 from pfdf.inputs.laws import DiscreteLaw
 from pfdf.inputs.model import CopulaInput, FiniteInput, Input, Marginal
 from pfdf.inputs.nataf import MOST_CORRELATED, check_correlation, score_factor
 from pfdf.inputs.orthogonal import orthogonal_chains
-from pfdf.inputs.processes import Process, read_process, read_states
+from pfdf.inputs.processes import Process, States, read_process, read_states
 from pfdf.inputs.records import JointRecord, Record, check_joint_size, cyclic_input, join
 from pfdf.inputs.tables import Table, is_number, listed, quote
 
-PowerCurve = Callable[[Floats], Floats]
 Form = list[tuple[int, float]]
 ONE = -1
 """The tap, and the signal, whose value is always 1."""
@@ -45,7 +45,7 @@ class _Group:
     name: str
     variables: list[Variable]
     matrix: Floats | None = None
-    states: int | str = "auto"
+    states: States = "auto"
 
 
 class Wiring:
@@ -59,7 +59,7 @@ class Wiring:
         self._processes = {name: read_process(name, table) for name, table in top.named("process").items()}
         self._inline: list[Process] = []
         self._named: set[str] = set()
-        self._variables: list[Variable] = []
+        self.variables: list[Variable] = []
         self._common: dict[Process, Variable] = {}
         self._groups: list[_Group] = []
         self._grouped: dict[Process, _Group] = {}
@@ -83,8 +83,8 @@ class Wiring:
         if shared or isinstance(process.law, Record):
             return self._common_copy(process)
         if process not in self._grouped:
-            self._variables.append(Variable(name, process))
-            return self._variables[-1]
+            self.variables.append(Variable(name, process))
+            return self.variables[-1]
         variable = self._common[process]
         if variable.taps and table.ok:
             table.fail(
@@ -105,7 +105,8 @@ class Wiring:
 
     def correlate(self, table: Table, key: str, name: str, variables: list[Variable]) -> _Group | None:
         """Join variables by the matrix, or the one coefficient, under a key."""
-        if len(variables) > MOST_CORRELATED:
+        held = sum(group.matrix.size for group in self._groups if group.matrix is not None)
+        if held + len(variables) ** 2 > MOST_CORRELATED**2:
             table.fail(
                 f"{len(variables):,} correlated variables would not fit in memory; at most {MOST_CORRELATED:,} do"
             )
@@ -134,7 +135,7 @@ class Wiring:
     def build(self) -> None:
         """Fill `inputs` and `forms`, and note what the user should know."""
         grouped = {variable for group in self._groups for variable in group.variables}
-        alone = [variable for variable in self._variables if variable.taps and variable not in grouped]
+        alone = [variable for variable in self.variables if variable.taps and variable not in grouped]
         series = [variable for variable in alone if isinstance(variable.process.law, Record)]
         with self._top.catching():
             self._add_series(series)
@@ -164,7 +165,7 @@ class Wiring:
     def _common_copy(self, process: Process) -> Variable:
         if process not in self._common:
             self._common[process] = Variable(process.name, process)
-            self._variables.append(self._common[process])
+            self.variables.append(self._common[process])
         return self._common[process]
 
     def _members(self, table: Table) -> list[Variable]:
@@ -289,6 +290,4 @@ def _mean_through(curve: PowerCurve | None, marginal: Marginal) -> float:
         return float(marginal.mean())
     if isinstance(marginal, DiscreteLaw):
         return float(marginal.probability @ curve(marginal.values))
-    from pfdf.inputs.farms import mean_share
-
     return mean_share(curve, marginal)

@@ -3,6 +3,8 @@
 import os
 import re
 import tomllib
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +15,6 @@ from pfdf.inputs.processes import Unreadable
 from pfdf.inputs.records import Record
 from pfdf.inputs.study import MOST_NESTING, Study, plain_copy
 from pfdf.inputs.tables import Table, quote
-from pfdf.io.builtin import builtin_paths, file_tables
 from pfdf.io.networks import read_network
 from pfdf.io.text import read_text
 
@@ -46,7 +47,8 @@ def load_study(name_or_path: str | os.PathLike[str]) -> Study:
     100.0
     """
     path = _locate(name_or_path)
-    document, problems = _parse(path), []
+    document = _parse(path)
+    problems: list[str] = []
     top = Table("", document, problems)
     _check_version(path, document)
     top.allow([*_FILE_KEYS, *TOP_KEYS])
@@ -54,8 +56,23 @@ def load_study(name_or_path: str | os.PathLike[str]) -> Study:
         top.fail(f'"version" is missing; begin the file with version = {VERSION}')
     network = _read_network(top, path.parent)
     keys = {"name": path.stem} | {key: value for key, value in document.items() if key in TOP_KEYS}
-    _read_series([Table(place, table, problems) for place, table in file_tables(keys)], path.parent)
+    _read_series([Table(place, table, problems) for place, table in _file_tables(keys)], path.parent)
     return Study._from_file(network, keys, path.name, problems)
+
+
+def study_files(name_or_path: str | os.PathLike[str]) -> list[Path]:
+    """Return a study's own file, and then every file that it names."""
+    path = _locate(name_or_path)
+    document = _parse(path)
+    names = [document.get("network"), *(table.get("file") for _, table in _file_tables(document))]
+    return [path, *dict.fromkeys(_beside(path.parent, name) for name in names if isinstance(name, str))]
+
+
+def builtin_paths() -> dict[str, Path]:
+    """Return the study file of each built-in study, by name."""
+    from pfdf import cases
+
+    return dict(sorted((path.stem, path) for path in Path(cases.__file__).parent.glob("*.toml")))
 
 
 def _locate(name_or_path: str | os.PathLike[str]) -> Path:
@@ -125,6 +142,18 @@ def _read_network(top: Table, folder: Path) -> Network | None:
     return None
 
 
+def _file_tables(document: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yield the processes that name a file, with their places: named ones, and those written inside other tables."""
+    top = Table("", document, [])
+    tables = list(top.named("process").values())
+    owners = [*top.named("turbine").values(), top.child("weather")]
+    owners += [table for key in ("load", "generator", "injection", "branch", "farm") for table in top.entries(key)]
+    tables += [owner.child(key) for owner in owners for key in owner.content if key != "turbines"]
+    for table in tables:
+        if isinstance(table.content, dict) and ("file" in table or "column" in table):
+            yield table.place, table.content
+
+
 def _read_series(tables: list[Table], folder: Path) -> None:
     """Replace the keys that describe a file by the series in it. Each file is read once."""
     if not tables:
@@ -151,9 +180,9 @@ def _read_columns(path: Path, options: Any, users: list[tuple[Table, str]]) -> N
     places = users[0][0].place + (f" and {len(users) - 1} more" if len(users) > 1 else "")
     with Table(places, {}, users[0][0].problems).catching():
         read = read_series(path, list(dict.fromkeys(column for _, column in users)), options)
-        common = {"step_h": read.step_h, "follows": read.follows, "times": read.times, "utc": read.utc}
+        clock = partial(Record, step_h=read.step_h, follows=read.follows, times=read.times, utc=read.utc)
         for table, column in users:
-            _hold(table, Record(values=read.columns[column], notes=tuple(read.notes), **common))
+            _hold(table, clock(values=read.columns[column], notes=tuple(read.notes)))
 
 
 def _hold(table: Table, series: Record | Unreadable) -> None:
