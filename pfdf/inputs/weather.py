@@ -183,7 +183,7 @@ def _turbines(elements: Elements, wind: Variable | float) -> tuple[Turbines, ...
     forms = elements.wiring.forms
     curves = {
         tap: curve if variable is wind else None
-        for variable in elements.wiring._variables
+        for variable in elements.wiring.variables
         for curve, tap in variable.taps.items()
         if curve is not None
     }
