@@ -18,7 +18,7 @@ from pfdf.grid.start import solve_from_cold
 
 TOLERANCE_PU = 1e-8
 # States are solved in blocks of about this many bus voltages, so that the working arrays stay in the cache.
-_BLOCK_VOLTAGES = 24_000
+_BLOCK_VOLTAGES = 40_000
 _SMALLEST_BLOCK = 16
 _CACHE_BYTES = 32_000_000
 # Fewer states than this are not worth the set-up of the chord method.

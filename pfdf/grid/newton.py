@@ -15,6 +15,10 @@ from pfdf._types import Bools, Complexes, Floats, Ints
 from pfdf.grid.network import PQ, PV
 
 _MOST_ITERATIONS = 25
+# A state is given up after this many steps that do not lower its least mismatch so far.
+_MOST_SETBACKS = 4
+# A diagonal pivot is kept down to this share of its column. Any row exchange costs fill.
+_SMALLEST_PIVOT = 1e-6
 _LONGEST_TURN_RAD = 1.0
 _LONGEST_STRETCH = 0.4
 _COLLAPSED_PU = 0.02
@@ -117,7 +121,7 @@ class Equations:
         starts = np.append(self._column_starts + stored * shift, stored * count).astype(np.int32)
         matrix = sparse.csc_array((jacobian.T.flatten(), indices, starts), shape=(self.size * count,) * 2)
         matrix.eliminate_zeros()
-        return splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=0.01, relax=1, panel_size=1)
+        return splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=_SMALLEST_PIVOT, relax=1, panel_size=1)
 
     def step(self, jacobian: Floats, mismatch: Floats) -> Floats:
         """Return each state's Newton step, shaped like ``mismatch``. It is NaN where the Jacobian is singular."""
@@ -143,6 +147,7 @@ def mismatches(states: States, power: Complexes) -> Floats:
 def newton(equations: Equations, states: States) -> Bools:
     """Solve the states in place, and return which converged. The others keep their start."""
     solved, left, trial = np.zeros(len(states), dtype=bool), np.arange(len(states)), states
+    least, setbacks = np.full(len(states), np.inf), np.zeros(len(states), dtype=int)
     for iteration in range(_MOST_ITERATIONS + 1):
         terms = equations.terms(trial.vm * np.exp(1j * trial.va), trial.admittance)
         mismatch = mismatches(trial, equations.power(terms))
@@ -150,7 +155,9 @@ def newton(equations: Equations, states: States) -> Bools:
         done = error <= 1
         solved[left[done]] = True
         states.vm[:, left[done]], states.va[:, left[done]] = trial.vm[:, done], trial.va[:, done]
-        going = np.isfinite(error) & ~done & (trial.vm.min(axis=0) > _COLLAPSED_PU)
+        setbacks[left] += error >= least[left]
+        least[left] = np.minimum(least[left], error)
+        going = np.isfinite(error) & ~done & (setbacks[left] < _MOST_SETBACKS) & (trial.vm.min(axis=0) > _COLLAPSED_PU)
         if iteration == _MOST_ITERATIONS or not going.any():
             break
         left, trial = left[going], trial.take(going)
