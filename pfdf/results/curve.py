@@ -27,6 +27,8 @@ class Cuts:
         Crossings of the cut per hour, in one direction. None where there is no chronology.
     probability_error, frequency_error
         Standard errors, for a simulated result.
+    above_error
+        The standard error of ``above``, where unsolved states make it differ from that of ``below``.
     """
 
     levels: Floats
@@ -35,6 +37,7 @@ class Cuts:
     frequency: Floats | None
     probability_error: Floats | None = None
     frequency_error: Floats | None = None
+    above_error: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,6 +54,10 @@ class Curve:
         Over the states that have an AC solution.
     floor
         The smallest probability that the method resolves. A smaller tail is returned as 0.
+    mean_error
+        The standard error of a simulated mean.
+    omitted_probability
+        The probability of the combinations of outages that bear on this output and were left out.
     """
 
     name: str
@@ -62,6 +69,8 @@ class Curve:
     # How far the level of the low tail and of the high tail may be off, by the analytic method's check flows.
     _level_error: tuple[float, float] | None = None
     _why_timeless: str = ""
+    mean_error: float = np.nan
+    omitted_probability: float = 0.0
 
     def __repr__(self) -> str:
         return f"<Curve {self.name}: mean {self.mean:.6g}, std {self.std:.3g} {self.unit}>"
@@ -99,6 +108,8 @@ class Curve:
         seen in its exact check flows would make, and NaN where it made none.
         """
         side, levels = one_side(above, below)
+        if side == "above" and self._cuts.above_error is not None:
+            return _plain(self._read(self._cuts.above_error, side, levels))
         if self._cuts.probability_error is not None:
             return _plain(self._read(self._cuts.probability_error, side, levels))
         return _plain(self._shift_error(side, levels, self.probability))

@@ -25,7 +25,8 @@ class Result(Mapping[str, Curve]):
         The probability of the states with no AC solution, and the entries into them per hour (None without a
         chronology). They are in no curve, so a curve's two sides sum to less than 1.
     omitted_probability
-        The probability of the outage states that were left out. Each probability may be too low by this much.
+        The probability of the outage states that were left out. No probability is off by more than this on
+        their account. Each curve has its own, smaller, share.
     load_lost_mw
         The mean load cut off in islands.
     partial
@@ -77,7 +78,7 @@ class Result(Mapping[str, Curve]):
         """Return every limit, worst first, with its probability, hours a year, events a year and mean duration."""
         from pfdf.results.violations import violations
 
-        return violations(self.network, self._limits, self._curves, self.omitted_probability)
+        return violations(self.network, self._limits, self._curves)
 
     def risk(self) -> "pd.DataFrame":
         """Return the voltage and overload risk indices (Xia et al. 2019, eq. 24 and 25)."""

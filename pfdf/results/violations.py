@@ -32,18 +32,18 @@ COLUMNS = {
 }
 
 
-def violations(network: Network, limits: Sequence[Limit], curves: Mapping[str, Curve], omitted: float) -> pd.DataFrame:
+def violations(network: Network, limits: Sequence[Limit], curves: Mapping[str, Curve]) -> pd.DataFrame:
     """Tabulate the limits whose outputs were solved. Those never violated follow, nearest first."""
-    rows = [_row(network, limit, curves[limit.output], omitted) for limit in limits if limit.output in curves]
+    rows = [_row(network, limit, curves[limit.output]) for limit in limits if limit.output in curves]
     table = pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS)
     return table.sort_values(["probability", "margin_sd"], ascending=[False, True], kind="stable", ignore_index=True)
 
 
-def _row(network: Network, limit: Limit, curve: Curve, omitted: float) -> tuple[object, ...]:
+def _row(network: Network, limit: Limit, curve: Curve) -> tuple[object, ...]:
     query = {limit.side: limit.threshold}
     probability = curve.probability(**query)
     frequency = np.nan if curve._cuts.frequency is None else curve.frequency(**query)
-    error = curve.probability_error(**query) + omitted
+    error = curve.probability_error(**query) + curve.omitted_probability
     margin = (limit.threshold - curve.mean) * (1 if limit.side == "above" else -1)
     return (
         limit.output,
