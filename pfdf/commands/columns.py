@@ -39,7 +39,7 @@ def judge_columns(series: SeriesTable, network: Network, load: str | None) -> tu
     columns: list[Column] = []
     for name, values in series.columns.items():
         header = f"{name} {series.units.get(name, '')}".lower()
-        kind = next((kind for kind, pattern in _KINDS.items() if re.search(pattern, header)), "unknown")
+        kind: Kind = next((kind for kind, pattern in _KINDS.items() if re.search(pattern, header)), "unknown")
         unit = re.search(r"(?<![a-z])[gmk]w(?![a-z])", header)
         process = _fresh_name(name, [column.process for column in columns])
         mw = _MW_PER_UNIT[unit[0]] if unit else None

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from pfdf.commands.console import say, say_paragraphs, say_table
 from pfdf.report.cascade_findings import CascadeFindings
-from pfdf.report.findings import Findings, TextTable
+from pfdf.report.findings import Findings, TextTable, records
 from pfdf.report.wording import count, figure, sentence
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ def print_violations(findings: Findings, arguments: Namespace) -> None:
     say()
     print_notes([*result.notes, *findings.scope()], arguments.all, _NOTES + len(findings.scope()))
     say_paragraphs(findings.warnings(), "Warning: ")
-    say_paragraphs([findings.headline(), *(findings.statement(row) for row in violated.head(1).itertuples())])
+    say_paragraphs([findings.headline(), *(findings.statement(row) for row in records(violated.head(1)))])
 
 
 def _print_violated(findings: Findings, arguments: Namespace) -> None:
@@ -56,7 +56,7 @@ def print_verification(verification: "Verification", study: str) -> None:
     _section("", verification.text_table())
     say()
     say_paragraphs([verification.headline()])
-    for row in verification.too_rare().head(1).itertuples():
+    for row in records(verification.too_rare().head(1)):
         command = shlex.join(["pfdf", "rare-event", study, row.output, f"--{row.side}", f"{row.limit:g}"])
         say(f"For a rare limit, simulate for longer or run: {command}")
 
@@ -65,7 +65,7 @@ def print_cascades(result: "CascadeResult", arguments: Namespace) -> None:
     """Print the energy lost, the branches that trip and the costliest cascades."""
     findings = CascadeFindings(result)
     say(f"{result.study_name}: {findings.run()}")
-    _section("", TextTable(["", "MWh/year"], [list(pair) for pair in findings.energy()]))
+    _section("", TextTable(["Energy", "MWh/year"], [list(pair) for pair in findings.energy()]))
     if len(findings.stressed):
         table = findings.branches(None if arguments.all else arguments.top or _BRANCHES)
         _section(f"Branches that overload or trip ({len(table.rows):,} of {len(findings.stressed):,}):", table)

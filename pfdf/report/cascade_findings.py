@@ -4,14 +4,13 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from pfdf.report.findings import TextTable
+from pfdf.report.findings import TextTable, records
 from pfdf.report.wording import count, figure, how_often, percent, span, with_error
 
 if TYPE_CHECKING:
     from pfdf.cascading.result import CascadeResult
 
 _LONGEST_ORDER = 6
-_FEW_YEARS_WITH_LOSS = 10
 
 
 def costliest(result: "CascadeResult") -> pd.DataFrame:
@@ -47,7 +46,7 @@ class CascadeFindings:
         """Return the expected energy not served in MWh a year, in all and by cause."""
         result = self.result
         return [
-            ("Energy not served (EENS)", with_error(result.eens_mwh, result.eens_standard_error_mwh)),
+            ("not served in all (EENS)", with_error(result.eens_mwh, result.eens_standard_error_mwh)),
             ("from cascades", with_error(result.cascade_mwh, result.cascade_standard_error_mwh)),
             ("from shortage of generation", with_error(result.shortage_mwh, result.shortage_standard_error_mwh)),
             ("from random branch outages", with_error(result.outage_mwh, result.outage_standard_error_mwh)),
@@ -60,7 +59,7 @@ class CascadeFindings:
             + f" for {span(row.overload_h_per_year)} a year,"
             + (f" trips {how_often(row.trips_per_year)}," if row.trips_per_year else " never trips,")
             + f" and is out {percent(row.unavailability)} of the time."
-            for row in self.stressed.head(most).itertuples()
+            for row in records(self.stressed.head(most))
         ]
 
     def branches(self, most: int | None) -> TextTable:
@@ -74,7 +73,7 @@ class CascadeFindings:
                 *(figure(x, 2) for x in (row.overload_h_per_year, row.trips_per_year, row.unavailability)),
                 f"{row.peak_temperature_c:.0f}",
             ]
-            for row in self.stressed.iloc[:most].itertuples()
+            for row in records(self.stressed.iloc[:most])
         ]
         return TextTable(header, rows, 2)
 
@@ -92,20 +91,14 @@ class CascadeFindings:
                 figure(row.peak_shed_mw),
                 figure(row.energy_mwh),
             ]
-            for row in costliest(self.result).head(most).itertuples()
+            for row in records(costliest(self.result).head(most))
         ]
         return TextTable(header, rows, 2)
 
     def warnings(self) -> list[str]:
         """List what a reader must know before using any figure."""
-        result, lines = self.result, []
-        if result.partial:
-            lines.append(f"Partial result: the run was interrupted after {count(result.years, 'year')}.")
-        if 0 < (lossy := int((result.annual.ens_mwh > 0).sum())) < _FEW_YEARS_WITH_LOSS:
-            lines.append(
-                f"Energy was lost in only {count(lossy, 'year')}, too few to fix its mean: simulate more years."
-            )
-        return lines
+        result = self.result
+        return [f"Partial result: the run was interrupted after {count(result.years, 'year')}."] * result.partial
 
 
 def _shortened(order: str) -> str:

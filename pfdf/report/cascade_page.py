@@ -13,7 +13,7 @@ from pfdf.report.pictures import Picture, picture
 from pfdf.report.timeline import Timeline, draw_loss_by_hour, draw_loss_by_load
 from pfdf.report.wording import count, figure
 
-_STATEMENTS, _BRANCHES, _CASCADES, _TIMELINES = 3, 25, 10, 2
+_STATEMENTS, _BRANCHES, _CASCADES, _TIMELINES = 3, 15, 10, 2
 
 _MODEL = (
     "A DC flow at each hour and each event. A branch trips when its conductor reaches its trip temperature, and load is"
@@ -35,7 +35,7 @@ def cascade_page(result: CascadeResult) -> dict[str, Any]:
         "kind": "Overheating cascades",
         "run": findings.run(),
         "headline": findings.headline(),
-        "tiles": [(label, f"{value} MWh/year") for label, value in findings.energy()],
+        "tiles": [(f"MWh a year {label}", value) for label, value in findings.energy()],
         "statements": findings.statements(_STATEMENTS),
         "warnings": findings.warnings(),
         "branches": findings.branches(_BRANCHES),

@@ -1,5 +1,7 @@
 """Plots of one output's probability, frequency and duration against the level."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -13,7 +15,7 @@ from pfdf.report.wording import figure as written
 from pfdf.results.curve import Curve, one_side
 from pfdf.results.result import Result
 
-_TITLES = {"probability": "Probability", "frequency": "Events a year", "duration": "Mean duration, hours"}
+_TITLES = {"probability": "Probability", "frequency": "Events a year", "duration": "Mean hours of a stay"}
 _QUANTITIES = {
     "vm": "Voltage",
     "va": "Angle",
@@ -83,7 +85,7 @@ class CurvePanels:
         name = _QUANTITIES[curve.name.partition(":")[0]]
         tidy(
             axes,
-            title=f"{_TITLES[quantity]} {self._side} the level".replace(", hours", " in hours"),
+            title=f"{_TITLES[quantity]} {self._side} the level",
             xlabel=f"{name}, {curve.unit}",
         )
         drawn = [
@@ -100,7 +102,7 @@ class CurvePanels:
         if self._limit is not None:
             self._mark(axes, quantity, self._limit)
         if len(self._lines) > 1 and quantity == "probability":
-            corner = "lower left" if self._side == "above" else "lower right"
+            corner: Any = "lower left" if self._side == "above" else "lower right"
             axes.legend(loc=corner, frameon=False, fontsize=9, labelcolor=INK)
 
     def _lowest_probability(self) -> float:
@@ -137,33 +139,18 @@ class CurvePanels:
         outer = self._levels[-1 if limit.side == "above" else 0]
         axes.axvspan(limit.level, outer, color=RED, alpha=0.06, linewidth=0)
         axes.axvline(limit.level, color=RED, linewidth=1, linestyle="--")
-        sign = 1 if limit.level < self._levels.mean() else -1
-        place = {"textcoords": "offset points", "fontsize": 9, "ha": "left" if sign > 0 else "right"}
-        box = {"facecolor": "white", "alpha": 0.8, "linewidth": 0, "pad": 1}
-        axes.annotate(
-            f"limit {limit.level:g}",
-            (limit.level, 1),
-            (4 * sign, -2),
-            ("data", "axes fraction"),
-            va="top",
-            color=RED,
-            bbox=box,
-            **place,
-        )
-        value = float(self._values(self._curve, quantity, limit.threshold))
+        value, words = float(self._values(self._curve, quantity, limit.threshold)), f"limit {limit.level:g}"
         low, high = axes.get_ylim()
         if low <= value <= high:
-            axes.plot(limit.level, value, "o", color=RED, markersize=5.5, markeredgecolor="white", zorder=5)
-            axes.annotate(
-                written(value, 2),
-                (limit.level, value),
-                (7 * sign, 0),
-                va="center",
-                color=INK,
-                bbox=box,
-                fontweight="bold",
-                **place,
-            )
+            axes.plot(limit.level, value, "o", color=RED, markersize=6, markeredgecolor="white", zorder=5)
+            words = f"{written(value, 2)} at {words}"
+        offset, anchor = (4, "left") if limit.level < self._levels.mean() else (-4, "right")
+        place: dict[str, Any] = {
+            "xycoords": ("data", "axes fraction"),
+            "xytext": (offset, -2),
+            "textcoords": "offset points",
+        }
+        axes.annotate(words, (limit.level, 1), ha=anchor, va="top", color=RED, fontsize=9, **place)
 
 
 def _whole_decades(values: Floats, quantity: str) -> tuple[float, float]:

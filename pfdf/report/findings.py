@@ -33,6 +33,10 @@ METHODS = {
 }
 _ANALYTIC = ("multilinear", "linear")
 DOUBT_MARK = "?"
+_HOW_MUCH = {
+    True: ("for an hour a year or more", "but for less than an hour a year"),
+    False: ("with a probability of 0.01% or more", "but with a probability under 0.01%"),
+}
 
 
 @dataclass(frozen=True)
@@ -43,6 +47,11 @@ class TextTable:
     rows: list[list[str]]
     words: int = 1
     doubted: list[bool] = field(default_factory=list)
+
+
+def records(table: pd.DataFrame) -> list[Any]:
+    """Return a table's rows, with its columns as attributes."""
+    return list(table.itertuples())
 
 
 class Findings:
@@ -76,9 +85,14 @@ class Findings:
             return "There is no limit to check: none of the solved outputs has a voltage band or a rating."
         if not violated:
             return f"No limit is violated{' in the simulation' if self.simulated else ''} ({limits:,} checked)."
-        text = f"{violated:,} of {count(limits, 'limit')} {'is' if violated == 1 else 'are'} violated"
-        often = int((self.violated.hours_per_year >= 1).sum())
-        return f"{text}, {f'{often:,}' if often else 'none'} for an hour a year or more."
+        often = int((self.violated.probability >= (1 / HOURS_PER_YEAR if self.timed else 1e-4)).sum())
+        text = (
+            f"{often or violated:,} of {count(limits, 'limit')} {'is' if (often or violated) == 1 else 'are'} violated"
+        )
+        often_words, seldom_words = _HOW_MUCH[self.timed]
+        if not often:
+            return f"{text}, {seldom_words}."
+        return f"{text} {often_words}" + (f", and {violated - often:,} more rarely." if violated > often else ".")
 
     def statement(self, row: Any) -> str:
         """Put one row of the table into a sentence."""
@@ -93,19 +107,19 @@ class Findings:
         """Tabulate rows of the table."""
         header = ["Output", "Element", "Limit", "Probability", "Hours/year"]
         header += ["Events/year", "Duration h"] if self.timed else []
-        records = list(rows.itertuples())
-        cells = [[row.output, row.element, level(row), *self._figures(row)][: len(header)] for row in records]
-        return TextTable(header, cells, 3, [self.doubted(row) for row in records])
+        listed = records(rows)
+        cells = [[row.output, row.element, level(row), *self._figures(row)][: len(header)] for row in listed]
+        return TextTable(header, cells, 3, [self.doubted(row) for row in listed])
 
     def nearest(self, rows: pd.DataFrame) -> TextTable:
         """Tabulate limits that are not violated, with how near they come."""
-        records = list(rows.itertuples())
+        listed = records(rows)
         cells = [
             [row.output, row.element, level(row), self._none(row), figure(row.mean, 4), _margin(row.margin_sd)]
-            for row in records
+            for row in listed
         ]
         header = ["Output", "Element", "Limit", "Probability", "Mean", "Margin in sd"]
-        return TextTable(header, cells, 3, [self.doubted(row) for row in records])
+        return TextTable(header, cells, 3, [self.doubted(row) for row in listed])
 
     def outputs(self, names: list[str]) -> TextTable:
         """Tabulate the mean, spread and extreme quantiles of outputs."""
@@ -143,7 +157,7 @@ class Findings:
     @cached_property
     def doubts(self) -> int:
         """The number of marked rows."""
-        return sum(self.doubted(row) for row in self.table.itertuples())
+        return sum(self.doubted(row) for row in records(self.table))
 
     def scope(self) -> list[str]:
         """List what the figures leave out."""
@@ -172,7 +186,7 @@ class Findings:
             with_error(row.probability, row.probability_error) if self.simulated else probability,
             figure(row.hours_per_year, digits),
             figure(row.events_per_year, digits),
-            "always" if math.isinf(row.duration_h) else figure(row.duration_h, min(digits, 2)),
+            "always" if math.isinf(row.duration_h) else figure(row.duration_h, 2),
         ]
 
     def _none(self, row: Any) -> str:

@@ -47,7 +47,7 @@ def _pivots(graph: sparse.csr_array, count: int) -> tuple[Ints, Floats]:
     pivots, hops, nearest = [], [], np.full(graph.shape[0], np.inf)
     for _ in range(count):
         pivots.append(int(nearest.argmax()))
-        hops.append(dijkstra(graph, indices=pivots[-1], unweighted=True))
+        hops.append(dijkstra(graph, indices=pivots[-1:], unweighted=True)[0])
         nearest = np.minimum(nearest, hops[-1])
     return np.array(pivots), np.array(hops)
 
@@ -84,7 +84,7 @@ def _pairs(graph: sparse.csr_array, pivots: Ints, hops: Floats) -> tuple[Ints, I
 def _majorize(points: np.ndarray, bus: Ints, other: Ints, distance: Floats, weight: Floats) -> np.ndarray:
     """Move each bus towards the weighted mean of the places where its pairs would have it."""
     weights = sparse.csr_array((weight, (bus, np.arange(len(bus)))), (len(points), len(bus)))
-    total = weights.sum(axis=1)
+    total = np.bincount(bus, weight)
     for _ in range(_SWEEPS):
         anchors = points[other]
         away = points[bus] - anchors

@@ -8,8 +8,10 @@ from matplotlib.figure import Figure
 
 from pfdf.errors import PfdfError
 from pfdf.report.cascade_findings import costliest
+from pfdf.report.findings import records
 from pfdf.report.style import AMBER, BLUE, INK, MUTED, RED, canvas, tidy
 from pfdf.report.wording import figure as written
+from pfdf.report.wording import span
 
 if TYPE_CHECKING:
     from pfdf.cascading.result import CascadeResult
@@ -50,7 +52,7 @@ class Timeline:
             raise PfdfError(
                 f"{result.study_name}: there is no cascade{which} to plot; the run had {len(result.cascades)}"
             )
-        self._result, self.row = result, next(rows.itertuples())
+        self._result, self.row = result, records(rows.head(1))[0]
         events = result.events[result.events.cascade == self.row.cascade]
         self._events = events.assign(time_h=events.time_h - self.row.start_h)
         self._end = max(self.row.duration_h, self._events.time_h.max(), 1e-3)
@@ -80,13 +82,21 @@ class Timeline:
             own = self._events[self._events.branch == branch]
             trips, back = own.time_h[own.event == "trip"], np.append(own.time_h[own.event == "reconnect"], self._end)
             ends = back[np.minimum(np.searchsorted(back, trips, side="right"), len(back) - 1)]
-            axes.barh(k, ends - trips, 0.55, left=trips, color=AMBER)
+            axes.barh(k, ends - trips, 0.7, left=trips, color=AMBER, alpha=0.55)
             axes.plot(trips, np.full(len(trips), k), "|", color=RED, markersize=11, markeredgewidth=2)
+            if k:
+                self._label_delay(axes, k, trips.iloc[0])
         branches = self._result.branches.set_index("branch").loc[shown]
-        names = [f"{row.Index} ({row.from_bus}-{row.to_bus})" for row in branches.itertuples()]
+        names = [f"{row.Index} ({row.from_bus}-{row.to_bus})" for row in records(branches)]
         axes.set_yticks(range(len(shown)), names, parse_math=False)
         axes.set_ylim(len(shown) - 0.4, -0.6)
         axes.grid(axis="y", visible=False)
+
+    def _label_delay(self, axes: Axes, row: int, time_h: float) -> None:
+        """Trips that follow within minutes look simultaneous beside hours of repair, so their times are written."""
+        offset, anchor = (5, "left") if time_h < 0.6 * self._end else (-5, "right")
+        words = f"after {span(time_h, 3)}" if time_h > 0 else "at once"
+        axes.annotate(words, (time_h, row), (offset, 0), textcoords="offset points", ha=anchor, va="center", fontsize=8)
 
     def _draw_shedding(self, axes: Axes) -> None:
         tidy(axes, title="Load shed after each trip or reconnection", ylabel="MW")
@@ -97,12 +107,13 @@ class Timeline:
 
     def _draw_temperature(self, axes: Axes) -> None:
         result = self._result
-        tidy(axes, title=f"Temperature of branch {result.trace_branch}", ylabel="°C")
+        tidy(axes, title=f"Temperature of branch {result.trace_branch} at each event", ylabel="°C")
         times = result.trace.time_h.to_numpy() - self.row.start_h
         first, last = np.searchsorted(times, self._window)
         near = slice(max(first - 1, 0), last + 1)
-        axes.plot(times[near], result.trace.temperature_c.to_numpy()[near], color=BLUE, linewidth=1.4)
+        axes.plot(times[near], result.trace.temperature_c.to_numpy()[near], ".-", color=BLUE, linewidth=1)
         trip = result.branches.set_index("branch").trip_temperature_c[result.trace_branch]
+        axes.set_ylim(top=trip + 0.2 * (trip - axes.get_ylim()[0]))
         axes.axhline(trip, color=RED, linewidth=1, linestyle="--")
         axes.annotate(
             f"trips at {trip:.0f} °C",

@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from pfdf.report.findings import METHODS, TextTable
+from pfdf.report.findings import METHODS, TextTable, records
 from pfdf.report.wording import count, figure, level, percent, with_error
 from pfdf.results.compare import compare
 from pfdf.results.result import Result
@@ -22,7 +22,7 @@ class Verification:
         limits = compare(result, check).limits
         seen = limits[(limits.probability > 0) | (limits.check_probability > 0)]
         self.table = (seen if len(seen) else limits).head(_MOST_ROWS).copy()
-        self.table["verdict"] = [_verdict(row) for row in self.table.itertuples()]
+        self.table["verdict"] = [_verdict(row) for row in records(self.table)]
 
     def headline(self) -> str:
         """Say how the check came out."""
@@ -51,7 +51,7 @@ class Verification:
                 figure(row.events_per_year),
                 _simulated(row.check_events_per_year, row.events_noise),
             ]
-            for row in self.table.itertuples()
+            for row in records(self.table)
         ]
         width = len(header) if self.table.check_events_per_year.notna().any() else -2
         return TextTable(header[:width], [row[:width] for row in rows], 3)

@@ -9,7 +9,7 @@ from pfdf.grid.outputs import Limit
 from pfdf.report.assumptions import limits_fact
 from pfdf.report.curves import CurvePanels
 from pfdf.report.driver_bars import plot_drivers
-from pfdf.report.findings import DOUBT_MARK, Findings
+from pfdf.report.findings import DOUBT_MARK, Findings, records
 from pfdf.report.grid_map import grid_picture, risk_colour, violation_probabilities
 from pfdf.report.pictures import Picture, picture
 from pfdf.report.verification import Verification
@@ -40,13 +40,13 @@ def violations_page(result: Result, study: "Study | None", check: Result | None)
     """Return what the template shows."""
     findings = Findings(result)
     shown = findings.violated if len(findings.violated) else findings.clear
-    rows = list(shown.head(_CURVES).itertuples())
+    rows = records(shown.head(_CURVES))
     risks = violation_probabilities(result.network, findings.table)
     return {
         "kind": "Voltage and branch limits",
         "run": findings.run(),
         "headline": findings.headline(),
-        "worst": [_statement(findings, row) for row in findings.violated.head(_STATEMENTS).itertuples()],
+        "worst": [_statement(findings, row) for row in records(findings.violated.head(_STATEMENTS))],
         "warnings": findings.warnings(),
         "verification": None if check is None else Verification(result, check),
         "tables": _tables(findings),
@@ -91,7 +91,11 @@ def _detail(result: Result, row: Any, study: "Study | None", check: Result | Non
     def panel(quantity: str) -> Picture:
         return picture(lambda page: panels.draw(page.subplots(), quantity), 3.6, 2.8, f"{title}, {quantity}")
 
-    detail = {"title": title, "panels": [panel(quantity) for quantity in panels.quantities], "drivers": None}
+    detail: dict[str, Any] = {
+        "title": title,
+        "panels": [panel(quantity) for quantity in panels.quantities],
+        "drivers": None,
+    }
     drivers = _drivers(study, limit) if study is not None and 0 < row.probability < 1 - 1e-9 else None
     if drivers is not None:
         bars = min(len(drivers), _DRIVER_BARS + 1)
@@ -115,10 +119,10 @@ def _drivers(study: "Study", limit: Limit) -> pd.DataFrame | None:
 
 
 def _driver_text(drivers: pd.DataFrame) -> str:
-    first = drivers.loc[drivers.probability_share.idxmax()]
+    first = records(drivers.nlargest(1, "probability_share"))[0]
     text = f"The main driver is {first.input}, with {percent(first.probability_share)} of the probability"
     if drivers.frequency_share.notna().any():
-        starter = drivers.loc[drivers.frequency_share.idxmax()]
+        starter = records(drivers.nlargest(1, "frequency_share"))[0]
         who = " and" if starter.input == first.input else f"; {starter.input} starts"
         text += f"{who} {percent(starter.frequency_share)} of the events"
     return sentence(text)

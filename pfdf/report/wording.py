@@ -95,7 +95,7 @@ def extent(row: Any) -> str:
     if row.events_per_year == 0:
         return total
     digits = min(digits, 2)
-    return f"{total}: about {how_often(row.events_per_year, digits)}, for {span(row.duration_h, digits)} each time"
+    return f"{total}: about {how_often(row.events_per_year, digits)}, for {span(row.duration_h)} each time"
 
 
 def sentence(text: str) -> str:
