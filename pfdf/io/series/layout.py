@@ -151,8 +151,10 @@ def _is_units(row: Row) -> bool:
 
 
 def _is_subheader(row: Row, kinds: list[Kind]) -> bool:
+    """Tell whether a row under the header holds units or more of the names. With no date, it can be nothing else."""
     found = _found(row, kinds)
-    return _is_units(row) or (found.count(Kind.WORD) > 1 and not any(kind in _VALUES for kind in found))
+    wordy = Kind.DATE in kinds or found.count(Kind.WORD) > 1
+    return _is_units(row) or (wordy and not any(kind in _VALUES for kind in found))
 
 
 def _find_header(sheet: Sheet, kinds: list[Kind], wanted: Sequence[str]) -> int:

@@ -1,0 +1,156 @@
+"""Generation adequacy: how long, how often and by how much the load exceeds all that can supply it."""
+
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from pfdf._types import HOURS_PER_YEAR, Floats
+from pfdf.analytic.discrete import Discrete, added, bounded, constant
+from pfdf.analytic.totals import model_of, weighted_total
+from pfdf.errors import raise_problems
+from pfdf.grid.network import ISOLATED
+from pfdf.inputs.model import FiniteInput, Model
+from pfdf.inputs.study import Study
+from pfdf.results.curve import mean_duration
+
+_TIE_MW = 5e-7
+
+
+@dataclass(frozen=True, kw_only=True)
+class Adequacy:
+    """The loss-of-load indices of a generating system, each for one period.
+
+    Attributes
+    ----------
+    lole_h
+        The expected hours with more load than supply.
+    eens_mwh
+        The expected energy that is not supplied.
+    lolf, duration_h
+        The expected number of shortfalls, and their mean length. None if some input has no chronology.
+    lolp
+        The share of the time with a shortfall.
+    period_h
+        The length of the load series, or a year of 8,760 hours if the load follows none.
+    notes
+        What was assumed or rounded.
+    """
+
+    name: str
+    lole_h: float
+    eens_mwh: float
+    lolf: float | None
+    duration_h: float | None
+    lolp: float
+    period_h: float
+    notes: tuple[str, ...]
+
+    def __str__(self) -> str:
+        years = self.period_h / HOURS_PER_YEAR
+        rows = [("LOLE", self.lole_h, "h with more load than supply"), ("EENS", self.eens_mwh, "MWh not supplied")]
+        if self.lolf is not None:
+            rows.append(("LOLF", self.lolf, f"shortfalls, of {self.duration_h:.3g} h on average"))
+        lines = [f"{self.name}: generation adequacy over {self.period_h:,.7g} h"]
+        for index, value, meaning in rows:
+            yearly = f" ({value / years:.4g} a year)" if abs(years - 1) > 0.01 else ""
+            lines.append(f"  {index} {value:12.7g}  {meaning}{yearly}")
+        return "\n".join([*lines, f"  LOLP {self.lolp:12.4g}  of the time", *(f"Note: {note}" for note in self.notes)])
+
+
+def adequacy(study: Study) -> Adequacy:
+    """Return the LOLE, EENS and LOLF of a study's generating system, as if all stood at one bus.
+
+    A unit gives its Pmax times its process, or its whole Pmax if it has none. Wind farms and injections give what
+    they feed in. There is a shortfall while the load exceeds their sum; a tie is none.
+
+    Examples
+    --------
+    >>> import pfdf
+    >>> round(pfdf.adequacy(pfdf.load_study("rts79-adequacy")).lole_h, 4)
+    9.3942
+    """
+    model = model_of(study, "adequacy")
+    fixed_mw, weights, notes = _margin(model)
+    total = weighted_total(model, weights)
+    # The term with most values, as a rule the load, is never convolved with the others, and so never rounded.
+    *others, largest = sorted([constant(fixed_mw), *total.terms], key=lambda term: len(term.values))
+    rest = reduce(added, map(bounded, others), constant(0))
+    lolp, per_h, short_mw = _shortfall(rest, largest)
+    period_h = _period_h(model)
+    if rest.error > 0:
+        low, high = (period_h * _shortfall(rest, largest, way * rest.error)[0] for way in (1, -1))
+        notes.append(
+            f"Capacities are rounded by at most {rest.error:.2g} MW in all: LOLE is {low:.4g} to {high:.4g} h."
+        )
+    if timeless := total.timeless:
+        notes.append(f"There is no LOLF, since {timeless[0]} has probabilities but no chronology.")
+    return Adequacy(
+        name=study.name,
+        lole_h=lolp * period_h,
+        eens_mwh=short_mw * period_h,
+        lolf=None if timeless else per_h * period_h,
+        duration_h=None if timeless else mean_duration(lolp, per_h),
+        lolp=lolp,
+        period_h=period_h,
+        notes=tuple(dict.fromkeys([*notes, *total.notes])),
+    )
+
+
+def _shortfall(x: Discrete, y: Discrete, shift_mw: float = 0.0) -> tuple[float, float, float]:
+    """Return the probability, frequency and mean depth of ``x + y + shift < 0``: eq. 17 and 18 at one level."""
+    needed = -y.values - shift_mw
+    under = np.searchsorted(x.values, needed - max(_TIE_MW, x.tie + y.tie))
+    chance = x.below[under]
+    frequency = y.probability @ x.crossings[under] + y.increments @ chance
+    depth = np.concatenate([[0, 0], np.cumsum(x.below[1:-1] * np.diff(x.values))])
+    short = depth[under] + chance * (needed - x.values[under - 1])
+    if chance.min() == 1:
+        return 1.0, 0.0, float(y.probability @ short)
+    return float(y.probability @ chance), max(float(frequency), 0.0), float(y.probability @ short)
+
+
+def _margin(model: Model) -> tuple[float, Floats, list[str]]:
+    """Return supply less load in MW, as a constant and a weight for each feature, and notes on it."""
+    network, units = model.network, model.network.generators
+    live = (network.buses.kind != ISOLATED).astype(float)
+    capacity = np.where(units.in_service & (live[network.generator_at] > 0), np.maximum(units.pmax_mw, 0), 0)
+    firm = capacity.copy()
+    firm[model.unit_rows] = 0
+    _check_units(model, capacity, firm)
+    weights = (live @ (model.injection_map - model.demand_map)).real
+    np.add.at(weights, model.unit_signals, capacity[model.unit_rows])
+    notes = []
+    if firm.any():
+        notes.append(
+            f"{np.count_nonzero(firm)} of {np.count_nonzero(capacity)} units, with {firm.sum():,.6g} MW, "
+            "have no process and so never fail."
+        )
+    if len(model.outage_rows):
+        notes.append("Branch outages play no part in generation adequacy.")
+    return float(firm.sum() + live @ (model.injection_mva - model.demand_mva).real), weights, notes
+
+
+def _check_units(model: Model, capacity: Floats, firm: Floats) -> None:
+    units = model.network.generators
+    unknown = ~np.isfinite(capacity) | (units.in_service & (units.pmax_mw <= 0) & (units.pg_mw > 0))
+    mixed = (firm > 0) & (abs(model.generation_map).sum(axis=1) > 0)
+    problems = [
+        f"generator {units.label[k]} has a Pmax of {units.pmax_mw[k]:g} and a Pg of {units.pg_mw[k]:g} MW in "
+        f"{model.network.source}; adequacy needs its real capacity"
+        for k in np.flatnonzero(unknown)
+    ]
+    problems += [
+        f"generator {units.label[k]} follows orthogonal chains; for adequacy give it the series itself"
+        for k in np.flatnonzero(mixed)
+    ]
+    raise_problems(model.name, problems)
+
+
+def _period_h(model: Model) -> float:
+    """Return the length of the series that moves the load, if one does."""
+    moves_load = abs(model.demand_map).sum(axis=0) + (model.injection_map.real < 0).sum(axis=0) > 0
+    for one, start in zip(model.inputs, model.starts, strict=False):
+        if isinstance(one, FiniteInput) and one.cycle_h and moves_load[start : start + one.width].any():
+            return one.cycle_h
+    return HOURS_PER_YEAR

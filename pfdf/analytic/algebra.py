@@ -1,0 +1,272 @@
+"""The probability-frequency distribution function, and its algebra (Zhu et al. 2018, section III-B)."""
+
+from functools import reduce
+from numbers import Real
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from pfdf._types import Floats, Ints
+from pfdf.analytic.discrete import Discrete, added, bounded, constant, incremental_frequency, merged, scaled
+from pfdf.analytic.totals import model_of, weighted_total
+from pfdf.errors import PfdfError
+from pfdf.inputs.chains import chain_from_rates
+from pfdf.inputs.fitting import fit_chain
+from pfdf.inputs.study import Study
+from pfdf.results.curve import mean_duration, one_side
+
+_LARGEST = 1e150
+_TOLERANCE = 1e-6
+
+
+class PFDF:
+    """How likely a stationary random variable is to take each value, and how often it crosses each level.
+
+    ``a * x + b * y + c`` is the PFDF of that sum. Every operand counts as independent of the others, so ``x + x``
+    is the sum of two copies, and differs from ``2 * x``. A PFDF never changes.
+
+    Parameters
+    ----------
+    values
+        The value in each state, in any order; states may share a value.
+    probabilities
+        The probability of each state.
+    flux_per_h : array_like or sparse matrix, optional
+        Transitions per hour from row to column: the row's probability times the rate. Each state must be entered
+        as often as it is left. Without it there are probabilities, but no frequencies or durations.
+
+    Examples
+    --------
+    >>> import pfdf
+    >>> unit = pfdf.PFDF.from_chain([0, 100], [[0, 1 / 50], [1 / 950, 0]])
+    >>> margin = unit + unit - 80
+    >>> round(margin.probability(below=0), 6), round(margin.duration(below=0), 6)
+    (0.0025, 25.0)
+    """
+
+    __array_ufunc__ = None  # A NumPy number on the left of an operator hands over to this class.
+    _law: Discrete
+    _timed: bool
+
+    def __init__(self, values: ArrayLike, probabilities: ArrayLike, flux_per_h: Any = None) -> None:
+        levels, weights = _vector(values, "values"), _vector(probabilities, "probabilities")
+        if len(weights) != len(levels):
+            raise PfdfError(f"there are {len(levels)} values but {len(weights)} probabilities")
+        if weights.min() < 0 or abs(weights.sum() - 1) > _TOLERANCE:
+            raise PfdfError(
+                f"probabilities must be at least 0 and sum to 1, but the least is {weights.min():g} "
+                f"and the sum {weights.sum():.9g}"
+            )
+        increments = np.zeros(len(levels))
+        if flux_per_h is not None:
+            increments = incremental_frequency(levels, _stationary_flux(flux_per_h, weights))
+        self._law = bounded(merged(levels, weights / weights.sum(), increments, float(np.abs(levels).max())))
+        self._timed = flux_per_h is not None
+
+    @classmethod
+    def from_chain(cls, values: ArrayLike, rates_per_h: Any) -> "PFDF":
+        """Return the PFDF of a Markov chain. Row ``i`` of ``rates_per_h`` holds the rates out of state ``i``."""
+        chain = chain_from_rates("chain", _vector(values, "values"), _matrix(rates_per_h, "rates_per_h"))
+        return cls(chain.values[:, 0], chain.probability, chain.flux)
+
+    @classmethod
+    def from_series(
+        cls, values: ArrayLike, *, step_h: float = 1.0, states: int | Literal["auto"] | None = None
+    ) -> "PFDF":
+        """Return the PFDF of evenly spaced measurements, closed into a cycle. A NaN is a gap, not a transition.
+
+        With ``states`` it is that of a Markov chain fitted to them (eq. 6 to 13).
+        """
+        series = _vector(values, "values", gaps=True)
+        if not (isinstance(step_h, Real) and 0 < step_h < np.inf):
+            raise PfdfError(f"step_h must be a positive number, not {step_h!r}")
+        if states is not None:
+            chain = fit_chain("series", series, step_h, states).chain
+            return cls(chain.values[:, 0], chain.probability, chain.flux)
+        rows = np.flatnonzero(~np.isnan(series))
+        if not len(rows):
+            raise PfdfError("the series has no values")
+        ends = np.flatnonzero(np.diff(rows, prepend=rows[0] - 1) == 1)
+        flux = sparse.csr_array(
+            (np.full(len(ends), 1 / (len(ends) * step_h)), ((ends - 1) % len(rows), ends)), shape=(len(rows), len(rows))
+        )
+        levels, weights = series[rows], np.full(len(rows), 1 / len(rows))
+        return cls._of(merged(levels, weights, incremental_frequency(levels, flux), np.abs(levels).max()), True)
+
+    @classmethod
+    def from_injection(cls, study: Study, bus: int) -> "PFDF":
+        """Return the PFDF of the MW that a study's wind farms and injections feed in at a bus (eq. 31 to 40)."""
+        model = model_of(study, "PFDF.from_injection")
+        at = model.network.bus_position.get(bus) if isinstance(bus, Real) else None
+        if at is None:
+            raise PfdfError(f"{model.name}: bus {bus!r} is not in {model.network.source}")
+        weights, fixed_mw = model.injection_map[[at]].toarray()[0].real, model.injection_mva[at].real
+        if not (weights.any() or fixed_mw):
+            raise PfdfError(f"{model.name}: no farm or injection feeds in active power at bus {bus}")
+        total = weighted_total(model, weights)
+        return cls._of(reduce(added, map(bounded, total.terms), constant(fixed_mw)), not total.timeless)
+
+    @classmethod
+    def _of(cls, law: Discrete, timed: bool) -> "PFDF":
+        if not law.magnitude < _LARGEST:
+            raise PfdfError(f"the values of a PFDF must stay under {_LARGEST:g} in size")
+        new = cls.__new__(cls)
+        new._law, new._timed = bounded(law), timed
+        return new
+
+    @property
+    def values(self) -> Floats:
+        """The distinct values, rising."""
+        return self._law.values.copy()
+
+    @property
+    def probabilities(self) -> Floats:
+        """The probability of each value."""
+        return self._law.probability.copy()
+
+    @property
+    def incremental_frequency(self) -> Floats:
+        """Per hour; its sum over the values at or below a level is the frequency of that set (eq. 14 and 29)."""
+        return self._timed_law.increments.copy()
+
+    @property
+    def decremental_frequency(self) -> Floats:
+        """Per hour; its sum over the values at or above a level is the frequency of that set (eq. 19 and 28)."""
+        return -self._timed_law.increments
+
+    @property
+    def level_error(self) -> float:
+        """The most that rounding has moved the variable, in its own unit: 0 if exact, and NaN if not known."""
+        return self._law.error
+
+    @property
+    def mean(self) -> float:
+        return float(self._law.probability @ self._law.values)
+
+    @property
+    def std(self) -> float:
+        return float(np.sqrt(self._law.probability @ (self._law.values - self.mean) ** 2))
+
+    def probability(self, *, above: ArrayLike | None = None, below: ArrayLike | None = None) -> Any:
+        """Return the probability of being at or past a level, or each of an array of levels (eq. 26 and 27)."""
+        return _read(self._law.above if below is None else self._law.below, self._cut(above, below))
+
+    def frequency(self, *, above: ArrayLike | None = None, below: ArrayLike | None = None) -> Any:
+        """Return the entries per hour into the set at or past a level (eq. 28 and 29)."""
+        return _read(self._timed_law.crossings, self._cut(above, below))
+
+    def duration(self, *, above: ArrayLike | None = None, below: ArrayLike | None = None) -> Any:
+        """Return the mean stay at or past a level in hours (eq. 30): 0 if never there, infinite if always."""
+        return mean_duration(self.probability(above=above, below=below), self.frequency(above=above, below=below))
+
+    def quantile(self, q: ArrayLike) -> Any:
+        """Return the lowest value with a probability of at least ``q`` at or below it."""
+        share, law = _numbers(q, "q"), self._law
+        if not np.all((share >= 0) & (share <= 1)):
+            raise PfdfError(f"a quantile must lie between 0 and 1, not {q}")
+        low = np.searchsorted(law.below[1:], share * (1 - 1e-12))
+        high = np.searchsorted(-law.above[1:], (share - 1) * (1 + 1e-12))
+        return _read(law.values, np.where(share <= 0.5, low, high))
+
+    def __add__(self, other: "PFDF | float") -> "PFDF":
+        if isinstance(other, PFDF):
+            return self._of(added(self._law, other._law), self._timed and other._timed)
+        if isinstance(other, Real):
+            return self._of(added(self._law, constant(_finite(other))), self._timed)
+        return NotImplemented
+
+    __radd__ = __add__
+
+    def __mul__(self, factor: float) -> "PFDF":
+        return self._of(scaled(self._law, _finite(factor)), self._timed) if isinstance(factor, Real) else NotImplemented
+
+    __rmul__ = __mul__
+
+    def __neg__(self) -> "PFDF":
+        return self * -1
+
+    def __sub__(self, other: "PFDF | float") -> "PFDF":
+        return self + other * -1.0 if isinstance(other, PFDF | Real) else NotImplemented
+
+    def __rsub__(self, other: float) -> "PFDF":
+        return (-self).__add__(other)
+
+    def __truediv__(self, divisor: float) -> "PFDF":
+        if not isinstance(divisor, Real):
+            return NotImplemented
+        if divisor == 0:
+            raise PfdfError("a PFDF cannot be divided by 0")
+        return self * (1 / _finite(divisor))
+
+    def __repr__(self) -> str:
+        values = self._law.values
+        span = f"{len(values):,} values from {values[0]:.6g} to {values[-1]:.6g}" if len(values) > 1 else "one value"
+        rounded = f", level error {self.level_error:.2g}" if self.level_error else ""
+        return f"<PFDF: {span}, mean {self.mean:.6g}, std {self.std:.3g}{rounded}>"
+
+    @property
+    def _timed_law(self) -> Discrete:
+        if not self._timed:
+            raise PfdfError("this PFDF has no frequency or duration: part of it was given by probabilities alone")
+        return self._law
+
+    def _cut(self, above: ArrayLike | None, below: ArrayLike | None) -> Ints:
+        """Return how many values lie under the cut. A value that ties with the level is in the set asked for."""
+        side, levels = one_side(above, below)
+        if side == "below":
+            return np.searchsorted(self._law.values, levels + self._law.tie, side="right")
+        return np.searchsorted(self._law.values, levels - self._law.tie, side="left")
+
+
+def _read(column: Floats, positions: Ints) -> Any:
+    return column[positions] if np.ndim(positions) else float(column[positions])
+
+
+def _finite(number: Any) -> float:
+    if not abs(number) < _LARGEST:
+        raise PfdfError(f"a PFDF cannot be combined with {number}")
+    return float(number)
+
+
+def _numbers(given: Any, name: str) -> Floats:
+    try:
+        return np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        raise PfdfError(f"{name} must hold numbers, in rows of one length") from None
+
+
+def _vector(given: ArrayLike, name: str, *, gaps: bool = False) -> Floats:
+    vector = _numbers(given, name)
+    if vector.ndim != 1 or not len(vector):
+        raise PfdfError(f"{name} must be a flat list of one or more numbers")
+    if (bad := ~(np.abs(vector) < _LARGEST) & ~(gaps & np.isnan(vector))).any():
+        raise PfdfError(f"{name}[{bad.argmax()}] is {vector[bad.argmax()]:g}; it must be a finite number")
+    return vector
+
+
+def _matrix(given: Any, name: str) -> sparse.csr_array:
+    matrix = given if sparse.issparse(given) else _numbers(given, name)
+    if matrix.ndim != 2:
+        raise PfdfError(f"{name} must be a square table, with a row for each state")
+    return sparse.csr_array(matrix, dtype=float)
+
+
+def _stationary_flux(given: Any, probabilities: Floats) -> sparse.csr_array:
+    flux, size = _matrix(given, "flux_per_h"), len(probabilities)
+    if flux.shape != (size, size):
+        raise PfdfError(f"flux_per_h must be {size} by {size}, like the values, not {flux.shape[0]} by {flux.shape[1]}")
+    flux = sparse.csr_array(sparse.triu(flux, 1) + sparse.tril(flux, -1))
+    if not np.all((flux.data >= 0) & (flux.data < _LARGEST)):
+        raise PfdfError("flux_per_h must be finite and not negative, off its diagonal")
+    leaving, entering = flux.sum(axis=1), flux.sum(axis=0)
+    if (uneven := np.abs(leaving - entering) > _TOLERANCE * leaving.max()).any():
+        k = uneven.argmax()
+        raise PfdfError(
+            f"flux_per_h is not stationary: state {k} is left {leaving[k]:.6g} times an hour and entered "
+            f"{entering[k]:.6g} times; if these are rates, use PFDF.from_chain"
+        )
+    if (idle := (probabilities == 0) & (leaving > 0)).any():
+        raise PfdfError(f"state {idle.argmax()} has flux but no probability")
+    return flux

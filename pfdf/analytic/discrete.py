@@ -1,0 +1,181 @@
+"""The arithmetic of probability-frequency distributions on arrays (Zhu et al. 2018, eq. 14 to 29).
+
+Nothing here goes through a Fourier transform, so the rarest tail keeps its digits.
+"""
+
+from dataclasses import dataclass, replace
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pfdf._types import Floats, Ints
+
+MOST_VALUES = 2**18
+_ROUNDED_VALUES = 2**16
+_MOST_PAIRS = 2**22
+_FEW_PAIRS = 2**12
+_TIE = 1e-13
+_NEGLIGIBLE = 1e-150  # A product of two probabilities stays a normal float.
+
+
+@dataclass(frozen=True, eq=False)
+class Discrete:
+    """A stationary variable on rising, distinct values.
+
+    Attributes
+    ----------
+    increments
+        The incremental frequency. The decremental one is its negative.
+    magnitude
+        The size of the numbers that the values were computed from, which sets their round-off.
+    error
+        How far rounding may have moved any value.
+    """
+
+    values: Floats
+    probability: Floats
+    increments: Floats
+    magnitude: float
+    error: float = 0.0
+
+    @property
+    def tie(self) -> float:
+        """The distance within which two values are one."""
+        return _TIE * self.magnitude
+
+    @cached_property
+    def below(self) -> Floats:
+        """The probability of the first ``k`` values, for every ``k`` from none to all (eq. 27)."""
+        return np.minimum(np.concatenate([[0], np.cumsum(self.probability[:-1]), [1]]), 1)
+
+    @cached_property
+    def above(self) -> Floats:
+        """The probability of all but the first ``k`` values (eq. 26)."""
+        return np.minimum(np.concatenate([[1], np.cumsum(self.probability[:0:-1])[::-1], [0]]), 1)
+
+    @cached_property
+    def crossings(self) -> Floats:
+        """The frequency of leaving the first ``k`` values (eq. 28 and 29), summed from the rarer side."""
+        from_below = np.concatenate([[0], np.cumsum(self.increments)])
+        from_above = np.concatenate([-np.cumsum(self.increments[::-1])[::-1], [0]])
+        return np.maximum(np.where(self.below < self.above, from_below, from_above), 0)
+
+
+def incremental_frequency(values: Floats, flux: sparse.csr_array) -> Floats:
+    """Return each state's step in the level-crossing frequency (eq. 14), for each column of values.
+
+    A pair of states adds half its flux, both ways together, to the lower one and takes as much from the higher one.
+    """
+    pairs = sparse.triu((flux + flux.T) / 2, k=1, format="coo")
+    links = np.arange(pairs.nnz)
+    ends = (np.concatenate([pairs.row, pairs.col]), np.concatenate([links, links]))
+    incidence = sparse.csc_array((np.concatenate([pairs.data, -pairs.data]), ends), shape=(len(values), pairs.nnz))
+    increments, block = np.zeros(values.shape), max(_MOST_PAIRS * len(values) // values.size, 1)
+    for start in range(0, pairs.nnz, block):
+        some = slice(start, start + block)
+        increments += incidence[:, some] @ np.sign(values[pairs.col[some]] - values[pairs.row[some]])
+    return increments
+
+
+def merged(values: Floats, probability: Floats, increments: Floats, magnitude: float, error: float = 0.0) -> Discrete:
+    """Sort states by value and merge those that tie."""
+    order = np.argsort(values, kind="stable")
+    order = order[probability[order] > _NEGLIGIBLE]
+    first = np.flatnonzero(np.diff(values[order], prepend=-np.inf) > _TIE * magnitude)
+    probability, increments = (np.add.reduceat(part[order], first) for part in (probability, increments))
+    return Discrete(values[order[first]], probability, increments, magnitude, error)
+
+
+def constant(value: float) -> Discrete:
+    return Discrete(np.array([float(value)]), np.ones(1), np.zeros(1), abs(value))
+
+
+def scaled(x: Discrete, factor: float) -> Discrete:
+    """Return a multiple of a variable (eq. 21). A negative factor swaps the two kinds of frequency."""
+    if factor == 0:
+        return constant(0.0)
+    way, size = (1 if factor > 0 else -1), abs(factor)
+    parts = factor * x.values, x.probability, way * x.increments
+    values, probability, increments = (part[::way] for part in parts)
+    return Discrete(values, probability, increments, size * x.magnitude, size * x.error)
+
+
+def added(x: Discrete, y: Discrete) -> Discrete:
+    """Return the sum of two independent variables (eq. 22 to 25): exact if it fits, and otherwise rounded."""
+    pairs = len(x.values) * len(y.values)
+    if pairs <= _FEW_PAIRS or min(len(x.values), len(y.values)) == 1:
+        return _sum_of_pairs(x, y)
+    if step := _common_step(x, y):
+        return replace(_sum_on_lattice(x, y, step), error=x.error + y.error)
+    if pairs <= _MOST_PAIRS and x.error == y.error == 0 and len((exact := _sum_of_pairs(x, y)).values) <= MOST_VALUES:
+        return exact
+    return _sum_on_lattice(x, y, _rounding_step(np.ptp(x.values) + np.ptp(y.values)))
+
+
+def bounded(x: Discrete) -> Discrete:
+    """Return a variable as it is, or rounded if it has too many values."""
+    return x if len(x.values) <= MOST_VALUES else _sum_on_lattice(x, constant(0), _rounding_step(np.ptp(x.values)))
+
+
+def _sum_of_pairs(x: Discrete, y: Discrete) -> Discrete:
+    values = np.add.outer(y.values, x.values)
+    probability = np.outer(y.probability, x.probability)
+    increments = np.outer(y.probability, x.increments) + np.outer(y.increments, x.probability)
+    return merged(values.ravel(), probability.ravel(), increments.ravel(), x.magnitude + y.magnitude, x.error + y.error)
+
+
+def _sum_on_lattice(x: Discrete, y: Discrete, step: float) -> Discrete:
+    """Move each value to the nearest multiple of a step from the lowest, and convolve (eq. 17 and 18).
+
+    That move keeps the order of the values, so it keeps every crossing: only the levels are off.
+    """
+    (px, fx, moved_x), (py, fy, moved_y) = _on_lattice(x, step), _on_lattice(y, step)
+    probability, increments = _convolve(px, py), _convolve(px, fy) + _convolve(fx, py)
+    kept = np.flatnonzero(probability > _NEGLIGIBLE)
+    values, error = x.values[0] + y.values[0] + step * kept, x.error + y.error + moved_x + moved_y
+    return Discrete(values, probability[kept], increments[kept], x.magnitude + y.magnitude, error)
+
+
+def _on_lattice(x: Discrete, step: float) -> tuple[Floats, Floats, float]:
+    points, moved = _nearest_points(x, step)
+    return np.bincount(points, x.probability), np.bincount(points, x.increments), moved
+
+
+def _nearest_points(x: Discrete, step: float) -> tuple[Ints, float]:
+    offsets = x.values - x.values[0]
+    points = np.rint(offsets / step).astype(np.intp)
+    return points, float(np.abs(offsets - step * points).max())
+
+
+def _convolve(a: Floats, b: Floats) -> Floats:
+    a, b = sorted((a, b), key=np.count_nonzero)
+    if 8 * np.count_nonzero(a) > len(a):
+        return np.convolve(a, b)
+    total = np.zeros(len(a) + len(b) - 1)
+    for k in np.flatnonzero(a):
+        total[k : k + len(b)] += a[k] * b
+    return total
+
+
+def _rounding_step(span: float) -> float:
+    """Return a power of two, so that a running sum stays on its lattice until its span doubles."""
+    return float(2 ** np.ceil(np.log2(span / (_ROUNDED_VALUES - 2))))
+
+
+def _common_step(x: Discrete, y: Discrete) -> float | None:
+    """Return the step of a lattice that holds both variables, and their sum in at most `MOST_VALUES` points."""
+    gaps = np.concatenate([np.diff(x.values), np.diff(y.values)])
+    span, step = gaps.sum(), gaps.min()
+    while (room := int((MOST_VALUES - 1) * step / span)) >= 1:
+        ratios = gaps / step
+        uneven = ratios[np.abs(ratios - np.rint(ratios)) > 0.1 / room]
+        if not len(uneven):
+            step = float(span / np.rint(ratios).sum())
+            return step if max(_nearest_points(one, step)[1] for one in (x, y)) <= x.tie + y.tie else None
+        parts = Fraction(uneven[0]).limit_denominator(room).denominator
+        if parts == 1:
+            break
+        step /= parts
+    return None
