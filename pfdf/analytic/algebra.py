@@ -165,7 +165,7 @@ class PFDF:
         """Return the lowest value with a probability of at least ``q`` at or below it."""
         share, law = _numbers(q, "q"), self._law
         if not np.all((share >= 0) & (share <= 1)):
-            raise PfdfError(f"a quantile must lie between 0 and 1, not {q}")
+            raise PfdfError(f"a quantile must lie between 0 and 1, not {share}")
         low = np.searchsorted(law.below[1:], share * (1 - 1e-12))
         high = np.searchsorted(-law.above[1:], (share - 1) * (1 + 1e-12))
         return _read(law.values, np.where(share <= 0.5, low, high))
@@ -247,7 +247,7 @@ def _vector(given: ArrayLike, name: str, *, gaps: bool = False) -> Floats:
 
 
 def _matrix(given: Any, name: str) -> sparse.csr_array:
-    matrix = given if sparse.issparse(given) else _numbers(given, name)
+    matrix: Any = given if sparse.issparse(given) else _numbers(given, name)
     if matrix.ndim != 2:
         raise PfdfError(f"{name} must be a square table, with a row for each state")
     return sparse.csr_array(matrix, dtype=float)

@@ -140,7 +140,8 @@ def _sum_on_lattice(x: Discrete, y: Discrete, step: float) -> Discrete:
 
 def _on_lattice(x: Discrete, step: float) -> tuple[Floats, Floats, float]:
     points, moved = _nearest_points(x, step)
-    return np.bincount(points, x.probability), np.bincount(points, x.increments), moved
+    probability, increments = (np.bincount(points, part).astype(float) for part in (x.probability, x.increments))
+    return probability, increments, moved
 
 
 def _nearest_points(x: Discrete, step: float) -> tuple[Ints, float]:

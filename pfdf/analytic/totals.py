@@ -174,6 +174,6 @@ def _coarser(one: FiniteInput, count: int) -> tuple[FiniteInput, float]:
     group[order] = np.unique(np.floor((np.cumsum(mass) - mass / 2) / mass.sum() * count), return_inverse=True)[1]
     member = sparse.csr_array((np.ones(len(group)), (group, np.arange(len(group)))))
     probability = member @ one.probability
-    values = member @ (one.probability[:, None] * one.values) / probability[:, None]
+    values = np.asarray(member @ (one.probability[:, None] * one.values) / probability[:, None])
     flux = None if one.flux is None else sparse.csr_array(member @ one.flux @ member.T)
     return FiniteInput(one.name, values, probability, flux), float(np.abs(values[group] - one.values).max())

@@ -120,7 +120,7 @@ def lump_fleet(name: str, turbine: FiniteInput, count: int) -> tuple[FiniteInput
         raise PfdfError(f"the count of turbines must be from 1 to {MOST_TURBINES:,}, not {count}")
     if not (shares.min() >= 0 and shares.max() <= 1):
         raise PfdfError(
-            f"a turbine's states are shares of its rating, from 0 to 1, but run from {shares.min():g} to {shares.max():g}"
+            f"a turbine's states are shares of its rating, from 0 to 1, not {shares.min():g} to {shares.max():g}"
         )
     parts = _parts_per_turbine(shares)
     steps = np.rint(shares * parts).astype(np.intp)
@@ -128,7 +128,7 @@ def lump_fleet(name: str, turbine: FiniteInput, count: int) -> tuple[FiniteInput
     if np.abs(steps / parts - shares).max() > 1e-12:
         notes.append(f"{name}: derated states are rounded to {1 / parts:g} of a turbine's rating")
 
-    one = np.bincount(steps, turbine.probability)
+    one = np.bincount(steps, turbine.probability).astype(float)
     lowest, others = _sum_of_copies(one, count - 1)
     probability = np.convolve(others, one)
     totals = (lowest + np.arange(len(probability))) / parts
@@ -174,9 +174,9 @@ def _fleet_flux(flux: sparse.csr_array, steps: Ints, others: Floats, state: Ints
     """Return the flux between a fleet's states: any one turbine moves while the others hold some total."""
     size, moves = state[-1] + 1, flux.tocoo()
     held = np.flatnonzero(others)
-    total = sparse.csr_array((size, size))
+    total = np.zeros((size, size))
     for start, end, rate in zip(steps[moves.row], steps[moves.col], moves.data, strict=True):
         before, after = state[held + start], state[held + end]
         moved = before != after
-        total += sparse.csr_array((rate * others[held[moved]], (before[moved], after[moved])), shape=(size, size))
-    return total
+        np.add.at(total, (before[moved], after[moved]), rate * others[held[moved]])
+    return sparse.csr_array(total)

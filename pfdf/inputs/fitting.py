@@ -8,7 +8,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components, laplacian
+from scipy.sparse.csgraph import connected_components
 
 from pfdf._types import Bools, Floats, Ints
 from pfdf.errors import PfdfError
@@ -138,7 +138,7 @@ def balanced(counts: Floats) -> Floats:
     both, net = (counts + counts.T) / 2, (counts - counts.T) / 2
     if not net.sum(axis=1).any():
         return counts
-    potential = np.linalg.solve(laplacian(both) + 1, net.sum(axis=1))
+    potential = np.linalg.solve(np.diag(both.sum(axis=1)) - both + 1, net.sum(axis=1))
     net -= both * (potential[:, None] - potential[None, :])
     excess = np.max(np.abs(net[both > 0]) / both[both > 0], initial=1.0)
     return np.maximum(both + net / excess, 0)

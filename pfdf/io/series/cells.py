@@ -22,9 +22,10 @@ from pfdf.io.text import read_bytes, read_text
 MOST_ROWS = 2_000_000
 MOST_COLUMNS = 16_384
 MOST_CELLS = 25_000_000
-MOST_UNPACKED_BYTES = 1_000_000_000
+MOST_UNPACKED_BYTES = 500_000_000
 HEAD_ROWS = 300
 
+_LONGEST_LINE = 1_000_000
 _ONE_COLUMN = "\x1f"
 _OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 
@@ -100,8 +101,7 @@ def _text_sheet(place: str, text: str, separator: str | None) -> Sheet:
 
 
 def _records(place: str, text: str, separator: str) -> Iterator[tuple[int, Row]]:
-    lines = (line[0] for line in re.finditer(r"[^\n]*\n|[^\n]+", text))
-    reader, line = csv.reader(lines, delimiter=separator, skipinitialspace=True), 1
+    reader, line = csv.reader(_lines(text), delimiter=separator, skipinitialspace=True), 1
     try:
         for row in reader:
             if reader.line_num > line and any(_swallows_rows(cell, separator) for cell in row):
@@ -110,7 +110,14 @@ def _records(place: str, text: str, separator: str) -> Iterator[tuple[int, Row]]
             yield line, ("NA",) if row == [""] and separator == _ONE_COLUMN else tuple(row)
             line = reader.line_num + 1
     except csv.Error:
-        raise PfdfError(f"{place}: row {line}: a quotation mark is never closed, or a cell is far too long") from None
+        raise PfdfError(f"{place}: row {line}: a quotation mark is never closed, or the row is far too long") from None
+
+
+def _lines(text: str) -> Iterator[str]:
+    for line in re.finditer(r"[^\n]*\n|[^\n]+", text):
+        if line.end() - line.start() > _LONGEST_LINE:
+            raise csv.Error
+        yield line[0]
 
 
 def _swallows_rows(cell: str, separator: str) -> bool:
@@ -120,27 +127,28 @@ def _swallows_rows(cell: str, separator: str) -> bool:
 
 
 def _find_separator(text: str) -> str:
-    """Return the separator that splits the first rows evenly, and into the largest share of numbers and dates."""
+    """Return the mark that splits a header like the rows, or else leaves the largest share of numbers and dates."""
     head = text[:2_000_000]
     scores = {mark: _separator_score(head, mark) for mark in ("\t", ";", "|", ",", " ", _ONE_COLUMN)}
     return max(scores, key=lambda mark: scores[mark])
 
 
-def _separator_score(head: str, mark: str) -> tuple[bool, float]:
+def _separator_score(head: str, mark: str) -> tuple[bool, bool, float]:
     rows: list[Row] = []
     with suppress(PfdfError):
         rows.extend(islice((row for _, row in _records("", head, mark) if any(row)), HEAD_ROWS))
     body = rows[len(rows) // 2 :]
     if not body or (mark != _ONE_COLUMN and 2 * sum(len(row) > 1 for row in body) <= len(body)):
-        return False, 0.0
+        return False, False, 0.0
     kinds = Counter(kind_of(cell) for row in body[:10] for cell in row[:50])
     share = 1 - kinds[Kind.WORD] / max(kinds.total() - kinds[Kind.MISSING], 1)
-    # Commas and spaces also stand inside numbers and dates. As separators they must split some header too.
-    if mark in ", " and not any(len(row) > 1 and Kind.WORD in map(kind_of, row[:50]) for row in rows):
+    if mark == " " and any(kind_of(cell) == Kind.WORD and re.search("[\t;|,]", str(cell)) for cell in body[0]):
+        return share > 0, False, share / 10
+    # Commas and spaces also stand inside numbers and dates, but then they do not split the header.
+    words = [row for row in rows[:30] if {*map(kind_of, row[:50])} - {Kind.MISSING} == {Kind.WORD}]
+    if mark in ", " and words and not any(len(row) > 1 and Kind.WORD in map(kind_of, row[:50]) for row in rows[:30]):
         share /= 2
-    if mark == " " and any(other in cell for other in "\t;|" for cell in body[0]):
-        share /= 2
-    return share > 0, share
+    return share > 0, any(1 < len(row) == len(body[0]) for row in words), share
 
 
 def _workbook_sheets(path: Path, data: bytes, wanted: str | int | None) -> list[Sheet]:

@@ -7,7 +7,7 @@ import numpy as np
 from pfdf._types import Bools, Floats, Ints
 from pfdf.errors import PfdfError, did_you_mean
 from pfdf.io.series.cells import check_size
-from pfdf.io.series.dates import DAY_S, HOUR_S, Stamps
+from pfdf.io.series.dates import DAY_S, HOUR_S, Stamps, clocks_may_change
 from pfdf.io.series.layout import Layout
 from pfdf.io.series.options import SeriesOptions
 from pfdf.io.series.spelling import counted
@@ -198,22 +198,16 @@ def _span(seconds: float) -> str:
     return f"{seconds / size:,.7g} {unit}"
 
 
-def _clocks_may_change(seconds: Ints) -> Bools:
-    """Return whether each time lies in the small hours of a Sunday in spring or autumn."""
-    month = seconds.astype("datetime64[s]").astype("datetime64[M]").astype(int) % 12 + 1
-    return (seconds // DAY_S % 7 == 3) & (seconds % DAY_S <= 4 * HOUR_S) & np.isin(month, (3, 4, 9, 10, 11))
-
-
 def _skipped_hours(seconds: Ints) -> Ints:
     """Return the rows that follow one absent hour, at a time when clocks may go forward."""
     steps = np.diff(seconds)
-    return np.flatnonzero((steps == steps[steps > 0].min() + HOUR_S) & _clocks_may_change(seconds[1:])) + 1
+    return np.flatnonzero((steps == steps[steps > 0].min() + HOUR_S) & clocks_may_change(seconds[1:])) + 1
 
 
 def _summer_time(seconds: Ints, again: Bools) -> Bools | None:
-    """Return which sorted rows are in summer time, if repeated and skipped hours alternate as daylight saving has it."""
+    """Return which sorted rows are in summer time, if repeated and skipped hours alternate as they should."""
     repeats, steps = np.flatnonzero(again), np.diff(seconds)
-    if not len(repeats) or not _clocks_may_change(seconds[repeats]).all():
+    if not len(repeats) or not clocks_may_change(seconds[repeats]).all():
         return None
     nights = np.split(repeats, np.flatnonzero(np.diff(seconds[repeats] // DAY_S)) + 1)
     if any(len(night) * steps[steps > 0].min() != HOUR_S or np.any(np.diff(night) != 2) for night in nights):

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pfdf._types import Floats
+from pfdf._types import Bools, Floats, Ints
 from pfdf.errors import PfdfError
 from pfdf.io.series.layout import Layout
 from pfdf.io.series.numbers import NumberReader
@@ -22,10 +22,10 @@ _ROLES = {
     "year": r"year|yr|yyyy|jahr|année|año",
     "month": r"month|mo|mon|monat|mois|mes",
     "day": r"day|dy|dd|tag|jour|día",
-    "hour": r"hours?|hr|hh|h|he|hour ?(ending|beginning|of (day|year))|stunde|heure|hora",
+    "hour": r"hours?|hr|hh|he|hour ?(ending|beginning|of (day|year))|stunde|heure|hora",
     "minute": r"minutes?|mn|minuto",
     "period": r"(settlement ?|trading ?)?period|interval",
-    "stamp": r"(utc |local |unix )?(date|time|date ?time|time ?stamp|epoch|t|datum|zeit|zeitstempel|fecha)( utc| [hs])?",
+    "stamp": r"(utc |local |unix )?(date|time|date ?time|time ?stamp|epoch|datum|zeit|zeitstempel|fecha)( utc| [hs])?",
 }
 _ZONES_H = {
     "z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "est": -5,
@@ -70,11 +70,23 @@ def time_columns(layout: Layout, options: SeriesOptions, taken: set[int]) -> dic
     return roles
 
 
+def role_of(layout: Layout, column: int) -> str | None:
+    """Return the part of a time that a column's name says it holds. Past the first column, T is a temperature."""
+    name = plain(layout.names[column]).replace("_", " ")
+    name = name if column else {"t": "time", "t h": "hour", "h": "hour"}.get(name, name)
+    return next((role for role, pattern in _ROLES.items() if re.fullmatch(pattern, name)), None)
+
+
+def clocks_may_change(seconds: Ints) -> Bools:
+    """Return whether each time lies in the small hours of a Sunday in spring or autumn."""
+    month = seconds.astype("datetime64[s]").astype("datetime64[M]").astype(int) % 12 + 1
+    return (seconds // DAY_S % 7 == 3) & (seconds % DAY_S <= 4 * HOUR_S) & np.isin(month, (3, 4, 9, 10, 11))
+
+
 def _assign(layout: Layout, columns: list[int]) -> dict[str, int]:
     named: dict[str, int] = {}
     for column in columns:
-        name = plain(layout.names[column]).replace("_", " ")
-        role = next((role for role, pattern in _ROLES.items() if re.fullmatch(pattern, name)), None)
+        role = role_of(layout, column)
         if layout.kinds[column] == Kind.CLOCK:
             named.setdefault("clock", column)
         elif role == "stamp" and role in named and layout.kinds[column] == Kind.NUMBER:
@@ -120,9 +132,10 @@ class StampReader:
             stamps = self._written(list(map(plain, layout.cells(self._first))), self._options.date_order)
         offsets = stamps.offsets
         seconds = stamps.seconds
-        if stamps.dated and len(roles) > (3 if "year" in roles else 1) and not np.any(seconds % DAY_S):
+        days_repeat = stamps.dated and not np.any(seconds % DAY_S) and len(np.unique(seconds)) < len(seconds)
+        if days_repeat and len(roles) > (3 if "year" in roles else 1):
             within, offsets = self._within_day()
-            seconds = seconds + within
+            seconds = seconds + _on_the_clock(seconds, within)
         if offsets is None and any(_says_utc(layout, column) for column in roles.values()):
             offsets = np.zeros(len(seconds))
         return Stamps(seconds, stamps.dated, offsets)
@@ -143,8 +156,13 @@ class StampReader:
     def _undated(self) -> Stamps:
         """Read a count of hours, or times of day that start again each midnight."""
         seconds = self._within_day()[0]
-        if seconds.max() <= DAY_S and len(np.unique(seconds)) < len(seconds):
-            seconds = seconds + DAY_S * np.cumsum(np.diff(seconds, prepend=seconds[0]) < 0)
+        steps = np.diff(seconds, prepend=seconds[0])
+        way = 1 if np.sum(steps > 0) >= np.sum(steps < 0) else -1
+        restarts = way * steps < 0
+        cyclic = len(np.unique(seconds)) < len(seconds) or len(np.unique(steps[1:] % DAY_S)) == 1
+        if seconds.max() <= DAY_S and restarts.any() and cyclic:
+            self._layout.notes.append("the times of day have no dates, so each day is taken to follow the one before")
+            seconds = seconds + way * DAY_S * np.cumsum(restarts)
         return Stamps(seconds, dated=False)
 
     def _counted(self) -> Stamps:
@@ -237,8 +255,8 @@ class StampReader:
         readings = {one: [_day(found, one) for found in fields.values()] for one in orders}
         valid = {one: np.array(days, dtype=float) for one, days in readings.items() if None not in days}
         if not valid:
-            one, days = min(readings.items(), key=lambda reading: reading[1].count(None))
-            row = dates.index(list(fields)[days.index(None)])
+            one, best = min(readings.items(), key=lambda reading: reading[1].count(None))
+            row = dates.index(list(fields)[best.index(None)])
             raise self._fault(
                 row, f'is not a date in the order "{one}" of the other rows; correct it, or set date_order'
             )
@@ -264,6 +282,17 @@ class StampReader:
         year = 2004 if np.any((month == 1) & (day.astype(int) == 28)) else 2001
         self._layout.notes.append(f"the months come from different years, as in a typical year; dated them all {year}")
         return ((np.datetime64(f"{year}-01") + month).astype("datetime64[D]") + day).astype(float)
+
+
+def _on_the_clock(midnights: Floats, elapsed: Floats) -> Floats:
+    """Turn the hours of a market's days of 23 and 25 hours into those of a clock that skips or repeats 02:00."""
+    days, day = np.unique(midnights.astype(np.intp), return_inverse=True)
+    last_hour = np.zeros(len(days))
+    np.maximum.at(last_hour, day, elapsed // HOUR_S)
+    long, short = (clocks_may_change(days) & (last_hour == hour) for hour in (24, 22))
+    if not long.any() or np.median(last_hour) != 23:
+        return elapsed
+    return elapsed + HOUR_S * ((short[day] & (elapsed >= 2 * HOUR_S)) * 1 - (long[day] & (elapsed >= 3 * HOUR_S)))
 
 
 def _day(fields: tuple[str, str, str], order: str) -> int | None:

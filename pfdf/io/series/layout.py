@@ -10,6 +10,7 @@ from pfdf.errors import PfdfError, did_you_mean
 from pfdf.io.series.cells import HEAD_ROWS, Row, Sheet, check_size
 from pfdf.io.series.spelling import Cell, Kind, counted, kind_of, plain, shown
 
+_MOST_SUMMARY_ROWS = 8
 _VALUES = (Kind.NUMBER, Kind.DATE, Kind.CLOCK)
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[kmg]?(?:wh?|var?|v)|p\.?u\.?|%|m/s|km/h|mph|knots|°[cf]?|deg ?[cf]?|w/m\^?2|hz|h|min|s|utc|units?"
@@ -207,9 +208,7 @@ def _names_and_units(headers: list[str], under: Row) -> tuple[list[str], list[st
 
 def _body(sheet: Sheet, top: int, start: int, kinds: list[Kind], notes: list[str]) -> list[int]:
     """Return the rows of values: not the totals and remarks under them, nor comments and repeats of the header."""
-    end = len(sheet.rows)
-    while end > start + 1 and len(sheet.rows) - end < HEAD_ROWS and _is_footer(sheet.rows[end - 1], kinds):
-        end -= 1
+    end = _footer_start(sheet.rows, start, kinds)
     if end < len(sheet.rows):
         label = shown(next(cell for cell in sheet.rows[end] if cell != ""))
         notes.append(
@@ -230,29 +229,36 @@ def _is_comment(cell: Cell) -> bool:
     return isinstance(cell, str) and cell.startswith("# ")
 
 
-def _is_footer(row: Row, kinds: list[Kind]) -> bool:
-    found = _found(row, kinds)
+def _footer_start(rows: list[Row], start: int, kinds: list[Kind]) -> int:
+    """Return where the totals and remarks under a table start. Many rows of numbers are no footer, but a fault."""
+    labels = {k for k, cell in enumerate(rows[start]) if _SUMMARY.search(plain(cell))} if start < len(rows) else set()
+    end = len(rows)
+    while end > start + 1 and len(rows) - end < HEAD_ROWS and _is_footer(rows[end - 1], kinds, labels):
+        end -= 1
+    return end if sum(Kind.NUMBER in _found(row, kinds) for row in rows[end:]) <= _MOST_SUMMARY_ROWS else len(rows)
+
+
+def _is_footer(row: Row, kinds: list[Kind], labels: set[int]) -> bool:
+    """Tell a total or a remark from a row of values, even a faulty one. In ``labels`` such words are ordinary."""
     if Kind.DATE in kinds and _is_data(row, kinds):
         return False
-    if any(kind != Kind.WORD and _SUMMARY.search(plain(cell)) for kind, cell in zip(kinds, row, strict=False)):
+    if any(k not in labels and _SUMMARY.search(plain(cell)) for k, cell in enumerate(row)):
         return True
-    if Kind.DATE in kinds:
-        stamp = plain(row[kinds.index(Kind.DATE)]) if kinds.index(Kind.DATE) < len(row) else ""
-        return not stamp[:1].isdigit()
-    return Kind.WORD in found and not any(kind in _VALUES for kind in found)
+    telling = [kinds.index(Kind.DATE)] if Kind.DATE in kinds else [k for k, one in enumerate(kinds) if one in _VALUES]
+    if any(re.match(r"[+-]?\.?\d", plain(row[k])) for k in telling if k < len(row)):
+        return False
+    return Kind.DATE in kinds or Kind.WORD in _found(row, kinds)
 
 
 def check_split(layout: Layout) -> None:
     """Refuse what may be one column such as "Load, MW" with "12,5" under it, split in two by a guessed separator."""
     mark = layout.sheet.separator
-    if mark not in (",", " ") or len(layout.headers) != 2 or not _is_units((layout.headers[1],)):
+    if len(layout.headers) != 2 or not (mark == " " or (mark == "," and _is_units((layout.headers[1],)))):
         return
-    rows = layout.rows[:HEAD_ROWS]
-    if all(
-        re.fullmatch(r"-?\d+( \d+)?" if mark == "," else r"-?\d+ \d{3}\b.*", " ".join(map(plain, row))) for row in rows
-    ):
+    one_number = re.compile(r"-?\d+( \d+)?" if mark == "," else r"-?\d{1,3}( \d{3})?([.,]\d+)?")
+    if all(one_number.fullmatch(" ".join(map(plain, row))) for row in layout.rows[:HEAD_ROWS]):
         raise PfdfError(
-            f"{layout.sheet.place}: this may be two columns, or one with the unit {layout.title(1)}; "
+            f'{layout.sheet.place}: this may be two columns, or one with "{mark}" in its name and its numbers; '
             f'set separator = "{mark}" for two, or separator = ";" for one'
         )
 

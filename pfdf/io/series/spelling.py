@@ -3,6 +3,8 @@
 import re
 import unicodedata
 from enum import Enum, auto
+from functools import lru_cache
+from typing import SupportsInt
 
 # A workbook's numbers stay numbers, so that no decimal mark is ever guessed for them.
 Cell = str | float
@@ -40,11 +42,15 @@ MONTHS = {
 }
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\b|^(?:mo|di|mi|do|fr|sa|so)\b")
 _FILLER = re.compile(r"(?<=\d)(?:st|nd|rd|th)\b|\b(?:de|of|at|uhr)\b|[\u0300-\u036f年月日]")
-CLOCK = re.compile(
+_CLOCK = re.compile(
     r"(?<![\d:])(\d{1,2})(?::(\d\d)(?::(\d\d(?:[.,]\d+)?))?|(?= ?[ap]\.?m))(?![\d:])(?: ?([ap])\.?m\b\.?)?"
     r"(?: ?(?:utc|gmt)?([+-]\d\d(?::?\d\d)?)(?![\d./:-])| ?(z|utc|gmt|[a-z]{1,3}[sde]t)\b)?"
 )
-_COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[t: _]?(\d\d)(\d\d)?(\d\d)?(z?))?")
+_COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[t: _]?(\d\d):?(\d\d)?:?(\d\d)?(z|[+-][\d:]{2,5})?)?")
+# A time of day after a date with its year, as 13, 13.30 or 13h30, or joined to it by a colon.
+_LOOSE_CLOCK = re.compile(
+    r"(\d{4}[./-]\d\d?[./-]\d\d?|.*\d[./-]\d{4}|\d\d[a-z]{3}\d{4})[ t:](\d\d?)(?:[.h:](\d\d))?([.:]\d\d)?h?"
+)
 _INTERVAL_END = re.compile(r"(?: - |-(?=\d\d:\d\d$)(?<=^\d\d:\d\d-)| to |/(?=\d{4}-)| ?\().*")
 _NUMBER = re.compile(r"[+-]?(?:\d[\d.,' ]*|[.,]\d+)(?:e[+-]?\d+)? ?%?")
 
@@ -68,13 +74,17 @@ def plain(cell: Cell) -> str:
 def kind_of(cell: Cell) -> Kind:
     if not isinstance(cell, str):
         return Kind.NUMBER
-    text = plain(cell)
+    return _kind_of_text(plain(cell)[: _LONGEST_VALUE + 1])
+
+
+@lru_cache(maxsize=4096)
+def _kind_of_text(text: str) -> Kind:
     if text in MISSING:
         return Kind.MISSING
     if len(text) > _LONGEST_VALUE:
         return Kind.WORD
     number = _NUMBER.fullmatch(text)
-    if number and (text.count(".") < 2 or re.search(r"\.\d{3}\.", text)) and not re.search(r" \d{1,2}\b", text):
+    if number and not re.search(r" \d\d?\b|\.\d\d?\.", text):
         return Kind.NUMBER
     date, clock = split_stamp(text)
     if date_fields(date):
@@ -87,7 +97,9 @@ def split_stamp(text: str) -> tuple[str, re.Match[str] | None]:
     text = _INTERVAL_END.sub("", text[:_LONGEST_VALUE])
     if compact := _COMPACT.fullmatch(text):
         text = "{}-{}-{} {}:{}:{}{}".format(*(part or "00" for part in compact.groups()[:6]), compact[7] or "")
-    clock = CLOCK.search(text)
+    elif (":" not in text or text.count(":") > 2) and (loose := _LOOSE_CLOCK.fullmatch(text)):
+        text = f"{loose[1]} {loose[2]}:{loose[3] or '00'}{(loose[4] or '').replace('.', ':')}"
+    clock = _CLOCK.search(text)
     if clock is None:
         return text, None
     return (text[: clock.start()].rstrip("t_, ") + text[clock.end() :]).strip(), clock
@@ -113,5 +125,5 @@ def shown(cell: Cell) -> str:
     return f'"{text}"' if len(text) <= 40 else f'"{text[:37]}..."'
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+def counted(count: SupportsInt, noun: str) -> str:
+    return f"{int(count):,} {noun}{'' if count == 1 else 's'}"

@@ -13,7 +13,7 @@ from pfdf._types import Bools, Floats
 from pfdf.errors import PfdfError
 from pfdf.io.series.cells import Sheet, read_sheets
 from pfdf.io.series.clock import Timeline
-from pfdf.io.series.dates import HOUR_S, StampReader, Stamps, time_columns
+from pfdf.io.series.dates import HOUR_S, StampReader, Stamps, role_of, time_columns
 from pfdf.io.series.layout import Layout, check_split, find_layout
 from pfdf.io.series.numbers import NumberReader
 from pfdf.io.series.options import SeriesOptions
@@ -107,11 +107,12 @@ def _consecutive(layout: Layout, options: SeriesOptions) -> Stamps:
         layout.notes.append(
             "no column tells the time, so rows are taken to be 1 h apart; set step_h or time_column if not"
         )
-    return Stamps(np.arange(len(layout.rows)) * float(round((options.step_h or 1) * HOUR_S)), dated=False)
+    return Stamps(np.arange(len(layout.rows), dtype=float) * round((options.step_h or 1) * HOUR_S), dated=False)
 
 
 def _numeric_columns(layout: Layout, timing: set[int]) -> dict[str, int]:
     """Return the named columns of numbers, each by the shortest name that finds it."""
+    timing = timing | {k for k in range(len(layout.names)) if role_of(layout, k)}
     spellings = Counter(plain(name).replace("_", " ") for name in layout.names)
     names = [
         name if spellings[plain(name).replace("_", " ")] == 1 else header

@@ -1,0 +1,73 @@
+"""Reading a series ten times as large should take about ten times the time and the memory.
+
+Run with ``python benchmarks/series_reading.py``. The usual size is a year of hours at six places.
+"""
+
+import tempfile
+import time
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from pfdf.io.series import read_series
+
+MOST_GROWTH = 13
+FORMS = {
+    "plain CSV": ("a.csv", {}, {"parse_dates": [0]}),
+    "semicolons, decimal commas": (
+        "b.csv",
+        {"sep": ";", "decimal": ",", "date_format": "%d.%m.%Y %H:%M"},
+        {"sep": ";", "decimal": ",", "date_format": "%d.%m.%Y %H:%M", "parse_dates": [0]},
+    ),
+    "xlsx": ("c.xlsx", {}, {}),
+}
+
+
+def save(path, rows, columns, keys):
+    values = np.random.default_rng(0).uniform(100, 3000, (rows, columns)).round(2)
+    times = pd.date_range("2015-01-01", periods=rows, freq="h", name="time")
+    frame = pd.DataFrame(values, times, [f"zone {k}" for k in range(columns)])
+    (frame.to_excel if path.suffix == ".xlsx" else frame.to_csv)(path, **keys)
+
+
+def seconds(read, path, repeats, **keys):
+    times = []
+    for _ in range(repeats):
+        start = time.process_time()
+        read(path, **keys)
+        times.append(time.process_time() - start)
+    return min(times)
+
+
+def peak_mb(path):
+    tracemalloc.start()
+    read_series(path)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e6
+
+
+def measure(path, rows, columns, writing, reading):
+    save(path, rows, columns, writing)
+    peer, repeats = (pd.read_excel, 1) if path.suffix == ".xlsx" else (pd.read_csv, 3)
+    return np.array([seconds(read_series, path, repeats), peak_mb(path), seconds(peer, path, repeats, **reading)])
+
+
+def main():
+    held = True
+    with tempfile.TemporaryDirectory() as folder:
+        for form, (name, *keys) in FORMS.items():
+            path = Path(folder, name)
+            usual = measure(path, 8760, 6, *keys)
+            print(f"{form}: {usual[0]:.3f} s and {usual[1]:.1f} MB; pandas, told the format, takes {usual[2]:.3f} s")
+            for what, shape in [("rows", (87_600, 6)), ("columns", (8760, 60))][: 1 if form == "xlsx" else 2]:
+                growth = (measure(path, *shape, *keys) / usual)[:2]
+                held &= growth.max() <= MOST_GROWTH
+                print(f"  ten times the {what}: {growth[0]:.1f} times the time, {growth[1]:.1f} times the memory")
+    print(f"Target, at most {MOST_GROWTH} times: {'holds' if held else 'missed'}")
+
+
+if __name__ == "__main__":
+    main()
