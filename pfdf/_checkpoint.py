@@ -147,8 +147,8 @@ def _array_parts(array: np.ndarray) -> Iterator[bytes]:
 
 
 def _contents(thing: Any) -> Any:
-    if sparse.issparse(thing):
-        table = sparse.csr_array(thing, copy=True)
+    if isinstance(thing, sparse.csr_array):
+        table = thing.copy()
         table.sum_duplicates()
         return table.shape, table.indptr, table.indices, table.data
     if isinstance(thing, Mapping):

@@ -47,7 +47,7 @@ class Comparison:
         By kind of output: the ANSSE of probability, frequency and both durations, the median tail errors, and the
         number of outputs that differ beyond the noise.
     outputs
-        By output: the four NSSE; the relative errors of probability and frequency in the worse of its 0.3% tails;
+        By output: the four NSSE; the relative errors of probability and frequency, averaged over its two 0.3% tails;
         ``tail_noise``, the relative standard error of that probability; and ``largest_z``, its largest difference
         in standard errors. A figure that an output does not have is NaN.
     limits
@@ -119,8 +119,8 @@ def _summary(outputs: pd.DataFrame) -> pd.DataFrame:
     """Average each NSSE over the outputs of a kind (Zhu et al. 2018, eq. 48)."""
     kinds = outputs.groupby("kind", sort=False)
     ansse = kinds[[f"nsse_{figure}" for figure in _FIGURES]].mean().add_prefix("a")
-    parts = [kinds.size().rename("outputs"), ansse, kinds[_TAIL_COLUMNS].median(), kinds["beyond_noise"].sum()]
-    return pd.concat(parts, axis=1)
+    table = kinds.size().to_frame("outputs").join([ansse, kinds[_TAIL_COLUMNS].median()])
+    return table.assign(beyond_noise=kinds["beyond_noise"].sum())
 
 
 def _output_table(result: Result, check: Result, names: list[str]) -> pd.DataFrame:
@@ -150,7 +150,7 @@ def _curve_errors(curve: Curve, check: Curve) -> list[float]:
 
 
 def _tail_errors(curve: Curve, check: Curve) -> list[float]:
-    """Return the relative errors of probability and frequency in the worse tail, its noise, and the largest z."""
+    """Return the relative errors of probability and frequency in the tails, their noise, and the largest z."""
     # Step off the quantile, which may be an atom that the two methods place a hair apart.
     step = 0.01 * check.std + 10 * LIMIT_TOLERANCE
     levels: dict[Side, Floats] = {
@@ -164,7 +164,7 @@ def _tail_errors(curve: Curve, check: Curve) -> list[float]:
         folded = side == "below" and curve.name.startswith(("s:", "loading:"))
         if not folded and TAIL / 3 < probability.check[0] < TAIL * 3:
             tails.append([probability.relative[0], frequency.relative[0], probability.noise[0] / probability.check[0]])
-    return [*max(tails, default=[np.nan] * 3), np.fmax.reduce(np.concatenate(scores))]
+    return [*np.mean(tails or [[np.nan] * 3], axis=0), np.fmax.reduce(np.concatenate(scores))]
 
 
 @dataclass(frozen=True)
@@ -216,7 +216,7 @@ def _limit_table(result: Result, check: Result, names: set[str]) -> pd.DataFrame
     rows = [_limit_row(result, check, limit) for limit in result._limits if limit.output in names]
     table = pd.DataFrame(rows, columns=list(_LIMIT_COLUMNS)).astype(_LIMIT_COLUMNS)
     worst = table[["probability", "check_probability"]].max(axis=1).to_numpy()
-    table["beyond_noise"] = table.pop("largest_z") > _critical_z(2 * np.count_nonzero(worst), result, check)
+    table["beyond_noise"] = table.pop("largest_z") > _critical_z(2 * int(np.sum(worst > 0)), result, check)
     return table.iloc[np.argsort(-worst, kind="stable")].reset_index(drop=True)
 
 

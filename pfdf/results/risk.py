@@ -63,21 +63,22 @@ def regulation_risk(result: Result) -> pd.DataFrame:
     Parameters
     ----------
     result
-        From `solve` or `simulate`, of a study whose balance mode is ``"frequency"``. A generator's band is given by
-        the study's limits on its ``pg`` output, or else by the network's Pmin and Pmax. A failed unit is at 0 MW.
+        From `solve` or `simulate`, of a study whose balance mode is ``"frequency"``. A regulating unit's band is
+        Pmin to Pmax, unless the study sets limits on its ``pg`` output. A failed unit is at 0 MW.
 
     Returns
     -------
     pandas.DataFrame
-        One row per generator, worst first: ``output``, ``element``, ``lower_mw``, ``upper_mw``,
+        One row per generator with a band, worst first: ``output``, ``element``, ``lower_mw``, ``upper_mw``,
         ``probability_below``, ``probability_above``, their sum ``probability``, and ``probability_error``.
     """
-    units, rows = result.network.generators, []
-    given = {(limit.output, limit.side): limit for limit in result._limits}
+    given, rows = {(limit.output, limit.side): limit for limit in result._limits}, []
     for name in _generator_outputs(result):
-        k, curve = result.network.generator_position[name.removeprefix("pg:")], result[name]
-        lower = given.get((name, "below"), Limit(name, "below", float(units.pmin_mw[k])))
-        upper = given.get((name, "above"), Limit(name, "above", float(units.pmax_mw[k])))
+        if (name, "below") not in given and (name, "above") not in given:
+            continue
+        curve = result[name]
+        lower = given.get((name, "below"), Limit(name, "below", -math.inf))
+        upper = given.get((name, "above"), Limit(name, "above", math.inf))
         below, above = curve.probability(below=lower.threshold), curve.probability(above=upper.threshold)
         errors = curve.probability_error(below=lower.threshold), curve.probability_error(above=upper.threshold)
         rows.append((name, lower.level, upper.level, below, above, below + above, math.hypot(*errors)))

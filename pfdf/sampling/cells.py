@@ -89,7 +89,7 @@ def pilot_signals(sampler: Sampler, table: StateTable, count: int, rng: np.rando
 def choose_cells(evaluator: Evaluator, values: Floats, random: int) -> Cells:
     """Fit cells to a pilot's values (outputs by states), of which the first ``random`` are drawn without stress."""
     model, outputs = evaluator.model, evaluator.outputs
-    solved = ~np.isnan(values).any(axis=0)
+    solved = ~np.isnan(values[0])
     usual, values = values[:, :random][:, solved[:random]], values[:, solved]
     if not usual.size:
         usual = values = evaluator.values(model.mean[:, None]).values

@@ -1,12 +1,10 @@
 """Samples without a chronology: crude Monte Carlo, and Latin hypercubes with Cholesky reordering (Xia et al. 2019)."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.special import ndtr, ndtri
+from scipy.special import betainc, ndtr, ndtri
 
-from pfdf._types import Floats
+from pfdf._types import Floats, Ints
 from pfdf.inputs.model import CopulaInput, Model
 from pfdf.sampling.states import StateTable
 
@@ -36,8 +34,12 @@ class Sampler:
 
     def latin(self, count: int, rng: np.random.Generator) -> Floats:
         """Return one Latin hypercube (signals by samples), reordered to the model's correlations (eq. 23)."""
-        strata = stratified_scores(self.variables, count, rng)
-        return self._signals(reorder(strata, [(rows, one.factor) for one, rows, _ in self._copulas], rng))
+        scores, alone = np.empty((self.variables, count)), np.ones(self.variables, dtype=bool)
+        for one, rows, _ in self._copulas:
+            if np.tril(one.factor, -1).any():
+                scores[rows], alone[rows] = correlated_hypercube(one.factor, count, rng), False
+        scores[alone] = independent_hypercube(int(alone.sum()), count, rng)
+        return self._signals(scores)
 
     def _signals(self, scores: Floats) -> Floats:
         table, signals = self._table, np.empty((self._model.starts[-1], scores.shape[1]))
@@ -47,31 +49,38 @@ class Sampler:
         return signals
 
 
-def stratified_scores(variables: int, count: int, rng: np.random.Generator) -> Floats:
-    """Return, for each variable, one normal score from each of ``count`` equally likely strata (eq. 10 and 11).
+def stratum_scores(strata: Ints, within: Floats) -> Floats:
+    """Return the normal scores of points in equally likely strata, one stratum for each column (eq. 10).
 
-    The paper takes each stratum's midpoint, which never reaches a tail under ``0.5 / count``. A random point does.
+    The paper takes each stratum's midpoint, which never reaches a tail under half a stratum. A random point does.
     """
-    shares = (np.arange(count) + rng.random((variables, count))) / count
+    shares = (strata + within) / strata.shape[1]
     return ndtri(shares.clip(np.finfo(float).tiny, 1 - np.finfo(float).epsneg))
 
 
-def decorrelate(scores: Floats) -> Floats:
-    """Divide out the rows' chance correlation, where there are samples enough to measure it (eq. 12 and 13)."""
-    variables, count = scores.shape
-    if variables < 2 or count <= _SAMPLES_TO_DECORRELATE * variables:
-        return scores
-    return solve_triangular(np.linalg.cholesky(np.cov(scores)), scores, lower=True)
+def independent_hypercube(variables: int, count: int, rng: np.random.Generator) -> Floats:
+    """Return a Latin hypercube of normal scores, reordered to remove chance correlation (eq. 11 to 14)."""
+    strata = rng.permuted(np.tile(np.arange(count), (variables, 1)), axis=1)
+    if variables > 1 and count > _SAMPLES_TO_DECORRELATE * (variables + 1):
+        # Scores in place of the paper's ranks: they are never collinear, even in a tiny hypercube.
+        guide = stratum_scores(strata, rng.random(strata.shape))
+        strata = _ranks(solve_triangular(np.linalg.cholesky(np.cov(guide)), guide, lower=True))
+    return stratum_scores(strata, rng.random(strata.shape))
 
 
-def reorder(strata: Floats, groups: Sequence[tuple[slice, Floats]], rng: np.random.Generator) -> Floats:
-    """Arrange ascending rows in the rank order of normal samples with the wanted correlation (eq. 21 and 22).
+def correlated_hypercube(factor: Floats, count: int, rng: np.random.Generator) -> Floats:
+    """Return a Latin hypercube of normal scores, in the rank order of correlated normal samples (eq. 21 and 22).
 
-    Each group names its rows and their Cholesky factor. All other rows are to be independent.
+    Ranks alone forget how far out the extreme samples lay together, which thins the tail of a sum. So each point
+    takes its place within its stratum from its guide, through the Beta law of an order statistic. That place is
+    still uniform.
     """
-    guide = decorrelate(rng.permuted(strata, axis=1))
-    for rows, factor in groups:
-        guide[rows] = factor @ decorrelate(guide[rows])
-    arranged = np.empty_like(strata)
-    np.put_along_axis(arranged, guide.argsort(axis=1), strata, axis=1)
-    return arranged
+    guide = factor @ rng.standard_normal((len(factor), count))
+    strata = _ranks(guide)
+    return stratum_scores(strata, betainc(strata + 1, count - strata, ndtr(guide)))
+
+
+def _ranks(rows: Floats) -> Ints:
+    ranks = np.empty(rows.shape, dtype=np.intp)
+    np.put_along_axis(ranks, rows.argsort(axis=1), np.arange(rows.shape[1]), axis=1)
+    return ranks

@@ -14,8 +14,9 @@ from pfdf.sampling.cells import Cells, limit_edges, noise_levels
 from pfdf.sampling.plan import Plan, why_timeless
 from pfdf.sampling.tally import Tally
 
+_Z95 = float(ndtri(0.975))
 # After no event in a run, the 95% bound is 3 events: no standard error is reported as less than 3 / 1.96 of one.
-_LEAST_ERROR_EVENTS = 1.53
+_LEAST_ERROR_EVENTS = 3 / _Z95
 _CROSSINGS_TO_TIME_A_VISIT = 10
 # Two cells share one cut if the gap between their values is under this share of each one's span.
 _SMALL_GAP = 0.25
@@ -38,14 +39,25 @@ class Estimates:
         if self.exact or not freedom:
             return np.full_like(mean, 0.0 if self.exact else np.nan)
         variance = np.maximum(self.tally.squares[name][at] / self.weight - mean**2, 0.0) / freedom
-        return np.sqrt(variance) * stdtrit(freedom, 0.975) / ndtri(0.975)
+        return np.sqrt(variance) * stdtrit(freedom, 0.975) / _Z95
 
     def probability_error(self, name: str, at: Any = ()) -> Any:
         """Return the standard error of a probability. That of independent samples is binomial."""
-        if self.method != "mc":
-            return self.error(name, at)
         probability = self.mean(name, at)
-        return np.sqrt(np.maximum(probability * (1 - probability), 0.0) / self.weight)
+        spread = np.maximum(probability * (1 - probability), 0.0)
+        error = np.sqrt(spread / self.weight) if self.method == "mc" else self.error(name, at)
+        return _for_few_events(error, spread, np.abs(1 - 2 * probability))
+
+    def rate_error(self, name: str, at: Any = ()) -> Any:
+        """Return the standard error of a frequency, or of another mean that few events may make up."""
+        return _for_few_events(self.error(name, at), self.mean(name, at), 1.0)
+
+
+def _for_few_events(error: Any, size: Any, skew: Any) -> Any:
+    """Widen an error to the longer arm of Wilson's interval: a run that saw few events understates its own noise."""
+    event = np.minimum(error**2 / np.maximum(size, np.finfo(float).tiny), error)
+    lean = _Z95 * skew * event / 2
+    return lean + np.hypot(error, lean)
 
 
 def make_curves(model: Model, outputs: Outputs, cells: Cells, estimates: Estimates) -> Iterator[Curve]:
@@ -67,6 +79,7 @@ def make_curves(model: Model, outputs: Outputs, cells: Cells, estimates: Estimat
             mean=float(cells.centre[k] + shift[k] if varies else levels[0]),
             std=float(std[k] * varies),
             floor=floor,
+            mean_error=float(error[k] * varies),
             _cuts=cuts,
             _why_timeless=why,
         )
@@ -108,28 +121,29 @@ def _tidy(levels: Floats, noise: float, limits: Floats) -> Floats:
 def _cuts(estimates: Estimates, k: int, levels: Floats, edges: Ints) -> tuple[Cuts, float]:
     """Return an output's cuts, and the smallest probability that they resolve."""
     at, timed = (k, edges), estimates.method == "sequential"
-    below, above, frequency = (estimates.mean(name, at).clip(0, None) for name in ("below", "above", "crossings"))
-    below, above, frequency = np.append(0.0, below), np.append(below[-1], above), np.append(0.0, frequency)
-    # The sums' round-off must not lift a probability over 1, nor leave a certain event under it.
-    scale = (1 - estimates.mean("unsolved")) / below[-1]
-    below, above = (
-        np.where(side >= below[-1], 1 - estimates.mean("unsolved"), side * scale) for side in (below, above)
-    )
-    below_error, above_error = (estimates.probability_error(name, at) for name in ("below", "above"))
-    below_error, above_error = np.append(0.0, below_error), np.append(below_error[-1], above_error)
-    tails = np.minimum(below, above)
+    below, above = _sides(estimates.mean("below", at), estimates.mean("above", at), 1 - estimates.mean("unsolved"))
+    frequency, tails = np.append(0.0, estimates.mean("crossings", at)), np.minimum(below, above)
     event = _visit_probability(tails, frequency * estimates.weight, estimates) if timed else 1 / estimates.weight
     least = _LEAST_ERROR_EVENTS * (levels[0] < levels[-1] and not estimates.exact)
-    frequency_error = np.maximum(np.append(0.0, estimates.error("crossings", at)), least / estimates.weight)
+    below_error, above_error = (estimates.probability_error(name, at) for name in ("below", "above"))
+    below_error, above_error = np.append(0.0, below_error), np.append(below_error[-1], above_error)
+    frequency_error = np.append(0.0, estimates.rate_error("crossings", at))
     cuts = Cuts(
         levels=levels,
         below=below,
         above=above,
         frequency=frequency if timed else None,
         probability_error=np.maximum(below_error, least * event),
-        frequency_error=frequency_error if timed else None,
+        frequency_error=np.maximum(frequency_error, least / estimates.weight) if timed else None,
+        above_error=np.maximum(above_error, least * event) if estimates.mean("unsolved") > 0 else None,
     )
     return cuts, float(tails.min(where=tails > 0, initial=event)) * (1 - 1e-9)
+
+
+def _sides(below: Floats, above: Floats, solved: float) -> tuple[Floats, Floats]:
+    """Add the first cut, and take the sums' round-off from the events that are certain."""
+    below, above = np.append(0.0, below), np.append(solved, above)
+    return np.where(above > 0, below.clip(0, solved), solved), np.where(below > 0, above.clip(0, solved), solved)
 
 
 def _visit_probability(tails: Floats, crossings: Floats, estimates: Estimates) -> float:

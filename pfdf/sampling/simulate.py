@@ -171,8 +171,8 @@ def _result(name: str, run: _Run) -> Result:
 def _scalar_errors(estimates: Estimates) -> dict[str, float]:
     errors = {
         "unsolved_probability_error": estimates.probability_error("unsolved"),
-        "unsolved_frequency_error": estimates.error("unsolved_entries"),
-        "load_lost_error_mw": estimates.error("load_lost"),
+        "unsolved_frequency_error": estimates.rate_error("unsolved_entries"),
+        "load_lost_error_mw": estimates.rate_error("load_lost"),
     }
     return {name: float(error) for name, error in errors.items() if error > 0}
 

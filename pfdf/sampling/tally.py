@@ -93,7 +93,7 @@ class _Counter:
         scalars["flows"] += len(weights)
         scalars["unsolved"] += weights[~solved].sum()
         scalars["unsolved_entries"] += np.count_nonzero(entered & (solved != solved_before)) / 2
-        scalars["load_lost"] += weights @ evaluation.load_lost_mw
+        scalars["load_lost"] += float(weights @ evaluation.load_lost_mw)
         if not solved.any():
             return
         values = evaluation.values if solved.all() else evaluation.values.compress(solved, axis=1)
@@ -110,7 +110,7 @@ class _Counter:
         self._second += np.square(offset, out=offset) @ weights
 
     def _add_crossings(self, at: Ints, linked: Bools) -> None:
-        """A transition adds 1 at the lower of its two cells and takes 1 at the higher: summed, 1 at each edge between."""
+        """A transition adds 1 at its lower cell and takes 1 at its higher: summed, 1 at each edge between."""
         if linked.any():
             rise = np.zeros((len(at), len(linked) + 1))
             np.subtract(at[:, :1], self._last_cells, out=rise[:, :1])
