@@ -1,5 +1,5 @@
 function mpc = mrts_grid
-% The tables of case24_ieee_rts in PYPOWER, modified as in Sansavini et al. 2014, section 4. See README.md in pfdf's cases for credits and terms.
+% PYPOWER's case24_ieee_rts, modified as in Sansavini et al. 2014, section 4. See README.md in pfdf's cases for credits and terms.
 mpc.version = '2';
 mpc.baseMVA = 100;
 

@@ -46,7 +46,7 @@ def ambient_c() -> np.ndarray:
 
 if __name__ == "__main__":
     wind = sand_point()["wind_m_s"].to_numpy()
-    write_case("mrts", modified_rts(), "case24_ieee_rts in PYPOWER, modified as in Sansavini et al. 2014, section 4")
+    write_case("mrts", modified_rts(), "PYPOWER's case24_ieee_rts, modified as in Sansavini et al. 2014, section 4.")
     columns = {
         "load_pu": np.resize(rts_load()["load_pu"], len(HOURS)),
         "ambient_c": ambient_c().round(2),

@@ -79,7 +79,7 @@ cdef inline double time_to_trip(double start, double final, double critical, dou
 
 
 cdef inline double fraction(double part, double whole) noexcept nogil:
-    return fmin(part / whole, 1.0) if part > 0 and whole > 0 else 0.0
+    return 0.0 if part <= 0 or whole <= 0 else 1.0 if part >= whole else part / whole
 
 
 cdef class Dispatcher:
@@ -91,13 +91,14 @@ cdef class Dispatcher:
     cdef const Py_ssize_t[::1] unit_at, order
     cdef const double[::1] least, most
     cdef const double[:, ::1] demand, infeed, schedule, available
-    cdef double[::1] low, high, need, spare, room, gap, up, down, running
+    cdef double[::1] low, high, need, spare, room, gap, up, down, running, raised, lowered, curtailed, cut
     cdef readonly double[::1] output, injection
 
     def __init__(self, unit_at, order, least, most, Py_ssize_t buses):
         self.unit_at, self.order, self.least, self.most = unit_at, order, least, most
         self.low, self.high, self.output = np.zeros((3, len(unit_at)))
         self.need, self.spare, self.room, self.gap, self.up, self.down, self.running = np.zeros((7, buses))
+        self.raised, self.lowered, self.curtailed, self.cut = np.zeros((4, buses))
         self.injection = np.zeros(buses)
 
     def load(self, demand, infeed, schedule, available):
@@ -117,20 +118,22 @@ cdef class Dispatcher:
             self.need[topology.island[k]] += self.demand[k, step]
             self.spare[topology.island[k]] += self.infeed[k, step]
         self.commit(topology, step)
-        for k in range(self.injection.shape[0]):
-            at = topology.island[k]
-            self.injection[k] = (
-                self.infeed[k, step] * (1 - fraction(-self.gap[at] - self.down[at], self.spare[at]))
-                - self.demand[k, step] * (1 - fraction(self.gap[at] - self.up[at], self.need[at]))
-            )
-        for k in range(self.unit_at.shape[0]):
-            at = topology.island[self.unit_at[k]]
-            self.output[k] += (self.high[k] - self.output[k]) * fraction(self.gap[at], self.up[at])
-            self.output[k] -= (self.output[k] - self.low[k]) * fraction(-self.gap[at], self.down[at])
-            self.injection[self.unit_at[k]] += self.output[k]
         for at in range(topology.islands):
+            self.raised[at] = fraction(self.gap[at], self.up[at])
+            self.cut[at] = fraction(self.gap[at] - self.up[at], self.need[at])
+            self.lowered[at] = fraction(-self.gap[at], self.down[at])
+            self.curtailed[at] = fraction(-self.gap[at] - self.down[at], self.spare[at])
             if self.gap[at] - self.up[at] > ROUND_OFF:
                 shed += self.gap[at] - self.up[at]
+        for k in range(self.injection.shape[0]):
+            at = topology.island[k]
+            self.injection[k] = self.infeed[k, step] * (1 - self.curtailed[at])
+            self.injection[k] -= self.demand[k, step] * (1 - self.cut[at])
+        for k in range(self.unit_at.shape[0]):
+            at = topology.island[self.unit_at[k]]
+            self.output[k] += (self.high[k] - self.output[k]) * self.raised[at]
+            self.output[k] -= (self.output[k] - self.low[k]) * self.lowered[at]
+            self.injection[self.unit_at[k]] += self.output[k]
         return shed
 
     cdef void commit(self, Topology topology, Py_ssize_t step) noexcept nogil:

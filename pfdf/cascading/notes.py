@@ -7,23 +7,40 @@ import numpy as np
 from pfdf._types import HOURS_PER_YEAR, Bools
 from pfdf.cascading.plan import Plan
 from pfdf.cascading.signals import whole_years
+from pfdf.cascading.tally import Tally
 from pfdf.grid.dc import LEAST_REACTANCE_PU
 from pfdf.inputs.model import CopulaInput, FiniteInput
 from pfdf.inputs.tables import listed
 from pfdf.inputs.wiring import ONE
 
 _FEW_YEARS_WITH_LOSS = 10
+_ROUNDS_OF_AN_ENDLESS_CASCADE = 10
+# Words of the study's notes that hold for the AC flow alone: here the units' limits bind.
+_AC_ONLY = ("keeps its share of the imbalance", "above its Pmax")
 
 
-def notes(plan: Plan, cascade_mwh: np.ndarray, years_asked: int) -> tuple[str, ...]:
-    """List the notes of a run, given the energy that cascades cost in each of its years."""
-    years, costly = len(cascade_mwh), np.count_nonzero(cascade_mwh)
-    found = [*plan.model.notes, *_on_network(plan), *_on_switches(plan), *_on_inputs(plan, years)]
-    if years < years_asked:
-        found.append(f"The run was interrupted after {years:,} of its {years_asked:,} years, and has no trace.")
-    if 0 < costly < min(_FEW_YEARS_WITH_LOSS, years):
-        found.append(f"Cascades cost energy in only {costly} of the years, so the standard error is itself rough.")
-    return tuple(found)
+def notes(plan: Plan, tally: Tally, years_asked: int) -> tuple[str, ...]:
+    """List the doubts about the answer first, and the study's own notes last."""
+    own = [note for note in plan.model.notes if not any(words in note for words in _AC_ONLY)]
+    doubts = _on_answer(plan, tally, years_asked)
+    return (*doubts, *_on_switches(plan), *_on_network(plan), *_on_inputs(plan, tally.years), *own)
+
+
+def _on_answer(plan: Plan, tally: Tally, years_asked: int) -> Iterator[str]:
+    if tally.years < years_asked:
+        yield f"The run was interrupted after {tally.years:,} of its {years_asked:,} years, and has no trace."
+    costly = np.count_nonzero(np.concatenate(tally.annual)[:, 0])
+    if 0 < costly < min(_FEW_YEARS_WITH_LOSS, tally.years):
+        yield f"Cascades cost energy in only {costly} of the years, so the standard error is itself rough."
+    cascades, settings = np.concatenate(tally.cascades), plan.settings
+    long_h = _ROUNDS_OF_AN_ENDLESS_CASCADE * np.median(settings.conductors.reconnect_h)
+    endless = cascades[cascades["duration_h"] > long_h]
+    if np.isinf(settings.restore_after_h) and endless["energy_mwh"].any():
+        yield (
+            f"{endless['energy_mwh'].sum() / cascades['energy_mwh'].sum():.0%} of the energy lost to cascades is in "
+            f"those that last over {long_h:g} h (up to {endless['duration_h'].max():,.0f} h), because branches come "
+            "back one at a time and trip again. To have operators close them together, set restore_after_h in [cascade]."
+        )
 
 
 def _on_network(plan: Plan) -> Iterator[str]:
@@ -32,8 +49,9 @@ def _on_network(plan: Plan) -> Iterator[str]:
         yield f"A branch without a rating never trips: {unrated}."
     if ties := _named(branches.label, plan.grid.closed & (np.abs(branches.x_pu) < LEAST_REACTANCE_PU)):
         yield f"A branch without reactance is given {LEAST_REACTANCE_PU:g} p.u.: {ties}."
-    if over := _named(units.label, units.in_service & (units.pg_mw > plan.units.most_mw + 1e-6)):
-        yield f"A generator whose Pg is above its Pmax is held to Pmax: {over}."
+    mean_mw = plan.model.operating_points(plan.model.mean[:, None]).generation_mw[:, 0]
+    if over := _named(units.label, mean_mw > plan.units.most_mw + 1e-6):
+        yield f"A generator whose mean output is more than its Pmax is held to Pmax: {over}."
 
 
 def _on_switches(plan: Plan) -> Iterator[str]:

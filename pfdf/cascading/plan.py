@@ -1,5 +1,6 @@
 """All that the years of one run have in common."""
 
+import threading
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -11,7 +12,6 @@ from pfdf.cascading.heating import HeatEquation, heat_equation
 from pfdf.cascading.units import Units
 from pfdf.cascading.wind import WindLaw
 from pfdf.grid.dc import DcGrid
-from pfdf.grid.islands import island_labels
 from pfdf.grid.network import ISOLATED
 from pfdf.inputs.model import FiniteInput, Model
 from pfdf.inputs.weather import CascadeSettings
@@ -41,6 +41,11 @@ class Plan:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @cached_property
+    def abandoned(self) -> threading.Event:
+        """Set when the run is cut short, so that the years under way in this process stop."""
+        return threading.Event()
+
+    @cached_property
     def grid(self) -> DcGrid:
         return DcGrid(self.model.network)
 
@@ -50,7 +55,7 @@ class Plan:
 
     @cached_property
     def units(self) -> Units:
-        return Units(self.model.network, island_labels(self.model.network, self.grid.closed))
+        return Units(self.model.network, self.grid.islands(self.grid.closed))
 
     @cached_property
     def present(self) -> Bools:

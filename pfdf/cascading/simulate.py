@@ -109,7 +109,7 @@ def cascade(
         partial=tally.years < years,
         power_flows=tally.power_flows,
         settings={"years": tally.years, **_chosen(plan), "seed": saved.seed},
-        notes=notes(run.plan, np.concatenate(tally.annual)[:, 0], years),
+        notes=notes(run.plan, tally, years),
         **summarise(run.plan, tally),
         **traced,
         seconds=time.perf_counter() - run.started,
@@ -190,6 +190,8 @@ def _advance(run: _Run, saved: Checkpoint, years: int, progress: bool | None, **
         if run.tally is None:
             raise
     finally:
+        if run.years < years:
+            run.plan.abandoned.set()
         if run.years > left.start:
             run.save(saved)
     assert run.tally is not None

@@ -1,6 +1,7 @@
 """One simulated year: the events are the next step, a trip and a reconnection (Sansavini et al. 2014, section 2)."""
 
 import heapq
+from concurrent.futures import CancelledError
 
 import numpy as np
 
@@ -69,6 +70,7 @@ class _Year:
         self.intact = plan.grid.topology(plan.grid.closed)
         self.standing = np.ones(len(heat.heating), dtype=bool)
         self.reconnections: list[tuple[float, int]] = []
+        self.restoration_h = np.inf
         self.tripped_h, self.failed_h = np.zeros((2, len(self.standing)))
         self.log, self.power_flows = _Log(year), 0
         self.by_hour, self.by_load = np.zeros((4, HOURS)), np.zeros((4, 0))
@@ -104,7 +106,7 @@ class _Year:
     def _run_spell(self, end_h: float, closed: Bools) -> None:
         """Run to the end of a spell in which no branch fails or is repaired."""
         untripped = self.plan.grid.topology(closed)
-        while True:
+        while not self.plan.abandoned.is_set():
             self._reconnect()
             until_h = min(end_h, self.reconnections[0][0]) if self.reconnections else end_h
             branch = self._advance(closed & self.standing, untripped, until_h)
@@ -112,6 +114,7 @@ class _Year:
                 self._trip(branch)
             elif self.stepper.time >= end_h:
                 return
+        raise CancelledError
 
     def _advance(self, closed: Bools, untripped: Topology, until_h: float) -> int:
         now = self.plan.grid.topology(closed)
@@ -124,8 +127,10 @@ class _Year:
         return branch
 
     def _trip(self, branch: int) -> None:
-        time_h = self.stepper.time
-        back_h = time_h + float(self.plan.settings.conductors.reconnect_h[branch])
+        time_h, settings = self.stepper.time, self.plan.settings
+        if not self.reconnections:
+            self.restoration_h = time_h + settings.restore_after_h
+        back_h = min(time_h + float(settings.conductors.reconnect_h[branch]), self.restoration_h)
         self.standing[branch] = False
         self.tripped_h[branch] += min(back_h, HOURS_PER_YEAR) - time_h
         heapq.heappush(self.reconnections, (back_h, branch))
@@ -144,5 +149,5 @@ class _Year:
         spans_h, load_mw = np.diff(block.times_h), block.demand_mw.sum(axis=0)
         hour, band = block.times_h[:-1].astype(np.intp), (load_mw / self.plan.load_band_mw).astype(np.intp)
         self.by_hour += [np.bincount(hour, row, HOURS) for row in (load_mw * spans_h, *lost_mwh.T)]
-        by_load = np.array([np.bincount(band, row) for row in (spans_h, *lost_mwh.T)])
+        by_load = np.array([np.bincount(band, row) for row in (spans_h, *lost_mwh.T)], dtype=float)
         self.by_load = add_ragged(self.by_load, by_load)

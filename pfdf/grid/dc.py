@@ -1,20 +1,29 @@
 """The DC power flow of a network whose branches come and go, with the factors of each topology kept for reuse."""
 
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from pfdf._core.cascade import Topology
 from pfdf._types import Bools, Floats, Ints
 from pfdf.errors import PfdfError
-from pfdf.grid.islands import closed_branches, island_labels
+from pfdf.grid.islands import closed_branches
 from pfdf.grid.network import REFERENCE, Network
 
 LEAST_REACTANCE_PU = 1e-6
 
 _CACHE_BYTES = 32_000_000
+_SYMMETRIC_AND_SPARSE: dict[str, Any] = {
+    "permc_spec": "MMD_AT_PLUS_A",
+    "diag_pivot_thresh": 0.01,
+    "panel_size": 1,
+    "relax": 1,
+    "options": {"SymmetricMode": True},
+}
 
 
 def susceptances_mw(network: Network) -> Floats:
@@ -55,11 +64,18 @@ class DcGrid:
         """Return the islands and factors of the network with these branches closed."""
         return self._cached(closed.tobytes())
 
+    def islands(self, closed: Bools) -> Ints:
+        """Label each bus with its island. A cascade asks thousands of times, too often to build a NetworkX graph."""
+        size, start, end = len(self.network.buses), self.network.from_at[closed], self.network.to_at[closed]
+        starts = np.append(0, np.cumsum(np.bincount(start, minlength=size))).astype(np.int32)
+        links = sparse.csr_array((np.ones(len(end)), end[np.argsort(start)].astype(np.int32), starts), (size, size))
+        return connected_components(links, directed=False)[1].astype(np.intp)
+
     def _factor(self, key: bytes) -> Topology:
         network, closed = self.network, np.frombuffer(key, dtype=np.bool_)
-        island, susceptance = island_labels(network, closed), self._susceptance * closed
+        island, susceptance = self.islands(closed), self._susceptance * closed
         try:
-            factors = splu(self._matrix(susceptance, island), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0.01)
+            factors = splu(self._matrix(susceptance, island), **_SYMMETRIC_AND_SPARSE)
         except RuntimeError:
             out = ", ".join(network.branches.label[k] for k in np.flatnonzero(self.closed & ~closed)) or "none"
             cause = "negative reactances cancel positive ones"

@@ -68,6 +68,8 @@ class CascadeSettings:
         The weather, as linear forms in the model's signals.
     weibull
         The shape and the scale in m/s, if the study gives them.
+    restore_after_h
+        The age at which a cascade is ended, by closing all its branches at once.
     load_level
         The level at which the study's loads stand.
     """
@@ -85,6 +87,7 @@ class CascadeSettings:
     ambient_std: float
     turbine_std: float
     weibull: tuple[float, float] | None
+    restore_after_h: float
     load_level: float
 
 
@@ -92,7 +95,7 @@ def read_weather(top: Table, network: Network | None, elements: Elements) -> Cal
     """Check the tables and tap their processes. Call the answer once the wiring is built without a fault."""
     weather, cascade, wiring = top.child("weather"), top.child("cascade"), elements.wiring
     weather.allow([*_RANGES, "design_ambient_c", "design_wind_m_s", "calm_wind_m_s"])
-    cascade.allow(["uncertainties", "outages", *_SPREADS, *_WEIBULL])
+    cascade.allow(["uncertainties", "outages", "restore_after_h", *_SPREADS, *_WEIBULL])
     design_ambient_c = weather.number("design_ambient_c", 40.0, least=-90, most=70)
     design_wind_m_s = weather.number("design_wind_m_s", 0.61, least=0, most=120)
     calm_wind_m_s = weather.number("calm_wind_m_s", 0.2, least=1e-3, most=120)
@@ -101,7 +104,7 @@ def read_weather(top: Table, network: Network | None, elements: Elements) -> Cal
     conductors = _read_conductors(top.entries("conductor"), network)
     uncertainties, outages = switches(cascade, "uncertainties", UNCERTAINTIES), switches(cascade, "outages", OUTAGES)
     spreads = {key: cascade.number(key, default, least=0, most=1) for key, default in _SPREADS.items()}
-    weibull = _read_weibull(cascade)
+    weibull, restore_after_h = _read_weibull(cascade), cascade.number("restore_after_h", np.inf, least=0.01)
     return lambda: CascadeSettings(
         ambient_c=_form(ambient, wiring),
         wind_m_s=_form(wind, wiring),
@@ -113,6 +116,7 @@ def read_weather(top: Table, network: Network | None, elements: Elements) -> Cal
         uncertainties=uncertainties,
         outages=outages,
         weibull=weibull,
+        restore_after_h=restore_after_h,
         load_level=top.number("load_scale", 1.0, least=0),
         **spreads,
     )

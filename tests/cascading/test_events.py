@@ -74,6 +74,17 @@ def test_twin_lines_trip_together():
     assert result.eens_mwh == pytest.approx(300 * (1 - wait_h(0, 1.5)))
 
 
+def test_lines_that_come_back_in_turn_keep_tripping_unless_they_are_restored_together():
+    network = grid([0, 150], [(1, 0, 0, 1000)], [(1, 2, 80), (1, 2, 140)])
+    load = every_load(series([1.2], then=1))
+    endless = run(pfdf.Study(network, load=load))
+    assert endless.cascades["duration_h"][0] > 200
+    assert "restore_after_h" in endless.notes[0]
+    restored = run(pfdf.Study(network, load=load, cascade={"restore_after_h": 24}))
+    assert restored.cascades["duration_h"].tolist() == pytest.approx([24])
+    assert restored.events["time_h"][-2:].tolist() == pytest.approx([wait_h(0, 90 / 80) + 24] * 2)
+
+
 def test_an_unrated_branch_carries_anything():
     result = run(pfdf.Study(grid([0, 900], [(1, 0, 0, 1000)], [(1, 2, 100), (1, 2, 0)])))
     assert result.eens_mwh == 0

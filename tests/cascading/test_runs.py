@@ -58,6 +58,7 @@ def test_the_tables_agree_with_each_other(whole):
     assert whole.eens_standard_error_mwh == pytest.approx(whole.annual["ens_mwh"].sem())
     assert whole.cascade_mwh == pytest.approx(whole.cascades["energy_mwh"].sum() / 4)
     assert whole.cascades["trips"].sum() == pytest.approx(4 * whole.branches["trips_per_year"].sum())
+    assert not any("while it is down" in note for note in whole.notes)
     assert f"{len(whole.cascades):,}" in str(whole)
 
 

@@ -1,0 +1,94 @@
+"""Redo Tables III and V of Sansavini et al. 2014 on the study mrts, beside the published figures.
+
+python benchmarks/cascade_tables.py [--years N] [--variant mrts|mean-weather|north-first]
+"""
+
+import argparse
+from dataclasses import replace
+
+import numpy as np
+
+import pfdf
+
+LEVELS = (1.3, 1.4, 1.5)
+SCENARIOS = {
+    "Base case": ("none", (0, 2087, 26769)),
+    "Load": (["load"], (85, 26895, 146360)),
+    "Ambient temperature": (["ambient"], (62, 3608, 48056)),
+    "Wind speed and power": (["wind_speed", "turbine"], (394, 10116, 65395)),
+    "All four": ("all", (439, 9878, 66566)),
+}
+PUBLISHED_UNAVAILABILITY = {25: (0.0795, 0.2109, 0.3452), 26: (0.2557, 0.4188, 0.5664), 28: (0.0790, 0.1969, 0.3262)}
+NORTH = (18, 21, 22)
+
+
+def mean_weather(study):
+    """Rate the lines for the year's mean weather, so that on an average day they trip at their rating."""
+    weather = pfdf.cascade(study, years=1, uncertainties="none").trace[["ambient_c", "wind_m_s"]].mean()
+    design = {f"design_{key}": value for key, value in weather.items()}
+    return study.replace(weather={"ambient_c": "ambient", "wind_m_s": "wind", **design})
+
+
+def north_first(study):
+    """Run the nuclear and hydro units of the north at full output, and let the others follow the load."""
+    units = study.network.generators
+    north = np.isin(units.bus, NORTH)
+    network = replace(study.network, generators=replace(units, pg_mw=np.where(north, units.pmax_mw, units.pg_mw)))
+    shares = {label: mw for label, mw, fixed in zip(units.label, units.pmax_mw, north, strict=True) if not fixed}
+    return study.replace(network=network, balance={"mode": "participation", "shares": shares})
+
+
+VARIANTS = {"mrts": lambda study: study, "mean-weather": mean_weather, "north-first": north_first}
+
+
+def row(*cells):
+    print("|", " | ".join(cells), "|", flush=True)
+
+
+def estimate(result):
+    error = result.eens_standard_error_mwh
+    return f"{result.eens_mwh:,.0f}" + (f" ± {error:,.0f}" if error > 0 else "")
+
+
+def table_3(study, years):
+    """Print the table, and return the results with all four uncertainties."""
+    row("EENS, MWh a year", *(f"{level}, {source}" for level in LEVELS for source in ("paper", "pfdf")))
+    row("---", *["---:"] * 6)
+    for name, (switches, published) in SCENARIOS.items():
+        options = {"years": 1 if switches == "none" else years, "rng": 1, "uncertainties": switches}
+        results = [pfdf.cascade(study, load_level=level, **options) for level in LEVELS]
+        row(name, *(cell for k, one in enumerate(results) for cell in (f"{published[k]:,}", estimate(one))))
+    return results
+
+
+def table_5(results):
+    row("Unavailability, %", *(f"{level}, {source}" for level in LEVELS for source in ("paper", "pfdf")))
+    row("---", *["---:"] * 6)
+    worst = results[-1].branches.nlargest(3, "unavailability").index + 1
+    for line in dict.fromkeys([*PUBLISHED_UNAVAILABILITY, *worst]):
+        published = [f"{x:.4f}" for x in PUBLISHED_UNAVAILABILITY.get(line, ())] or [""] * 3
+        ours = [f"{100 * one.branches['unavailability'][line - 1]:.4f}" for one in results]
+        ends = "{}-{}".format(*results[0].branches.loc[line - 1, ["from_bus", "to_bus"]])
+        row(f"Line {line} ({ends})", *(cell for pair in zip(published, ours, strict=True) for cell in pair))
+
+
+def describe(result):
+    cascades, by_load = result.cascades, result.edns_by_load
+    lost = by_load["edns_mw"] * by_load["hours_per_year"]
+    summer = result.edns_by_hour["edns_mw"][151 * 24 : 243 * 24].sum()
+    starts = cascades["order"].str.split(",").str[0].value_counts(normalize=True).head(3)
+    print(f"At level {LEVELS[-1]} with all four: {len(cascades):,} cascades; first trips {starts.round(2).to_dict()}.")
+    print(f"Of the energy, {lost[by_load['load_mw'] > 3600].sum() / lost.sum():.0%} is lost above 3,600 MW of load,")
+    print(f"{summer / lost.sum():.0%} from June to August, and {result.shortage_mwh / lost.sum():.0%} to shortage.")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--years", type=int, default=100)
+    parser.add_argument("--variant", choices=VARIANTS, default="mrts")
+    arguments = parser.parse_args()
+    with_all = table_3(VARIANTS[arguments.variant](pfdf.load_study("mrts")), arguments.years)
+    print()
+    table_5(with_all)
+    print()
+    describe(with_all[-1])
