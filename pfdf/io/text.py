@@ -16,6 +16,7 @@ _MARKS = (  # UTF-32 comes first, since its little-endian mark begins like that 
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_WINDOWS_1252 = {0xDC00 + byte: bytes([byte]).decode("cp1252", "replace") for byte in range(128, 256)}
 
 
 def read_bytes(path: str | os.PathLike[str], *, most_bytes: int = MOST_BYTES) -> bytes:
@@ -43,9 +44,9 @@ def read_text(path: str | os.PathLike[str], *, most_bytes: int = MOST_BYTES, enc
     Unless ``encoding`` is given, the file may be in UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252.
     """
     data = read_bytes(path, most_bytes=most_bytes)
-    name = encoding or _encoding(data)
+    name = encoding or _marked_encoding(data)
     try:
-        text = data.decode(name)
+        text = data.decode(name) if name else _unmarked_text(data)
     except LookupError:
         raise PfdfError(f'{path}: there is no text encoding called "{name}"') from None
     except UnicodeError as cause:
@@ -58,7 +59,7 @@ def read_text(path: str | os.PathLike[str], *, most_bytes: int = MOST_BYTES, enc
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
-def _encoding(data: bytes) -> str:
+def _marked_encoding(data: bytes) -> str | None:
     for mark, name in _MARKS:
         if data.startswith(mark):
             return name
@@ -66,13 +67,18 @@ def _encoding(data: bytes) -> str:
     for name, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
         if 2 * high_bytes.count(0) > len(high_bytes):
             return name
-    for name in ("utf-8", "cp1252"):
-        try:
-            data.decode(name)
-        except UnicodeDecodeError:
-            continue
-        return name
-    return "latin-1"
+    return None
+
+
+def _unmarked_text(data: bytes) -> str:
+    """Decode as UTF-8, and each byte that is not valid there as Windows-1252, so that a mixed file reads too."""
+    try:
+        return data.decode("utf-8")
+    except UnicodeDecodeError:
+        mixed = data.decode("utf-8", "surrogateescape")
+    # Two Windows-1252 letters can look like one of UTF-8, so the few that do are not trusted.
+    strays, sequences = len(mixed) - len(mixed.encode("utf-8", "ignore").decode("utf-8")), len(data) - len(mixed)
+    return (mixed if sequences >= strays else data.decode("ascii", "surrogateescape")).translate(_WINDOWS_1252)
 
 
 def _similar_file(file: Path) -> str:
