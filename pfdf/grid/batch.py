@@ -1,6 +1,6 @@
 """The batched AC flow: many states of one network, with outages, islands and reactive limits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -55,6 +55,10 @@ class Flows:
         voltage.real, voltage.imag = self.vm * np.cos(self.va), self.vm * np.sin(self.va)
         return voltage
 
+    def take(self, states: Ints) -> "Flows":
+        """Copy some of the states."""
+        return Flows(**{field.name: getattr(self, field.name)[..., states] for field in fields(self)})
+
 
 class BatchFlow:
     """An AC flow for states near ``centre``, one state that must have a solution. ``what`` names it in errors.
@@ -91,7 +95,7 @@ class BatchFlow:
         bounds = self._reactive_bounds(points, injection, kind) if self.reactive_limits else None
         changed = (closed != self.circuit.closed[:, None]).any(axis=0)
         for block in self._blocks(changed):
-            admittance = self._admittances(closed[:, block]) if changed[block][0] else self.base.admittance
+            admittance = self.admittances(closed[:, block]) if changed[block][0] else self.base.admittance
             states = States(injection[:, block], kind[:, block], admittance, vm[:, block], va[:, block])
             solved[block] = self._converge(states)
             if bounds is not None:
@@ -201,7 +205,8 @@ class BatchFlow:
         at = (self.equations.entries(*block_positions(network)).ravel(), np.tile(np.arange(count), 4))
         return sparse.csr_array((branch_admittances(network).ravel(), at), shape=(self.circuit.ybus.nnz, count))
 
-    def _admittances(self, closed: Bools) -> Complexes:
+    def admittances(self, closed: Bools) -> Complexes:
+        """Return the stored entries of ``ybus`` in each state."""
         return self.base.admittance - self._branch_entries @ (self.circuit.closed[:, None] & ~closed).astype(complex)
 
     def branch_power(self, flows: Flows, rows: Ints | slice, *, to_end: bool = False) -> Complexes:
@@ -218,15 +223,17 @@ class BatchFlow:
         intact = (flows.closed == self.circuit.closed[:, None]).all()
         if intact:
             return self.network.base_mva * flows.voltage * np.conj(self.circuit.ybus @ flows.voltage)
-        terms = self.equations.terms(flows.voltage, self._admittances(flows.closed))
+        terms = self.equations.terms(flows.voltage, self.admittances(flows.closed))
         return self.network.base_mva * self.equations.power(terms)
 
     def generation_mw(self, points: OperatingPoints, flows: Flows) -> Floats:
-        """Return each unit's output. The first unit in service at a slack bus takes up the balance."""
+        """Return each unit's output: its schedule, and for the `balancing_units` what their bus gives beyond it."""
         network, at = self.network, self.network.generator_at
         balance = self.bus_power(flows).real - network.base_mva * specified_injection(network, points).real
-        in_service = np.flatnonzero(network.generators.in_service)
-        buses, first = np.unique(at[in_service], return_index=True)
-        output = points.generation_mw.astype(float)
-        output[in_service[first]] += balance[buses] * (flows.kind[buses] == REFERENCE)
-        return output * (flows.kind[at] != ISOLATED)
+        return (points.generation_mw + balance[at] * self.balancing_units(flows)) * (flows.kind[at] != ISOLATED)
+
+    def balancing_units(self, flows: Flows) -> Bools:
+        """Mark, in each state, the first unit in service at each slack bus."""
+        at, in_service = self.network.generator_at, np.flatnonzero(self.network.generators.in_service)
+        first = in_service[np.unique(at[in_service], return_index=True)[1]]
+        return np.isin(np.arange(len(at)), first)[:, None] & (flows.kind[at] == REFERENCE)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from pfdf._types import Bools, Complexes, Floats, Ints
-from pfdf.grid.newton import Equations, States
+from pfdf.grid.newton import Equations, States, unknowns
 from pfdf.grid.triangular import BandedFactors
 
 _MOST_ITERATIONS = 50
@@ -32,7 +32,7 @@ class FrozenJacobian:
         self.equations, self.ybus, self.base = equations, ybus, base
         self.voltage = base.vm * np.exp(1j * base.va)
         self.terms = equations.terms(self.voltage, base.admittance)
-        self.values = equations.jacobian(self.terms, base.free())
+        self.values = equations.jacobian(self.terms, unknowns(base.kind))
         self.dtype = np.float32 if np.abs(self.values).max() < _LARGEST_SINGLE_PRECISION_ENTRY else np.float64
         self.solve = BandedFactors(equations.factor(self.values), equations.slots.ravel(), self.dtype).solve
         natural = np.argsort(equations.slots.ravel())
@@ -95,7 +95,7 @@ def row_changes(frozen: FrozenJacobian, states: States) -> RowChanges | None:
     if intact and (states.kind == frozen.base.kind).all():
         return None
     terms = frozen.terms if intact else equations.terms(frozen.voltage, states.admittance)
-    difference = equations.jacobian(terms, states.free()) - frozen.values
+    difference = equations.jacobian(terms, unknowns(states.kind)) - frozen.values
     entry, state = np.nonzero(difference)
     changed = np.zeros((count, equations.size), dtype=bool)
     changed[state, frozen.rows[entry]] = True
@@ -154,7 +154,7 @@ class _Run:
         self.frozen, self.left, self.changes = frozen, np.arange(len(states)), row_changes(frozen, states)
         self.injection, self.admittance = states.injection, states.admittance
         self.strictness = (1 / frozen.equations.tolerance).astype(frozen.dtype)
-        self.free = states.free().astype(frozen.dtype)
+        self.free = unknowns(states.kind).astype(frozen.dtype)
         at_base = (states.va == frozen.base.va).all() and (states.vm == frozen.base.vm).all()
         self.voltage = np.tile(frozen.voltage, len(states)) if at_base else states.vm * np.exp(1j * states.va)
         # Rough copies: the angle to count whole turns, and the magnitude, over the base's, to scale mismatches.

@@ -6,6 +6,7 @@ whatever its bus kinds and outages, and the Jacobians of many states are factore
 """
 
 from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 from scipy import sparse
@@ -56,10 +57,11 @@ class States:
         injection, kind, vm, va = (part.take(which, axis=1) for part in (self.injection, self.kind, self.vm, self.va))
         return States(injection, kind, admittance, vm, va)
 
-    def free(self) -> Bools:
-        """Return where the angle and the magnitude are unknown: 2 by buses by states."""
-        magnitude = self.kind == PQ
-        return np.array([magnitude | (self.kind == PV), magnitude])
+
+def unknowns(kind: Ints) -> Bools:
+    """Return where the angle and the magnitude are unknown: 2 by buses by states."""
+    magnitude = kind == PQ
+    return np.array([magnitude | (kind == PV), magnitude])
 
 
 class Equations:
@@ -103,6 +105,13 @@ class Equations:
         """Return the power that each bus injects (Zhu et al. 2018, eq. 1)."""
         return np.add.reduceat(terms, self._first, axis=0)
 
+    def gradient(self, terms: Complexes) -> Floats:
+        """Return the derivatives of the real part of the sum of ``terms`` by angle and relative magnitude."""
+        count, size = len(self.far), self.size // 2
+        by_row = self.power(terms)
+        by_column = sparse.csc_array((np.ones(count), self.far, np.arange(count + 1)), shape=(size, count)) @ terms
+        return np.array([(by_column - by_row).imag, (by_column + by_row).real])
+
     def jacobian(self, terms: Complexes, free: Bools) -> Floats:
         """Return the derivatives of P and Q by angle and relative magnitude, with unit rows for what is held."""
         power, diagonal = self.power(terms), self._diagonal
@@ -123,8 +132,8 @@ class Equations:
         matrix.eliminate_zeros()
         return splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=_SMALLEST_PIVOT, relax=1, panel_size=1)
 
-    def step(self, jacobian: Floats, mismatch: Floats) -> Floats:
-        """Return each state's Newton step, shaped like ``mismatch``. It is NaN where the Jacobian is singular."""
+    def step(self, jacobian: Floats, mismatch: Floats, trans: Literal["N", "T"] = "N") -> Floats:
+        """Solve each state's Jacobian, or its transpose, for one right-hand side. NaN where it is singular."""
         count = jacobian.shape[1]
         try:
             factors = self.factor(jacobian)
@@ -132,16 +141,18 @@ class Equations:
             if count == 1:
                 return np.full(mismatch.shape, np.nan)
             halves = (slice(count // 2), slice(count // 2, None))
-            return np.concatenate([self.step(jacobian[:, half], mismatch[..., half]) for half in halves], axis=-1)
+            return np.concatenate(
+                [self.step(jacobian[:, half], mismatch[..., half], trans) for half in halves], axis=-1
+            )
         ordered = np.empty((self.size, count))
         ordered[self.slots] = mismatch
-        return factors.solve(ordered.T.ravel()).reshape(count, -1).T[self.slots]
+        return factors.solve(ordered.T.ravel(), trans).reshape(count, -1).T[self.slots]
 
 
 def mismatches(states: States, power: Complexes) -> Floats:
     """Return the specified less the computed P and Q, where they are specified: 2 by buses by states."""
     gap = states.injection - power
-    return np.array([gap.real, gap.imag]) * states.free()
+    return np.array([gap.real, gap.imag]) * unknowns(states.kind)
 
 
 def newton(equations: Equations, states: States) -> Bools:
@@ -161,7 +172,7 @@ def newton(equations: Equations, states: States) -> Bools:
         if iteration == _MOST_ITERATIONS or not going.any():
             break
         left, trial = left[going], trial.take(going)
-        free = trial.free()
+        free = unknowns(trial.kind)
         turn, stretch = equations.step(equations.jacobian(terms[:, going], free), mismatch[..., going]) * free
         damping = _damping(equations, turn, stretch)
         trial.va += damping * turn

@@ -8,7 +8,7 @@ from pfdf._types import Complexes, Floats
 from pfdf.errors import PfdfError
 from pfdf.grid.circuit import Circuit, branch_admittances
 from pfdf.grid.network import ISOLATED, PQ, PV, Network
-from pfdf.grid.newton import Equations, States, newton
+from pfdf.grid.newton import Equations, States, newton, unknowns
 
 _SMALLEST_STEP = 1 / 256
 
@@ -78,10 +78,10 @@ def _diagnosis(network: Network, equations: Equations, state: States, reached: f
     numbers = network.buses.number
     if reached < 0:
         power = equations.power(equations.terms(state.vm * np.exp(1j * state.va), state.admittance))
-        worst = numbers[np.argmax(np.abs(power) * state.free()[0])]
+        worst = numbers[np.argmax(np.abs(power) * unknowns(state.kind)[0])]
         return f"the flow fails even with no load; check the impedances, taps, shunts and set points near bus {worst}"
     if reached == 0:
-        worst = numbers[np.argmax(np.abs(state.injection) * state.free()[0])]
+        worst = numbers[np.argmax(np.abs(state.injection) * unknowns(state.kind)[0])]
         return f"the grid cannot carry 1% of its load and generation, the largest at bus {worst}; check the units (MW, p.u.)"
     lowest = np.argmin(state.vm[:, 0])
     return (

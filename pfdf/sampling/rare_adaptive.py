@@ -1,0 +1,171 @@
+"""The default estimator: importance sampling in two phases.
+
+Many draws come from the design's mixture, and each gets a guess at its margin, which costs no flow. A few of them
+are then judged, chiefly those whose guess is close. The estimate is the weighted share of guessed hits, plus the
+judged draws' errors divided by their chance of being judged. Every draw has such a chance, so the estimate is
+unbiased however poor the guesses are: they only set its variance.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from pfdf._types import Floats, Ints
+from pfdf.sampling.rare_anchors import Anchors, Surveyor
+from pfdf.sampling.rare_design import Design, Guesses
+from pfdf.sampling.rare_judge import Judge
+from pfdf.sampling.rare_search import find_anchors, leading, refine
+from pfdf.sampling.rare_space import Arrivals, Draws, Space
+from pfdf.sampling.rare_tally import ENTRIES, EVENT, UNSOLVED, Sums
+
+_DRAWS_A_BATCH = 8000
+_SIGNALS_A_BATCH = 4_000_000
+_ARRIVALS_A_DRAW = 4
+_BATCHES_A_ROUND = 4
+_MOST_ROUNDS = 5
+# A round whose pace would need this many times its own flows is taken as one more pilot.
+_TOO_SLOW = 4.0
+# The variance allows for this many wrong guesses that the judged draws happened to miss.
+_UNSEEN_ERRORS = 2.0
+
+
+@dataclass(frozen=True)
+class _Effort:
+    judged_a_batch: int
+    lessons_a_batch: int
+
+
+# Outages make the output jump, which the guesses follow less well, so more draws are judged.
+_SMOOTH, _WITH_SWITCHES = _Effort(40, 8), _Effort(500, 30)
+
+
+@dataclass(frozen=True, eq=False)
+class _Batch:
+    """A batch's sums, the errors of its guesses by sort, and the draws that the design served worst."""
+
+    sums: Sums
+    errors: Floats
+    sorts: Ints
+    lessons: Draws
+
+
+def adaptive(space: Space, judge: Judge, half_width: float, budget: int, rng: np.random.Generator) -> Iterator[Sums]:
+    """Yield the estimate after each batch, until it is precise enough or the budget of flows is spent."""
+    surveyor, effort = Surveyor(space, judge), _WITH_SWITCHES if len(space.switches) else _SMOOTH
+    arrivals = None if space.model.timeless_inputs else Arrivals(space)
+    anchors = find_anchors(surveyor, budget // 4, rng)
+    judged = min(effort.judged_a_batch, budget // 25)
+    spread = float(np.median(anchors.spread))
+    sampler = _Sampler(Design(surveyor, anchors), judge, np.array([0.2, 0.5, 1.0]) * spread, rng)
+    batches = [sampler.batch(judged, effort.lessons_a_batch, None)]
+    for round_ in range(1, _MOST_ROUNDS + 1):
+        anchors = _learn(surveyor, anchors, batches, (budget - judge.spent) // 10)
+        sampler = _Sampler(Design(surveyor, anchors), judge, _typical_errors(batches, sampler.blur), rng)
+        sums, batches = Sums(), []
+        while not sums.draws or judge.spent + 2 * judged < budget:
+            batch = sampler.batch(judged, effort.lessons_a_batch, arrivals)
+            sums, batches = sums + batch.sums, [*batches[-_BATCHES_A_ROUND:], batch]
+            yield sums
+            if len(batches) < _BATCHES_A_ROUND:
+                continue
+            slow = sums.half_width**2 > _TOO_SLOW * max(half_width, 0.1) ** 2
+            if sums.half_width <= half_width or (round_ == _MOST_ROUNDS and not sums.hits):
+                return
+            if slow and round_ < _MOST_ROUNDS and judge.spent < budget / 2:
+                break
+        else:
+            return
+        judged = min(2 * judged, _DRAWS_A_BATCH // 4, budget // 25)
+
+
+def _typical_errors(batches: list[_Batch], before: Floats) -> Floats:
+    """Return a generous scale for the errors of each sort of guess."""
+    errors, sorts = (np.concatenate([getattr(batch, name) for batch in batches]) for name in ("errors", "sorts"))
+    groups = [np.abs(errors[(sorts == sort) & np.isfinite(errors)]) for sort in range(len(before))]
+    return np.array([np.quantile(own, 0.8) if len(own) >= 5 else old for own, old in zip(groups, before, strict=True)])
+
+
+def _learn(surveyor: Surveyor, anchors: Anchors, batches: list[_Batch], most: int) -> Anchors:
+    """Add anchors from the draws that the design served worst, with their outages and with each one left out."""
+    space = surveyor.space
+    states, scores = (np.hstack([getattr(batch.lessons, name) for batch in batches]) for name in ("states", "scores"))
+    signals = space.signals(Draws(states, scores))
+    off = signals[space.switches] == 0
+    switch, source = np.nonzero(off)
+    fewer = off[:, source] & (np.arange(len(off))[:, None] != switch)
+    source, off = np.append(np.arange(off.shape[1]), source)[:most], np.hstack([off, fewer])[:, :most]
+    if most <= 0 or not len(source):
+        return anchors
+    found = surveyor.survey(signals[:, source], scores[:, source], off)
+    return leading(anchors + refine(surveyor, found, (1.0,)), surveyor)
+
+
+class _Sampler:
+    """Draws batches from one design. ``blur`` is the scale of the error of each sort of guess."""
+
+    def __init__(self, design: Design, judge: Judge, blur: Floats, rng: np.random.Generator) -> None:
+        self._design, self._judge, self.blur, self._rng = design, judge, blur, rng
+        self._count = int(np.clip(_SIGNALS_A_BATCH // (design.space.size + 1), 500, _DRAWS_A_BATCH))
+
+    def batch(self, judged: int, lessons: int, arrivals: Arrivals | None) -> _Batch:
+        """Draw one batch, and judge about ``judged`` of its draws."""
+        draws = self._design.mixture.draw(self._count, self._rng)
+        guesses = self._design.guess(draws)
+        weight, guessed, chance = guesses.weight, guesses.margin >= 0, self._chances(guesses, judged)
+        picked = np.flatnonzero(self._rng.random(len(draws)) < chance)
+        margins = self._judge.margins(guesses.signals[:, picked])
+        hits, lever = picked[margins >= 0], weight / chance
+        terms = np.zeros((3, len(draws)))
+        terms[EVENT] = weight * guessed
+        terms[EVENT, picked] += lever[picked] * (1.0 * (margins >= 0) - guessed[picked])
+        terms[UNSOLVED, picked] = lever[picked] * np.isnan(margins)
+        if arrivals is not None:
+            guessed_rate, judged_rate = self._entry_rates(arrivals, draws, np.flatnonzero(guessed), hits)
+            terms[ENTRIES] = weight * guessed_rate
+            terms[ENTRIES, picked] += lever[picked] * (judged_rate - guessed_rate)[picked]
+        products = terms @ terms.T
+        if guessed.any():
+            unseen = np.average((lever * (1 - chance))[guessed], weights=weight[guessed] + 1e-300)
+            products[EVENT, EVENT] += _UNSEEN_ERRORS / _BATCHES_A_ROUND * unseen**2
+        sums = Sums(len(draws), len(hits), terms.sum(axis=1), products)
+        worst = np.argsort(-terms[EVENT], kind="stable")[:lessons]
+        typical = np.sum(terms[EVENT].clip(0)) / max(np.count_nonzero(terms[EVENT] > 0), 1)
+        worst = worst[terms[EVENT, worst] > (3 * typical if len(hits) > lessons else 0)]
+        return _Batch(sums, margins - guesses.margin[picked], guesses.sort[picked], draws.take(worst))
+
+    def _doubt(self, guesses: Guesses) -> Floats:
+        """Return the square of each guess's distance from the level, in units of its likely error."""
+        return np.minimum(np.abs(guesses.margin) / np.maximum(self.blur[guesses.sort], 1e-12), 1e6) ** 2
+
+    def _chances(self, guesses: Guesses, judged: int) -> Floats:
+        """Share the flows between close guesses, the guessed event with its surroundings, and all draws alike."""
+        guessed, weight, distance = guesses.margin >= 0, guesses.weight, self._doubt(guesses)
+        # Far from the event the weights are so large that they would take every flow.
+        inside = np.sort(weight[guessed]) if guessed.any() else np.array([np.median(weight)])
+        cap = 2 * inside[np.searchsorted(np.cumsum(inside), 0.95 * inside.sum())]
+        stake = np.where(guessed, weight, np.minimum(weight, cap))
+        parts = [(0.5, stake * np.exp(-distance / 4)), (0.25, stake * np.maximum(guessed, 1 / (1 + distance)))]
+        shares = 0.25 / len(weight) + sum(share * (part + 1e-300) / (part + 1e-300).sum() for share, part in parts)
+        return np.minimum(judged * shares, 1.0)
+
+    def _entry_rates(self, arrivals: Arrivals, draws: Draws, guessed: Ints, hits: Ints) -> tuple[Floats, Floats]:
+        """Estimate the rate at which each draw is entered from outside the event, by guesses and by judgement.
+
+        A few earlier states are drawn for each. For a true hit one of them is judged, and corrects their guesses.
+        """
+        chosen, rates = np.union1d(guessed, hits), np.zeros((2, len(draws)))
+        if not len(chosen):
+            return rates[0], rates[1]
+        before, weight = arrivals.draw(draws.take(np.repeat(chosen, _ARRIVALS_A_DRAW)), self._rng)
+        guesses, shape = self._design.guess(before), (len(chosen), _ARRIVALS_A_DRAW)
+        weight, outside = weight.reshape(shape) / _ARRIVALS_A_DRAW, (guesses.margin < 0).reshape(shape)
+        rates[:, chosen] = (weight * outside).sum(axis=1)
+        rows = np.searchsorted(chosen, hits)
+        odds = (weight * (0.2 + np.exp(-self._doubt(guesses) / 4).reshape(shape)))[rows] + 1e-300
+        odds /= odds.sum(axis=1, keepdims=True)
+        column = (np.cumsum(odds, axis=1)[:, :-1] < self._rng.random((len(rows), 1))).sum(axis=1)
+        truly_outside = ~(self._judge.margins(guesses.signals[:, rows * _ARRIVALS_A_DRAW + column]) >= 0)
+        error = 1.0 * truly_outside - outside[rows, column]
+        rates[1, hits] += weight[rows, column] * error / odds[np.arange(len(rows)), column]
+        return rates[0] * np.isin(np.arange(len(draws)), guessed), rates[1] * np.isin(np.arange(len(draws)), hits)

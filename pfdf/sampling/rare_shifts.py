@@ -1,0 +1,98 @@
+"""Importance sampling by one shift of the normal scores, as in Huang et al. 2018, section IV-C."""
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+from scipy.special import ndtr, softmax
+
+from pfdf._types import Floats
+from pfdf.sampling.rare_judge import Judge
+from pfdf.sampling.rare_space import Arrivals, Draws, Space
+from pfdf.sampling.rare_tally import ENTRIES, EVENT, UNSOLVED, Sums
+
+_PILOT_DRAWS, _PILOT_DRAWS_A_SCORE = 500, 20
+_ELITE_SHARE = 0.1
+_DRAWS_A_BATCH = 250
+_NEWTON_STEPS = 30
+_FEWEST_HITS = 50
+
+
+def log_likelihood_ratio(scores: Floats, shift: Floats) -> Floats:
+    """Return the logarithm of the true density over the shifted one (eq. 23)."""
+    return shift @ shift / 2 - shift @ scores
+
+
+def conditional_mean_shift(scores: Floats, log_weights: Floats, margins: Floats) -> Floats:
+    """Return the mean of the scores given the event (eq. 29)."""
+    hit = margins >= 0
+    return scores[:, hit] @ softmax(log_weights[hit])
+
+
+def newton_shift(scores: Floats, log_weights: Floats, margins: Floats) -> Floats:
+    """Return the shift that minimises the estimator's second moment (eq. 27), by Newton's method on its logarithm."""
+    shift, hits, log_weights = (
+        conditional_mean_shift(scores, log_weights, margins),
+        scores[:, margins >= 0],
+        log_weights[margins >= 0],
+    )
+    for _ in range(_NEWTON_STEPS):
+        shares = softmax(log_weights - shift @ hits)
+        mean = hits @ shares
+        centred = hits - mean[:, None]
+        step = np.linalg.solve(np.eye(len(shift)) + (centred * shares) @ centred.T, mean - shift)
+        shift = shift + step / max(1.0, float(np.linalg.norm(step)))
+    return shift
+
+
+def laplace_shift(scores: Floats, log_weights: Floats, margins: Floats) -> Floats:
+    """Return the event's likeliest point, which is Laplace's estimate of eq. 27, for a plane fitted to the pilot."""
+    solved = ~np.isnan(margins)
+    fit = np.linalg.lstsq(np.vstack([np.ones(len(margins)), scores]).T[solved], margins[solved])[0]
+    return fit[1:] * max(-fit[0], 0.0) / max(fit[1:] @ fit[1:], 1e-300)
+
+
+Rule = Callable[[Floats, Floats, Floats], Floats]
+RULES: dict[str, Rule] = {"newton": newton_shift, "laplace": laplace_shift, "mean": conditional_mean_shift}
+
+
+def shifted(
+    rule: Rule, space: Space, judge: Judge, half_width: float, budget: int, rng: np.random.Generator
+) -> Iterator[Sums]:
+    """Yield the estimate of eq. 25 after each batch, until it is precise enough or the budget is spent."""
+    shift, sums = _pilot(rule, space, judge, budget // 2, rng), Sums()
+    arrivals = None if space.model.timeless_inputs else Arrivals(space)
+    while (sums.half_width > half_width or sums.hits < _FEWEST_HITS) and budget - judge.spent > 1:
+        count = min(max(_DRAWS_A_BATCH, sums.draws // 10), (budget - judge.spent) // 2)
+        scores, draws = _draw(space, shift, count, rng)
+        margins, terms = judge.margins(space.signals(draws)), np.zeros((3, count))
+        hit = margins >= 0
+        terms[EVENT], terms[UNSOLVED] = hit, np.isnan(margins)
+        if arrivals is not None:
+            before, rate = arrivals.draw(draws.take(hit), rng)
+            terms[ENTRIES, hit] = rate * ~(judge.margins(space.signals(before)) >= 0)
+        terms *= np.exp(log_likelihood_ratio(scores, shift))
+        sums += Sums(count, int(hit.sum()), terms.sum(axis=1), terms @ terms.T)
+        yield sums
+
+
+def _draw(space: Space, shift: Floats, count: int, rng: np.random.Generator) -> tuple[Floats, Draws]:
+    """Draw shifted scores. The first of them pick the finite inputs' states, by their quantiles (eq. 21)."""
+    scores, inputs = shift[:, None] + rng.standard_normal((len(shift), count)), len(space.first)
+    return scores, Draws(space.finite.quantiles(ndtr(scores[:inputs])), scores[inputs:])
+
+
+def _pilot(rule: Rule, space: Space, judge: Judge, budget: int, rng: np.random.Generator) -> Floats:
+    """Reach the event in levels, each the top tenth of the last sample, and apply the rule to the final sample."""
+    shift = np.zeros(len(space.first) + space.size - space.scores.start)
+    count = min(max(_PILOT_DRAWS, _PILOT_DRAWS_A_SCORE * len(shift)), budget // 4)
+    while judge.spent + count <= budget:
+        scores, draws = _draw(space, shift, count, rng)
+        margins, log_weights = judge.margins(space.signals(draws)), log_likelihood_ratio(scores, shift)
+        if np.isnan(margins).all():
+            break
+        level = np.nanquantile(margins, 1 - _ELITE_SHARE, method="lower")
+        if level >= 0:
+            return rule(scores, log_weights, margins)
+        higher = margins[margins > level]
+        shift = conditional_mean_shift(scores, log_weights, margins - min(higher.min() if len(higher) else level, 0))
+    return shift
