@@ -6,10 +6,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pfdf
+from pfdf._types import HOURS_PER_YEAR
 from pfdf.commands.console import INTERRUPTED, say
 from pfdf.commands.destinations import Destinations
 from pfdf.commands.printing import print_cascades, print_verification, print_violations
 from pfdf.errors import PfdfError
+from pfdf.inputs.model import FiniteInput, Model
 from pfdf.io.study_file import study_files
 from pfdf.report.findings import Findings
 
@@ -17,7 +19,8 @@ if TYPE_CHECKING:
     from pfdf.inputs.study import Study
     from pfdf.report.verification import Verification
 
-_LIMITS_VERIFIED = 10
+_LIMITS_VERIFIED, _MOST_YEARS_VERIFIED = 10, 10
+_BUS_FLOWS_VERIFIED = 6_000_000  # Buses times AC flows: about the same work on any grid.
 _SAMPLING = ("years", "samples", "seed", "checkpoint")
 
 
@@ -47,7 +50,23 @@ def _verify(study: "Study", findings: Findings, arguments: Namespace, workers: d
     from pfdf.report.verification import Verification
 
     outputs = list(dict.fromkeys(findings.table.output.head(_LIMITS_VERIFIED)))
-    return Verification(findings.result, pfdf.simulate(study, outputs=outputs, **_sampling(arguments), **workers))
+    options = _sampling(arguments)
+    if arguments.years is None and arguments.samples is None:
+        options |= _affordable_check(study._model)
+    verification = Verification(findings.result, pfdf.simulate(study, outputs=outputs, **options, **workers))
+    if not verification.check.partial:
+        verification.sample_rare_limits(study, arguments.seed)
+    return verification
+
+
+def _affordable_check(model: Model) -> dict[str, int]:
+    """Size the simulation to the grid: whole years if one fits in the flows allowed, and else a Latin hypercube."""
+    flows = min(max(_BUS_FLOWS_VERIFIED // len(model.network.buses), 2_000), 250_000)
+    if not model.timeless_inputs:
+        per_hour = sum(one.flux.sum() for one in model.inputs if isinstance(one, FiniteInput) and one.flux is not None)
+        if years := int(flows / max(per_hour * HOURS_PER_YEAR, 1)):
+            return {"years": min(years, _MOST_YEARS_VERIFIED)}
+    return {"samples": min(flows, 50_000)}
 
 
 def simulate(arguments: Namespace) -> int:

@@ -61,7 +61,7 @@ def _run(command: ArgumentParser) -> None:
     _rows(command)
     check = command.add_argument_group("checking by simulation")
     check.add_argument("--verify", action="store_true", help="simulate the ten worst limits and print both answers")
-    _sampling(check)
+    _sampling(check, "sized to the grid", "sized to the grid")
     _files(command, *_FILES)
     _machines(command)
 
@@ -73,7 +73,7 @@ def _simulate(command: ArgumentParser) -> None:
         choices=["sequential", "mc", "lhs"],
         help="default: sequential, or lhs with --samples or with no chronology",
     )
-    _sampling(command)
+    _sampling(command, "1", "10000")
     _outputs(command)
     _rows(command)
     _files(command, *_FILES)
@@ -106,13 +106,13 @@ def _cascade(command: ArgumentParser) -> None:
     _study(command)
     command.add_argument("--years", type=_whole(1), default=100, metavar="N", help="default: 100")
     command.add_argument(
-        "--load-level", type=_positive, metavar="X", help="a factor on loads and generation; default: as in the study"
+        "--load-level", type=_positive, metavar="X", help="a factor on the loads; default: as in the study"
     )
     command.add_argument(
-        "--uncertainties", type=_words, metavar="LIST", help="none, or some of load,ambient,wind_speed,turbine"
+        "--uncertainties", type=_words, metavar="LIST", help="all, none, or some of load,ambient,wind_speed,turbine"
     )
     command.add_argument(
-        "--outages", type=_words, metavar="LIST", help="random outages: none, or some of units,branches"
+        "--outages", type=_words, metavar="LIST", help="random outages: all, none, or some of units,branches"
     )
     command.add_argument("--trace", metavar="BRANCH", help="the branch whose temperature is kept, such as 25 or 16-17")
     command.add_argument("--trace-year", type=_whole(1), metavar="N", help="the year of that trace")
@@ -174,10 +174,10 @@ def _rows(command: ArgumentParser) -> None:
     rows.add_argument("--all", action="store_true", help="print every row, violated or not")
 
 
-def _sampling(group: Any) -> None:
+def _sampling(group: Any, years: str, samples: str) -> None:
     size = group.add_mutually_exclusive_group()
-    size.add_argument("--years", type=_positive, metavar="X", help="years of sequential simulation; default: 1")
-    size.add_argument("--samples", type=_whole(1), metavar="N", help="states to draw instead; default: 10000")
+    size.add_argument("--years", type=_positive, metavar="X", help=f"years to simulate; default: {years}")
+    size.add_argument("--samples", type=_whole(1), metavar="N", help=f"states to draw instead; default: {samples}")
     _seed(group)
     _checkpoint(group)
 
@@ -220,5 +220,5 @@ def _whole(least: int) -> Callable[[str], int]:
     return parse
 
 
-def _words(text: str) -> list[str]:
-    return [] if text.strip().lower() == "none" else [word.strip() for word in text.split(",") if word.strip()]
+def _words(text: str) -> list[str] | str:
+    return text if text in ("all", "none") else [word.strip() for word in text.split(",") if word.strip()]

@@ -61,9 +61,9 @@ class Destinations:
 
             save_result(result, path)
         elif kind == "report":
-            from pfdf.report.page import write_report
+            from pfdf.report.page import report_text
 
-            write_report(result, path, study=study, check=verification and verification.check)
+            write_text(path, report_text(result, study, verification))
         else:
             more = {} if verification is None else {"verification": verification.table}
             text = json_text(result, **more) if kind == "json" else csv_text(main_table(result))

@@ -53,12 +53,12 @@ def print_notes(notes: list[str], every: bool, most: int = _NOTES) -> None:
 
 def print_verification(verification: "Verification", study: str) -> None:
     """Print both answers side by side, and what to do about a tail that the simulation hardly reached."""
-    _section("", verification.text_table())
+    _section(verification.legend(), verification.text_table())
     say()
     say_paragraphs([verification.headline()])
     for row in records(verification.too_rare().head(1)):
         command = shlex.join(["pfdf", "rare-event", study, row.output, f"--{row.side}", f"{row.limit:g}"])
-        say(f"For a rare limit, simulate for longer or run: {command}")
+        say(f"To spend more flows on a rare limit: {command}")
 
 
 def print_cascades(result: "CascadeResult", arguments: Namespace) -> None:

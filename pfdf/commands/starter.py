@@ -14,7 +14,7 @@ from pfdf.commands.console import say, say_paragraphs
 from pfdf.commands.printing import print_notes
 from pfdf.commands.studies import base_case
 from pfdf.errors import PfdfError, did_you_mean
-from pfdf.grid.network import Network
+from pfdf.grid.network import PQ, Network
 from pfdf.grid.outputs import network_limits
 from pfdf.io.networks import read_network
 from pfdf.io.series import SERIES_KEYS, SeriesOptions, SeriesTable, read_series
@@ -122,14 +122,20 @@ def _read(path: str, options: dict[str, Any]) -> SeriesTable:
         ) from None
 
 
+def _has_power_stations(network: Network) -> bool:
+    """Whether most generation comes from several units that hold a voltage. Others, like rooftop PV, follow no load."""
+    output = network.generators.pg_mw * network.generators.in_service
+    stations = output[(network.buses.kind[network.generator_at] != PQ) & (output > 0)]
+    return bool(len(stations) > 1 and 2 * stations.sum() > output.sum() and network.buses.pd_mw.sum() > 0)
+
+
 class _Draft:
     """The blocks of a study file, and the guesses made in them."""
 
     def __init__(self, network: Network, path: Path, network_file: str) -> None:
         self._network, self._folder = network, path.parent
         self._file_keys = ""
-        units = network.generators
-        shared = (units.in_service & (units.pg_mw > 0)).sum() > 1 and network.buses.pd_mw.sum() > 0
+        shared = _has_power_stations(network)
         self.blocks = [
             f"# A pfdf study. `pfdf check` lists its problems, and `pfdf run` solves it.\nversion = {VERSION}\n"
             f"network = {self._relative(network_file)}\n"
@@ -139,7 +145,7 @@ class _Draft:
         self.guesses = [
             "The generators follow the demand, in proportion to their output."
             if shared
-            else "The reference bus follows the demand."
+            else "The reference bus follows the demand, and other generators keep their output."
         ]
 
     def add_placeholder(self) -> None:
@@ -204,7 +210,7 @@ class _Draft:
             self.blocks.append(_commented(f"{words}\n{example}"))
         if unused:
             names = ", ".join(f'"{column.name}"' for column in unused)
-            self.guesses.append(f"Not used, since the header does not say what it is or where it connects: {names}.")
+            self.guesses.append(f"Not used: {names}. The study has an example for each that may be a load or a source.")
 
     def add_outages_and_limits(self) -> None:
         """Leave examples of outages and limits. A network with no voltage limit gets a usual band."""

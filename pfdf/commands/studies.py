@@ -56,7 +56,7 @@ def base_case(model: "Model") -> list[str]:
     past = [one for one in model.limits if (values[one.output] >= one.threshold) == (one.side == "above")]
     if past:
         first = f"{describe(model.network, past[0].output)}, at {values[past[0].output]:.4g} against {past[0].level:g}"
-        lines.append(f"Warning: the base case already violates {count(len(past), 'limit')}, such as that of {first}.")
+        lines.append(f"Warning: it already violates {count(len(past), 'limit')}, first that of {first}.")
     return lines
 
 

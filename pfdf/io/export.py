@@ -19,6 +19,12 @@ from pfdf.results.result import Result
 
 VERSION = 1
 _KINDS = {"Result": "result", "CascadeResult": "cascade", "Adequacy": "adequacy", "RareEvent": "rare-event"}
+_RARE_TIMES = {
+    "frequency_per_h": "frequency",
+    "frequency_error_per_h": "frequency_error",
+    "duration_h": "duration",
+    "duration_error_h": "duration_error",
+}
 
 # A spreadsheet runs a cell that starts like a formula. Some locales start a new cell at each semicolon.
 _FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])")
@@ -82,7 +88,12 @@ def _kind(result: Any) -> str:
 
 
 def _public_fields(result: Any) -> dict[str, Any]:
-    return {field.name: getattr(result, field.name) for field in dataclasses.fields(result) if field.name[0] != "_"}
+    fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result) if field.name[0] != "_"}
+    if _kind(result) == "rare-event":
+        fields |= {
+            key: getattr(result, name) if result.has_frequency else math.nan for key, name in _RARE_TIMES.items()
+        }
+    return fields
 
 
 def _plain(value: Any) -> Any:

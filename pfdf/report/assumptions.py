@@ -54,12 +54,13 @@ def settings_fact(settings: Mapping[str, float | int | str]) -> list[Fact]:
 
 def model_facts(model: Model) -> list[Fact]:
     """Say how the study's grid is balanced and what can fail."""
-    units, branches = count(len(model.unit_rows), "generator"), count(len(model.outage_rows), "branch", "branches")
+    varying = f"{len(model.unit_rows):,} of {count(len(model.network.generators), 'generator')}"
+    failing = f"{len(model.outage_rows):,} of {count(len(model.network.branches), 'branch', 'branches')}"
     reactive = "Generators hold their voltage set-points, with no limit on reactive power."
     return [
         ("Balancing", _balancing(model)),
         ("Reactive limits", "Enforced." if model.reactive_limits else reactive),
-        ("Outages", f"{units} and {branches} can fail or vary at random. All other equipment stays as in the file."),
+        ("Outages", f"{varying} can fail or vary, and {failing} can fail."),
     ]
 
 

@@ -1,8 +1,8 @@
 """What a result says, as sentences and tables of text. The command line prints them and the report sets them."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -66,10 +66,10 @@ class Findings:
         self.timed = bool(self.table.events_per_year.notna().any())
         self.has_errors = bool(self.table.probability_error.notna().any())
 
-    @cached_property
+    @property
     def floor(self) -> float:
-        """The smallest probability that every limit's curve resolves."""
-        return max((self.result[name].floor for name in self.table.output.head(1000)), default=0.0)
+        """The smallest probability that the curves of the worst and nearest limits resolve."""
+        return max((self.result[name].floor for name in self.table.output.head(200)), default=0.0)
 
     def run(self) -> str:
         """Say what was solved and how."""
@@ -84,7 +84,10 @@ class Findings:
         if not limits:
             return "There is no limit to check: none of the solved outputs has a voltage band or a rating."
         if not violated:
-            return f"No limit is violated{' in the simulation' if self.simulated else ''} ({limits:,} checked)."
+            where = " in the simulation" * self.simulated + " where the AC flow solves" * bool(
+                self.result.unsolved_probability
+            )
+            return f"No limit is violated{where} ({limits:,} checked)."
         often = int((self.violated.probability >= (1 / HOURS_PER_YEAR if self.timed else 1e-4)).sum())
         text = (
             f"{often or violated:,} of {count(limits, 'limit')} {'is' if (often or violated) == 1 else 'are'} violated"
@@ -138,26 +141,26 @@ class Findings:
 
     def warnings(self) -> list[str]:
         """List what a reader must know before using any figure."""
-        result, lines = self.result, []
-        if result.partial:
-            lines.append("Partial result: the run was interrupted, and the figures cover only what was simulated.")
-        if result.unsolved_probability > 0:
-            lines.append(_unsolved(result))
-        if result.method == "linear":
-            lines.append(
+        return [*self.gaps(), *self._doubts()]
+
+    def gaps(self) -> list[str]:
+        """Say if the run is unfinished, or some states have no AC solution."""
+        partial = "Partial result: the run was interrupted, and the figures cover only what was simulated."
+        return [partial] * self.result.partial + ([_unsolved(self.result)] if self.result.unsolved_probability else [])
+
+    def _doubts(self) -> Iterator[str]:
+        if self.result.method == "linear":
+            yield (
                 "The linear method does not check itself, and can miss a low-voltage tail altogether."
                 " Confirm with the default method or by simulation."
             )
-        if doubts := self.doubts:
-            rows = f"{count(doubts, 'limit')} marked {DOUBT_MARK}"
-            cure = "simulate for longer" if self.simulated else "raise the effort, or check by simulation"
-            lines.append(f"{rows} may be off by more than {percent(TRUSTED_ERROR)}: {cure}.")
-        return lines
-
-    @cached_property
-    def doubts(self) -> int:
-        """The number of marked rows."""
-        return sum(self.doubted(row) for row in records(self.table))
+        cure = "simulate for longer" if self.simulated else "raise the effort, or check by simulation"
+        if marked := sum(map(self.doubted, records(self.violated))):
+            rows = f"{count(marked, 'limit')} marked {DOUBT_MARK}"
+            yield f"{rows} may be off by more than {percent(TRUSTED_ERROR)}: {cure}."
+        if errors := [row.probability_error for row in records(self.clear) if self.doubted(row)]:
+            rows = f"{count(len(errors), 'limit')} with no violation found, also marked {DOUBT_MARK},"
+            yield f"{rows} may yet be violated with a probability of up to {figure(max(errors), 1)}."
 
     def scope(self) -> list[str]:
         """List what the figures leave out."""
@@ -165,7 +168,7 @@ class Findings:
         if result.omitted_probability > 0:
             lines.append(
                 f"Outage states of total probability {figure(result.omitted_probability, 2)} were left out,"
-                " so each probability may be too low by that much."
+                " so no probability is off by more than that on their account."
             )
         if result.load_lost_mw > 0:
             lines.append(f"Load cut off in islands: {figure(result.load_lost_mw, 2)} MW on average.")
@@ -174,7 +177,7 @@ class Findings:
         if not any(limit.output.startswith("loading:") for limit in result._limits):
             lines.append("No branch has a rating, so overloads were not checked. [[limit]] in the study sets ratings.")
         if unsolved := len(result._limits) - len(self.table):
-            lines.append(f"{count(unsolved, 'limit')} of the study were not checked: their outputs were not asked for.")
+            lines.append(f"Not checked, since their outputs were not asked for: {count(unsolved, 'limit')}.")
         return lines
 
     def _figures(self, row: Any) -> list[str]:

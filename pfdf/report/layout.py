@@ -14,6 +14,8 @@ from pfdf.grid.network import Network
 _MOST_PIVOT_PAIRS = 400_000
 _FEWEST_PIVOTS = 20
 _SWEEPS = 120
+# Buses around a larger hub are not paired with one another, since such pairs grow with the square of its size.
+_LARGEST_HUB = 200
 
 
 def bus_positions(network: Network) -> Floats:
@@ -68,7 +70,9 @@ def _pairs(graph: sparse.csr_array, pivots: Ints, hops: Floats) -> tuple[Ints, I
     stands_for = np.bincount(hops.argmin(axis=0), minlength=len(pivots))
     pivot, far_bus = np.nonzero(hops > 2)
     far = hops[pivot, far_bus]
-    near = sparse.coo_array(sparse.csr_array((graph @ graph + graph) > 0, dtype=float) + sparse.csr_array(graph > 0))
+    plain = np.flatnonzero(np.diff(graph.indptr) <= _LARGEST_HUB)
+    within_two = (graph[:, plain] @ graph[plain] + graph) > 0
+    near = sparse.coo_array(within_two.astype(float) + (graph > 0))
     apart = near.row != near.col
     close = 3 - near.data[apart]
     # A near pivot stands for fewer buses: most of its region lies on other sides of this bus.

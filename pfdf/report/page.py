@@ -10,6 +10,7 @@ from pfdf.cascading.result import CascadeResult
 from pfdf.errors import PfdfError
 from pfdf.report.assumptions import inputs_table, model_facts, network_fact, settings_fact
 from pfdf.report.cascade_page import cascade_page
+from pfdf.report.verification import Verification
 from pfdf.report.violations_page import violations_page
 from pfdf.report.wording import sentence
 from pfdf.results.result import Result
@@ -36,8 +37,14 @@ def write_report(
     """
     _check_arguments(result, study, check)
     check_writable(path)
+    verification = Verification(result, check) if isinstance(result, Result) and check is not None else None
+    write_text(path, report_text(result, study, verification))
+
+
+def report_text(result: Result | CascadeResult, study: "Study | None", verification: Verification | None) -> str:
+    """Return the page as HTML."""
     if isinstance(result, Result):
-        template, content = "violations.html", violations_page(result, study, check)
+        template, content = "violations.html", violations_page(result, study, verification)
     else:
         template, content = "cascades.html", cascade_page(result)
     own_facts = content.pop("facts")
@@ -50,7 +57,7 @@ def write_report(
         "notes": [sentence(note) for note in dict.fromkeys([*result.notes, *result.network.notes])],
         "version": __version__,
     }
-    write_text(path, _render(template, content))
+    return _render(template, content)
 
 
 def _check_arguments(result: Any, study: "Study | None", check: Any) -> None:

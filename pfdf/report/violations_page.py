@@ -36,8 +36,9 @@ _SIMULATION = (
 )
 
 
-def violations_page(result: Result, study: "Study | None", check: Result | None) -> dict[str, Any]:
+def violations_page(result: Result, study: "Study | None", verification: Verification | None) -> dict[str, Any]:
     """Return what the template shows."""
+    check = None if verification is None else verification.check
     findings = Findings(result)
     shown = findings.violated if len(findings.violated) else findings.clear
     rows = records(shown.head(_CURVES))
@@ -48,7 +49,7 @@ def violations_page(result: Result, study: "Study | None", check: Result | None)
         "headline": findings.headline(),
         "worst": [_statement(findings, row) for row in records(findings.violated.head(_STATEMENTS))],
         "warnings": findings.warnings(),
-        "verification": None if check is None else Verification(result, check),
+        "verification": verification,
         "tables": _tables(findings),
         "grid": grid_picture(result.network, *risks),
         "details_title": "The worst violations, one by one" if len(findings.violated) else "The nearest limits",
@@ -144,7 +145,7 @@ def _trust(findings: Findings, check: Result | None) -> list[str]:
         )
     if result.unsolved_probability == 0:
         lines.append("Every state that the method tried has an AC solution.")
-    lines += [*findings.warnings()[: result.partial + (result.unsolved_probability > 0)], *findings.scope()]
+    lines += [*findings.gaps(), *findings.scope()]
     if check is None and not findings.simulated:
         lines.append("These figures have not been checked by simulation. pfdf run --verify does that.")
     return [*lines, "No method corrects its inputs: the figures are as good as the assumptions above."]

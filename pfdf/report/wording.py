@@ -32,7 +32,12 @@ def justified_digits(value: float, error: float) -> int:
 def with_error(value: float, error: float) -> str:
     """Write an estimate and its standard error."""
     text = figure(value, justified_digits(value, error))
-    return f"{text} ± {figure(error, 1)}" if error > 0 else text
+    if not 0 < error < math.inf:
+        return text
+    mantissa, tiny, exponent = text.partition("e")
+    scaled = error / 10.0 ** int(exponent or 0)
+    spread = figure(scaled, 1) if scaled >= 1e-4 or scaled < 1e-7 else f"{scaled:.{-math.floor(math.log10(scaled))}f}"
+    return f"({mantissa} ± {spread})e{exponent}" if tiny else f"{text} ± {spread}"
 
 
 def percent(share: float, digits: int = 2) -> str:

@@ -1,0 +1,107 @@
+import math
+from dataclasses import replace
+
+import pytest
+from made_results import made_result, small_network
+
+from pfdf.grid.outputs import network_limits
+from pfdf.report.findings import Findings, records
+from pfdf.report.verification import Verification
+from pfdf.report.wording import figure, how_often, span, with_error
+
+
+@pytest.mark.parametrize(
+    ("value", "digits", "text"),
+    [
+        (8760, 3, "8,760"),
+        (7812.4, 2, "7,800"),
+        (0.09996, 3, "0.100"),
+        (-0.000123456, 2, "-0.00012"),
+        (3.456e-7, 2, "3.5e-7"),
+        (9.99e-6, 1, "1e-5"),
+        (0, 3, "0"),
+        (math.nan, 3, "-"),
+    ],
+)
+def test_figures(value, digits, text):
+    assert figure(value, digits) == text
+
+
+def test_an_estimate_ends_at_the_first_digit_of_its_error():
+    assert with_error(0.123456, 0.021) == "0.12 ± 0.02"
+    assert with_error(0.0019412, 9.1e-5) == "0.00194 ± 0.00009"
+    assert with_error(1.3217e-5, 6.2e-7) == "(1.32 ± 0.06)e-5"
+    assert with_error(3168, 412) == "3,200 ± 400"
+    assert with_error(0.123456, math.nan) == "0.12"
+
+
+def test_times_come_in_the_unit_that_suits_them():
+    assert [span(hours) for hours in (12.3, 0.5, 0.001)] == ["12 hours", "30 minutes", "3.6 seconds"]
+    assert [how_often(rate) for rate in (59.3, 0.04)] == ["59 times a year", "once in 25 years"]
+
+
+def test_a_violation_in_words_has_the_figures_of_the_closed_form():
+    findings = Findings(made_result())
+    assert findings.headline() == "2 of 27 limits are violated for an hour a year or more."
+    # Three standard deviations: 0.00135 of 8,760 hours, and 8,760 * 0.05 * exp(-4.5) events.
+    assert findings.statement(records(findings.table)[1]) == (
+        "Branch 3 (5-6) is overloaded for 11.8 hours a year (0.135% of the time):"
+        " about 4.9 times a year, for 2.4 hours each time."
+    )
+    assert findings.warnings() == findings.scope() == []
+
+
+def test_a_row_whose_error_is_large_is_marked_and_loses_digits():
+    findings = Findings(made_result(curve_options={"level_error": 0.004}))
+    table = findings.limits(findings.violated)
+    assert table.doubted == [True, False]
+    assert [row[3] for row in table.rows] == ["0.02", "0.00135"]
+    assert "1 limit marked ? may be off by more than 25%" in findings.warnings()[0]
+
+
+def test_a_tail_under_the_floor_is_called_that_and_the_nearest_comes_first():
+    findings = Findings(made_result({}))
+    assert findings.headline() == "No limit is violated (27 checked)."
+    first = findings.nearest(findings.clear).rows[0]
+    assert (first[0], first[3], first[5]) == ("vm:9", "<1e-12", "11")
+
+
+def test_no_violation_is_not_claimed_for_states_without_a_solution():
+    findings = Findings(made_result({}, unsolved_probability=0.002, unsolved_frequency=1e-3, omitted_probability=3e-5))
+    assert "where the AC flow solves" in findings.headline()
+    assert "probability 0.0020 (18 hours a year, entered 8.8 times a year)" in findings.warnings()[0]
+    assert "3.0e-5 were left out" in findings.scope()[0]
+
+
+def test_without_a_chronology_there_are_no_events():
+    findings = Findings(made_result(curve_options={"timed": False}))
+    assert "Events/year" not in findings.limits(findings.violated).header
+    assert findings.statement(records(findings.table)[1]).endswith("overloaded with a probability of 0.135%.")
+    assert findings.scope() == ["No events or durations: the input wind has no chronology."]
+
+
+def test_missing_ratings_and_limits_are_said():
+    voltages = tuple(limit for limit in network_limits(small_network()) if limit.output.startswith("vm"))
+    assert "No branch has a rating" in Findings(made_result(limits=voltages)).scope()[0]
+    assert Findings(made_result(limits=())).headline().startswith("There is no limit to check")
+
+
+def test_the_linear_method_gets_one_caveat_in_place_of_marks():
+    findings = Findings(made_result(method="linear", curve_options={"level_error": None}))
+    assert not any(findings.limits(findings.table).doubted)
+    assert ["does not check itself" in line for line in findings.warnings()] == [True]
+
+
+def test_verdicts_tell_agreement_from_difference_and_from_too_little_seen():
+    laws = {"vm:5": (0.94, 0.02), "loading:3": (70.0, 10.0), "loading:4": (50.0, 10.0), "loading:5": (200.0, 1.0)}
+    check = made_result(laws | {"vm:5": (0.93, 0.02)}, curve_options={"simulated": True}, method="mc")
+    verification = Verification(made_result(laws), check)
+    verdicts = verification.table.groupby("output").verdict.first()
+    # The tails at 2 and at 1.5 standard deviations are 0.02275 and 0.06681.
+    assert verdicts["vm:5"] == "probability 66% low"
+    assert (verdicts["loading:3"], verdicts["loading:4"], verdicts["loading:5"]) == (
+        "agrees",
+        "too rare to tell",
+        "agrees",
+    )
+    assert "interrupted" in Verification(made_result(laws), replace(check, partial=True)).headline()

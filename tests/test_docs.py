@@ -1,0 +1,50 @@
+"""The manual's examples run: each page's Python in order, and the commands of the pages that teach them."""
+
+import re
+import shlex
+from pathlib import Path
+
+import matplotlib
+import pytest
+
+from pfdf.cli import main
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES_WITH_COMMANDS = ("tutorial.md", "results.md")
+BLOCK = re.compile(r"^( *)```(\w*)\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
+ADD_TO_FILE = re.compile(r"# Add to the end of (\S+)\n")
+
+
+def examples(page):
+    """Return the language, first line number and text of each block that is run."""
+    text = page.read_text(encoding="utf-8")
+    languages = ("python", "sh", "toml") if page.name in PAGES_WITH_COMMANDS else ("python",)
+    return [
+        (block[2], text.count("\n", 0, block.start(3)), re.sub(f"(?m)^{block[1]}", "", block[3]))
+        for block in BLOCK.finditer(text)
+        if block[2] in languages
+    ]
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+def test_examples_run(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    matplotlib.use("agg")
+    names = {"__name__": "example"}
+    for language, line, text in examples(page):
+        if language == "python":
+            exec(compile("\n" * line + text, str(page), "exec"), names)
+        elif language == "sh":
+            for command in re.findall(r"(?m)^pfdf (.*)", text):
+                assert main(shlex.split(command, comments=True)) == 0, f"{page.name}: pfdf {command}"
+        elif target := ADD_TO_FILE.match(text):
+            study = Path(target[1])
+            study.write_text(study.read_text(encoding="utf-8") + text, encoding="utf-8")
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    prose = BLOCK.sub("", page.read_text(encoding="utf-8"))
+    targets = re.findall(r"\]\((?!\w+:|#)([^)#\s]+)[^)]*\)", re.sub(r"`[^`\n]*`|\$[^$\n]*\$", "", prose))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
