@@ -1,0 +1,58 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from line_studies import chain_study, load_study, normal
+from scipy import stats
+
+import pfdf
+from pfdf.results.curve import Curve, Cuts
+
+LIMIT = {"output": "p:1", "above": 120}
+
+
+@pytest.fixture(scope="module")
+def check():
+    return pfdf.simulate(load_study(normal(), limit=LIMIT), "mc", samples=40_000, rng=1, outputs=["p:1", "vm:1"])
+
+
+def exact(like, std):
+    law, levels = stats.norm(100, std), np.linspace(0, 200, 4001)
+    curve = Curve("p:1", "MW", 100, std, 0.0, Cuts(levels, law.cdf(levels), law.sf(levels), None))
+    return replace(like, method="exact", _curves={"p:1": curve})
+
+
+def test_the_true_law_is_within_the_noise(check):
+    comparison = pfdf.compare(exact(check, 10), check)
+    assert comparison.methods == ("exact", "mc") and list(comparison.outputs.index) == ["p:1"]
+    assert not comparison.outputs.beyond_noise.any() and not comparison.limits.beyond_noise.any()
+    assert comparison.limits.probability[0] == pytest.approx(stats.norm.sf(2), rel=1e-4)
+    assert np.isnan(comparison.summary.ansse_frequency["p"]) and "chronology" in str(comparison)
+
+
+def test_a_wrong_law_is_measured_and_marked(check):
+    comparison = pfdf.compare(exact(check, 9), check)
+    levels = np.linspace(*check["p:1"].quantile([0, 1]), 2000)
+    right, wrong = stats.norm.cdf(levels, 100, 10), stats.norm.cdf(levels, 100, 9)
+    row = comparison.summary.loc["p"]
+    assert row.ansse_probability == pytest.approx(np.sum((right - wrong) ** 2) / np.sum(right**2), rel=0.25)
+    assert row.tail_error_probability == pytest.approx(1 - stats.norm.sf(stats.norm.isf(0.003) / 0.9) / 0.003, abs=0.1)
+    assert row.beyond_noise == 1 and comparison.limits.beyond_noise[0] and "differs" in str(comparison)
+
+
+def test_frequencies_are_compared_too():
+    first, second = (pfdf.simulate(chain_study(limit=LIMIT), years=2, rng=seed) for seed in (1, 2))
+    assert not pfdf.compare(first, second).outputs.beyond_noise.any()
+    cuts = first["p:1"]._cuts
+    faster = replace(first["p:1"], _cuts=replace(cuts, frequency=2 * cuts.frequency))
+    comparison = pfdf.compare(replace(first, _curves={"p:1": faster}), first)
+    row, limit = comparison.outputs.loc["p:1"], comparison.limits.iloc[0]
+    assert list(row.filter(like="nsse")) == pytest.approx([0, 1, 0.25, 0.25]) and row.beyond_noise
+    assert limit.events_per_year == 2 * limit.check_events_per_year and limit.beyond_noise
+
+
+def test_results_that_share_nothing_are_refused(check):
+    with pytest.raises(pfdf.PfdfError, match="no output in common"):
+        pfdf.compare(exact(check, 10), replace(check, _curves={"vm:1": check["vm:1"]}))
+    with pytest.raises(pfdf.PfdfError, match="takes two results"):
+        pfdf.compare(check, "check.json")
