@@ -38,7 +38,7 @@ class _Faults:
         self.what, self.labels, self.table = what, labels, table
 
     def where(self, wrong: Bools, cause: str, *columns: np.ndarray) -> Iterator[str]:
-        for k in np.flatnonzero(wrong):
+        for k in np.flatnonzero(wrong).tolist():
             yield f"{self.what} {self.labels[k]}: " + cause.format(*(column[k] for column in columns))
 
     def values(self, *, finite: str, limits: str) -> Iterator[str]:

@@ -46,9 +46,12 @@ class Record:
             if default is None:
                 self.fail(f"{key} is missing")
             return np.float64(1.0 if default is None else default)
-        value = self.cells[key]
+        value: Any = self.cells[key]
         limit = default is not None and abs(default) == np.inf
-        if not (isinstance(value, float | int | Real) and (abs(value) < 1e300 or (limit and isinstance(value, float)))):
+        if not (
+            isinstance(value, float | int | np.floating | np.integer)
+            and (abs(value) < 1e300 or (limit and isinstance(value, float)))
+        ):
             self.fail(f"{key} is {value!r:.40}, and must be a finite number")
         elif positive and not float(value) > 0:
             self.fail(f"{key} is {float(value):g}, and must be positive")

@@ -216,7 +216,7 @@ def delete(table: np.ndarray, indices: Sequence[Value | None]) -> np.ndarray:
 def _positions(index: Value | None, length: int, *, grow: bool = False) -> Ints:
     if index is None:
         return np.arange(length)
-    flat = numbers(index).ravel(order="F")
+    flat: np.ndarray = numbers(index).ravel(order="F")
     if array(index).dtype == bool:
         flat = np.flatnonzero(flat) + 1.0
     if (wrong := flat[~((flat >= 1) & (flat == np.floor(flat)))]).size:

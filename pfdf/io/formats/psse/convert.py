@@ -56,7 +56,7 @@ def _parsed(raw: RawFile, source: str) -> dict[str, Any]:
         raise PfdfError(f'{source}: reading PSS/E RAW needs an extra: pip install "pfdf[psse]"') from None
     try:
         module = powerio.parse(raw.text().encode(), format="psse")
-        case = json.loads(powerio.serialize(module).text)["value"]["data"]
+        case = json.loads(str(powerio.serialize(module).text))["value"]["data"]
     except powerio.PowerIOError as error:
         cause = str(error).partition(": ")[2].removeprefix("PSS/E .raw read error: ")
         quoted = re.search(r'"([^"]+)"', cause)

@@ -121,7 +121,8 @@ def _revision(header: list[str], source: str) -> int:
 def _sections(lines: list[tuple[int, str]], names: list[str], source: str) -> dict[str, list[Line]]:
     """Assign the lines by their order. A comment may tell of sections that the writer left out."""
     sections: dict[str, list[Line]] = {name: [] for name in _ORDER}
-    at, pending = 0, []
+    pending: list[Line] = []
+    at = 0
     for number, text in lines:
         fields = _fields(text)
         if fields in (["Q"], ["q"]):

@@ -1,0 +1,70 @@
+"""Damaged files are read or refused with a PfdfError. Set PFDF_FUZZ_SCALE=100 for a long run."""
+
+import contextlib
+import io
+import json
+import os
+import random
+
+import pandapower as pp
+import pytest
+from network_samples import CASE, CASE_WITH_CODE, RAW, damaged, read_text_as
+from pandapower_samples import every_element
+from scipy.io import savemat
+
+from pfdf import PfdfError
+from pfdf.io.formats.matlab.interpreter import evaluate
+
+SCALE = int(os.environ.get("PFDF_FUZZ_SCALE", "1"))
+CELLS = (None, True, 0, -1, 3, 21, 0.5, 1e300, 1e-320, 10**400, float("inf"), "", "hv", "b", "Ideal", [], {}, [1])
+
+pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
+
+
+def outcomes(folder, name, texts):
+    """Return how many of the texts were read, and how many refused."""
+    read = total = 0
+    for text in texts:
+        total += 1
+        with contextlib.suppress(PfdfError):
+            read += bool(read_text_as(folder, name, text))
+    return read, total - read
+
+
+@pytest.mark.parametrize(
+    ("name", "start", "text", "count"),
+    [("a.m", "", CASE, 300), ("a.m", CASE, CASE_WITH_CODE.removeprefix(CASE), 900), ("a.raw", "", RAW, 400)],
+    ids=["tables", "code", "raw"],
+)
+def test_damaged_text(tmp_path, name, start, text, count):
+    texts = (start + damaged(text, random.Random(seed)) for seed in range(count * SCALE))
+    assert min(outcomes(tmp_path, name, texts)) > count // 20
+
+
+def test_damaged_mat_files(tmp_path):
+    savemat(whole := io.BytesIO(), evaluate(CASE_WITH_CODE, "a.m"))
+
+    def content(seed):
+        chance, data = random.Random(seed), bytearray(whole.getvalue())
+        for _ in range(chance.choice((1, 3))):
+            data[chance.randrange(120, len(data))] = chance.choice((0, 1, 255, chance.randrange(256)))
+        return bytes(data)
+
+    assert min(outcomes(tmp_path, "a.mat", map(content, range(400 * SCALE)))) > 20
+
+
+def test_damaged_json(tmp_path):
+    entries = json.loads(pp.to_json(every_element()))["_object"]
+    frames = {name: json.loads(value["_object"]) for name, value in entries.items() if "'_object'" in str(value)}
+    frames = {name: frame for name, frame in frames.items() if frame["data"]}
+
+    def text(seed):
+        chance, tables = random.Random(seed), json.loads(json.dumps(frames))
+        frame = chance.choice(list(tables.values()))
+        cells = chance.choice([*frame["data"] * 6, frame["index"], frame["columns"], frame["data"]])
+        cells[chance.randrange(len(cells))] = chance.choice(CELLS)
+        document = {name: {"_class": "DataFrame", "_object": json.dumps(frame)} for name, frame in tables.items()}
+        whole = json.dumps({"_object": document | {"sn_mva": 1, "f_hz": 50}})
+        return damaged(whole, chance) if seed % 4 == 0 else whole
+
+    assert min(outcomes(tmp_path, "a.json", map(text, range(400 * SCALE)))) > 20
