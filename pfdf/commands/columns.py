@@ -45,7 +45,7 @@ def judge_columns(series: SeriesTable, network: Network, load: str | None) -> tu
         mw = _MW_PER_UNIT[unit[0]] if unit else None
         columns.append(Column(name, process, kind, _bus(name, network), mw, float(np.nanmax(values))))
     columns = _with_one_load_a_bus(columns, network)
-    main = _main_load(columns, series.source, load)
+    main = _main_load(columns) if load is None else columns[_place_of(load, series)]
     return main, [column for column in columns if column is not main]
 
 
@@ -65,14 +65,19 @@ def _with_one_load_a_bus(columns: list[Column], network: Network) -> list[Column
     return judged
 
 
-def _main_load(columns: list[Column], source: str, wanted: str | None) -> Column | None:
-    if wanted is not None:
-        found = [column for column in columns if column.name.casefold() == wanted.casefold()]
-        if not found:
-            names = [column.name for column in columns]
-            hint = did_you_mean(wanted, names) or f"; it has {', '.join(names[:20])}"
-            raise PfdfError(f'--load: {source} has no column of numbers called "{wanted}"{hint}')
-        return found[0]
+def _place_of(wanted: str, series: SeriesTable) -> int:
+    """Find a column by its header, with or without its unit."""
+    names = list(series.columns)
+    headers = [f"{name} {series.units.get(name, '')}" for name in names]
+    for spell in (str, lambda text: re.sub(r"[\W_]", "", text).casefold()):
+        for known in ([spell(name) for name in names], [spell(header) for header in headers]):
+            if known.count(spell(wanted)) == 1:
+                return known.index(spell(wanted))
+    hint = did_you_mean(wanted, names) or f"; it has {', '.join(names[:20])}"
+    raise PfdfError(f'--load: {series.source} has no column of numbers called "{wanted}"{hint}')
+
+
+def _main_load(columns: list[Column]) -> Column | None:
     kinds = ["load"] if any(map(is_bus_load, columns)) else ["load", "unknown"]
     fitting = (one for kind in kinds for one in columns if one.kind == kind and one.bus is None and one.peak > 0)
     return next(fitting, None)

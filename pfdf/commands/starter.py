@@ -151,6 +151,7 @@ class _Draft:
     def add_placeholder(self) -> None:
         """Let the loads follow a made-up chain, and say so."""
         if (self._network.buses.pd_mw > 0).any():
+            self.blocks[0] += '\ndescription = "The loads follow a made-up pattern."    # shown in the report'
             self.blocks.append(_PLACEHOLDER)
             self.guesses.append("The loads follow a made-up daily pattern. Replace it before you rely on a figure.")
 

@@ -44,12 +44,10 @@ def limits_fact(limits: Sequence[Limit]) -> Fact:
 
 def settings_fact(settings: Mapping[str, float | int | str]) -> list[Fact]:
     """List the method's own figures."""
-    values = {name: f"{value:g}" if isinstance(value, float) else value for name, value in settings.items()}
-    return (
-        [("Settings", ", ".join(f"{name.replace('_', ' ')} {value}" for name, value in values.items()))]
-        if values
-        else []
-    )
+    parts = [
+        f"{name} = {value:g}" if isinstance(value, float) else f"{name} = {value}" for name, value in settings.items()
+    ]
+    return [("Settings", "; ".join(parts))] if parts else []
 
 
 def model_facts(model: Model) -> list[Fact]:

@@ -1,11 +1,12 @@
 """What a cascade simulation says, as sentences and tables of text."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from pfdf.grid.outputs import describe
 from pfdf.report.findings import TextTable, records
-from pfdf.report.wording import count, figure, how_often, percent, span, with_error
+from pfdf.report.wording import capitalised, count, figure, how_often, percent, span, with_error
 
 if TYPE_CHECKING:
     from pfdf.cascading.result import CascadeResult
@@ -55,8 +56,7 @@ class CascadeFindings:
     def statements(self, most: int) -> list[str]:
         """Put the branches that trip most into sentences."""
         return [
-            f"Branch {row.branch} ({row.from_bus}-{row.to_bus}) is overloaded"
-            + f" for {span(row.overload_h_per_year)} a year,"
+            f"{capitalised(self._element(row))} is overloaded for {span(row.overload_h_per_year)} a year,"
             + (f" trips {how_often(row.trips_per_year)}," if row.trips_per_year else " never trips,")
             + f" and is out {percent(row.unavailability)} of the time."
             for row in records(self.stressed.head(most))
@@ -64,25 +64,27 @@ class CascadeFindings:
 
     def branches(self, most: int | None) -> TextTable:
         """Tabulate the branches that overload or trip."""
-        header = ["Branch", "Buses", "Rating MVA", "Overload h/year", "Trips/year", "Unavailability", "Peak °C"]
+        header = ["Element", "Rated MVA", "Overload h/year", "Trips/year", "Unavailability", "Peak °C"]
         rows = [
             [
-                row.branch,
-                f"{row.from_bus}-{row.to_bus}",
+                self._element(row),
                 f"{row.rating_mva:g}",
                 *(figure(x, 2) for x in (row.overload_h_per_year, row.trips_per_year, row.unavailability)),
                 f"{row.peak_temperature_c:.0f}",
             ]
             for row in records(self.stressed.iloc[:most])
         ]
-        return TextTable(header, rows, 2)
+        return TextTable(header, rows)
+
+    def _element(self, row: Any) -> str:
+        return describe(self.result.network, f"p:{row.branch}")
 
     def cascades(self, most: int) -> TextTable:
         """Tabulate the costliest cascades."""
         header = ["Cascade", "Order of trips", "Year", "Hour", "Duration h", "Islands", "Peak shed MW", "Lost MWh"]
         rows = [
             [
-                str(row.cascade),
+                f"#{row.cascade}",
                 _shortened(row.order),
                 str(row.year),
                 f"{row.start_h:,.0f}",

@@ -96,7 +96,7 @@ class CurvePanels:
         axes.set_yscale("log")
         axes.set_ylim(*_whole_decades(np.concatenate(drawn), quantity))
         axes.set_xlim(self._levels[0], self._levels[-1])
-        axes.xaxis.set_major_locator(MaxNLocator(5))
+        axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
         axes.ticklabel_format(axis="x", useOffset=False)
         decades(axes.yaxis)
         if self._limit is not None:
@@ -132,7 +132,7 @@ class CurvePanels:
         if curve._cuts.probability_error is not None and quantity != "duration":
             band = 2 * self._values(curve, f"{quantity}_error", levels)
             axes.fill_between(levels, np.maximum(values - band, 1e-300), values + band, color=colour, alpha=0.25, lw=0)
-        axes.plot(levels, values, color=colour, label=label, linewidth=1.6 if curve is self._curve else 3)
+        axes.plot(levels, values, color=colour, label=label, linewidth=1.4 if curve is self._curve else 4)
         return values[shown]
 
     def _mark(self, axes: Axes, quantity: str, limit: Limit) -> None:

@@ -174,6 +174,8 @@ class Findings:
             lines.append(f"Load cut off in islands: {figure(result.load_lost_mw, 2)} MW on average.")
         if len(self.table) and not self.timed:
             lines.append(sentence(f"no events or durations: {self.result[self.table.output[0]]._why_timeless}"))
+        if not any(limit.output.startswith("vm:") for limit in result._limits):
+            lines.append("No bus has a voltage band, so voltages were not checked. [[limit]] in the study sets one.")
         if not any(limit.output.startswith("loading:") for limit in result._limits):
             lines.append("No branch has a rating, so overloads were not checked. [[limit]] in the study sets ratings.")
         if unsolved := len(result._limits) - len(self.table):

@@ -13,7 +13,7 @@ from pfdf.report.findings import DOUBT_MARK, Findings, records
 from pfdf.report.grid_map import grid_picture, risk_colour, violation_probabilities
 from pfdf.report.pictures import Picture, picture
 from pfdf.report.verification import Verification
-from pfdf.report.wording import condition, count, extent, figure, level, percent, sentence
+from pfdf.report.wording import capitalised, condition, count, extent, figure, level, percent, sentence, span
 from pfdf.results.result import Result
 from pfdf.results.violations import TRUSTED_ERROR
 
@@ -55,14 +55,13 @@ def violations_page(result: Result, study: "Study | None", verification: Verific
         "details_title": "The worst violations, one by one" if len(findings.violated) else "The nearest limits",
         "details": [_detail(result, row, study if k < _DRIVERS else None, check) for k, row in enumerate(rows)],
         "facts": [limits_fact(result._limits), ("Year", "8,760 hours. Figures are long-run means, not forecasts.")],
-        "trust": _trust(findings, check),
+        "trust": _trust(findings, study, check),
     }
 
 
 def _statement(findings: Findings, row: Any) -> dict[str, Any]:
-    words = condition(row)
     return {
-        "condition": words[0].upper() + words[1:],
+        "condition": capitalised(condition(row)),
         "extent": extent(row),
         "colour": risk_colour(row.probability),
         "doubted": findings.doubted(row),
@@ -87,23 +86,29 @@ def _tables(findings: Findings) -> list[dict[str, Any]]:
 def _detail(result: Result, row: Any, study: "Study | None", check: Result | None) -> dict[str, Any]:
     limit = Limit(row.output, row.side, row.limit)
     panels = CurvePanels(result, row.output, limit, check if check is not None and row.output in check else None)
-    title = f"{row.element[0].upper()}{row.element[1:]}: {row.output} {level(row)}"
+    title = f"{capitalised(row.element)}: {row.output} {level(row)}"
 
     def panel(quantity: str) -> Picture:
         return picture(lambda page: panels.draw(page.subplots(), quantity), 3.6, 2.8, f"{title}, {quantity}")
 
-    detail: dict[str, Any] = {
+    drivers = _drivers(study, limit) if study is not None and 0 < row.probability < 1 - 1e-9 else None
+    return {
         "title": title,
         "panels": [panel(quantity) for quantity in panels.quantities],
-        "drivers": None,
+        "driver_text": "" if drivers is None else _driver_text(drivers),
+        "drivers": None if drivers is None else _driver_picture(drivers),
     }
-    drivers = _drivers(study, limit) if study is not None and 0 < row.probability < 1 - 1e-9 else None
-    if drivers is not None:
-        bars = min(len(drivers), _DRIVER_BARS + 1)
-        height, text = 0.9 + 0.33 * bars, _driver_text(drivers)
-        draw = lambda page: plot_drivers(drivers, top=_DRIVER_BARS, figure=page)  # noqa: E731
-        detail |= {"drivers": picture(draw, 5.8, height, text, phone_height=height), "driver_text": text}
-    return detail
+
+
+def _driver_picture(drivers: pd.DataFrame) -> Picture | None:
+    """Return the bars, unless one input is all that matters."""
+    if (drivers[["probability_share", "frequency_share"]].abs().max(axis="columns") > 0.01).sum() < 2:
+        return None
+    height = 0.9 + 0.33 * min(len(drivers), _DRIVER_BARS + 1)
+    words = "Each input's share of the violation"
+    return picture(
+        lambda page: plot_drivers(drivers, top=_DRIVER_BARS, figure=page), 5.8, height, words, phone_height=height
+    )
 
 
 def _drivers(study: "Study", limit: Limit) -> pd.DataFrame | None:
@@ -129,7 +134,7 @@ def _driver_text(drivers: pd.DataFrame) -> str:
     return sentence(text)
 
 
-def _trust(findings: Findings, check: Result | None) -> list[str]:
+def _trust(findings: Findings, study: "Study | None", check: Result | None) -> list[str]:
     result = findings.result
     lines = [_METHODS.get(result.method, _SIMULATION)]
     if findings.has_errors and len(findings.violated):
@@ -146,6 +151,11 @@ def _trust(findings: Findings, check: Result | None) -> list[str]:
     if result.unsolved_probability == 0:
         lines.append("Every state that the method tried has an AC solution.")
     lines += [*findings.gaps(), *findings.scope()]
+    for one in study._model.inputs if study else ():
+        if hours := getattr(one, "cycle_h", None):
+            lines.append(
+                f"The measured series cover {span(hours, 4)}. Conditions that they do not hold count as impossible."
+            )
     if check is None and not findings.simulated:
         lines.append("These figures have not been checked by simulation. pfdf run --verify does that.")
     return [*lines, "No method corrects its inputs: the figures are as good as the assumptions above."]

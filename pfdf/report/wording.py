@@ -105,9 +105,13 @@ def extent(row: Any) -> str:
 
 def sentence(text: str) -> str:
     """Give a clause its capital and its full stop. A first word that may be a name, like ``grid.m``, is left alone."""
-    first = text.partition(" ")[0]
-    text = text[:1].upper() + text[1:] if first.isalpha() else text
+    text = capitalised(text) if text.partition(" ")[0].isalpha() else text
     return text if text.endswith((".", "?")) else f"{text}."
+
+
+def capitalised(text: str) -> str:
+    """Raise the first letter, and leave names as they are."""
+    return text[:1].upper() + text[1:]
 
 
 def _quantity(value: float, digits: int, unit: str) -> str:

@@ -64,14 +64,14 @@ def test_init_gives_a_pandapower_feeder_a_band_and_leaves_its_small_units_alone(
 
 
 def test_init_passes_on_the_key_that_settles_an_ambiguous_file(pfdf_command):
-    write_series("m.csv", {"a": 1, "b": 2}, date_format="%d/%m/%Y %H:%M")
+    write_series("m.csv", {"a": 1, "b [MW]": 2}, date_format="%d/%m/%Y %H:%M")
     run = pfdf_command("init grid.m m.csv")
     assert (run.status, Path("grid.toml").exists()) == (1, False)
     assert "date_order" in run.err
     assert "--set" in run.err
     assert 'did you mean "date_order"' in pfdf_command("init grid.m m.csv --set dateorder=dmy").err
     assert 'called "c"' in pfdf_command("init grid.m m.csv --set date_order=dmy --load c").err
-    assert 'The loads follow "b"' in pfdf_command("init grid.m m.csv --set date_order=dmy --load B").out
+    assert 'The loads follow "b"' in pfdf_command("init grid.m m.csv --set date_order=dmy --load B_mw").out
 
 
 def test_init_replaces_a_file_only_when_forced(pfdf_command):
