@@ -8,17 +8,19 @@ import sys
 import time
 import tracemalloc
 import warnings
+from unittest import mock
 
 from cascade_tables import north_first
 from peers import matpower_case
 from pypower.api import ppoption, rundcpf
 
 import pfdf
+from pfdf.grid import dc
 
 TIMES_PYPOWER = 50
 PEER_FLOWS = 500
 # What a year may add to the peak: its row of the table of years, and the rows of its cascades and their events.
-BYTES_PER_YEAR, BYTES_PER_ROW = 2000, 500
+BYTES_PER_YEAR, BYTES_PER_ROW = 1000, 100
 
 
 def pypower_seconds_per_flow(network):
@@ -53,6 +55,16 @@ def peak_bytes(study, years):
     return peak, len(result.cascades) + len(result.events)
 
 
+def memory_is_flat(study, years):
+    """Compare two runs in which the cache of factors is full. At its usual bound that would take centuries."""
+    print(f"With the cache of factors at its least size (its bound is {dc.CACHE_BYTES / 1e6:g} MB):")
+    with mock.patch.object(dc, "CACHE_BYTES", 0):
+        (few, _), (many, rows) = peak_bytes(study, max(years // 10, 1)), peak_bytes(study, years)
+    allowed = BYTES_PER_YEAR * years + BYTES_PER_ROW * rows
+    print(f"The peak grows by {(many - few) / 1e6:.2f} MB, and the tables may take {allowed / 1e6:.2f} MB.")
+    return many - few <= allowed
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--years", type=int, default=100)
@@ -60,11 +72,7 @@ if __name__ == "__main__":
     pfdf.cascade(mrts, years=1)
     fast = speed_ratio("mrts", mrts, years) >= TIMES_PYPOWER
     speed_ratio("mrts with the north at full output (no target)", north_first(mrts), years)
-    (few, _), (many, rows) = peak_bytes(mrts, max(years // 10, 1)), peak_bytes(mrts, years)
-    allowed = BYTES_PER_YEAR * years + BYTES_PER_ROW * rows
-    flat = many - few <= allowed
+    flat = memory_is_flat(mrts, years)
     print(f"At least {TIMES_PYPOWER} times as fast as PYPOWER: {'holds' if fast else 'MISSED'}")
-    print(
-        f"Memory grows by {(many - few) / 1e6:.2f} MB, the tables by {allowed / 1e6:.2f}: {'holds' if flat else 'MISSED'}"
-    )
+    print(f"Memory grows by the tables alone: {'holds' if flat else 'MISSED'}")
     sys.exit(not (fast and flat))

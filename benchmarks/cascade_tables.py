@@ -1,6 +1,6 @@
 """Redo Tables III and V of Sansavini et al. 2014 on the study mrts, beside the published figures.
 
-python benchmarks/cascade_tables.py [--years N] [--variant mrts|mean-weather|north-first]
+python benchmarks/cascade_tables.py [--years N] [--variant mrts|static-rating|north-first]
 """
 
 import argparse
@@ -22,11 +22,16 @@ PUBLISHED_UNAVAILABILITY = {25: (0.0795, 0.2109, 0.3452), 26: (0.2557, 0.4188, 0
 NORTH = (18, 21, 22)
 
 
-def mean_weather(study):
-    """Rate the lines for the year's mean weather, so that on an average day they trip at their rating."""
-    weather = pfdf.cascade(study, years=1, uncertainties="none").trace[["ambient_c", "wind_m_s"]].mean()
-    design = {f"design_{key}": value for key, value in weather.items()}
-    return study.replace(weather={"ambient_c": "ambient", "wind_m_s": "wind", **design})
+def static_rating(study):
+    """Cool the lines as in design weather all year, so that any lasting overload trips, as in the paper's text.
+
+    The wind must still reach the farms, so its floor is put above any speed, and the conductor is scaled to match.
+    """
+    floor_m_s = 120.0
+    more_cooling = (floor_m_s / 0.61) ** 0.5
+    scaled = {"heat_capacity_j_per_m_k": 1280 * more_cooling, "rated_current_a": 907 * more_cooling**0.5}
+    weather = {"wind_m_s": "wind", "design_wind_m_s": floor_m_s, "calm_wind_m_s": floor_m_s}
+    return study.replace(weather=weather, conductor={"branches": "all", **scaled})
 
 
 def north_first(study):
@@ -38,7 +43,7 @@ def north_first(study):
     return study.replace(network=network, balance={"mode": "participation", "shares": shares})
 
 
-VARIANTS = {"mrts": lambda study: study, "mean-weather": mean_weather, "north-first": north_first}
+VARIANTS = {"mrts": lambda study: study, "static-rating": static_rating, "north-first": north_first}
 
 
 def row(*cells):

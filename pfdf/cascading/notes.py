@@ -39,7 +39,7 @@ def _on_answer(plan: Plan, tally: Tally, years_asked: int) -> Iterator[str]:
         yield (
             f"{endless['energy_mwh'].sum() / cascades['energy_mwh'].sum():.0%} of the energy lost to cascades is in "
             f"those that last over {long_h:g} h (up to {endless['duration_h'].max():,.0f} h), because branches come "
-            "back one at a time and trip again. To have operators close them together, set restore_after_h in [cascade]."
+            "back one at a time and trip again. restore_after_h in [cascade] has operators close them together."
         )
 
 

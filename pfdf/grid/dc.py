@@ -16,7 +16,7 @@ from pfdf.grid.network import REFERENCE, Network
 
 LEAST_REACTANCE_PU = 1e-6
 
-_CACHE_BYTES = 32_000_000
+CACHE_BYTES = 32_000_000
 _SYMMETRIC_AND_SPARSE: dict[str, Any] = {
     "permc_spec": "MMD_AT_PLUS_A",
     "diag_pivot_thresh": 0.01,
@@ -58,7 +58,7 @@ class DcGrid:
         self._rows = (entries % size).astype(np.int32)
         self._starts = np.searchsorted(entries // size, np.arange(size + 1)).astype(np.int32)
         bytes_each = 6000 + 40 * len(entries)
-        self._cached = lru_cache(maxsize=max(_CACHE_BYTES // bytes_each, 16))(self._factor)
+        self._cached = lru_cache(maxsize=max(CACHE_BYTES // bytes_each, 16))(self._factor)
 
     def topology(self, closed: Bools) -> Topology:
         """Return the islands and factors of the network with these branches closed."""
