@@ -1,13 +1,52 @@
-"""Build pfdf, with the built-in studies inside the package."""
+"""Build pfdf: the kernels, once for each instruction set, and the built-in studies inside the package.
 
-from setuptools import find_packages, setup
+Set PFDF_BOUNDS_CHECKS=1 to compile the kernels with bounds checks.
+"""
 
+import os
+import sysconfig
+from pathlib import Path
+
+from Cython.Build import cythonize
+from setuptools import Extension, find_packages, setup
+from setuptools.command.build_ext import build_ext
+
+CHECKED = os.environ.get("PFDF_BOUNDS_CHECKS") == "1"
+TARGET = os.environ.get("ARCHFLAGS") or sysconfig.get_platform()
+X86_64 = ("x86_64" in TARGET or "amd64" in TARGET) and "arm64" not in TARGET
+
+
+class BuildKernels(build_ext):
+    def build_extension(self, extension):
+        if self.compiler.compiler_type == "msvc":
+            common, wide = ["/O2"], ["/arch:AVX2"]
+        else:
+            common, wide = ["-O3", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv"], ["-mavx2", "-mfma"]
+            common += [] if CHECKED else ["-g0"]
+        extension.extra_compile_args = common + wide * extension.name.endswith("avx2")
+        super().build_extension(extension)
+
+
+sources = [path for path in sorted(Path("pfdf/_core").glob("*.pyx")) if X86_64 or path.stem != "avx2"]
 setup(
     packages=[*find_packages(include=["pfdf*"]), "pfdf.cases"],
     package_dir={"pfdf.cases": "cases"},
     package_data={
         "pfdf": ["py.typed"],
+        "pfdf._core": ["*.pyi"],
         "pfdf.cases": ["*.toml", "*.m", "*.csv", "*.md"],
         "pfdf.report": ["*.html", "*.css"],
     },
+    ext_modules=cythonize(
+        [Extension(f"pfdf._core.{path.stem}", [path.as_posix()]) for path in sources],
+        build_dir="build/checked" if CHECKED else "build/cython",
+        compiler_directives={
+            "language_level": 3,
+            "boundscheck": CHECKED,
+            "initializedcheck": CHECKED,
+            "wraparound": False,
+            "cdivision": True,
+        },
+    ),
+    cmdclass={"build_ext": BuildKernels},
 )

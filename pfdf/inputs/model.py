@@ -200,6 +200,13 @@ class Model:
         """The names of the inputs that have no chronology. Any one of them rules out frequencies."""
         return [one.name for one in self.inputs if isinstance(one, CopulaInput) or one.flux is None]
 
+    @cached_property
+    def why_timeless(self) -> str:
+        """Which inputs rule out frequencies, in words. Empty if none does."""
+        names = self.timeless_inputs
+        listed = ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
+        return f"some inputs have probabilities but no rates or timestamps ({listed})" if names else ""
+
     def features(self, signals: Floats) -> Floats:
         """Append the products to signals (signals by states)."""
         if not len(self.products):

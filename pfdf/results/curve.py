@@ -1,6 +1,7 @@
 """One output's probability, frequency and duration at every level."""
 
 from dataclasses import dataclass
+from math import isfinite
 from typing import Any
 
 import numpy as np
@@ -122,30 +123,34 @@ class Curve:
         return _plain(self._shift_error(side, levels, self.frequency))
 
     def _shift_error(self, side: Side, levels: Floats, query: Any) -> Floats:
-        here = query(**{side: levels})
         if self._level_error is None:
-            return np.full(levels.shape, np.nan)
-        shift = np.where(levels < self.quantile(0.5), *self._level_error)
-        return np.maximum(*(np.abs(query(**{side: levels + step}) - here) for step in (shift, -shift)))
+            return np.full(np.shape(query(**{side: levels})), np.nan)
+        shift = np.where(levels < self.mean, *self._level_error)
+        lower, here, higher = query(**{side: np.array([levels - shift, levels, levels + shift])})
+        return np.maximum(np.abs(lower - here), np.abs(higher - here))
 
     def _tail(self, side: Side, levels: Floats) -> Floats:
         tail = self._read(self._cuts.below if side == "below" else self._cuts.above, side, levels)
         return tail * (tail >= self.floor)
 
-    def _read(self, column: Floats, side: Side, levels: Floats) -> Floats:
+    def _read(self, column: Floats, side: Side, levels: Floats | float) -> Any:
         # At a repeated level np.interp reads the last entry, which puts the atom below the cut.
         cuts = self._cuts.levels
+        if isinstance(levels, float):
+            return _read_one(cuts, column, side, levels)
         if side == "below":
             return np.interp(levels, cuts, column)
         return np.interp(-levels, -cuts[::-1], column[::-1])
 
 
-def one_side(above: ArrayLike | None, below: ArrayLike | None) -> tuple[Side, Floats]:
+def one_side(above: ArrayLike | None, below: ArrayLike | None) -> tuple[Side, Any]:
     """Return the side and the levels of a query that takes ``above=`` or ``below=``."""
     if (above is None) == (below is None):
         raise PfdfError("give exactly one of above= and below=")
     side: Side = "below" if above is None else "above"
     given = below if above is None else above
+    if isinstance(given, float) and isfinite(given):
+        return side, np.float64(given)
     try:
         levels = np.asarray(given, dtype=float)
     except (TypeError, ValueError):
@@ -161,6 +166,16 @@ def mean_duration(probability: ArrayLike, frequency: ArrayLike) -> Any:
         return _plain(np.where(np.asarray(probability) > 0, np.divide(probability, frequency), 0.0))
 
 
+def _read_one(cuts: Floats, column: Floats, side: Side, level: float) -> float:
+    """Interpolate at one level, several times faster than NumPy does."""
+    after = int(cuts.searchsorted(level, "right" if side == "below" else "left"))
+    if after in (0, len(cuts)):
+        return column.item(min(after, len(cuts) - 1))
+    near, far = (after - 1, after) if side == "below" else (after, after - 1)
+    start, origin = column.item(near), cuts.item(near)
+    return start + (column.item(far) - start) * ((float(level) - origin) / (cuts.item(far) - origin))
+
+
 def _first_reach(rising: Floats, levels: Floats, targets: Floats) -> Floats:
     after = np.clip(np.searchsorted(rising, targets), 1, len(rising) - 1)
     gap = rising[after] - rising[after - 1]
@@ -169,4 +184,4 @@ def _first_reach(rising: Floats, levels: Floats, targets: Floats) -> Floats:
 
 
 def _plain(values: Any) -> Any:
-    return values if np.ndim(values) else float(values)
+    return values if getattr(values, "ndim", 0) else float(values)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 from pfdf.errors import UnknownOutputError
@@ -76,6 +77,10 @@ class Result(Mapping[str, Curve]):
 
     def violations(self) -> "pd.DataFrame":
         """Return every limit, worst first, with its probability, hours a year, events a year and mean duration."""
+        return self._violations.copy()
+
+    @cached_property
+    def _violations(self) -> "pd.DataFrame":
         from pfdf.results.violations import violations
 
         return violations(self.network, self._limits, self._curves)

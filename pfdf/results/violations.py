@@ -54,7 +54,7 @@ def _row(network: Network, limit: Limit, curve: Curve) -> tuple[object, ...]:
         probability,
         probability * HOURS_PER_YEAR,
         frequency * HOURS_PER_YEAR,
-        np.nan if np.isnan(frequency) else mean_duration(probability, frequency),
+        mean_duration(probability, frequency) if probability > 0 else 0.0 * frequency,
         error,
         error <= max(TRUSTED_ERROR * probability, NEGLIGIBLE_PROBABILITY),
         probability == 0,

@@ -1,0 +1,359 @@
+# Each output of a region as a sum of independent terms, and a monotone bend of that sum.
+#
+#     output = mean + bend(sum of slope x + curvature (x^2 - variance))
+#
+# The few large terms are kept for the convolution. The others are folded into one, by their cumulants.
+
+cdef enum:
+    # The rows of `moments`, which has one column for each x. `pfdf.analytic.pieces` defines them.
+    VARIANCE, THIRD, SQUARE_VARIANCE, MIXED_THIRD, SQUARE_THIRD, FOURTH, REACH, EXTENT, SMOOTHNESS, FORCED,
+    CROSSING, JUMP = CROSSING + 4
+
+cdef double LEAST_SLOPE = 0.12  # the bend goes on straight where its slope has fallen to this
+cdef double NOISE = 1e-13  # a spread below this share of the output's gradient is round-off
+
+
+ctypedef struct Sum:
+    double mean, variance
+    double width  # about the range of the terms
+    double square, cube, low, high  # the bend is z + square z^2 + cube z^3 from low to high, and straight beyond
+    intp terms
+    # The folded terms: cumulants, a hard bound, and the series of their crossing frequency.
+    double rest[3]
+    double rest_bound
+    double rest_crossing[4]
+    double crossing, jump  # the rate of jumps times their size, and times its square, over all terms
+    # For a modulus, the part across the sum's direction is across + tilt z + bow (z^2 - variance) + noise.
+    bint folds, two_ended
+    double across, tilt, bow, noise
+    Complex direction
+    Complex far[4]
+
+
+cdef inline double round_off(const Form* form) noexcept nogil:
+    return NOISE * (fabs(form.gradient[0]) + fabs(form.gradient[1]))
+
+
+cdef inline double bend(const Sum* total, double z) noexcept nogil:
+    cdef double t = clipped(z, total.low, total.high)
+    return t + t * t * (total.square + t * total.cube) + (z - t) * (1 + t * (2 * total.square + 3 * t * total.cube))
+
+
+cdef double bend_limit(const Sum* total, double step) noexcept nogil:
+    cdef double z = 0
+    cdef intp _
+    for _ in range(24):
+        if 1 + (z + step) * (2 * total.square + 3 * (z + step) * total.cube) < LEAST_SLOPE:
+            break
+        z += step
+    return z
+
+
+cdef inline double squared_size(const Sum* total, double along, double across) noexcept nogil:
+    cdef Complex s = times(total.direction, number(along, across))
+    cdef double near = along * along + across * across
+    cdef Complex far = plus(plus(total.far[0], times(total.far[1], s)), times_conjugate(total.far[2], s))
+    far = number(far.re + near * total.far[3].re, far.im + near * total.far[3].im)
+    return larger(near, far.re * far.re + far.im * far.im)
+
+
+cdef inline double across_at(const Sum* total, double z) noexcept nogil:
+    return total.across + total.tilt * z + total.bow * (z * z - total.variance)
+
+
+ctypedef struct Lane:
+    # What an output needs between its responses and its bend.
+    Form form, sideways
+    intp a, b  # its nodes, as rows of the responses
+    double* slope
+    double* curvature
+    double* side_slope
+    double linear_variance
+
+
+@cython.final
+cdef class Expansion:
+    """The sums of some outputs in one region.
+
+    Parameters
+    ----------
+    response, nodes, z
+        From `respond`, with each row's node and value. With first order only, the sums are linear.
+    kinds, ends, coefficients, given, bent
+        For each output: its kind, its two rows, c and d of both products (for a node, c is its scale), its value
+        if it is no product, and whether to bend it.
+    axes
+        The direction in which each modulus counts as positive. Zeros are filled in, to be kept for other regions.
+    pairs
+        Rows of (column, i, j), where the column is the sum of columns i and j of one input.
+    fold
+        A term is folded when its reach is under this many standard deviations of what smooths it.
+    probes
+        x, then its square term, at some states: 2 by states by columns. `probed` gets the outputs there.
+    """
+
+    cdef const double[:, :, :, ::1] response
+    cdef const double[:, ::1] z, moments
+    cdef const double[:, :, ::1] probes
+    cdef const intp[::1] nodes, kinds
+    cdef const intp[:, ::1] ends, pairs
+    cdef const double[:, ::1] coefficients
+    cdef const double[::1] given
+    cdef const unsigned char[::1] bent
+    cdef double[:, ::1] axes, rows, panels, spare
+    cdef double fold
+    cdef intp count, size
+    cdef object memory
+    cdef Sum* sums
+    cdef int[:, ::1] kept
+    cdef double[:, :, ::1] kept_factors
+    cdef readonly double[:, ::1] probed
+
+    def __init__(self, response, nodes, z, kinds, ends, coefficients, given, bent, axes, moments, pairs, fold, probes):
+        self.response, self.nodes, self.z = response, nodes, z.view(float).reshape(-1, 2)
+        self.kinds, self.ends, self.coefficients = kinds, ends, coefficients.view(float)
+        self.given, self.bent, self.axes = given, bent.view(np.uint8), axes.view(float).reshape(-1, 2)
+        self.moments, self.pairs, self.fold, self.probes = moments, pairs, fold, probes
+        self.count, self.size = len(kinds), response.shape[3]
+        self.memory = np.zeros(self.count * sizeof(Sum) // 8 + 1)
+        cdef double[::1] memory = self.memory
+        self.sums = <Sum*>&memory[0]
+        room = min(self.size, 192 + np.count_nonzero(moments[FORCED]))
+        self.kept, self.kept_factors = np.empty((self.count, room), np.intc), np.empty((self.count, room, 2))
+        self.probed = np.empty((self.count, self.probes.shape[1]))
+
+    def expand(self, Jacobian jacobian, Columns columns, double[:, :, ::1] terms=None):
+        """Build the sums. ``terms`` gets the slopes and curvatures by which each output rises, if it is given."""
+        cdef Lane lanes[LANES]
+        cdef intp block, first, k, used
+        self.rows, self.spare = np.zeros((3 * LANES, self.size)), np.zeros((LANES + 2, self.size))
+        self.panels = np.empty((3, NODE * jacobian.size))
+        for k in range(LANES):
+            lanes[k].slope, lanes[k].curvature = &self.rows[3 * k, 0], &self.rows[3 * k + 1, 0]
+            lanes[k].side_slope = &self.rows[3 * k + 2, 0]
+        with nogil:
+            for block in range((self.count + LANES - 1) // LANES):
+                first = LANES * block
+                used = min(<intp>LANES, self.count - first)
+                for k in range(used):
+                    self.open(first + k, &lanes[k])
+                    if terms is not None:
+                        self.copy_terms(first + k, &lanes[k], terms)
+                self.bend_all(first, used, lanes, jacobian, columns)
+                for k in range(used):
+                    self.probe(first + k, &lanes[k])
+                    self.select(first + k, &lanes[k])
+        self.response = self.rows = self.spare = self.panels = None
+
+    def summary(self):
+        """Return the rough centre and standard deviation of each output."""
+        cdef double[:, ::1] out = np.empty((2, self.count))
+        cdef Sum* total
+        cdef intp k
+        for k in range(self.count):
+            total = &self.sums[k]
+            out[0, k] = sqrt(squared_size(total, total.mean, total.across)) if total.folds else total.mean
+            out[1, k] = sqrt(total.variance)
+        return np.asarray(out)
+
+    cdef void copy_terms(self, intp output, const Lane* lane, double[:, :, ::1] terms) noexcept nogil:
+        cdef double sign = -1 if self.sums[output].folds and self.sums[output].mean < 0 else 1
+        cdef intp k
+        for k in range(self.size):
+            terms[output, 0, k], terms[output, 1, k] = sign * lane.slope[k], sign * lane.curvature[k]
+
+    cdef inline Complex node(self, intp row) noexcept nogil:
+        return number(self.z[row, 0], self.z[row, 1])
+
+    cdef void respond(self, Form form, const Lane* lane, double* slope, double* curvature) noexcept nogil:
+        cdef const double* a = &self.response[lane.a, 0, 0, 0]
+        cdef const double* b = &self.response[lane.b, 0, 0, 0]
+        slopes(form, a, b, self.size, slope)
+        if curvature != NULL and self.response.shape[1] > 1:
+            curvatures(form, a, b, self.size, curvature)
+        elif curvature != NULL:
+            memset(curvature, 0, self.size * sizeof(double))
+
+    cdef double weighted_sum(self, const double* row) noexcept nogil:
+        cdef double total[LANES]
+        cdef const double* variance = &self.moments[VARIANCE, 0]
+        cdef intp block, start, k
+        memset(total, 0, sizeof(total))
+        for block in range(self.size // LANES):
+            start = LANES * block
+            for k in range(LANES):
+                total[k] += variance[start + k] * row[start + k]
+        return lane_sum(total)
+
+    cdef void open(self, intp output, Lane* lane) noexcept nogil:
+        """Find an output's form, and its response to each column."""
+        cdef Sum* total = &self.sums[output]
+        cdef const Complex* c = <const Complex*>&self.coefficients[output, 0]
+        cdef const double* variance = &self.moments[VARIANCE, 0]
+        cdef intp kind = self.kinds[output]
+        cdef double scale
+        lane.a, lane.b = self.ends[output, 0], self.ends[output, 1]
+        if kind == SIZE or kind == GREATER_SIZE:
+            self.aim(output, lane)
+        elif kind == REAL_PART or kind == IMAGINARY_PART:
+            total.direction = number(kind == REAL_PART, kind == IMAGINARY_PART)
+            lane.form = product_form(self.node(lane.a), self.node(lane.b), c[0], c[1], total.direction)
+        else:
+            lane.form = node_form(kind, self.node(lane.a), c[0].re, self.given[output])
+        self.respond(lane.form, lane, lane.slope, lane.curvature)
+        lane.linear_variance = weighted_dot(variance, lane.slope, lane.slope, self.size)
+        total.mean = lane.form.value + self.weighted_sum(lane.curvature)
+        if total.folds:
+            self.respond(lane.sideways, lane, lane.side_slope, &self.spare[0, 0])
+            total.across = lane.sideways.value + self.weighted_sum(&self.spare[0, 0])
+            scale = weighted_dot(variance, lane.slope, lane.side_slope, self.size)
+            total.tilt = scale / lane.linear_variance if lane.linear_variance > 0 else 0
+            scale = weighted_dot(variance, lane.side_slope, lane.side_slope, self.size) - scale * total.tilt
+            total.noise = sqrt(larger(scale, 0))
+
+    cdef Heading heading(self, Lane* lane, const Complex* c) noexcept nogil:
+        cdef const double* variance = &self.moments[VARIANCE, 0]
+        cdef double* re = lane.slope
+        cdef double* im = lane.side_slope
+        lane.form = product_form(self.node(lane.a), self.node(lane.b), c[0], c[1], number(1, 0))
+        lane.sideways = product_form(self.node(lane.a), self.node(lane.b), c[0], c[1], number(0, 1))
+        self.respond(lane.form, lane, re, NULL)
+        self.respond(lane.sideways, lane, im, NULL)
+        return farthest_heading(
+            number(lane.form.value, lane.sideways.value),
+            weighted_dot(variance, re, re, self.size),
+            weighted_dot(variance, re, im, self.size),
+            weighted_dot(variance, im, im, self.size),
+        )
+
+    cdef void aim(self, intp output, Lane* lane) noexcept nogil:
+        """Choose the product, and the direction, along which a modulus is summed."""
+        cdef Sum* total = &self.sums[output]
+        cdef const Complex* near = <const Complex*>&self.coefficients[output, 0]
+        cdef const Complex* far = near + 2
+        cdef Heading best = self.heading(lane, near), other
+        cdef Complex e
+        cdef double sense = 1
+        if self.axes[output, 0] == 0 and self.axes[output, 1] == 0:
+            self.axes[output, 0], self.axes[output, 1] = best.axis.re, best.axis.im
+        total.folds, total.two_ended = True, self.kinds[output] == GREATER_SIZE and best.reach > 0
+        if total.two_ended:
+            lane.a, lane.b = lane.b, lane.a
+            other = self.heading(lane, far)
+            if other.reach > best.reach:
+                best, near, far, sense = other, far, near, -1
+            else:
+                lane.a, lane.b = lane.b, lane.a
+            far_product(self.node(lane.a), near, far, total.far)
+        e = best.direction
+        if sense * (e.re * self.axes[output, 0] + e.im * self.axes[output, 1]) < 0:
+            e = number(-e.re, -e.im)
+        total.direction = e
+        lane.form = product_form(self.node(lane.a), self.node(lane.b), near[0], near[1], e)
+        lane.sideways = product_form(self.node(lane.a), self.node(lane.b), near[0], near[1], number(-e.im, e.re))
+
+    cdef void bend_all(self, intp first, intp used, Lane* lanes, Jacobian jacobian, Columns columns) noexcept nogil:
+        """Follow each output's steepest direction to third order, scaled so that the output's slope is 1."""
+        cdef double* weights = &self.spare[2, 0]
+        cdef double scale[LANES]
+        cdef intp k, column
+        cdef bint any_bent = False
+        for k in range(LANES):
+            scale[k] = 0
+            if k < used and self.bent[first + k] and sqrt(lanes[k].linear_variance) > round_off(&lanes[k].form):
+                scale[k], any_bent = 1 / lanes[k].linear_variance, True
+        if not any_bent:
+            return
+        for column in range(columns.count):
+            for k in range(LANES):
+                weights[LANES * column + k] = scale[k] * self.moments[VARIANCE, column] * lanes[k].slope[column]
+        columns.combine(weights, &self.panels[0, 0])
+        jacobian.first_order(&self.panels[0, 0])
+        jacobian.second_order(&self.panels[0, 0], &self.panels[1, 0])
+        jacobian.third_order(&self.panels[0, 0], &self.panels[1, 0], &self.panels[2, 0])
+        for k in range(used):
+            if scale[k] > 0:
+                self.bend_one(first + k, &lanes[k], k)
+
+    cdef void bend_one(self, intp output, Lane* lane, intp k) noexcept nogil:
+        """Fit the curvature between inputs by square * slope_i * slope_j, and take that out of each one's own."""
+        cdef Sum* total = &self.sums[output]
+        cdef Complex a[3]
+        cdef Complex b[3]
+        cdef double* step = &self.spare[0, 0]
+        cdef double* share = &self.spare[1, 0]
+        cdef double own, alone, both, second, third, spread = sqrt(lane.linear_variance)
+        cdef intp order, at, i, j
+        for order in range(3):
+            i, j = NODE * self.nodes[lane.a] + k, NODE * self.nodes[lane.b] + k
+            a[order] = number(self.panels[order, i], self.panels[order, i + LANES])
+            b[order] = number(self.panels[order, j], self.panels[order, j + LANES])
+        second = second_coefficient(&lane.form, a, b)
+        third = third_coefficient(&lane.form, self.kinds[output], self.node(lane.a), a, b)
+        both = 1 / lane.linear_variance
+        for i in range(self.size):
+            step[i] = both * self.moments[VARIANCE, i] * lane.slope[i]
+            share[i] = lane.slope[i] * lane.slope[i]
+        own, alone = weighted_dot(lane.curvature, step, step, self.size), weighted_dot(share, step, step, self.size)
+        for at in range(self.pairs.shape[0]):
+            i, j = self.pairs[at, 1], self.pairs[at, 2]
+            both = step[i] * step[j]
+            own += (lane.curvature[self.pairs[at, 0]] - lane.curvature[i] - lane.curvature[j]) * both
+            alone += 2 * lane.slope[i] * lane.slope[j] * both
+        total.square = clipped((second - own) * (1 - alone) / ((1 - alone) ** 2 + 1e-3), -0.3 / spread, 0.3 / spread)
+        third -= 2 * total.square * (own - total.square * alone)
+        total.cube = clipped(third, -0.03 / lane.linear_variance, 0.03 / lane.linear_variance)
+        total.low, total.high = bend_limit(total, -spread / 4), bend_limit(total, spread / 4)
+        total.mean -= total.square * lane.linear_variance
+        for i in range(self.size):
+            lane.curvature[i] -= total.square * share[i]
+        if total.folds:
+            total.bow = clipped(second_coefficient(&lane.sideways, a, b) - total.tilt * second, -0.3 / spread, 0.3 / spread)
+
+    cdef void probe(self, intp output, const Lane* lane) noexcept nogil:
+        cdef const Sum* total = &self.sums[output]
+        cdef double* ones = &self.spare[0, 0]
+        cdef double linear, z, across
+        cdef intp state, k
+        for k in range(self.size if self.probes.shape[1] else 0):
+            ones[k] = 1
+        for state in range(self.probes.shape[1]):
+            linear = weighted_dot(ones, lane.slope, &self.probes[0, state, 0], self.size)
+            z = bend(total, linear + weighted_dot(ones, lane.curvature, &self.probes[1, state, 0], self.size))
+            if total.folds:
+                across = weighted_dot(ones, lane.side_slope, &self.probes[0, state, 0], self.size)
+                across += total.across + total.tilt * (z - linear) + total.bow * (z * z - lane.linear_variance)
+                self.probed[output, state] = sqrt(squared_size(total, total.mean + z, across))
+            else:
+                self.probed[output, state] = total.mean + z
+
+    cdef void select(self, intp output, Lane* lane) noexcept nogil:
+        """Keep the terms that are large, by their reach as well as their variance, and fold the others."""
+        cdef Sum* total = &self.sums[output]
+        cdef double* reach = &self.spare[0, 0]
+        cdef double* variance = &self.spare[1, 0]
+        cdef double limit, last, extent
+        cdef intp k, _
+        measure_terms(lane.slope, lane.curvature, &self.moments[0, 0], self.size, reach, variance)
+        total.variance = smoothing(reach, variance, &self.moments[SMOOTHNESS, 0], self.size, 1e308)
+        limit = larger(self.fold * sqrt(total.variance), round_off(&lane.form))
+        for _ in range(5):
+            last = limit
+            limit = self.fold * sqrt(smoothing(reach, variance, &self.moments[SMOOTHNESS, 0], self.size, last))
+            limit = larger(limit, round_off(&lane.form))
+            if limit > 0.9 * last:
+                break
+        while self.kept.shape[1] < self.size and count_over(reach, self.size, limit) > self.kept.shape[1]:
+            limit = 1.2 * limit + 1e-300
+        for k in range(self.size):
+            if reach[k] > limit:
+                self.kept[output, total.terms] = <int>k
+                self.kept_factors[output, total.terms, 0] = lane.slope[k]
+                self.kept_factors[output, total.terms, 1] = lane.curvature[k]
+                total.terms += 1
+                extent = self.moments[EXTENT, k]
+                total.width += extent * (1.6 * fabs(lane.slope[k]) + extent * fabs(lane.curvature[k]))
+                total.crossing += fabs(lane.slope[k]) * self.moments[CROSSING, k]
+                total.jump += lane.slope[k] * lane.slope[k] * self.moments[JUMP, k]
+                lane.slope[k] = lane.curvature[k] = variance[k] = 0
+        fold_terms(lane.slope, lane.curvature, variance, &self.moments[0, 0], self.size, total)

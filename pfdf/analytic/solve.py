@@ -1,0 +1,122 @@
+"""The analytic load flow (Zhu et al. 2018), over one linearization or many."""
+
+import time
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import partial
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from pfdf._parallel import ordered_map, thread_count
+from pfdf._progress import progress_bar
+from pfdf.analytic.account import Account, account_of
+from pfdf.analytic.blocks import choose_blocks, solve_block
+from pfdf.analytic.curves import Curves, Tables
+from pfdf.analytic.effort import MOST_EFFORT, Budget, choose_budget
+from pfdf.analytic.enumeration import can_enumerate, enumerate_states
+from pfdf.analytic.finite import finite_model
+from pfdf.analytic.plan import make_plan
+from pfdf.analytic.regulation import match_frequencies, with_surplus_input
+from pfdf.analytic.totals import model_of
+from pfdf.errors import PfdfError, did_you_mean
+from pfdf.grid.outputs import Outputs, select_outputs
+from pfdf.inputs.model import Model
+from pfdf.inputs.study import Study
+from pfdf.results.result import Result
+
+_METHODS = ("multilinear", "linear")
+
+
+def solve(
+    study: Study,
+    method: str = "multilinear",
+    *,
+    outputs: Iterable[str] | None = None,
+    effort: float = 1.0,
+    threads: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> Result:
+    """Find the probability, frequency and duration of every output, at every level, without sampling.
+
+    Parameters
+    ----------
+    study
+        From `load_study`, or built in Python.
+    method
+        ``"multilinear"`` cuts the inputs' states into regions, expands the AC equations in each, and checks the
+        answer against exact flows. ``"linear"`` linearizes once: it is faster, and wrong in the tails of voltages.
+    outputs
+        Names such as ``"vm:3"``, or kinds such as ``"loading"``. None solves them all.
+    effort
+        Trades time for accuracy: twice the effort allows twice the regions and outage states.
+    threads
+        None uses every core. The answer does not depend on it.
+    executor
+        A `concurrent.futures.Executor` or a Dask client, to run the blocks of outputs.
+    progress
+        Whether to show a progress bar. None shows one on a terminal, once the solve has taken two seconds.
+
+    Examples
+    --------
+    >>> import pfdf
+    >>> result = pfdf.solve(pfdf.load_study("rts79"), outputs=["vm:3"])
+    >>> 0 < result["vm:3"].probability(below=0.97) < 1
+    True
+    """
+    start, model = time.perf_counter(), model_of(study, "solve")
+    if method not in _METHODS:
+        hint = did_you_mean(str(method), _METHODS) or '; for "sequential", "mc" and "lhs", call simulate'
+        raise PfdfError(f'solve: the method is "multilinear" or "linear", not "{method}"{hint}')
+    if isinstance(effort, bool) or not isinstance(effort, Real) or not 0 < float(effort) <= MOST_EFFORT:
+        raise PfdfError(f"solve: effort must be above 0 and at most {MOST_EFFORT:,}, not {effort!r}")
+    chosen, threads = select_outputs(model.network, outputs, regulation=model.regulated), thread_count(threads)
+    budget = choose_budget(model, curved=method == "multilinear", effort=float(effort))
+    if can_enumerate(model, budget.joint_states):
+        curves, account = enumerate_states(model, chosen, model.why_timeless)
+    else:
+        run = partial(_convolve, outputs=chosen, budget=budget, threads=threads, executor=executor, progress=progress)
+        tables, account = _regulated(model, chosen, run) if model.regulated else run(finite_model(model))
+        curves = Curves(chosen.names, partial(tables.curve, why_timeless=model.why_timeless))
+    return Result(
+        study_name=study.name,
+        method=method,
+        network=model.network,
+        seconds=time.perf_counter() - start,
+        power_flows=account.power_flows,
+        unsolved_probability=account.unsolved_probability,
+        unsolved_frequency=None if model.why_timeless else account.unsolved_frequency,
+        omitted_probability=account.omitted_probability,
+        load_lost_mw=account.load_lost_mw,
+        settings={"effort": float(effort), **account.settings},
+        notes=tuple(dict.fromkeys([*study.notes, *account.notes])),
+        _limits=model.limits,
+        _curves=curves,
+    )
+
+
+def _convolve(
+    model: Model, *, outputs: Outputs, budget: Budget, threads: int, executor: Any, progress: bool | None
+) -> tuple[Tables, Account]:
+    with progress_bar(len(outputs), " outputs", progress) as advance:
+        plan = make_plan(model, outputs, budget)
+        blocks = choose_blocks(plan, threads)
+        tables = Tables.empty(len(outputs), budget.levels)
+        answers = ordered_map(solve_block, plan, blocks, threads=min(threads, len(blocks)), executor=executor)
+        for rows, block in zip(blocks, answers, strict=True):
+            tables.put(rows, block)
+            advance(len(rows))
+    account = account_of(plan)
+    return tables, replace(account, notes=(*model.notes, *account.notes))
+
+
+def _regulated(model: Model, outputs: Outputs, run: partial[tuple[Tables, Account]]) -> tuple[Tables, Account]:
+    regulated, steady = with_surplus_input(finite_model(model))
+    tables, account = run(regulated)
+    if not model.why_timeless:
+        reference, second = run(steady)
+        match_frequencies(tables, np.flatnonzero(~np.isin(outputs.kinds, ["pg", "df"])), reference)
+        account = replace(account, power_flows=account.power_flows + second.power_flows)
+    return tables, account
