@@ -1,6 +1,6 @@
 """Reading a series ten times as large should take about ten times the time and the memory.
 
-Run with ``python benchmarks/series_reading.py``. The usual size is a year of hours at six places.
+Run with ``python benchmarks/series_reading.py``. The usual size is a year of hours at six places, or at one for xlsx.
 """
 
 import tempfile
@@ -51,7 +51,7 @@ def peak_mb(path):
 
 def measure(path, rows, columns, writing, reading):
     save(path, rows, columns, writing)
-    peer, repeats = (pd.read_excel, 1) if path.suffix == ".xlsx" else (pd.read_csv, 3)
+    peer, repeats = (pd.read_excel, 1) if path.suffix == ".xlsx" else (pd.read_csv, 2)
     return np.array([seconds(read_series, path, repeats), peak_mb(path), seconds(peer, path, repeats, **reading)])
 
 
@@ -60,9 +60,10 @@ def main():
     with tempfile.TemporaryDirectory() as folder:
         for form, (name, *keys) in FORMS.items():
             path = Path(folder, name)
-            usual = measure(path, 8760, 6, *keys)
+            columns = 1 if form == "xlsx" else 6
+            usual = measure(path, 8760, columns, *keys)
             print(f"{form}: {usual[0]:.3f} s and {usual[1]:.1f} MB; pandas, told the format, takes {usual[2]:.3f} s")
-            for what, shape in [("rows", (87_600, 6)), ("columns", (8760, 60))][: 1 if form == "xlsx" else 2]:
+            for what, shape in [("rows", (87_600, columns)), ("columns", (8760, 60))][: 1 if form == "xlsx" else 2]:
                 growth = (measure(path, *shape, *keys) / usual)[:2]
                 held &= growth.max() <= MOST_GROWTH
                 print(f"  ten times the {what}: {growth[0]:.1f} times the time, {growth[1]:.1f} times the memory")

@@ -80,11 +80,9 @@ def adequacy(study: Study) -> Adequacy:
     period_h = _period_h(model)
     if rest.error > 0:
         low, high = (period_h * _shortfall(rest, largest, way * rest.error)[0] for way in (1, -1))
-        notes.append(
-            f"Capacities are rounded by at most {rest.error:.2g} MW in all: LOLE is {low:.4g} to {high:.4g} h."
-        )
+        notes.append(f"Values are rounded by at most {rest.error:.2g} MW in all: LOLE is {low:.4g} to {high:.4g} h.")
     if timeless := total.timeless:
-        notes.append(f"There is no LOLF, since {timeless[0]} has probabilities but no chronology.")
+        notes.append(f"There is no LOLF, for want of a chronology in {timeless[0]}.")
     return Adequacy(
         name=study.name,
         lole_h=lolp * period_h,

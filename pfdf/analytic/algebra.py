@@ -203,7 +203,7 @@ class PFDF:
     def __repr__(self) -> str:
         values = self._law.values
         span = f"{len(values):,} values from {values[0]:.6g} to {values[-1]:.6g}" if len(values) > 1 else "one value"
-        rounded = f", level error {self.level_error:.2g}" if self.level_error else ""
+        rounded = f", level error {self.level_error:.2g}" if self.level_error > 0 else ""
         return f"<PFDF: {span}, mean {self.mean:.6g}, std {self.std:.3g}{rounded}>"
 
     @property

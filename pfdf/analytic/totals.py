@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pfdf._types import Floats
+from pfdf._types import Floats, Ints
 from pfdf.analytic.discrete import Discrete, incremental_frequency, merged
 from pfdf.errors import PfdfError
 from pfdf.inputs.model import CopulaInput, FiniteInput, Input, Model
@@ -22,7 +22,7 @@ _MOST_JOINT_STATES = 2**22
 _SCORES = np.linspace(-8, 8, 3201)
 _CORRELATED_SAMPLES = 2**16
 
-# Two signals' weights for each pair of inputs that multiply, by the inputs' positions.
+# For each pair of inputs that multiply, the weight of each signal of the first times each of the second.
 _Couplings = dict[tuple[int, int], Floats]
 
 
@@ -53,8 +53,8 @@ def weighted_total(model: Model, weights: Floats) -> Total:
     used = sorted({k for k, part in enumerate(linear) if part.any()}.union(*couplings))
     total = Total([], [model.inputs[k] for k in used], [])
     for members in _linked_groups(used, couplings, len(model.inputs)):
-        inputs = {k: _finite(model.inputs[k], total.notes) for k in members}
-        own = {pair: matrix for pair, matrix in couplings.items() if pair[0] in inputs}
+        own = {pair: matrix for pair, matrix in couplings.items() if pair[0] in members}
+        inputs = {k: _distinct(k, _finite(model.inputs[k], total.notes), linear, own) for k in members}
         inputs, error = _within_budget(inputs, linear, own, total.notes)
         if any(isinstance(model.inputs[k], CopulaInput) for k in members):
             error = np.nan
@@ -172,8 +172,22 @@ def _coarser(one: FiniteInput, count: int) -> tuple[FiniteInput, float]:
     mass = np.cbrt(one.probability[order])
     group = np.empty(len(order), dtype=np.intp)
     group[order] = np.unique(np.floor((np.cumsum(mass) - mass / 2) / mass.sum() * count), return_inverse=True)[1]
+    means = np.bincount(group, one.probability * one.values[:, 0]) / np.bincount(group, one.probability)
+    return _lumped(one, group, means[:, None]), float(np.abs(means[group] - one.values[:, 0]).max())
+
+
+def _distinct(k: int, one: FiniteInput, linear: list[Floats], couplings: _Couplings) -> FiniteInput:
+    """Merge the states that a term cannot tell apart, such as all the hours of one wind speed."""
+    matrices = [matrix if a == k else matrix.T for (a, b), matrix in couplings.items() if k in (a, b)]
+    if not matrices:
+        return one
+    multiplied = np.hstack(matrices).any(axis=1)
+    effects = np.column_stack([one.values @ linear[k], one.values[:, multiplied]])
+    _, first, group = np.unique(effects, axis=0, return_index=True, return_inverse=True)
+    return _lumped(one, group.ravel(), one.values[first])
+
+
+def _lumped(one: FiniteInput, group: Ints, values: Floats) -> FiniteInput:
     member = sparse.csr_array((np.ones(len(group)), (group, np.arange(len(group)))))
-    probability = member @ one.probability
-    values = np.asarray(member @ (one.probability[:, None] * one.values) / probability[:, None])
     flux = None if one.flux is None else sparse.csr_array(member @ one.flux @ member.T)
-    return FiniteInput(one.name, values, probability, flux), float(np.abs(values[group] - one.values).max())
+    return FiniteInput(one.name, values, np.asarray(member @ one.probability), flux)

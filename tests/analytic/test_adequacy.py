@@ -46,6 +46,15 @@ def test_farm_matches_enumeration_with_wind_beyond_cut_out():
     assert farm.level_error == 0
 
 
+def test_farm_on_a_measured_series_adds_the_steps_of_the_wind_to_the_failures():
+    speeds = np.array([2, 14, 14, 22, 14, 2, 14, 7.5])
+    farm = {"bus": 5, "wind": {"series": speeds, "step_h": 2}, "turbines": {"a": 1}}
+    output = pfdf.PFDF.from_injection(pfdf.Study(NETWORK, turbine={"a": TURBINES["a"]}, farm=farm), 5)
+    whole = JointChain([DERATED["rates_per_h"]]).event(np.array([True, False, False]))
+    assert output.probability(above=20) == pytest.approx(whole[0] / 2)
+    assert output.frequency(above=20) == pytest.approx(whole[1] / 2 + whole[0] * 3 / 16)
+
+
 def test_farm_past_its_budget_keeps_its_mean_and_its_stated_error(monkeypatch):
     study = farm_study({"a": 20, "b": 30})
     exact = pfdf.PFDF.from_injection(study, 5)

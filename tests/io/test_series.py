@@ -121,6 +121,7 @@ def test_units_and_what_was_skipped_are_reported(read):
     [
         ("x\n1,5\n2,25\n", {"x": [1.5, 2.25]}),
         ('x\n1\n""\nNA\n#N/A\n4\n', {"x": [1, np.nan, np.nan, np.nan, 4]}),
+        ("x\n-\n1\n  \n-\n2\n", {"x": [1, np.nan, 2]}),
         ("x\nNA\n2\n", {"x": [np.nan, 2]}),
         ("x;y\n1.234;0,5\n987;1\n", {"x": [1234, 987], "y": [0.5, 1]}),
         ("x,y\n1.234,1\n2.345,2\n", {"x": [1.234, 2.345], "y": [1, 2]}),

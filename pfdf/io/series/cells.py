@@ -106,8 +106,7 @@ def _records(place: str, text: str, separator: str) -> Iterator[tuple[int, Row]]
         for row in reader:
             if reader.line_num > line and any(_swallows_rows(cell, separator) for cell in row):
                 raise csv.Error
-            # A table of one column marks a missing value by a pair of quotes.
-            yield line, ("NA",) if row == [""] and separator == _ONE_COLUMN else tuple(row)
+            yield line, tuple(row)
             line = reader.line_num + 1
     except csv.Error:
         raise PfdfError(f"{place}: row {line}: a quotation mark is never closed, or the row is far too long") from None
@@ -117,7 +116,8 @@ def _lines(text: str) -> Iterator[str]:
     for line in re.finditer(r"[^\n]*\n|[^\n]+", text):
         if line.end() - line.start() > _LONGEST_LINE:
             raise csv.Error
-        yield line[0]
+        # A table of one column marks a missing value by a pair of quotes.
+        yield "NA\n" if line[0] == '""\n' else line[0]
 
 
 def _swallows_rows(cell: str, separator: str) -> bool:

@@ -5,12 +5,14 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 
 from pfdf.errors import PfdfError, did_you_mean
 from pfdf.io.series.cells import HEAD_ROWS, Row, Sheet, check_size
 from pfdf.io.series.spelling import Cell, Kind, counted, kind_of, plain, shown
 
 _MOST_SUMMARY_ROWS = 8
+_TELLING_COLUMNS = 100
 _VALUES = (Kind.NUMBER, Kind.DATE, Kind.CLOCK)
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[kmg]?(?:wh?|var?|v)|p\.?u\.?|%|m/s|km/h|mph|knots|°[cf]?|deg ?[cf]?|w/m\^?2|hz|h|min|s|utc|units?"
@@ -135,8 +137,9 @@ def _commonest(count: Counter[Kind]) -> Kind:
 
 
 def _found(row: Row, kinds: list[Kind]) -> list[Kind]:
-    """Return what a row holds in the columns of values."""
-    return [kind_of(row[k]) if k < len(row) else Kind.MISSING for k, kind in enumerate(kinds) if kind in _VALUES]
+    """Return what a row holds in the first columns of values."""
+    columns = islice((k for k, kind in enumerate(kinds) if kind in _VALUES), _TELLING_COLUMNS)
+    return [kind_of(row[k]) if k < len(row) else Kind.MISSING for k in columns]
 
 
 def _is_data(row: Row, kinds: list[Kind]) -> bool:
@@ -155,7 +158,7 @@ def _is_subheader(row: Row, kinds: list[Kind]) -> bool:
     """Tell whether a row under the header holds units or more of the names. With no date, it can be nothing else."""
     found = _found(row, kinds)
     wordy = Kind.DATE in kinds or found.count(Kind.WORD) > 1
-    return _is_units(row) or (wordy and not any(kind in _VALUES for kind in found))
+    return _is_units(row) or set(row) == {"-"} or (wordy and not any(kind in _VALUES for kind in found))
 
 
 def _find_header(sheet: Sheet, kinds: list[Kind], wanted: Sequence[str]) -> int:
@@ -214,7 +217,7 @@ def _body(sheet: Sheet, top: int, start: int, kinds: list[Kind], notes: list[str
         notes.append(
             f"skipped {counted(len(sheet.rows) - end, 'row')} under the table, from row {sheet.lines[end]}: {label}"
         )
-    repeats = set(sheet.rows[top:start])
+    repeats = {row for row in sheet.rows[top:start] if Kind.WORD in map(kind_of, row)}
     kept = [k for k in range(start, end) if sheet.rows[k] not in repeats and not _is_comment(sheet.rows[k][0])]
     if len(kept) < end - start:
         notes.append(f"skipped {counted(end - start - len(kept), 'row')} with a comment or a repeat of the header")
