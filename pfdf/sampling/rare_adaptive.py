@@ -13,14 +13,13 @@ import numpy as np
 
 from pfdf._types import Floats, Ints
 from pfdf.sampling.rare_anchors import Anchors, Surveyor
-from pfdf.sampling.rare_design import Design, Guesses
+from pfdf.sampling.rare_design import LARGEST_BATCH, Design, Guesses
+from pfdf.sampling.rare_fit import fitted_design
 from pfdf.sampling.rare_judge import Judge
 from pfdf.sampling.rare_search import find_anchors, leading, refine
 from pfdf.sampling.rare_space import Arrivals, Draws, Space
 from pfdf.sampling.rare_tally import ENTRIES, EVENT, UNSOLVED, Sums
 
-_DRAWS_A_BATCH = 8000
-_SIGNALS_A_BATCH = 4_000_000
 _ARRIVALS_A_DRAW = 4
 _BATCHES_A_ROUND = 4
 _MOST_ROUNDS = 5
@@ -42,9 +41,11 @@ _SMOOTH, _WITH_SWITCHES = _Effort(40, 8), _Effort(500, 30)
 
 @dataclass(frozen=True, eq=False)
 class _Batch:
-    """A batch's sums, the errors of its guesses by sort, and the draws that the design served worst."""
+    """A batch's sums, the share of its variance that judging more draws would remove, the errors of its guesses by
+    sort, and the draws that the design served worst."""
 
     sums: Sums
+    share_from_errors: float
     errors: Floats
     sorts: Ints
     lessons: Draws
@@ -57,11 +58,13 @@ def adaptive(space: Space, judge: Judge, half_width: float, budget: int, rng: np
     anchors = find_anchors(surveyor, budget // 4, rng)
     judged = min(effort.judged_a_batch, budget // 25)
     spread = float(np.median(anchors.spread))
-    sampler = _Sampler(Design(surveyor, anchors), judge, np.array([0.2, 0.5, 1.0]) * spread, rng)
+    anchors, design = fitted_design(surveyor, anchors, rng)
+    sampler = _Sampler(design, judge, np.array([0.2, 0.5, 1.0]) * spread, rng)
     batches = [sampler.batch(judged, effort.lessons_a_batch, None)]
     for round_ in range(1, _MOST_ROUNDS + 1):
         anchors = _learn(surveyor, anchors, batches, (budget - judge.spent) // 10)
-        sampler = _Sampler(Design(surveyor, anchors), judge, _typical_errors(batches, sampler.blur), rng)
+        anchors, design = fitted_design(surveyor, anchors, rng)
+        sampler = _Sampler(design, judge, _typical_errors(batches, sampler.blur), rng)
         sums, batches = Sums(), []
         while not sums.draws or judge.spent + 2 * judged < budget:
             batch = sampler.batch(judged, effort.lessons_a_batch, arrivals)
@@ -76,7 +79,8 @@ def adaptive(space: Space, judge: Judge, half_width: float, budget: int, rng: np
                 break
         else:
             return
-        judged = min(2 * judged, _DRAWS_A_BATCH // 4, budget // 25)
+        if np.median([batch.share_from_errors for batch in batches]) > 0.5:
+            judged = min(2 * judged, LARGEST_BATCH // 4, budget // 25)
 
 
 def _typical_errors(batches: list[_Batch], before: Floats) -> Floats:
@@ -106,13 +110,12 @@ class _Sampler:
 
     def __init__(self, design: Design, judge: Judge, blur: Floats, rng: np.random.Generator) -> None:
         self._design, self._judge, self.blur, self._rng = design, judge, blur, rng
-        self._count = int(np.clip(_SIGNALS_A_BATCH // (design.space.size + 1), 500, _DRAWS_A_BATCH))
 
     def batch(self, judged: int, lessons: int, arrivals: Arrivals | None) -> _Batch:
         """Draw one batch, and judge about ``judged`` of its draws."""
-        draws = self._design.mixture.draw(self._count, self._rng)
+        draws = self._design.mixture.draw(self._design.batch_size, self._rng)
         guesses = self._design.guess(draws)
-        weight, guessed, chance = guesses.weight, guesses.margin >= 0, self._chances(guesses, judged)
+        weight, guessed, chance = guesses.weight, guesses.trusted_hits(), self._chances(guesses, judged)
         picked = np.flatnonzero(self._rng.random(len(draws)) < chance)
         margins = self._judge.margins(guesses.signals[:, picked])
         hits, lever = picked[margins >= 0], weight / chance
@@ -129,10 +132,13 @@ class _Sampler:
             unseen = np.average((lever * (1 - chance))[guessed], weights=weight[guessed] + 1e-300)
             products[EVENT, EVENT] += _UNSEEN_ERRORS / _BATCHES_A_ROUND * unseen**2
         sums = Sums(len(draws), len(hits), terms.sum(axis=1), products)
-        worst = np.argsort(-terms[EVENT], kind="stable")[:lessons]
-        typical = np.sum(terms[EVENT].clip(0)) / max(np.count_nonzero(terms[EVENT] > 0), 1)
-        worst = worst[terms[EVENT, worst] > (3 * typical if len(hits) > lessons else 0)]
-        return _Batch(sums, margins - guesses.margin[picked], guesses.sort[picked], draws.take(worst))
+        from_errors = 1 - np.sum(weight[guessed] ** 2) / max(products[EVENT, EVENT], 1e-300)
+        suspects = guesses.margin >= 0
+        suspects[picked] = margins >= 0
+        worst = np.flatnonzero(suspects)[
+            np.argsort(-np.maximum(terms[EVENT], weight)[suspects], kind="stable")[:lessons]
+        ]
+        return _Batch(sums, from_errors, margins - guesses.margin[picked], guesses.sort[picked], draws.take(worst))
 
     def _doubt(self, guesses: Guesses) -> Floats:
         """Return the square of each guess's distance from the level, in units of its likely error."""
@@ -140,12 +146,15 @@ class _Sampler:
 
     def _chances(self, guesses: Guesses, judged: int) -> Floats:
         """Share the flows between close guesses, the guessed event with its surroundings, and all draws alike."""
-        guessed, weight, distance = guesses.margin >= 0, guesses.weight, self._doubt(guesses)
+        guessed, weight, distance = guesses.trusted_hits(), guesses.weight, self._doubt(guesses)
         # Far from the event the weights are so large that they would take every flow.
         inside = np.sort(weight[guessed]) if guessed.any() else np.array([np.median(weight)])
         cap = 2 * inside[np.searchsorted(np.cumsum(inside), 0.95 * inside.sum())]
         stake = np.where(guessed, weight, np.minimum(weight, cap))
-        parts = [(0.5, stake * np.exp(-distance / 4)), (0.25, stake * np.maximum(guessed, 1 / (1 + distance)))]
+        parts = [
+            (0.5, stake * np.exp(-distance / 4)),
+            (0.25, stake * np.maximum(guesses.margin >= 0, 1 / (1 + distance))),
+        ]
         shares = 0.25 / len(weight) + sum(share * (part + 1e-300) / (part + 1e-300).sum() for share, part in parts)
         return np.minimum(judged * shares, 1.0)
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pfdf._types import Floats, Ints
+from pfdf._types import Bools, Floats, Ints
 from pfdf.sampling.rare_anchors import Anchors, Surveyor
 from pfdf.sampling.rare_space import FORCED, Draws, Mixture, Space
 
@@ -14,6 +14,9 @@ _ANCHORS, _HALFWAY, _TRUE_LAW, _MORE_OUTAGES, _UNSOLVED = 0.8, 0.1, 0.04, 0.15, 
 _ANCHORS_VARIED = 12
 _ANCHORS_CURVED = 16
 _FEATURES_CURVED = 256
+_HEAVIEST_TRUSTED = 100.0
+LARGEST_BATCH = 8000
+_STATISTICS_A_BATCH = 4_000_000
 # How a draw's margin was guessed: by a quadratic, by a plane, or by an anchor with fewer outages.
 QUADRATIC, PLANE, OTHER_OUTAGES = range(3)
 
@@ -27,6 +30,11 @@ class Guesses:
     margin: Floats
     sort: Ints
 
+    def trusted_hits(self) -> Bools:
+        """Mark the guessed hits, but not those whose weight shows that they lie far from every anchor."""
+        hits = self.margin >= 0
+        return hits & (self.weight <= _HEAVIEST_TRUSTED * np.quantile(self.weight[hits], 0.75)) if hits.any() else hits
+
 
 class Design:
     """The law to draw from, and the anchors' local models of the output. ``anchors`` come heaviest first."""
@@ -34,6 +42,7 @@ class Design:
     def __init__(self, surveyor: Surveyor, anchors: Anchors) -> None:
         self.space, self._anchors = surveyor.space, anchors.take(anchors.solved)
         self.mixture = Mixture(self.space, *_components(self.space, self._anchors, anchors.take(~anchors.solved)))
+        self.batch_size = int(np.clip(_STATISTICS_A_BATCH // (self.space.size + 1), 500, LARGEST_BATCH))
         self._centres = self.space.model.features(self._anchors.signals)
         sizes = abs(surveyor.derivatives.injection_map).sum(axis=0)
         self._curved = np.argsort(-sizes, kind="stable")[: min(_FEATURES_CURVED, np.count_nonzero(sizes))]
