@@ -11,7 +11,7 @@ from contextlib import ExitStack
 from pathlib import Path
 
 import pytest
-from line_studies import assert_same, chain_study
+from line_studies import assert_same, chain_study, load_study
 from worker_tasks import Parcel, fatal_at_five, signed
 
 import pfdf
@@ -24,6 +24,14 @@ def assert_one_parcel_for_each_worker(executor):
     answers, workers, marks = zip(*ordered_map(signed, Parcel(), tasks, executor=executor), strict=True)
     assert list(answers) == tasks and os.getpid() not in workers
     assert len(set(marks)) == len(set(workers))
+
+
+def assert_analyses_give_the_local_answer(executor):
+    assert_same(*(pfdf.simulate(chain_study(), years=0.1, rng=1, executor=one) for one in (executor, None)))
+    assert_same(*(pfdf.solve(chain_study(), executor=one) for one in (executor, None)))
+    overloaded = load_study({"values": [0.5, 1.5], "rates_per_h": [[0, 0.001], [0.2, 0]]}, rating_mva=100)
+    far, near = (pfdf.cascade(overloaded, years=3, rng=1, executor=one) for one in (executor, None))
+    assert far.annual.equals(near.annual) and near.cascade_mwh > 0
 
 
 def test_answers_come_in_order_and_tasks_are_taken_as_needed():
@@ -60,7 +68,7 @@ def test_a_new_worker_is_sent_the_parcel_and_the_others_are_not():
 def test_spawned_processes_give_the_local_answer_even_if_one_is_killed():
     with ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn")) as pool:
         assert_one_parcel_for_each_worker(pool)
-        assert_same(*(pfdf.simulate(chain_study(), years=0.1, rng=1, executor=one) for one in (pool, None)))
+        assert_analyses_give_the_local_answer(pool)
         with pytest.raises(pfdf.PfdfError, match="cannot be sent to other processes"):
             list(ordered_map(signed, lambda: 0, [1], executor=pool))
         with pytest.warns(pfdf.PfdfWarning, match="the executor broke"):
@@ -105,6 +113,7 @@ def wait_until_busy(client, name, run):
 def test_a_dask_cluster_gives_the_local_answer_when_a_worker_is_killed(cluster):
     client, scheduler, workers = cluster
     assert_one_parcel_for_each_worker(client)
+    assert_analyses_give_the_local_answer(client)
     with ThreadPoolExecutor(1) as background:
         run = background.submit(pfdf.simulate, chain_study(), years=2, rng=1, executor=client)
         wait_until_busy(client, "a", run)

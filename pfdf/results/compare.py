@@ -2,7 +2,7 @@
 
 import textwrap
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -159,7 +159,7 @@ def _tail_errors(curve: Curve, check: Curve) -> list[float]:
     }
     tails, scores = [], []
     for side, at in levels.items():
-        probability, frequency = (_Pair.at(curve, check, figure, side, at) for figure in ("probability", "frequency"))
+        probability, frequency = _pairs(curve, check, side, at)
         scores += [probability.z, frequency.z]
         folded = side == "below" and curve.name.startswith(("s:", "loading:"))
         if not folded and TAIL / 3 < probability.check[0] < TAIL * 3:
@@ -200,6 +200,15 @@ class _Pair:
             return np.where(difference <= _NEGLIGIBLE, 0 * self.noise, difference / self.noise)
 
 
+def _pairs(curve: Curve, check: Curve, side: Side, levels: Floats) -> tuple[_Pair, _Pair]:
+    """Return the probabilities and the frequencies. The time in a few visits is no surer than their number."""
+    probability, frequency = (_Pair.at(curve, check, figure, side, levels) for figure in ("probability", "frequency"))
+    size = np.maximum(*(np.minimum(one, 1 - one) for one in (probability.value, probability.check)))
+    often = np.maximum(frequency.value, frequency.check)
+    by_visits = size * frequency.noise / np.where(often > 0, often, np.inf)
+    return replace(probability, noise=np.fmax(probability.noise, by_visits)), frequency
+
+
 def _variance_if_agreed(error: Floats, seen: Floats, larger: Floats) -> Floats:
     """A run that by chance saw few events understates its own noise: scale its variance up to the larger answer."""
     return error**2 * np.maximum(larger / np.maximum(np.maximum(seen, error), _NEGLIGIBLE), 1.0)
@@ -222,7 +231,7 @@ def _limit_table(result: Result, check: Result, names: set[str]) -> pd.DataFrame
 
 def _limit_row(result: Result, check: Result, limit: Limit) -> tuple[Any, ...]:
     curves, level = (result[limit.output], check[limit.output]), np.array([limit.threshold])
-    probability, frequency = (_Pair.at(*curves, figure, limit.side, level) for figure in ("probability", "frequency"))
+    probability, frequency = _pairs(*curves, limit.side, level)
     probabilities = np.concatenate([probability.value, probability.check, probability.noise])
     frequencies = np.concatenate([frequency.value, frequency.check, frequency.noise])
     durations = np.where(np.isnan(frequencies), np.nan, mean_duration(probabilities, frequencies))[:2]

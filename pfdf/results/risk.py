@@ -52,9 +52,8 @@ def _mean_excess(curve: Curve, side: Side, level: float) -> tuple[float, float]:
     cuts = curve._cuts.levels
     edges = np.unique(np.append(cuts[cuts > level] if side == "above" else cuts[cuts < level], level))
     middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
-    inside = (middles > cuts[0]) & (middles < cuts[-1])
-    error = widths[inside] @ curve.probability_error(**{side: middles[inside]})
-    return float(widths @ curve.probability(**{side: middles})), float(error)
+    query = {side: middles}
+    return float(widths @ curve.probability(**query)), float(widths @ curve.probability_error(**query))
 
 
 def regulation_risk(result: Result) -> pd.DataFrame:

@@ -124,7 +124,7 @@ def _cuts(estimates: Estimates, k: int, levels: Floats, edges: Ints) -> tuple[Cu
     below, above = _sides(estimates.mean("below", at), estimates.mean("above", at), 1 - estimates.mean("unsolved"))
     frequency, tails = np.append(0.0, estimates.mean("crossings", at)), np.minimum(below, above)
     event = _visit_probability(tails, frequency * estimates.weight, estimates) if timed else 1 / estimates.weight
-    least = _LEAST_ERROR_EVENTS * (levels[0] < levels[-1] and not estimates.exact)
+    least = 0.0 if estimates.exact else _LEAST_ERROR_EVENTS
     below_error, above_error = (estimates.probability_error(name, at) for name in ("below", "above"))
     below_error, above_error = np.append(0.0, below_error), np.append(below_error[-1], above_error)
     frequency_error = np.append(0.0, estimates.rate_error("crossings", at))

@@ -51,6 +51,18 @@ def test_frequencies_are_compared_too():
     assert limit.events_per_year == 2 * limit.check_events_per_year and limit.beyond_noise
 
 
+def test_an_event_too_rare_for_the_check_to_see_is_no_difference():
+    rare = {"values": [1.0, 1.5], "rates_per_h": [[0, 1e-6], [1e-3, 0]]}
+    check = pfdf.simulate(load_study(rare, limit=LIMIT), years=1, rng=1, outputs=["p:1"])
+    below = np.array([0, 0.999, 0.999, 1])
+    cuts = Cuts(np.array([100.0, 100, 150, 150]), below, 1 - below, np.array([0, 1e-6, 1e-6, 0]))
+    comparison = pfdf.compare(
+        replace(check, method="exact", _curves={"p:1": Curve("p:1", "MW", 100, 2, 0, cuts)}), check
+    )
+    assert comparison.limits.check_probability[0] == 0
+    assert not comparison.limits.beyond_noise[0] and not comparison.outputs.beyond_noise["p:1"]
+
+
 def test_results_that_share_nothing_are_refused(check):
     with pytest.raises(pfdf.PfdfError, match="no output in common"):
         pfdf.compare(exact(check, 10), replace(check, _curves={"vm:1": check["vm:1"]}))

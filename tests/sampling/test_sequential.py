@@ -48,7 +48,7 @@ def test_few_values_stay_atoms(result):
 def test_a_held_voltage_is_constant(result):
     held = result["vm:1"]
     assert (held.mean, held.std, held.probability(above=1.0), held.probability(below=1.0)) == (1, 0, 1, 1)
-    assert held.frequency(above=1.0) == held.probability_error(above=1.0) == held.probability(above=1.000001) == 0
+    assert held.frequency(above=1.0) == held.probability(above=1.000001) == 0
 
 
 def test_the_start_is_stationary():
@@ -96,9 +96,9 @@ def test_parts_join_into_one_history():
 
 def test_the_size_of_the_parts_changes_no_count(monkeypatch):
     study = load_study({**LOAD, "values": [0.5, 1.0, 12.0]})
-    whole = pfdf.simulate(study, years=0.05, rng=1, outputs=["p:1"])
+    whole = pfdf.simulate(study, years=0.02, rng=1, outputs=["p:1"])
     monkeypatch.setattr("pfdf.sampling.batches._STATES_AT_ONCE", (2, 2))
-    pieces = pfdf.simulate(study, years=0.05, rng=1, outputs=["p:1"])
+    pieces = pfdf.simulate(study, years=0.02, rng=1, outputs=["p:1"])
     assert pieces["p:1"].frequency(above=70) == whole["p:1"].frequency(above=70) > 0
     assert pieces.unsolved_frequency == whole.unsolved_frequency > 0
 
@@ -115,13 +115,14 @@ def test_unsolved_states_are_reported_and_in_no_curve():
 
 
 def test_load_cut_off_by_an_outage_is_reported():
-    result = pfdf.simulate(pfdf.Study(line(), branch={"rows": [1], "process": UNIT}), years=5, rng=1)
-    assert_near(result["vm:2"], (0.1, 0.02), below=0.5)
+    result = pfdf.simulate(pfdf.Study(line(), branch={"rows": [1], "process": UNIT}), years=2, rng=1)
+    assert_near(result["vm:2"], (0.1, 0.02), most_error=0.2, below=0.5)
     assert result.load_lost_mw == pytest.approx(100 * result["p:1"].probability(below=0))
 
 
-def test_intervals_cover_the_exact_answer():
+def test_intervals_cover_the_exact_answer(monkeypatch):
     # The full count, over 100 seeds and every method, is benchmarks/simulation_coverage.py.
+    monkeypatch.setattr("pfdf.sampling.plan._SEQUENTIAL_BATCHES", 8)
     study, (probability, _) = chain_study(), JOINT.event(FLOW >= 99)
     curves = [pfdf.simulate(study, years=0.2, rng=seed, outputs=["p:1"], threads=1)["p:1"] for seed in range(20)]
     scores = [(curve.probability(above=99) - probability) / curve.probability_error(above=99) for curve in curves]

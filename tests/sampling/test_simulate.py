@@ -49,13 +49,15 @@ def test_a_study_with_no_inputs_is_its_base_case():
 
 def test_memory_does_not_grow_with_the_years(monkeypatch):
     monkeypatch.setattr("pfdf.sampling.plan._MOST_STATES", 100)
+    monkeypatch.setattr("pfdf.sampling.plan._SEQUENTIAL_BATCHES", 4)
     study, peaks = chain_study(), []
-    for years in (1.2, 4.8):
+    pfdf.simulate(study, years=0.01)
+    for years in (0.1, 0.8):
         tracemalloc.start()
         pfdf.simulate(study, years=years, rng=1, outputs=["p:1"], threads=1)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] < 1.3 * peaks[0]
+    assert peaks[1] < 1.2 * peaks[0]
 
 
 def test_progress_is_shown_when_asked(capsys):
