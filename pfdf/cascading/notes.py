@@ -32,6 +32,8 @@ def _on_answer(plan: Plan, tally: Tally, years_asked: int) -> Iterator[str]:
     costly = np.count_nonzero(np.concatenate(tally.annual)[:, 0])
     if 0 < costly < min(_FEW_YEARS_WITH_LOSS, tally.years):
         yield f"Cascades cost energy in only {costly} of the years, so the standard error is itself rough."
+    if not costly and tally.by_branch[[0, 2]].any():
+        yield "Branches were overloaded or tripped, but no cascade shed load. More years may find one that does."
     cascades, settings = np.concatenate(tally.cascades), plan.settings
     long_h = _ROUNDS_OF_AN_ENDLESS_CASCADE * np.median(settings.conductors.reconnect_h)
     endless = cascades[cascades["duration_h"] > long_h]

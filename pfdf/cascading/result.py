@@ -43,7 +43,7 @@ class CascadeResult:
     events
         Each trip and reconnection, with the islands and all the load shed just after it.
     trace, trace_branch, trace_year
-        One branch's flow, temperature and weather after each event of one year.
+        One branch's flow, temperature and weather after each event of one year. Empty after Ctrl-C.
     years, partial
         The years simulated, and whether an interruption made them fewer than were asked for.
     power_flows, seconds

@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterable
-from contextlib import closing
+from contextlib import closing, suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -210,6 +210,9 @@ def _trace(plan: Plan, tally: Tally, branch: int | None, year: int | None, *, sk
         branch, year = int(first["branch"]), int(first["year"])
     if branch is None:
         branch = int(np.argmax(np.where(np.isfinite(plan.heat.rating_mw), tally.hottest_c, -np.inf)))
-    rows = np.empty((0, 6)) if skip else trace_branch(plan, year or 0, branch)
+    rows = np.empty((0, 6))
+    if not skip:
+        with suppress(KeyboardInterrupt):  # The finished years are worth more than the trace.
+            rows = trace_branch(plan, year or 0, branch)
     label = plan.model.network.branches.label[branch]
     return {"trace": trace_table(rows), "trace_branch": label, "trace_year": (year or 0) + 1}

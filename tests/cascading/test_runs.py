@@ -1,6 +1,7 @@
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import fields
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -93,6 +94,13 @@ def test_ctrl_c_in_the_first_year_has_nothing_to_give(monkeypatch):
     interrupt_at(monkeypatch, 0)
     with pytest.raises(KeyboardInterrupt):
         run(feeder(50))
+
+
+def test_ctrl_c_during_the_trace_keeps_the_years(monkeypatch):
+    monkeypatch.setattr(simulate, "trace_branch", Mock(side_effect=KeyboardInterrupt))
+    result = run(feeder(200))
+    assert (result.partial, len(result.trace)) == (False, 0)
+    assert result.eens_mwh > 0
 
 
 def test_a_checkpoint_of_another_run_is_refused(tmp_path):
