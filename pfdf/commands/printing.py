@@ -53,7 +53,8 @@ def print_notes(notes: list[str], every: bool, most: int = _NOTES) -> None:
 
 def print_verification(verification: "Verification", study: str) -> None:
     """Print both answers side by side, and what to do about a tail that the simulation hardly reached."""
-    _section(verification.legend(), verification.text_table())
+    if len(verification.table):
+        _section(verification.legend(), verification.text_table())
     say()
     say_paragraphs([verification.headline()])
     for row in records(verification.too_rare().head(1)):

@@ -40,6 +40,8 @@ class CascadeFindings:
         if result.cascades.empty:
             return f"No branch overheated in {count(result.years, 'year')}."
         rate = how_often(len(result.cascades) / result.years)
+        if result.cascade_mwh == 0:
+            return f"Overheating starts a cascade {rate}, but none of them sheds load."
         cost = with_error(result.cascade_mwh, result.cascade_standard_error_mwh)
         return f"Overheating starts a cascade {rate}, at a cost of {cost} MWh a year."
 

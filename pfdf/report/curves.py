@@ -93,6 +93,7 @@ class CurvePanels:
             for line in self._lines
             if quantity == "probability" or line[0]._cuts.frequency is not None
         ]
+        axes.set_autoscale_on(False)
         axes.set_yscale("log")
         axes.set_ylim(*_whole_decades(np.concatenate(drawn), quantity))
         axes.set_xlim(self._levels[0], self._levels[-1])
@@ -132,7 +133,9 @@ class CurvePanels:
         if curve._cuts.probability_error is not None and quantity != "duration":
             band = 2 * self._values(curve, f"{quantity}_error", levels)
             axes.fill_between(levels, np.maximum(values - band, 1e-300), values + band, color=colour, alpha=0.25, lw=0)
-        axes.plot(levels, values, color=colour, label=label, linewidth=1.4 if curve is self._curve else 4)
+        # A tail that ends at once falls off the logarithmic axis, and is not left hanging.
+        line = values if quantity == "duration" else np.where(probability == 0, 1e-300, values)
+        axes.plot(levels, line, color=colour, label=label, linewidth=1.4 if curve is self._curve else 4)
         return values[shown]
 
     def _mark(self, axes: Axes, quantity: str, limit: Limit) -> None:

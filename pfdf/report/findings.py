@@ -33,6 +33,7 @@ METHODS = {
 }
 _ANALYTIC = ("multilinear", "linear")
 DOUBT_MARK = "?"
+_REACH = 1e-4
 _HOW_MUCH = {
     True: ("for an hour a year or more", "but for less than an hour a year"),
     False: ("with a probability of 0.01% or more", "but with a probability under 0.01%"),
@@ -118,10 +119,18 @@ class Findings:
         """Tabulate limits that are not violated, with how near they come."""
         listed = records(rows)
         cells = [
-            [row.output, row.element, level(row), self._none(row), figure(row.mean, 4), _margin(row.margin_sd)]
+            [
+                row.output,
+                row.element,
+                level(row),
+                self._none(row),
+                figure(row.mean, 4),
+                self._reach(row),
+                _margin(row.margin_sd),
+            ]
             for row in listed
         ]
-        header = ["Output", "Element", "Limit", "Probability", "Mean", "Margin in sd"]
+        header = ["Output", "Element", "Limit", "Probability", "Mean", f"Worst {percent(_REACH, 1)}", "Margin in sd"]
         return TextTable(header, cells, 3, [self.doubted(row) for row in listed])
 
     def outputs(self, names: list[str]) -> TextTable:
@@ -137,6 +146,8 @@ class Findings:
         others = count(len(self.clear), "other limit")
         if self.simulated:
             return f"{others}: never passed in this run, which does not rule out rarer events."
+        if self.floor == 0 or any(map(self.doubted, records(self.clear))):
+            return f"{others}: no violation found."
         return f"{others}: probability below the numerical floor of {figure(self.floor, 1)}."
 
     def warnings(self) -> list[str]:
@@ -195,7 +206,11 @@ class Findings:
         ]
 
     def _none(self, row: Any) -> str:
-        return "not seen" if self.simulated else f"<{figure(self.result[row.output].floor, 1)}"
+        floor = self.result[row.output].floor
+        return "not seen" if self.simulated else f"<{figure(floor, 1)}" if floor else "0"
+
+    def _reach(self, row: Any) -> str:
+        return figure(self.result[row.output].quantile(_REACH if row.side == "below" else 1 - _REACH), 4)
 
 
 def _margin(deviations: float) -> str:

@@ -112,7 +112,9 @@ def _draw_branches(axes: Axes, network: Network, points: Floats, probability: Fl
     lines = np.stack([points[network.from_at], points[network.to_at]], axis=1)
     live, hot = network.branches.in_service, _coloured(probability)
     axes.add_collection(LineCollection(list(lines[live]), colors=_CALM, linewidths=1.5 * size + 0.1, zorder=1))
-    axes.add_collection(LineCollection(list(lines[~live]), colors=_CALM, linewidths=size, linestyles=":", zorder=1))
+    axes.add_collection(
+        LineCollection(list(lines[~live]), colors=MUTED, linewidths=size + 0.2, linestyles=":", zorder=1)
+    )
     colours = _COLOURS(_SCALE(probability[hot]))
     axes.add_collection(
         LineCollection(list(lines[hot]), colors=colours, linewidths=1.8 + 2.6 * size, capstyle="round", zorder=2)

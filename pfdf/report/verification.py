@@ -33,7 +33,7 @@ class Verification:
         self.check = check
         limits = compare(result, check).limits
         seen = limits[(limits.probability > 0) | (limits.check_probability > 0)]
-        table = (seen if len(seen) else limits).head(_MOST_ROWS).reset_index(drop=True)
+        table = seen.head(_MOST_ROWS).reset_index(drop=True)
         self.table = table.assign(verdict=[_verdict(row) for row in records(table)], importance_sampled=False)
         self._rare_flows = 0
 
@@ -70,10 +70,12 @@ class Verification:
     def headline(self) -> str:
         """Say how the check came out."""
         verdicts = self.table.verdict
+        run = count(self.check.power_flows + self._rare_flows, "AC flow") + ", interrupted" * self.check.partial
+        if verdicts.empty:
+            return f"Checked by simulation ({run}): it finds no violation of the limits that it watched, either."
         agree, rare = int((verdicts == AGREES).sum()), int((verdicts == TOO_RARE).sum())
         counts = {"within the noise": agree, "outside the noise": len(verdicts) - agree - rare, TOO_RARE: rare}
-        outcome = ", ".join(f"{number} {words}" for words, number in counts.items() if number) or "none in common"
-        run = count(self.check.power_flows + self._rare_flows, "AC flow") + ", interrupted" * self.check.partial
+        outcome = ", ".join(f"{number} {words}" for words, number in counts.items() if number)
         return f"{count(len(verdicts), 'limit')} checked by simulation ({run}): {outcome}."
 
     def legend(self) -> str:

@@ -144,7 +144,7 @@ def _trust(findings: Findings, study: "Study | None", check: Result | None) -> l
             f" {percent(TRUSTED_ERROR)} of their probability, or under a second a year."
             + (f" The others are marked {DOUBT_MARK}." if sure < len(findings.violated) else "")
         )
-    if not findings.simulated and len(findings.table):
+    if not findings.simulated and findings.floor:
         lines.append(
             f"Probabilities under {figure(findings.floor, 1)} lie below the numerical floor, and count as none."
         )

@@ -19,7 +19,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Glyph", "error::RuntimeWarning")
 
 def line(axes, label):
     x, y = next(one for one in axes.lines if one.get_label() == label).get_data()
-    return x[np.isfinite(y)], y[np.isfinite(y)]
+    return x[y > 1e-30], y[y > 1e-30]
 
 
 def test_curves_show_the_violated_tail_with_its_limit_over_the_simulation():

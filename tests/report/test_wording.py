@@ -63,7 +63,7 @@ def test_a_tail_under_the_floor_is_called_that_and_the_nearest_comes_first():
     findings = Findings(made_result({}))
     assert findings.headline() == "No limit is violated (27 checked)."
     first = findings.nearest(findings.clear).rows[0]
-    assert (first[0], first[3], first[5]) == ("vm:9", "<1e-12", "11")
+    assert [first[0], *first[3:]] == ["vm:9", "<1e-12", "1.000", "0.9665", "11"]
 
 
 def test_no_violation_is_not_claimed_for_states_without_a_solution():

@@ -1,0 +1,38 @@
+"""Remake docs/images/report.png, the top of the report on rts79. It needs Chromium or Chrome on the PATH.
+
+Run: python tools/report_picture.py
+"""
+
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from PIL import Image
+
+from pfdf.cli import main
+
+PICTURE = Path(__file__).parents[1] / "docs" / "images" / "report.png"
+WIDTH, HEIGHT = 1080, 1500
+
+
+def screenshot(page: Path, picture: Path) -> None:
+    browser = next(filter(None, map(shutil.which, ["chromium", "chromium-browser", "google-chrome", "chrome"])), None)
+    if browser is None:
+        sys.exit("There is no Chromium or Chrome on the PATH.")
+    quiet = ["--headless", "--hide-scrollbars", "--disable-background-networking", f"--user-data-dir={page.parent}"]
+    view = [f"--window-size={WIDTH},{HEIGHT}", f"--screenshot={picture}", page.as_uri()]
+    subprocess.run([browser, *quiet, *sys.argv[1:], *view], check=True, capture_output=True)
+
+
+if __name__ == "__main__":
+    with tempfile.TemporaryDirectory() as name:
+        page, raw = Path(name, "rts79.html"), Path(name, "raw.png")
+        if status := main(["run", "rts79", "--verify", "--seed", "1", "--report", str(page)]):
+            sys.exit(status)
+        screenshot(page, raw)
+        with Image.open(raw) as image:
+            image.convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(
+                PICTURE, optimize=True
+            )
