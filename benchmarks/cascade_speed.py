@@ -19,6 +19,8 @@ from pfdf.grid import dc
 
 TIMES_PYPOWER = 50
 PEER_FLOWS = 500
+# Only from the third year does a run hold a running sum beside the last year and the current one.
+FEWEST_YEARS = 3
 # What a year may add to the peak: its row of the table of years, and the rows of its cascades and their events.
 BYTES_PER_YEAR, BYTES_PER_ROW = 1000, 100
 
@@ -59,7 +61,7 @@ def memory_is_flat(study, years):
     """Compare two runs in which the cache of factors is full. At its usual bound that would take centuries."""
     print(f"With the cache of factors at its least size (its bound is {dc.CACHE_BYTES / 1e6:g} MB):")
     with mock.patch.object(dc, "CACHE_BYTES", 0):
-        (few, _), (many, rows) = peak_bytes(study, max(years // 10, 1)), peak_bytes(study, years)
+        (few, _), (many, rows) = peak_bytes(study, max(years // 10, FEWEST_YEARS)), peak_bytes(study, years)
     allowed = BYTES_PER_YEAR * years + BYTES_PER_ROW * rows
     print(f"The peak grows by {(many - few) / 1e6:.2f} MB, and the tables may take {allowed / 1e6:.2f} MB.")
     return many - few <= allowed
