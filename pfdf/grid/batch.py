@@ -161,9 +161,8 @@ class BatchFlow:
     def _topologies(self, points: OperatingPoints) -> tuple[Ints, Bools, Floats]:
         """Return each state's bus kinds, closed branches and starting angles."""
         network, circuit, count = self.network, self.circuit, len(points)
-        kind, closed, va = (
-            np.repeat(one, count, axis=1) for one in (self.base.kind, circuit.closed[:, None], self.base.va)
-        )
+        kind, va = np.repeat(self.base.kind, count, axis=1), np.repeat(self.base.va, count, axis=1)
+        closed = np.repeat(circuit.closed[:, None], count, axis=1)
         special = np.full(count, points.unit_available is not None and circuit.island.any())
         if points.branch_in_service is not None:
             closed &= points.branch_in_service
@@ -213,7 +212,7 @@ class BatchFlow:
         """Return the power that enters some branches at their from end, or their to end, in MVA."""
         network = self.network
         admittance, at = (self.circuit.yt, network.to_at) if to_end else (self.circuit.yf, network.from_at)
-        power = np.conj(admittance[rows] @ flows.voltage)
+        power = np.asarray(admittance[rows] @ flows.voltage).conj()
         power *= flows.voltage[at[rows]]
         power *= network.base_mva * flows.closed[rows]
         return power
@@ -222,7 +221,7 @@ class BatchFlow:
         """Return the power that each bus injects, in MVA."""
         intact = (flows.closed == self.circuit.closed[:, None]).all()
         if intact:
-            return self.network.base_mva * flows.voltage * np.conj(self.circuit.ybus @ flows.voltage)
+            return self.network.base_mva * flows.voltage * np.asarray(self.circuit.ybus @ flows.voltage).conj()
         terms = self.equations.terms(flows.voltage, self.admittances(flows.closed))
         return self.network.base_mva * self.equations.power(terms)
 

@@ -42,7 +42,7 @@ class FrozenJacobian:
         """Return the power that each bus injects."""
         if admittance is not self.base.admittance:
             return self.equations.power(self.equations.terms(voltage, admittance))
-        power = self.ybus @ voltage
+        power = np.asarray(self.ybus @ voltage)
         np.conjugate(power, out=power)
         power *= voltage
         return power
@@ -109,7 +109,7 @@ def row_changes(frozen: FrozenJacobian, states: States) -> RowChanges | None:
     rows[np.nonzero(changed)[0], places[changed]] = np.nonzero(changed)[1]
     entries = state, places[state, frozen.rows[entry]], frozen.columns[entry], difference[entry, state]
     with suppress(np.linalg.LinAlgError):
-        return RowChanges(rows, *entries, np.linalg.inv(_capacitance(frozen, rows, *entries)))
+        return RowChanges(rows, *entries, np.linalg.inv(_capacitance(frozen, rows, *entries)).astype(float))
     return None
 
 

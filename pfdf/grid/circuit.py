@@ -1,6 +1,7 @@
 """A network in one topology as the AC flow sees it: admittances, bus kinds and set points."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -101,8 +102,8 @@ def specified_injection(network: Network, points: OperatingPoints, *, reactive_l
     power.real += sum_by_bus(network, points.generation_mw)
     fixed = fixed_reactive_mvar(network)
     if fixed.any():
-        failures = reactive_limits and points.unit_available is not None
-        power.imag += sum_by_bus(network, fixed[:, None] * (points.unit_available if failures else True))
+        available = points.unit_available if reactive_limits else None
+        power.imag += sum_by_bus(network, fixed[:, None] if available is None else fixed[:, None] * available)
     power *= 1 / network.base_mva
     return power
 
@@ -113,8 +114,8 @@ def fixed_reactive_mvar(network: Network) -> Floats:
     return np.where(units.in_service & (kind != PV) & (kind != REFERENCE), units.qg_mvar, 0.0)
 
 
-def sum_by_bus(network: Network, by_unit: Floats) -> Floats:
-    """Add up the rows of an array over the generators of each bus."""
+def sum_by_bus(network: Network, by_unit: Any) -> Any:
+    """Add up the rows of a dense or sparse array over the generators of each bus."""
     count = len(network.generators)
     entries = (np.ones(count), network.generator_at, np.arange(count + 1))
     return sparse.csc_array(entries, shape=(len(network.buses), count)) @ by_unit

@@ -54,8 +54,8 @@ class States:
         """Copy some of the states."""
         which = np.flatnonzero(which) if which.dtype == bool else which
         admittance = self.admittance if self.admittance.shape[1] == 1 else self.admittance.take(which, axis=1)
-        injection, kind, vm, va = (part.take(which, axis=1) for part in (self.injection, self.kind, self.vm, self.va))
-        return States(injection, kind, admittance, vm, va)
+        vm, va = self.vm.take(which, axis=1), self.va.take(which, axis=1)
+        return States(self.injection.take(which, axis=1), self.kind.take(which, axis=1), admittance, vm, va)
 
 
 def unknowns(kind: Ints) -> Bools:
@@ -146,7 +146,8 @@ class Equations:
             )
         ordered = np.empty((self.size, count))
         ordered[self.slots] = mismatch
-        return factors.solve(ordered.T.ravel(), trans).reshape(count, -1).T[self.slots]
+        solution = factors.solve(ordered.T.ravel(), trans)  # type: ignore[call-overload]  # the stubs lack trans
+        return solution.reshape(count, -1).T[self.slots]
 
 
 def mismatches(states: States, power: Complexes) -> Floats:

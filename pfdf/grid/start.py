@@ -82,7 +82,7 @@ def _diagnosis(network: Network, equations: Equations, state: States, reached: f
         return f"the flow fails even with no load; check the impedances, taps, shunts and set points near bus {worst}"
     if reached == 0:
         worst = numbers[np.argmax(np.abs(state.injection) * unknowns(state.kind)[0])]
-        return f"the grid cannot carry 1% of its load and generation, the largest at bus {worst}; check the units (MW, p.u.)"
+        return f"the grid cannot carry 1% of its injections, the largest at bus {worst}; check the units (MW, p.u.)"
     lowest = np.argmin(state.vm[:, 0])
     return (
         f"the grid can carry only about {reached:.0%} of this load and generation; "

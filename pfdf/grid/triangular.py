@@ -61,7 +61,7 @@ def _sweep(
         sparse.csr_array((entries.data[part], (entries.row[part], entries.col[part])), shape=triangle.shape)
         for part in (inside, ~inside)
     )
-    inverse, coupling = _invert(own).astype(dtype), coupling.astype(dtype)
+    inverse, coupling = (sparse.csr_array(part.astype(dtype)) for part in (_invert(own), coupling))
     return [(rows, coupling[rows], inverse[rows, rows]) for rows in map(slice, edges[:-1], edges[1:])]
 
 

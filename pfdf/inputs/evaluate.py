@@ -39,11 +39,12 @@ class Evaluator:
     """Runs the batched AC flow of a model around its mean. It may be shared by threads, and pickles.
 
     Raises `PfdfError` if the mean state, with every branch that can fail in service, has no solution.
+    ``flow`` may be that of another evaluator of the same model.
     """
 
-    def __init__(self, model: Model, outputs: Outputs) -> None:
+    def __init__(self, model: Model, outputs: Outputs, *, flow: BatchFlow | None = None) -> None:
         self.model, self.outputs = model, outputs
-        self.flow = BatchFlow(
+        self.flow = flow or BatchFlow(
             model.network,
             model.operating_points(model.mean[:, None]),
             reactive_limits=model.reactive_limits,

@@ -86,7 +86,8 @@ class Derivatives:
             terms = branch_terms(solver, flows, np.array([self._at]))[:, 0]
             entries = equations.entries(*(ends[:, self._at] for ends in block_positions(network)))
             np.add.at(own, entries, terms * np.repeat(self._end_weights(terms[::2] + terms[1::2]), 2, axis=0))
-        return network.base_mva * own
+        own *= network.base_mva
+        return own
 
     def _end_weights(self, power: Complexes) -> Complexes:
         """Return the factors on a branch's power at its two ends whose sum has the output as its real part."""

@@ -7,13 +7,13 @@ unbiased however poor the guesses are: they only set its variance.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pfdf._types import Floats, Ints
 from pfdf.sampling.rare_anchors import Anchors, Surveyor
-from pfdf.sampling.rare_design import LARGEST_BATCH, Design, Guesses
+from pfdf.sampling.rare_design import LARGEST_BATCH, OTHER_OUTAGES, Design, Guesses
 from pfdf.sampling.rare_fit import fitted_design
 from pfdf.sampling.rare_judge import Judge
 from pfdf.sampling.rare_search import find_anchors, leading, refine
@@ -23,6 +23,9 @@ from pfdf.sampling.rare_tally import ENTRIES, EVENT, UNSOLVED, Sums
 _ARRIVALS_A_DRAW = 4
 _BATCHES_A_ROUND = 4
 _MOST_ROUNDS = 5
+# Before any draw is judged: the error of each sort of guess, in standard deviations of the output.
+_FIRST_BLUR = (0.2, 0.5, 1.0)
+_LEAST_CREDIT = 0.3
 # A round whose pace would need this many times its own flows is taken as one more pilot.
 _TOO_SLOW = 4.0
 # The variance allows for this many wrong guesses that the judged draws happened to miss.
@@ -40,54 +43,82 @@ _SMOOTH, _WITH_SWITCHES = _Effort(40, 8), _Effort(500, 30)
 
 
 @dataclass(frozen=True, eq=False)
+class _Verdicts:
+    """The judged draws: the guessed and the true margin, the guess's anchor and sort, and weight over chance."""
+
+    guess: Floats
+    margin: Floats
+    anchor: Ints
+    sort: Ints
+    lever: Floats
+
+    @staticmethod
+    def of(batches: list["_Batch"]) -> "_Verdicts":
+        return _Verdicts(*map(np.concatenate, zip(*(vars(batch.verdicts).values() for batch in batches), strict=True)))
+
+
+@dataclass(frozen=True, eq=False)
 class _Batch:
-    """A batch's sums, the share of its variance that judging more draws would remove, the errors of its guesses by
-    sort, and the draws that the design served worst."""
+    """A batch's sums, the share of its variance that comes from wrong guesses, and the draws served worst."""
 
     sums: Sums
     share_from_errors: float
-    errors: Floats
-    sorts: Ints
+    verdicts: _Verdicts
     lessons: Draws
 
 
 def adaptive(space: Space, judge: Judge, half_width: float, budget: int, rng: np.random.Generator) -> Iterator[Sums]:
-    """Yield the estimate after each batch, until it is precise enough or the budget of flows is spent."""
+    """Yield the estimate after each batch, until it is precise enough or the budget of flows is spent.
+
+    Each round has one design, learnt from the round before, and only the last round's draws are in the answer.
+    """
     surveyor, effort = Surveyor(space, judge), _WITH_SWITCHES if len(space.switches) else _SMOOTH
     arrivals = None if space.model.timeless_inputs else Arrivals(space)
-    anchors = find_anchors(surveyor, budget // 4, rng)
     judged = min(effort.judged_a_batch, budget // 25)
-    spread = float(np.median(anchors.spread))
-    anchors, design = fitted_design(surveyor, anchors, rng)
-    sampler = _Sampler(design, judge, np.array([0.2, 0.5, 1.0]) * spread, rng)
+    anchors, design = fitted_design(surveyor, find_anchors(surveyor, budget // 4, rng), np.inf, rng)
+    sampler = _Sampler(design, judge, np.array(_FIRST_BLUR) * np.median(anchors.spread), rng)
     batches = [sampler.batch(judged, effort.lessons_a_batch, None)]
     for round_ in range(1, _MOST_ROUNDS + 1):
-        anchors = _learn(surveyor, anchors, batches, (budget - judge.spent) // 10)
-        anchors, design = fitted_design(surveyor, anchors, rng)
-        sampler = _Sampler(design, judge, _typical_errors(batches, sampler.blur), rng)
-        sums, batches = Sums(), []
-        while not sums.draws or judge.spent + 2 * judged < budget:
+        verdicts = _Verdicts.of(batches)
+        scale = verdicts.lever[verdicts.margin >= 0].sum() / sum(batch.sums.draws for batch in batches) or np.inf
+        anchors = _learn(surveyor, _discredit(anchors, verdicts), batches, (budget - judge.spent) // 10)
+        anchors, design = fitted_design(surveyor, anchors, scale, rng)
+        sampler = _Sampler(design, judge, _typical_errors(verdicts, sampler.blur), rng)
+        sums, batches, start_again = Sums(), [], False
+        while not start_again:
             batch = sampler.batch(judged, effort.lessons_a_batch, arrivals)
             sums, batches = sums + batch.sums, [*batches[-_BATCHES_A_ROUND:], batch]
             yield sums
-            if len(batches) < _BATCHES_A_ROUND:
-                continue
-            slow = sums.half_width**2 > _TOO_SLOW * max(half_width, 0.1) ** 2
-            if sums.half_width <= half_width or (round_ == _MOST_ROUNDS and not sums.hits):
+            tried, last = len(batches) >= _BATCHES_A_ROUND, round_ == _MOST_ROUNDS
+            if judge.spent + 2 * judged >= budget or (
+                tried and (sums.half_width <= half_width or (last and not sums.hits))
+            ):
                 return
-            if slow and round_ < _MOST_ROUNDS and judge.spent < budget / 2:
-                break
-        else:
-            return
+            slow = sums.half_width**2 > _TOO_SLOW * max(half_width, 0.1) ** 2
+            start_again = tried and slow and not last and judge.spent < budget / 2
         if np.median([batch.share_from_errors for batch in batches]) > 0.5:
             judged = min(2 * judged, LARGEST_BATCH // 4, budget // 25)
 
 
-def _typical_errors(batches: list[_Batch], before: Floats) -> Floats:
+def _typical_errors(verdicts: _Verdicts, before: Floats) -> Floats:
     """Return a generous scale for the errors of each sort of guess."""
-    errors, sorts = (np.concatenate([getattr(batch, name) for batch in batches]) for name in ("errors", "sorts"))
-    groups = [np.abs(errors[(sorts == sort) & np.isfinite(errors)]) for sort in range(len(before))]
+    errors = np.abs(verdicts.margin - verdicts.guess)
+    groups = [errors[(verdicts.sort == sort) & np.isfinite(errors)] for sort in range(len(before))]
     return np.array([np.quantile(own, 0.8) if len(own) >= 5 else old for own, old in zip(groups, before, strict=True)])
+
+
+def _discredit(anchors: Anchors, verdicts: _Verdicts) -> Anchors:
+    """Lower the margin and the mass of each anchor whose guessed hits were mostly false."""
+    margin, log_mass = anchors.margin.copy(), anchors.log_mass.copy()
+    claimed = (verdicts.guess >= 0) & (verdicts.sort != OTHER_OUTAGES)
+    for k in np.unique(verdicts.anchor[claimed]):
+        own = claimed & (verdicts.anchor == k)
+        false = own & ~(verdicts.margin >= 0)
+        credit = (np.count_nonzero(own & ~false) + 0.5) / (np.count_nonzero(own) + 0.5)
+        if credit < _LEAST_CREDIT:
+            margin[k] -= 1.01 * np.quantile(verdicts.guess[false], 0.9) + 1e-12
+            log_mass[k] += np.log(credit)
+    return replace(anchors, margin=margin, log_mass=log_mass)
 
 
 def _learn(surveyor: Surveyor, anchors: Anchors, batches: list[_Batch], most: int) -> Anchors:
@@ -99,10 +130,9 @@ def _learn(surveyor: Surveyor, anchors: Anchors, batches: list[_Batch], most: in
     switch, source = np.nonzero(off)
     fewer = off[:, source] & (np.arange(len(off))[:, None] != switch)
     source, off = np.append(np.arange(off.shape[1]), source)[:most], np.hstack([off, fewer])[:, :most]
-    if most <= 0 or not len(source):
-        return anchors
-    found = surveyor.survey(signals[:, source], scores[:, source], off)
-    return leading(anchors + refine(surveyor, found, (1.0,)), surveyor)
+    if most > 0 and len(source):
+        anchors += refine(surveyor, surveyor.survey(signals[:, source], scores[:, source], off), (1.0,))
+    return leading(anchors, surveyor)
 
 
 class _Sampler:
@@ -115,7 +145,7 @@ class _Sampler:
         """Draw one batch, and judge about ``judged`` of its draws."""
         draws = self._design.mixture.draw(self._design.batch_size, self._rng)
         guesses = self._design.guess(draws)
-        weight, guessed, chance = guesses.weight, guesses.trusted_hits(), self._chances(guesses, judged)
+        weight, guessed, chance = guesses.weight, guesses.hit, self._chances(guesses, judged)
         picked = np.flatnonzero(self._rng.random(len(draws)) < chance)
         margins = self._judge.margins(guesses.signals[:, picked])
         hits, lever = picked[margins >= 0], weight / chance
@@ -138,7 +168,10 @@ class _Sampler:
         worst = np.flatnonzero(suspects)[
             np.argsort(-np.maximum(terms[EVENT], weight)[suspects], kind="stable")[:lessons]
         ]
-        return _Batch(sums, from_errors, margins - guesses.margin[picked], guesses.sort[picked], draws.take(worst))
+        verdicts = _Verdicts(
+            guesses.margin[picked], margins, guesses.anchor[picked], guesses.sort[picked], lever[picked]
+        )
+        return _Batch(sums, from_errors, verdicts, draws.take(worst))
 
     def _doubt(self, guesses: Guesses) -> Floats:
         """Return the square of each guess's distance from the level, in units of its likely error."""
@@ -146,7 +179,7 @@ class _Sampler:
 
     def _chances(self, guesses: Guesses, judged: int) -> Floats:
         """Share the flows between close guesses, the guessed event with its surroundings, and all draws alike."""
-        guessed, weight, distance = guesses.trusted_hits(), guesses.weight, self._doubt(guesses)
+        guessed, weight, distance = guesses.hit, guesses.weight, self._doubt(guesses)
         # Far from the event the weights are so large that they would take every flow.
         inside = np.sort(weight[guessed]) if guessed.any() else np.array([np.median(weight)])
         cap = 2 * inside[np.searchsorted(np.cumsum(inside), 0.95 * inside.sum())]

@@ -85,7 +85,7 @@ class Surveyor:
         signals[space.switches] = np.where(
             off, 0.0, np.where(signals[space.switches] == 0, usual, signals[space.switches])
         )
-        size = min(self.judge.at_once, max(_CELLS_AT_ONCE // (len(space.owner) + space.size), 1))
+        size = min(self.judge.at_once, max(_CELLS_AT_ONCE // (len(space.owner) + space.size + 1), 1))
         blocks = [slice(k, k + size) for k in range(0, signals.shape[1], size)]
         parts = [self._survey(signals[:, block], scores[:, block], off[:, block]) for block in blocks]
         return sum(parts[1:], parts[0])

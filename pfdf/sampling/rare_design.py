@@ -14,7 +14,8 @@ _ANCHORS, _HALFWAY, _TRUE_LAW, _MORE_OUTAGES, _UNSOLVED = 0.8, 0.1, 0.04, 0.15, 
 _ANCHORS_VARIED = 12
 _ANCHORS_CURVED = 16
 _FEATURES_CURVED = 256
-_HEAVIEST_TRUSTED = 100.0
+# A guessed hit is not trusted if its weight is this many times a usual hit's, or the event's probability.
+_OVER_USUAL, _OVER_PROBABILITY = 100.0, 300.0
 LARGEST_BATCH = 8000
 _STATISTICS_A_BATCH = 4_000_000
 # How a draw's margin was guessed: by a quadratic, by a plane, or by an anchor with fewer outages.
@@ -23,28 +24,32 @@ QUADRATIC, PLANE, OTHER_OUTAGES = range(3)
 
 @dataclass(frozen=True, eq=False)
 class Guesses:
-    """For each draw: its signals, its likelihood ratio, the guess at its margin, and the sort of that guess."""
+    """For each draw: its signals, its likelihood ratio, and the guess at its margin, with its anchor and its sort.
+
+    ``hit`` marks the guessed hits, but not those whose weight shows that they lie far from every anchor.
+    """
 
     signals: Floats
     weight: Floats
     margin: Floats
+    anchor: Ints
     sort: Ints
-
-    def trusted_hits(self) -> Bools:
-        """Mark the guessed hits, but not those whose weight shows that they lie far from every anchor."""
-        hits = self.margin >= 0
-        return hits & (self.weight <= _HEAVIEST_TRUSTED * np.quantile(self.weight[hits], 0.75)) if hits.any() else hits
+    hit: Bools
 
 
 class Design:
-    """The law to draw from, and the anchors' local models of the output. ``anchors`` come heaviest first."""
+    """The law to draw from, and the anchors' local models of the output. ``anchors`` come heaviest first.
 
-    def __init__(self, surveyor: Surveyor, anchors: Anchors) -> None:
+    ``scale`` is a rough value of the event's probability, or infinity if none is known yet.
+    """
+
+    def __init__(self, surveyor: Surveyor, anchors: Anchors, scale: float) -> None:
+        self._scale = scale
         self.space, self._anchors = surveyor.space, anchors.take(anchors.solved)
         self.mixture = Mixture(self.space, *_components(self.space, self._anchors, anchors.take(~anchors.solved)))
         self.batch_size = int(np.clip(_STATISTICS_A_BATCH // (self.space.size + 1), 500, LARGEST_BATCH))
         self._centres = self.space.model.features(self._anchors.signals)
-        sizes = abs(surveyor.derivatives.injection_map).sum(axis=0)
+        sizes: Floats = abs(surveyor.derivatives.injection_map).sum(axis=0)
         self._curved = np.argsort(-sizes, kind="stable")[: min(_FEATURES_CURVED, np.count_nonzero(sizes))]
         self._hessians = [
             surveyor.judge.sign
@@ -60,21 +65,30 @@ class Design:
         top = densities.max(axis=0)
         weight = np.exp(-top) / np.exp(densities - top).sum(axis=0)
         if not len(anchors):
-            return Guesses(signals, weight, np.full(len(draws), -1.0), np.full(len(draws), OTHER_OUTAGES))
+            nowhere = np.full(len(draws), -1)
+            return Guesses(
+                signals, weight, nowhere.astype(float), nowhere, np.full(len(draws), OTHER_OUTAGES), nowhere > 0
+            )
         # A draw goes to the likeliest anchor among those that have the most of its outages.
         outages = anchors.off.sum(axis=0)
         nearest = np.argmax(densities[: len(anchors)] + outages[:, None] * FORCED / 4, axis=0)
         sort = np.where(nearest < len(self._hessians), QUADRATIC, PLANE)
         sort[(anchors.off[:, nearest] != statistics[space.flags]).any(axis=0)] = OTHER_OUTAGES
-        return Guesses(signals, weight, self._margins(signals, nearest), sort)
+        margins = self._margins(signals, nearest)
+        hit = (margins >= 0) & (weight <= _OVER_PROBABILITY * self._scale)
+        if hit.any():
+            hit &= weight <= _OVER_USUAL * np.quantile(weight[hit], 0.75)
+        return Guesses(signals, weight, margins, nearest, sort, hit)
 
     def _margins(self, signals: Floats, nearest: Ints) -> Floats:
         steps = self.space.model.features(signals) - self._centres[:, nearest]
-        margins = self._anchors.margin[nearest] + (self._anchors.gradient[:, nearest] * steps).sum(axis=0)
+        rise, bend = (self._anchors.gradient[:, nearest] * steps).sum(axis=0), np.zeros(len(nearest))
         for k, hessian in enumerate(self._hessians):
             own = steps.compress(nearest == k, axis=1)[self._curved]
-            margins[nearest == k] += (own * (hessian @ own)).sum(axis=0) / 2
-        return margins
+            bend[nearest == k] = (own * (hessian @ own)).sum(axis=0) / 2
+        # A parabola comes back up far behind its anchor, where the output does not.
+        bend = np.minimum(bend, np.abs(rise) / 2 + self._anchors.spread[nearest])
+        return self._anchors.margin[nearest] + rise + bend
 
 
 def _components(space: Space, anchors: Anchors, unsolved: Anchors) -> tuple[Floats, Floats]:

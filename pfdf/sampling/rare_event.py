@@ -19,7 +19,6 @@ from pfdf.errors import PfdfError, PfdfWarning, did_you_mean
 from pfdf.grid.outputs import UNITS, Side, canonical_name, select_outputs
 from pfdf.inputs.evaluate import Evaluator
 from pfdf.results.curve import mean_duration, one_side
-from pfdf.sampling.plan import why_timeless
 from pfdf.sampling.rare_adaptive import adaptive
 from pfdf.sampling.rare_judge import Judge
 from pfdf.sampling.rare_shifts import RULES, shifted
@@ -211,7 +210,7 @@ def rare_event(
         _frequency=frequency,
         _frequency_error=float(errors[ENTRIES]),
         _duration_error=_ratio_error(sums) if probability > 0 and frequency > 0 else np.nan,
-        _why_timeless=why_timeless(compiled) if compiled.timeless_inputs else "",
+        _why_timeless=compiled.why_timeless,
     )
 
 

@@ -25,9 +25,11 @@ _FEWEST_EFFECTIVE_HITS = 8
 _SHARE_ON_TRUST = 0.02
 
 
-def fitted_design(surveyor: Surveyor, anchors: Anchors, rng: np.random.Generator) -> tuple[Anchors, Design]:
+def fitted_design(
+    surveyor: Surveyor, anchors: Anchors, scale: float, rng: np.random.Generator
+) -> tuple[Anchors, Design]:
     """Return the anchors and their design, fitted if it needs it."""
-    design = Design(surveyor, anchors)
+    design = Design(surveyor, anchors, scale)
     for _ in range(_PASSES):
         statistics, weight = _guessed_hits(design, rng)
         if not len(weight) or _effective(weight) >= _GOOD_EFFICIENCY * _BATCHES_A_PASS * design.batch_size:
@@ -35,7 +37,7 @@ def fitted_design(surveyor: Surveyor, anchors: Anchors, rng: np.random.Generator
         solved = anchors.take(anchors.solved)
         claims = softmax(design.mixture.log_densities(statistics)[: len(solved)], axis=0) * weight
         anchors = leading(_refit(surveyor, solved, statistics, claims) + anchors.take(~anchors.solved), surveyor)
-        design = Design(surveyor, anchors)
+        design = Design(surveyor, anchors, scale)
     return anchors, design
 
 
@@ -45,7 +47,7 @@ def _guessed_hits(design: Design, rng: np.random.Generator) -> tuple[Floats, Flo
     for _ in range(_BATCHES_A_PASS):
         draws = design.mixture.draw(design.batch_size, rng)
         guesses = design.guess(draws)
-        hits = guesses.trusted_hits()
+        hits = guesses.hit
         statistics.append(design.space.statistics(guesses.signals[:, hits], draws.scores[:, hits]))
         weights.append(guesses.weight[hits] / (_BATCHES_A_PASS * len(draws)))
     return np.hstack(statistics), np.concatenate(weights)
@@ -54,7 +56,7 @@ def _guessed_hits(design: Design, rng: np.random.Generator) -> tuple[Floats, Flo
 def _refit(surveyor: Surveyor, anchors: Anchors, statistics: Floats, claims: Floats) -> Anchors:
     """Weigh each anchor by the hits that it claims, and move the heaviest ones to their hits' mean."""
     space, mass = surveyor.space, claims.sum(axis=1)
-    on_trust = np.minimum(anchors.log_mass, np.log(_SHARE_ON_TRUST * mass.sum()))
+    on_trust = np.minimum(anchors.log_mass, np.log(min(_SHARE_ON_TRUST, 2 / len(anchors)) * mass.sum()))
     anchors = replace(anchors, log_mass=np.logaddexp(np.log(mass + 1e-300), on_trust))
     heaviest = np.argsort(-mass, kind="stable")[:_MOST_FITTED]
     chosen = np.array([k for k in heaviest if _effective(claims[k]) >= _FEWEST_EFFECTIVE_HITS], dtype=np.intp)

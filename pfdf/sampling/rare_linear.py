@@ -83,7 +83,7 @@ class _Piece:
         return np.where(np.abs(change.imag).max(axis=0) <= LARGEST_TURN_RAD, values, np.nan)
 
     def _virtual_injections(self, rows: Ints, change: Complexes) -> Complexes:
-        """Return the injections at the ends of some branches that supply all they carry, as if they were out (eq. 1)."""
+        """Return injections at some branches' ends that supply all they carry, as if they were out (eq. 1)."""
         network, count = self._network, 2 * len(rows)
         units = np.zeros((len(change), 2 * count), dtype=complex)
         ends = np.concatenate([network.from_at[rows], network.to_at[rows]])

@@ -63,7 +63,7 @@ def leading(anchors: Anchors, surveyor: Surveyor) -> Anchors:
     if len(solved):
         wanted = solved.log_mass >= solved.log_mass.max() + np.log(_NEGLIGIBLE)
         best = distinct(solved.take(wanted), most)
-        solved = best + distinct(solved.take(~solved.off.any(axis=0)), int(best.off.any(axis=0).all()))
+        solved = best + distinct(solved.take(solved.off.sum(axis=0) == 0), int(best.off.any(axis=0).all()))
     return solved + distinct(unsolved, most // 3)
 
 
@@ -121,7 +121,8 @@ def _outage_sets(surveyor: Surveyor, root: Anchors, intact: Anchors, budget: int
 
 
 def _with_outages(surveyor: Surveyor, anchor: Anchors, off: Bools) -> Anchors:
-    return surveyor.survey(*(np.repeat(part, off.shape[1], axis=1) for part in (anchor.signals, anchor.scores)), off)
+    signals, scores = (np.repeat(part, off.shape[1], axis=1) for part in (anchor.signals, anchor.scores))
+    return surveyor.survey(signals, scores, off)
 
 
 def _children(parents: Anchors, start: float, effects: Floats, log_odds: Floats, floor: float, most: int) -> Bools:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy.special import ndtr, softmax
+from scipy.special import ndtr, ndtri, softmax
 
 from pfdf._types import Floats
 from pfdf.sampling.rare_judge import Judge
@@ -70,7 +70,7 @@ def shifted(
         if arrivals is not None:
             before, rate = arrivals.draw(draws.take(hit), rng)
             terms[ENTRIES, hit] = rate * ~(judge.margins(space.signals(before)) >= 0)
-        terms *= np.exp(log_likelihood_ratio(scores, shift))
+        terms *= np.exp(_log_weights(space, scores, shift))
         sums += Sums(count, int(hit.sum()), terms.sum(axis=1), terms @ terms.T)
         yield sums
 
@@ -79,6 +79,22 @@ def _draw(space: Space, shift: Floats, count: int, rng: np.random.Generator) -> 
     """Draw shifted scores. The first of them pick the finite inputs' states, by their quantiles (eq. 21)."""
     scores, inputs = shift[:, None] + rng.standard_normal((len(shift), count)), len(space.first)
     return scores, Draws(space.finite.quantiles(ndtr(scores[:inputs])), scores[inputs:])
+
+
+def _log_weights(space: Space, scores: Floats, shift: Floats) -> Floats:
+    """Return eq. 23, averaged for each finite input over the scores that pick the same state.
+
+    That is the state's true probability over its shifted one, which varies far less than the score's own ratio.
+    """
+    inputs = len(space.first)
+    total = log_likelihood_ratio(scores[inputs:], shift[inputs:])
+    for k, one in enumerate(space.finite.inputs):
+        probability = one.probability[np.argsort(one.values.sum(axis=1), kind="stable")]
+        rungs = np.cumsum(probability)[:-1]
+        shifted_probability = np.diff(ndtr(ndtri(rungs.clip(0, 1)) - shift[k]), prepend=0.0, append=1.0)
+        rank = rungs.searchsorted(ndtr(scores[k]), side="right")
+        total += np.log(probability[rank] / np.maximum(shifted_probability[rank], 1e-300))
+    return total
 
 
 def _pilot(rule: Rule, space: Space, judge: Judge, budget: int, rng: np.random.Generator) -> Floats:

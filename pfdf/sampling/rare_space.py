@@ -119,7 +119,7 @@ class Space:
 
     @cached_property
     def _channels(self) -> list[tuple[int, Floats, Floats, Floats]]:
-        """For each signal of a copula: its row, its score's loadings, and its mean and mean slope by that score's shift."""
+        """For each signal of a copula: its row, its score's loadings, and its mean and slope by that score's shift."""
         offsets = _SCORES - _SCORES[:, None]
         kernel = np.exp(-(offsets**2) / 2)
         kernel /= kernel.sum(axis=1, keepdims=True)

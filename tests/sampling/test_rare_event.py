@@ -1,0 +1,159 @@
+import numpy as np
+import pytest
+from pypower.api import case14
+from rare_problems import PROBLEMS, lines, normal_draw
+from scipy import optimize, stats
+
+import pfdf
+from pfdf.grid.outputs import select_outputs
+from pfdf.inputs.evaluate import Evaluator
+from pfdf.sampling import rare_judge
+from pfdf.sampling.rare_linear import PiecewiseLinear
+from pfdf.sampling.rare_shifts import conditional_mean_shift, laplace_shift, newton_shift
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_the_default_finds_exact_answers(name):
+    problem = PROBLEMS[name]()
+    rare = problem.estimate(rng=1)
+    assert 1.96 * rare.standard_error <= 0.1 * rare.probability
+    assert rare.probability == pytest.approx(problem.probability, abs=3.5 * rare.standard_error)
+    assert rare.power_flows < 4000
+    if problem.frequency is not None:
+        assert rare.frequency_error < 0.15 * rare.frequency
+        assert rare.frequency == pytest.approx(problem.frequency, abs=3.5 * rare.frequency_error)
+        assert rare.duration == pytest.approx(problem.probability / problem.frequency, abs=3.5 * rare.duration_error)
+        assert "events a year" in str(rare)
+
+
+def test_wrong_guesses_cost_flows_but_not_truth(monkeypatch):
+    from pfdf.sampling.rare_design import Design
+
+    guess = Design._margins
+    monkeypatch.setattr(Design, "_margins", lambda *arguments: guess(*arguments) - 4.0)
+    problem = PROBLEMS["one_way"]()
+    rare = problem.estimate(rng=1)
+    assert rare.probability == pytest.approx(problem.probability, abs=3.5 * rare.standard_error)
+
+
+@pytest.mark.parametrize("method", ["newton", "laplace", "mean"])
+@pytest.mark.parametrize("name", ["one_way", "chains"])
+def test_the_papers_shifts_find_an_event_with_one_way_to_it(name, method):
+    problem = PROBLEMS[name]()
+    rare = problem.estimate(method=method, relative_error=0.15, rng=2)
+    assert rare.probability == pytest.approx(problem.probability, abs=3.5 * rare.standard_error)
+    if problem.frequency is not None:
+        assert rare.frequency == pytest.approx(problem.frequency, abs=3.5 * rare.frequency_error)
+
+
+def test_each_shift_has_its_closed_form_on_a_half_space():
+    scores = np.random.default_rng(0).standard_normal((2, 200_000))
+    pilot = scores, np.zeros(scores.shape[1]), scores[0] - 1
+    best = optimize.minimize_scalar(lambda shift: shift**2 + stats.norm.logsf(1 + shift)).x
+    assert laplace_shift(*pilot) == pytest.approx([1, 0], abs=1e-9)
+    assert conditional_mean_shift(*pilot) == pytest.approx([stats.norm.pdf(1) / stats.norm.sf(1), 0], abs=0.015)
+    assert newton_shift(*pilot) == pytest.approx([best, 0], abs=0.015)
+
+
+def test_a_held_voltage_falls_once_its_reactive_limit_binds():
+    network = pfdf.read_network(case14())
+    load = {"buses": "all", "process": {"distribution": "normal", "mean": 0.8, "std": 0.1}, "shared": True}
+    study = pfdf.Study(network, load=load, reactive_limits=True)
+    evaluator = Evaluator(study._model, select_outputs(network, ["vm:8"]))
+    usual, level = evaluator.values(np.array([[0.95, 1.3]])).values[0]
+    assert usual == 1.09 > level
+    rare = pfdf.rare_event(study, "vm:8", below=level, rng=1)
+    assert rare.probability == pytest.approx(stats.norm.sf(5), abs=3.5 * rare.standard_error)
+
+
+def test_states_with_no_solution_are_reported_and_not_counted():
+    # A lossless line of 0.25 p.u. collapses at 200 MW, and holds 0.8 p.u. at 192 MW.
+    study = pfdf.Study(lines(x_pu=0.25), injection=normal_draw(25.0))
+    with pytest.warns(pfdf.PfdfWarning, match="no AC solution"):
+        rare = pfdf.rare_event(study, "vm:2", below=0.8, rng=1)
+    exact = stats.norm.sf(192, 100, 25) - stats.norm.sf(4)
+    assert rare.probability == pytest.approx(exact, abs=3.5 * rare.standard_error)
+    assert rare.unsolved_probability == pytest.approx(stats.norm.sf(4), rel=0.5)
+    assert rare.unsolved_flows > 0
+
+
+@pytest.mark.parametrize("output", ["vm:14", "va:9", "p:7", "q:7", "s:7", "loading:7", "pg:1", "pg:2", "df:system"])
+def test_the_linear_model_follows_the_ac_flow_through_outages(output):
+    study = pfdf.load_study("ieee14").replace(limit={"branches": "all", "rating_mva": 100})
+    model = study._model
+    evaluator = Evaluator(model, select_outputs(model.network, [output], regulation=True))
+    signals = model.mean[:, None] * (1 + 0.05 * np.random.default_rng(0).standard_normal((len(model.mean), 40)))
+    signals[model.outage_signals[5], 10:30] = signals[model.outage_signals[17], 20:] = 0
+    exact, linear = evaluator.values(signals).values[0], PiecewiseLinear(evaluator).values(signals)
+    assert np.abs(linear - exact).max() < 0.06 * np.ptp(exact)
+    signals[model.outage_signals[0], :20] = signals[model.outage_signals[13], 20:] = 0
+    assert np.isnan(PiecewiseLinear(evaluator).values(signals)).all(), "a large turn or an island needs the AC flow"
+
+
+def test_the_linear_model_saves_flows():
+    problem = PROBLEMS["one_way"]()
+    rare = problem.estimate(method="mean", model="linear", rng=1)
+    assert rare.probability == pytest.approx(problem.probability, abs=3.5 * rare.standard_error)
+    assert rare.power_flows < 20
+
+
+def test_every_flow_is_counted_and_a_seed_repeats(monkeypatch):
+    counts, values = [], Evaluator.values
+    monkeypatch.setattr(Evaluator, "values", lambda self, x: counts.append(x.shape[1]) or values(self, x))
+    problem = PROBLEMS["two_ways"]()
+    rare = problem.estimate(rng=3)
+    assert rare.power_flows == 1 + sum(counts)
+    assert problem.estimate(rng=3).probability == rare.probability != problem.estimate(rng=4).probability
+    with pytest.raises(pfdf.PfdfError, match="no frequency or duration"):
+        _ = rare.duration
+
+
+def test_events_that_are_certain_or_impossible():
+    study = PROBLEMS["chains"]().study
+    assert pfdf.rare_event(study, "vm:1", above=0.9, rng=1).probability == pytest.approx(1, abs=0.02)
+    with pytest.warns(pfdf.PfdfWarning, match="no sample was in the event"):
+        never = pfdf.rare_event(study, "p:1", above=500, max_flows=500, rng=1)
+    assert never.probability == never.frequency == never.duration == 0
+    assert never.power_flows <= 550
+    assert pfdf.rare_event(pfdf.Study(lines()), "p:1", above=99, rng=1).probability == pytest.approx(1, abs=0.02)
+
+
+def test_a_poor_sample_gets_a_warning():
+    with pytest.warns(pfdf.PfdfWarning, match="effective sample size"):
+        PROBLEMS["chains"]().estimate(method="mean", max_flows=600, rng=1)
+
+
+def test_ctrl_c_returns_what_is_done(monkeypatch):
+    margins = rare_judge.Judge.margins
+
+    def interrupted(judge, signals):
+        if judge.spent > 600:
+            raise KeyboardInterrupt
+        return margins(judge, signals)
+
+    monkeypatch.setattr(rare_judge.Judge, "margins", interrupted)
+    problem = PROBLEMS["one_way"]()
+    rare = problem.estimate(relative_error=0.001, rng=1)
+    assert rare.partial
+    assert rare.probability == pytest.approx(problem.probability, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"above": None}, "exactly one of"),
+        ({"above": [1, 2]}, "one finite number"),
+        ({"output": "vm"}, "KIND:ELEMENT"),
+        ({"output": "vm:7"}, "no bus 7"),
+        ({"method": "laplas"}, 'did you mean "laplace"'),
+        ({"model": "dc"}, "model must be one of"),
+        ({"relative_error": 10}, "between 0 and 1"),
+        ({"max_flows": 10}, "max_flows"),
+        ({"study": "rts79"}, "takes a Study"),
+    ],
+)
+def test_bad_requests_are_refused(options, message):
+    with pytest.raises(pfdf.PfdfError, match=message):
+        pfdf.rare_event(**{"study": pfdf.Study(lines()), "output": "p:1", "above": 1.0, **options})
