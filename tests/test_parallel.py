@@ -75,6 +75,11 @@ def test_spawned_processes_give_the_local_answer_even_if_one_is_killed():
             assert list(ordered_map(fatal_at_five, Parcel(), range(20), executor=pool)) == list(range(20))
 
 
+def test_a_worker_of_another_version_is_refused():
+    with pytest.raises(pfdf.PfdfError, match=r"was started with 0\.0"):
+        _parallel._work_in_process(("0.0", "run"), b"", 1)
+
+
 def free_port():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

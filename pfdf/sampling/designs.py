@@ -77,7 +77,7 @@ def correlated_hypercube(factor: Floats, count: int, rng: np.random.Generator) -
     """
     guide = factor @ rng.standard_normal((len(factor), count))
     strata = _ranks(guide)
-    return stratum_scores(strata, betainc(strata + 1, count - strata, ndtr(guide)))
+    return stratum_scores(strata, betainc(strata + 1.0, count - strata, ndtr(guide)).astype(float))
 
 
 def _ranks(rows: Floats) -> Ints:

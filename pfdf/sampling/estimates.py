@@ -11,7 +11,7 @@ from pfdf.grid.outputs import UNITS, Outputs
 from pfdf.inputs.model import Model
 from pfdf.results.curve import Curve, Cuts
 from pfdf.sampling.cells import Cells, limit_edges, noise_levels
-from pfdf.sampling.plan import Plan, why_timeless
+from pfdf.sampling.plan import Plan
 from pfdf.sampling.tally import Tally
 
 _Z95 = float(ndtri(0.975))
@@ -63,7 +63,7 @@ def _for_few_events(error: Any, size: Any, skew: Any) -> Any:
 def make_curves(model: Model, outputs: Outputs, cells: Cells, estimates: Estimates) -> Iterator[Curve]:
     """Yield each output's curve."""
     why = f'method "{estimates.method}" has no chronology; use method "sequential"'
-    why = why_timeless(model) if model.timeless_inputs else "" if estimates.method == "sequential" else why
+    why = "" if estimates.method == "sequential" else model.why_timeless or why
     tally, solved = estimates.tally, 1 - estimates.mean("unsolved")
     shift = estimates.mean("first_moment") / solved
     std = np.sqrt(np.maximum(estimates.mean("second_moment") / solved - shift**2, 0.0))

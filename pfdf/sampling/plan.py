@@ -22,7 +22,7 @@ _MOST_STATES, _MOST_VOLTAGES = 32_768, 10_000_000
 # A run that is nearly one pass of a series is made a whole one.
 _NEARLY_A_CYCLE = 0.9
 # Tables of outputs by cells: in the totals and the curves, and in each batch that is under way.
-_TABLES_KEPT, _TABLES_PER_THREAD = 20, 12
+_TABLES_KEPT, _TABLES_PER_THREAD = 28, 12
 _MEMORY_IF_UNKNOWN = 16e9
 
 
@@ -74,7 +74,7 @@ def _sequential(model: Model, years: float, largest: int) -> Plan:
     if isinstance(years, bool) or not isinstance(years, Real) or not 0 < years < math.inf:
         raise PfdfError(f"years must be a positive number, not {years!r}")
     if model.timeless_inputs:
-        raise PfdfError(f'{model.name}: the sequential method cannot run: {why_timeless(model)}. Use "lhs" or "mc"')
+        raise PfdfError(f'{model.name}: the sequential method cannot run: {model.why_timeless}. Use "lhs" or "mc"')
     inputs = [one for one in model.inputs if isinstance(one, FiniteInput)]
     hours, notes, whole = float(years) * HOURS_PER_YEAR, [], False
     cycle_h = next((one.cycle_h for one in inputs if one.cycle_h is not None), None)
@@ -97,13 +97,6 @@ def _sampled(method: str, samples: int, largest: int) -> Plan:
     count, (fewest, most) = int(samples), _HYPERCUBES
     batches = min(max(count // _SAMPLES_WORTH_A_BATCH, fewest if method == "lhs" else 1), most, count)
     return Plan(method, count, max(batches, math.ceil(count / largest)), count)
-
-
-def why_timeless(model: Model) -> str:
-    """Say which inputs rule out frequencies."""
-    names = model.timeless_inputs
-    listed = ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
-    return f"some inputs have probabilities but no rates or timestamps ({listed})"
 
 
 def check_memory(model: Model, outputs: int, threads: int) -> None:

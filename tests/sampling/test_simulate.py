@@ -151,5 +151,5 @@ def test_a_study_in_which_nothing_solves_is_refused():
 
 def test_a_run_that_would_not_fit_is_refused(monkeypatch):
     monkeypatch.setattr("pfdf.sampling.plan._physical_memory", lambda: 1e6)
-    with pytest.raises(pfdf.PfdfError, match="Pick at most 2 with outputs="):
+    with pytest.raises(pfdf.PfdfError, match="Pick at most 1 with outputs="):
         pfdf.simulate(chain_study(), threads=1)
