@@ -7,6 +7,7 @@ cdef enum:
     # The columns of `Pieces.layout`.
     INSIDE, STATES, WIDTH, TABLE_AT, STATE_AT, EDGE_AT, EDGES
 
+cdef double ONE_SIDED = 0.7
 cdef double NEGLIGIBLE = 1e-15  # the ends of a table that hold less probability than this are cut off
 
 
@@ -30,7 +31,7 @@ cdef class Pieces:
         cdef double slope, curvature
         memset(values, 0, states * sizeof(double))
         for column in range(self.layout[piece, WIDTH]):
-            slope, curvature = factors[2 * column], factors[2 * column + 1]
+            slope, curvature = factors[4 * column], factors[4 * column + 1]
             for k in range(states):
                 values[k] += slope * x[k] + curvature * x[states + k]
             x += 2 * states
@@ -41,22 +42,20 @@ cdef class Pieces:
         cdef double high = factors[0] + 2 * factors[1] * self.bounds[piece, 1]
         return copysign(1, low) if self.layout[piece, WIDTH] == 1 and low * high > 0 else 0
 
-    cdef void count_steps(self, intp piece, const double* values, double* steps, Sum* total) noexcept nogil:
-        """The incremental frequency of each state, for any values (Zhu et al. 2018, eq. 14)."""
-        cdef intp first = self.layout[piece, EDGE_AT], at, s, t
-        cdef double rise, step, crossing = 0, jump = 0
+    cdef void count_steps(self, intp piece, const double* values, const double* leaving, double* steps) noexcept nogil:
+        """The incremental frequency of each state, for any values (Zhu et al. 2018, eq. 14).
+
+        A transition out of the piece goes up or down as ``leaving`` does.
+        """
+        cdef intp first = self.layout[piece, EDGE_AT], inside = self.layout[piece, INSIDE], at, s, t
+        cdef double rise, step
         memset(steps, 0, self.layout[piece, STATES] * sizeof(double))
         for at in range(first, first + self.layout[piece, EDGES]):
             s, t = self.edges[at, 0], self.edges[at, 1]
-            rise = values[t] - values[s]
+            rise = values[t] - values[s] if t < inside else leaving[t] - leaving[s]
             step = self.rate[at] * ((rise > 0) - (rise < 0))
             steps[s] += step
             steps[t] -= step
-            crossing += step * rise
-            jump += self.rate[at] * rise * rise
-        if self.layout[piece, WIDTH] > 1:
-            total.crossing += crossing
-            total.jump += jump
 
 
 ctypedef struct Table:
@@ -77,6 +76,16 @@ cdef inline void dual_product(distinct p, distinct f, const double* q, const dou
         f[2 * k + 1] = fr * qi + fi * qr + pr * g[2 * k + 1] + pi * g[2 * k]
 
 
+cdef void count_turns(Sum total, Table table, intp points, double* cuts) noexcept nogil:
+    """Add the crossings that the turning of the sum's direction makes. Those between regions stay as they are."""
+    cdef double z, balance = cuts[2 * points + 1], farthest = 4 * sqrt(total.variance)
+    cdef int k
+    for k in range(<int>points if total.twist > 0 else 0):
+        z = clipped(table.origin + k * table.cell, -farthest, farthest)
+        z = larger(total.turns[0] + z * (total.turns[1] + z * total.turns[2]), -0.5)
+        cuts[2 * k + 1] += z * (cuts[2 * k + 1] - balance * cuts[2 * k])
+
+
 @cython.final
 cdef class Convolution:
     """The tables of an `Expansion`: probability and crossing frequency at each cut, before the bend.
@@ -91,7 +100,7 @@ cdef class Convolution:
     cdef object memory, forward, inverse
     cdef Table* tables
     cdef double[:, ::1] cuts, terms, term_spectra, spectra, sums
-    cdef double[::1] values, steps, lows
+    cdef double[::1] values, steps, sizes, lows
     cdef intp[::1] owner
     cdef intp points, longest, waiting, last_owner
 
@@ -115,12 +124,12 @@ cdef class Convolution:
         for k in range(self.piece_of.shape[0]):
             states += pieces.layout[self.piece_of[k], STATES] // pieces.layout[self.piece_of[k], WIDTH] + 1
         self.cuts, self.lows = np.empty((at, 2)), np.empty(expansion.size)
-        self.values, self.steps = np.empty(states), np.empty(states)
+        self.values, self.steps, self.sizes = np.empty((3, states))
         for k in range(sizes.shape[0]):
             outputs = np.flatnonzero(np.equal(points, sizes[k]))
             if len(outputs):
                 self.convolve_all(outputs, sizes[k], plans(sizes[k]))
-        self.values = self.steps = expansion.kept = expansion.kept_factors = None
+        self.values = self.steps = self.sizes = expansion.kept = expansion.kept_factors = None
 
     cdef void convolve_all(self, const intp[::1] outputs, intp points, plans) except *:
         cdef intp batch, first, used, k, room
@@ -219,8 +228,11 @@ cdef class Convolution:
         cdef double* mass
         cdef double* flux
         cdef intp k, point
-        if sense == 0:
-            self.pieces.count_steps(piece, values, &self.steps[0], &self.expansion.sums[output])
+        if self.leaves_by_modulus(output, piece):
+            self.count_modulus_steps(output, slot, piece, values)
+            sense, steps = 1, &self.steps[0]
+        elif sense == 0:
+            self.pieces.count_steps(piece, values, values, &self.steps[0])
             sense, steps = 1, &self.steps[0]
         if self.pieces.layout[piece, INSIDE] == 1:
             table.leak += sense * steps[0]
@@ -237,6 +249,24 @@ cdef class Convolution:
             flux[point + 1] += step * part
             blur += probability[k] * part * (1 - part)
         return blur
+
+    cdef inline bint leaves_by_modulus(self, intp output, intp piece) noexcept nogil:
+        """Whether a piece has neighbours, in a region where a modulus keeps to one side of its least value."""
+        cdef const Sum* total = &self.expansion.sums[output]
+        cdef bint split = self.pieces.layout[piece, STATES] > self.pieces.layout[piece, INSIDE]
+        return total.folds and split and total.mean + total.tilt * total.across > ONE_SIDED * sqrt(total.variance) * (1 + total.tilt * total.tilt)
+
+    cdef void count_modulus_steps(self, intp output, intp slot, intp piece, const double* values) noexcept nogil:
+        """A jump to another region may pass zero, so it is the modulus that says whether it rises."""
+        cdef const Sum* total = &self.expansion.sums[output]
+        cdef double* sizes = &self.sizes[0]
+        cdef double along, across
+        cdef intp k
+        self.pieces.evaluate(piece, &self.expansion.kept_factors[output, slot, 2], sizes)
+        for k in range(self.pieces.layout[piece, STATES]):
+            along, across = total.mean + values[k], total.across + sizes[k]
+            sizes[k] = along * along + across * across
+        self.pieces.count_steps(piece, values, sizes, &self.steps[0])
 
     cdef double place_rest(self, const Sum* total, double cell, intp half, double* blur, double* mass) noexcept nogil:
         """Put the folded terms on the lattice, less as much of the blur as they can. Return their mean point."""
@@ -271,6 +301,7 @@ cdef class Convolution:
             crossing += scale * flux[k]
             highest = larger(highest, below)
             cuts[2 * k + 2], cuts[2 * k + 3] = highest, crossing + table.leak * below
+        count_turns(self.expansion.sums[output], table[0], self.points, cuts)
         table.first, table.last = 0, self.points
         while table.first < table.last - 1 and cuts[2 * table.first + 2] < NEGLIGIBLE:
             table.first += 1

@@ -10,6 +10,7 @@ cdef enum:
     CROSSING, JUMP = CROSSING + 4
 
 cdef double LEAST_SLOPE = 0.12  # the bend goes on straight where its slope has fallen to this
+cdef double MOST_TWIST = 0.4
 cdef double NOISE = 1e-13  # a spread below this share of the output's gradient is round-off
 
 
@@ -17,6 +18,10 @@ ctypedef struct Sum:
     double mean, variance
     double width  # about the range of the terms
     double square, cube, low, high  # the bend is z + square z^2 + cube z^3 from low to high, and straight beyond
+    # Other inputs turn the sum's direction: z is multiplied by 1 + twist * a standard normal, and the crossings by
+    # 1 + turns[0] + turns[1] z + turns[2] z^2.
+    double twist
+    double turns[3]
     intp terms
     # The folded terms: cumulants, a hard bound, and the series of their crossing frequency.
     double rest[3]
@@ -25,7 +30,7 @@ ctypedef struct Sum:
     double crossing, jump  # the rate of jumps times their size, and times its square, over all terms
     # For a modulus, the part across the sum's direction is across + tilt z + bow (z^2 - variance) + noise.
     bint folds, two_ended
-    double across, tilt, bow, noise
+    double across, tilt, bow, noise, noise_crossing
     Complex direction
     Complex far[4]
 
@@ -68,6 +73,7 @@ ctypedef struct Lane:
     double* slope
     double* curvature
     double* side_slope
+    double* side_curvature
     double linear_variance
 
 
@@ -82,8 +88,6 @@ cdef class Expansion:
     kinds, ends, coefficients, given, bent
         For each output: its kind, its two rows, c and d of both products (for a node, c is its scale), its value
         if it is no product, and whether to bend it.
-    axes
-        The direction in which each modulus counts as positive. Zeros are filled in, to be kept for other regions.
     pairs
         Rows of (column, i, j), where the column is the sum of columns i and j of one input.
     fold
@@ -100,7 +104,7 @@ cdef class Expansion:
     cdef const double[:, ::1] coefficients
     cdef const double[::1] given
     cdef const unsigned char[::1] bent
-    cdef double[:, ::1] axes, rows, panels, spare
+    cdef double[:, ::1] rows, panels, spare
     cdef double fold
     cdef intp count, size
     cdef object memory
@@ -109,28 +113,28 @@ cdef class Expansion:
     cdef double[:, :, ::1] kept_factors
     cdef readonly double[:, ::1] probed
 
-    def __init__(self, response, nodes, z, kinds, ends, coefficients, given, bent, axes, moments, pairs, fold, probes):
+    def __init__(self, response, nodes, z, kinds, ends, coefficients, given, bent, moments, pairs, fold, probes):
         self.response, self.nodes, self.z = response, nodes, z.view(float).reshape(-1, 2)
         self.kinds, self.ends, self.coefficients = kinds, ends, coefficients.view(float)
-        self.given, self.bent, self.axes = given, bent.view(np.uint8), axes.view(float).reshape(-1, 2)
+        self.given, self.bent = given, bent.view(np.uint8)
         self.moments, self.pairs, self.fold, self.probes = moments, pairs, fold, probes
         self.count, self.size = len(kinds), response.shape[3]
         self.memory = np.zeros(self.count * sizeof(Sum) // 8 + 1)
         cdef double[::1] memory = self.memory
         self.sums = <Sum*>&memory[0]
         room = min(self.size, 192 + np.count_nonzero(moments[FORCED]))
-        self.kept, self.kept_factors = np.empty((self.count, room), np.intc), np.empty((self.count, room, 2))
+        self.kept, self.kept_factors = np.empty((self.count, room), np.intc), np.empty((self.count, room, 4))
         self.probed = np.empty((self.count, self.probes.shape[1]))
 
     def expand(self, Jacobian jacobian, Columns columns, double[:, :, ::1] terms=None):
         """Build the sums. ``terms`` gets the slopes and curvatures by which each output rises, if it is given."""
         cdef Lane lanes[LANES]
         cdef intp block, first, k, used
-        self.rows, self.spare = np.zeros((3 * LANES, self.size)), np.zeros((LANES + 2, self.size))
+        self.rows, self.spare = np.zeros((4 * LANES, self.size)), np.zeros((LANES + 2, self.size))
         self.panels = np.empty((3, NODE * jacobian.size))
         for k in range(LANES):
-            lanes[k].slope, lanes[k].curvature = &self.rows[3 * k, 0], &self.rows[3 * k + 1, 0]
-            lanes[k].side_slope = &self.rows[3 * k + 2, 0]
+            lanes[k].slope, lanes[k].curvature = &self.rows[4 * k, 0], &self.rows[4 * k + 1, 0]
+            lanes[k].side_slope, lanes[k].side_curvature = &self.rows[4 * k + 2, 0], &self.rows[4 * k + 3, 0]
         with nogil:
             for block in range((self.count + LANES - 1) // LANES):
                 first = LANES * block
@@ -157,10 +161,8 @@ cdef class Expansion:
         return np.asarray(out)
 
     cdef void copy_terms(self, intp output, const Lane* lane, double[:, :, ::1] terms) noexcept nogil:
-        cdef double sign = -1 if self.sums[output].folds and self.sums[output].mean < 0 else 1
-        cdef intp k
-        for k in range(self.size):
-            terms[output, 0, k], terms[output, 1, k] = sign * lane.slope[k], sign * lane.curvature[k]
+        memcpy(&terms[output, 0, 0], lane.slope, self.size * sizeof(double))
+        memcpy(&terms[output, 1, 0], lane.curvature, self.size * sizeof(double))
 
     cdef inline Complex node(self, intp row) noexcept nogil:
         return number(self.z[row, 0], self.z[row, 1])
@@ -174,23 +176,12 @@ cdef class Expansion:
         elif curvature != NULL:
             memset(curvature, 0, self.size * sizeof(double))
 
-    cdef double weighted_sum(self, const double* row) noexcept nogil:
-        cdef double total[LANES]
-        cdef const double* variance = &self.moments[VARIANCE, 0]
-        cdef intp block, start, k
-        memset(total, 0, sizeof(total))
-        for block in range(self.size // LANES):
-            start = LANES * block
-            for k in range(LANES):
-                total[k] += variance[start + k] * row[start + k]
-        return lane_sum(total)
-
     cdef void open(self, intp output, Lane* lane) noexcept nogil:
         """Find an output's form, and its response to each column."""
         cdef Sum* total = &self.sums[output]
         cdef const Complex* c = <const Complex*>&self.coefficients[output, 0]
         cdef const double* variance = &self.moments[VARIANCE, 0]
-        cdef intp kind = self.kinds[output]
+        cdef intp kind = self.kinds[output], k
         cdef double scale
         lane.a, lane.b = self.ends[output, 0], self.ends[output, 1]
         if kind == SIZE or kind == GREATER_SIZE:
@@ -202,14 +193,17 @@ cdef class Expansion:
             lane.form = node_form(kind, self.node(lane.a), c[0].re, self.given[output])
         self.respond(lane.form, lane, lane.slope, lane.curvature)
         lane.linear_variance = weighted_dot(variance, lane.slope, lane.slope, self.size)
-        total.mean = lane.form.value + self.weighted_sum(lane.curvature)
+        total.mean = lane.form.value + dot(variance, lane.curvature, self.size)
         if total.folds:
-            self.respond(lane.sideways, lane, lane.side_slope, &self.spare[0, 0])
-            total.across = lane.sideways.value + self.weighted_sum(&self.spare[0, 0])
+            self.respond(lane.sideways, lane, lane.side_slope, lane.side_curvature)
+            total.across = lane.sideways.value + dot(variance, lane.side_curvature, self.size)
             scale = weighted_dot(variance, lane.slope, lane.side_slope, self.size)
             total.tilt = scale / lane.linear_variance if lane.linear_variance > 0 else 0
             scale = weighted_dot(variance, lane.side_slope, lane.side_slope, self.size) - scale * total.tilt
             total.noise = sqrt(larger(scale, 0))
+            for k in range(self.size):
+                self.spare[0, k] = fabs(lane.side_slope[k] - total.tilt * lane.slope[k])
+            total.noise_crossing = dot(&self.moments[CROSSING, 0], &self.spare[0, 0], self.size)
 
     cdef Heading heading(self, Lane* lane, const Complex* c) noexcept nogil:
         cdef const double* variance = &self.moments[VARIANCE, 0]
@@ -233,22 +227,16 @@ cdef class Expansion:
         cdef const Complex* far = near + 2
         cdef Heading best = self.heading(lane, near), other
         cdef Complex e
-        cdef double sense = 1
-        if self.axes[output, 0] == 0 and self.axes[output, 1] == 0:
-            self.axes[output, 0], self.axes[output, 1] = best.axis.re, best.axis.im
         total.folds, total.two_ended = True, self.kinds[output] == GREATER_SIZE and best.reach > 0
         if total.two_ended:
             lane.a, lane.b = lane.b, lane.a
             other = self.heading(lane, far)
             if other.reach > best.reach:
-                best, near, far, sense = other, far, near, -1
+                best, near, far = other, far, near
             else:
                 lane.a, lane.b = lane.b, lane.a
             far_product(self.node(lane.a), near, far, total.far)
-        e = best.direction
-        if sense * (e.re * self.axes[output, 0] + e.im * self.axes[output, 1]) < 0:
-            e = number(-e.re, -e.im)
-        total.direction = e
+        e = total.direction = best.direction
         lane.form = product_form(self.node(lane.a), self.node(lane.b), near[0], near[1], e)
         lane.sideways = product_form(self.node(lane.a), self.node(lane.b), near[0], near[1], number(-e.im, e.re))
 
@@ -274,6 +262,62 @@ cdef class Expansion:
         for k in range(used):
             if scale[k] > 0:
                 self.bend_one(first + k, &lanes[k], k)
+        self.slope_changes(used, lanes, jacobian, columns, weights)
+        for k in range(used):
+            if scale[k] > 0:
+                self.twist_one(&self.sums[first + k], &lanes[k], weights + k)
+
+    cdef void slope_changes(
+        self, intp used, const Lane* lanes, Jacobian jacobian, Columns columns, double* changes
+    ) noexcept nogil:
+        """Find how each column's slope changes along the steepest direction, by two transposed solves."""
+        cdef const double* first = &self.panels[0, 0]
+        cdef double* weights = &self.panels[1, 0]
+        cdef double* gradient = &self.panels[2, 0]
+        cdef double own[4]
+        cdef intp k, a, b, part, at
+        memset(weights, 0, 2 * self.panels.shape[1] * sizeof(double))
+        for k in range(used):
+            a, b = NODE * self.nodes[lanes[k].a] + k, NODE * self.nodes[lanes[k].b] + k
+            quadratic_gradient(&lanes[k].form, number(first[a], first[a + LANES]), number(first[b], first[b + LANES]), own)
+            for part in range(4):
+                at = (a if part < 2 else b) + LANES * (part % 2)
+                weights[at] += lanes[k].form.gradient[part]
+                gradient[at] += own[part]
+        jacobian.solve_transposed(weights)
+        jacobian.take_product_gradient(weights, first, gradient)
+        jacobian.solve_transposed(gradient)
+        jacobian.drop_unknown_parts(gradient)
+        columns.project(gradient, changes)
+
+    cdef void twist_one(self, Sum* total, const Lane* lane, const double* changes) noexcept nogil:
+        """Measure the change of the slopes that neither the bend nor the terms' own curvature gives."""
+        cdef const double* variance = &self.moments[VARIANCE, 0]
+        cdef double* step = &self.spare[0, 0]
+        cdef double* left = &self.spare[1, 0]
+        cdef double along, spread = sqrt(lane.linear_variance)
+        cdef double rates[4]
+        cdef intp at, i, j
+        along = 1 / lane.linear_variance
+        for i in range(self.size):
+            step[i] = along * variance[i] * lane.slope[i]
+            left[i] = changes[LANES * i] - 2 * lane.curvature[i] * step[i]
+        for at in range(self.pairs.shape[0]):
+            i, j = self.pairs[at, 1], self.pairs[at, 2]
+            along = lane.curvature[self.pairs[at, 0]] - lane.curvature[i] - lane.curvature[j]
+            left[i] -= along * step[j]
+            left[j] -= along * step[i]
+        along = weighted_dot(variance, left, lane.slope, self.size) / lane.linear_variance
+        for i in range(self.size):
+            left[i] -= along * lane.slope[i]
+        total.twist = sqrt(weighted_dot(variance, left, left, self.size))
+        along = spread * smaller(1, MOST_TWIST / (total.twist + 1e-300))
+        total.twist = smaller(total.twist, MOST_TWIST)
+        crossing_rates(lane.slope, left, &self.moments[CROSSING, 0], self.size, along, rates)
+        if rates[3] > 0:
+            total.turns[0] = rates[1] / rates[3] - 1
+            total.turns[1] = (rates[2] - rates[0]) / (2 * TAIL_SCORE * spread * rates[3])
+            total.turns[2] = (rates[2] + rates[0] - 2 * rates[1]) / (2 * (TAIL_SCORE * spread) ** 2 * rates[3])
 
     cdef void bend_one(self, intp output, Lane* lane, intp k) noexcept nogil:
         """Fit the curvature between inputs by square * slope_i * slope_j, and take that out of each one's own."""
@@ -312,16 +356,13 @@ cdef class Expansion:
 
     cdef void probe(self, intp output, const Lane* lane) noexcept nogil:
         cdef const Sum* total = &self.sums[output]
-        cdef double* ones = &self.spare[0, 0]
         cdef double linear, z, across
-        cdef intp state, k
-        for k in range(self.size if self.probes.shape[1] else 0):
-            ones[k] = 1
+        cdef intp state
         for state in range(self.probes.shape[1]):
-            linear = weighted_dot(ones, lane.slope, &self.probes[0, state, 0], self.size)
-            z = bend(total, linear + weighted_dot(ones, lane.curvature, &self.probes[1, state, 0], self.size))
+            linear = dot(lane.slope, &self.probes[0, state, 0], self.size)
+            z = bend(total, linear + dot(lane.curvature, &self.probes[1, state, 0], self.size))
             if total.folds:
-                across = weighted_dot(ones, lane.side_slope, &self.probes[0, state, 0], self.size)
+                across = dot(lane.side_slope, &self.probes[0, state, 0], self.size)
                 across += total.across + total.tilt * (z - linear) + total.bow * (z * z - lane.linear_variance)
                 self.probed[output, state] = sqrt(squared_size(total, total.mean + z, across))
             else:
@@ -350,6 +391,8 @@ cdef class Expansion:
                 self.kept[output, total.terms] = <int>k
                 self.kept_factors[output, total.terms, 0] = lane.slope[k]
                 self.kept_factors[output, total.terms, 1] = lane.curvature[k]
+                self.kept_factors[output, total.terms, 2] = lane.side_slope[k]
+                self.kept_factors[output, total.terms, 3] = lane.side_curvature[k]
                 total.terms += 1
                 extent = self.moments[EXTENT, k]
                 total.width += extent * (1.6 * fabs(lane.slope[k]) + extent * fabs(lane.curvature[k]))

@@ -119,3 +119,23 @@ cdef void rest_steps(const double* series, const double* density, intp size, dou
     for k in range(size - 4):
         g = density + k
         steps[k + 2] += c2 * (g[4] - 2 * g[3] + 2 * g[1] - g[0]) - c3 * (g[4] - 4 * g[3] + 6 * g[2] - 4 * g[1] + g[0])
+
+
+cdef void crossing_rates(
+    const double* slope, const double* change, const double* crossing, intp size, double spread, double* rates
+) noexcept nogil:
+    """The rate of jumps times their size: in the low tail, the middle and the high tail, then with fixed slopes."""
+    cdef double sums[4][LANES]
+    cdef double a, r, blur, weight, tail = TAIL_SCORE
+    cdef intp block, k
+    memset(sums, 0, sizeof(sums))
+    for block in range(size // LANES):
+        for k in range(LANES):
+            a, r, weight = slope[LANES * block + k], spread * change[LANES * block + k], crossing[LANES * block + k]
+            blur = 2 * r * r  # curvature across the steepest direction moves the slopes in every state
+            sums[0][k] += weight * sqrt((a - tail * r) * (a - tail * r) + blur)
+            sums[1][k] += weight * sqrt(a * a + blur)
+            sums[2][k] += weight * sqrt((a + tail * r) * (a + tail * r) + blur)
+            sums[3][k] += weight * fabs(a)
+    for k in range(4):
+        rates[k] = lane_sum(sums[k])

@@ -93,6 +93,13 @@ cdef inline double quadratic_part(const Form* form, Complex a, Complex b) noexce
     )
 
 
+cdef inline void quadratic_gradient(const Form* form, Complex a, Complex b, double* out) noexcept nogil:
+    out[0] = 2 * form.re_re * a.re + form.re_im * a.im + form.dot * b.re - form.cross * b.im
+    out[1] = 2 * form.im_im * a.im + form.re_im * a.re + form.dot * b.im + form.cross * b.re
+    out[2] = form.dot * a.re + form.cross * a.im
+    out[3] = form.dot * a.im - form.cross * a.re
+
+
 cdef void slopes(Form form, const double* a, const double* b, intp size, distinct out) noexcept nogil:
     """An output's first-order response to each column, from those of its nodes."""
     cdef intp k
@@ -128,7 +135,6 @@ cdef double third_coefficient(const Form* form, intp kind, Complex z, const Comp
 
 ctypedef struct Heading:
     Complex direction  # a unit vector
-    Complex axis  # the direction of greatest variance
     double reach  # how far from zero the product lies, at TAIL_SCORE
 
 
@@ -141,7 +147,7 @@ cdef Heading farthest_heading(Complex mean, double re_re, double re_im, double i
     cdef double angle = atan2(2 * re_im, re_re - im_im) / 2, spread
     cdef Complex e, pull
     cdef intp _
-    heading.axis = e = number(cos(angle), sin(angle))
+    e = number(cos(angle), sin(angle))
     if times_conjugate(mean, e).re < 0:
         e = number(-e.re, -e.im)
     for _ in range(4):

@@ -38,6 +38,16 @@ cdef inline double lane_sum(const double* lanes) noexcept nogil:
     return total
 
 
+cdef inline double dot(const double* x, const double* y, intp size) noexcept nogil:
+    cdef double total[LANES]
+    cdef intp block, k
+    memset(total, 0, sizeof(total))
+    for block in range(size // LANES):
+        for k in range(LANES):
+            total[k] += x[LANES * block + k] * y[LANES * block + k]
+    return lane_sum(total)
+
+
 cdef inline double weighted_dot(const double* w, const double* x, const double* y, intp size) noexcept nogil:
     cdef double total[LANES]
     cdef intp block, start, k

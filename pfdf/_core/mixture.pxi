@@ -1,30 +1,36 @@
 # Mix the regions of each output on one set of levels.
 #
-# A modulus is beyond a level on either side of its least value, so a mixture holds the crossings of both sides.
+# A modulus is beyond a level on either side of its least value. A jump from one side to the other crosses the level
+# twice and enters nothing, so a mixture counts such jumps too.
 
 cdef enum:
     # The rows of an output's mixture.
-    BELOW, UPPER_CROSSINGS, LOWER_CROSSINGS
+    BELOW, CROSSINGS, JUMPS_OVER, NOISE_CROSSINGS
 
 cdef enum:
     # The columns of an output's totals: weighted sums over its regions.
     WEIGHT, FIRST_MOMENT, SECOND_MOMENT, JUMP_SIZE, JUMP_SQUARE
 
-# Gauss-Hermite rules for the noise across a modulus: one point, then three, then seven.
+cdef double LEAST_TWIST = 0.025
+# Gauss-Hermite rules of one point, three and seven, and the normal density at the boundary below each point.
 cdef double[11] NOISE_SCORES = [
-    0, 0, 1.7320508075688772, -1.7320508075688772,
-    0, 1.1544053947399682, -1.1544053947399682, 2.366759410734541, -2.366759410734541,
-    3.7504397177257425, -3.7504397177257425,
+    0, -1.7320508076, 0, 1.7320508076,
+    -3.7504397177, -2.3667594107, -1.1544053947, 0, 1.1544053947, 2.3667594107, 3.7504397177,
 ]
 cdef double[11] NOISE_WEIGHTS = [
-    1, 2 / 3.0, 1 / 6.0, 1 / 6.0,
-    16 / 35.0, 0.24012317860501273, 0.24012317860501273, 0.030757123967586496, 0.030757123967586496,
-    0.0005482688559722177, 0.0005482688559722177,
+    1, 1 / 6.0, 2 / 3.0, 1 / 6.0,
+    0.0005482688559722177, 0.030757123967586496, 0.24012317860501273, 16 / 35.0,
+    0.24012317860501273, 0.030757123967586496, 0.0005482688559722177,
 ]
+cdef double[11] NOISE_BOUNDARIES = [0, 0, 0.2498, 0.2498, 0, 0.0019, 0.0705, 0.3315, 0.3315, 0.0705, 0.0019]
 
 
 cdef inline double cut_level(const Sum* total, const Table* table, intp cut) noexcept nogil:
     return bend(total, clipped(table.origin + <int>cut * table.cell, table.low, table.high))
+
+
+cdef inline bint twists(const Sum* total) noexcept nogil:
+    return total.twist > LEAST_TWIST and not total.folds
 
 
 cdef inline double size_at(const Sum* total, double z, double noise) noexcept nogil:
@@ -69,8 +75,8 @@ cdef void add_moments(const double* levels, const double* cuts, intp count, doub
 
 
 def extents(Convolution region):
-    """Return the least and the greatest level of each output of a region, and its lattice's spacing."""
-    cdef double[:, ::1] out = np.empty((3, region.expansion.count))
+    """Return the least and the greatest level of each output of a region."""
+    cdef double[:, ::1] out = np.empty((2, region.expansion.count))
     cdef const Sum* total
     cdef const Table* table
     cdef double low, high, noise
@@ -78,9 +84,11 @@ def extents(Convolution region):
     for k in range(region.expansion.count):
         total, table = &region.expansion.sums[k], &region.tables[k]
         low, high = cut_level(total, table, table.first), cut_level(total, table, table.last)
-        out[0, k], out[1, k], out[2, k] = total.mean + low, total.mean + high, table.cell
+        if twists(total):
+            low, high = low * (1 + NOISE_SCORES[3] * total.twist), high * (1 + NOISE_SCORES[3] * total.twist)
+        out[0, k], out[1, k] = total.mean + low, total.mean + high
         if total.folds:
-            noise = NOISE_SCORES[9] * total.noise
+            noise = NOISE_SCORES[10] * total.noise
             out[0, k] = larger(0, larger(total.mean + low, -total.mean - high))
             out[1, k] = larger(
                 larger(size_at(total, low, noise), size_at(total, low, -noise)),
@@ -89,31 +97,48 @@ def extents(Convolution region):
     return np.asarray(out)
 
 
+ctypedef struct Deposit:
+    # One output's cuts in a region, and the mixture that they are added to.
+    const double* cuts
+    intp count, size
+    double weight, centre
+    const double* knots
+    double* mixture
+    double* totals
+
+
 def add_region(Convolution region, double weight, const double[:, ::1] knots, const double[::1] centres,
                double[:, :, ::1] mixture, double[:, ::1] totals):
     """Add a region to the mixture of its outputs, and to their totals, whose moments are about ``centres``."""
-    cdef double[:, ::1] scratch = np.empty((2, region.longest + 1))
-    cdef double* levels = &scratch[0, 0]
+    cdef double[:, ::1] scratch = np.zeros((4, max(region.longest + 1, knots.shape[1])))
     cdef const Sum* total
     cdef const Table* table
-    cdef const double* cuts
-    cdef intp output, k, count, size = knots.shape[1]
+    cdef Deposit to
+    cdef intp output
     with nogil:
         for output in range(knots.shape[0]):
             total, table = &region.expansion.sums[output], &region.tables[output]
-            cuts, count = &region.cuts[table.at + table.first, 0], table.last - table.first + 1
-            bent_levels(total[0], table[0], count, levels)
-            totals[output, JUMP_SIZE] += weight * total.crossing
-            totals[output, JUMP_SQUARE] += weight * total.jump
+            to.cuts, to.count = &region.cuts[table.at + table.first, 0], table.last - table.first + 1
+            to.weight, to.centre, to.knots, to.size = weight, centres[output], &knots[output, 0], knots.shape[1]
+            to.mixture, to.totals = &mixture[output, 0, 0], &totals[output, 0]
+            to.totals[JUMP_SIZE] += weight * total.crossing
+            to.totals[JUMP_SQUARE] += weight * total.jump
+            bent_levels(total[0], table[0], to.count, &scratch[0, 0])
             if total.folds:
-                add_modulus(total, levels, &scratch[1, 0], cuts, count, weight, &knots[output, 0], size,
-                            centres[output], &mixture[output, 0, 0], &totals[output, 0])
-                continue
-            for k in range(count):
-                levels[k] += total.mean
-            add_moments(levels, cuts, count, centres[output], weight, &totals[output, 0])
-            add_side(levels, cuts, count, 1, weight, &knots[output, 0], size,
-                     &mixture[output, BELOW, 0], &mixture[output, UPPER_CROSSINGS, 0])
+                add_modulus(total, to, table.cell, &scratch[0, 0], &scratch[1, 0], &scratch[2, 0], &scratch[3, 0])
+            else:
+                add_plain(total, to, &scratch[0, 0], &scratch[1, 0])
+
+
+cdef void add_plain(const Sum* total, Deposit to, const double* along, distinct levels) noexcept nogil:
+    cdef intp first = twists(total), point, k
+    cdef double scale, share, mean = total.mean
+    for point in range(first, 1 + 3 * first):
+        scale, share = 1 + NOISE_SCORES[point] * total.twist, to.weight * NOISE_WEIGHTS[point]
+        for k in range(to.count):
+            levels[k] = mean + scale * along[k]
+        add_moments(levels, to.cuts, to.count, to.centre, share, to.totals)
+        add_side(levels, to.cuts, to.count, 1, share, to.knots, to.size, to.mixture, to.mixture + CROSSINGS * to.size)
 
 
 cdef void bent_levels(Sum total, Table table, intp count, distinct levels) noexcept nogil:
@@ -128,64 +153,73 @@ cdef void modulus_levels(Sum total, const double* along, intp count, double nois
         levels[k] = size_at(&total, along[k], noise)
 
 
+cdef inline double thinning(double x) noexcept nogil:
+    """The share of jumps that clear a gap, at x mean jumps: exp(-x), with the heavier tail of a mixture of sizes."""
+    return 1 / (1 + x * (1 + x / 2))
+
+
 cdef void add_modulus(
-    const Sum* total, const double* along, double* levels, const double* cuts, intp count, double weight,
-    const double* knots, intp size, double centre, double* mixture, double* totals,
+    const Sum* total, Deposit to, double cell, const double* along, double* levels, distinct below, distinct before
 ) noexcept nogil:
-    cdef double spread = sqrt(total.variance), share
+    cdef double spread = sqrt(total.variance), share, over, decay, rate, scale
     cdef double effect = total.noise * (total.noise + fabs(total.across) + 3 * fabs(total.tilt) * spread)
+    cdef double* crossings = to.mixture + CROSSINGS * to.size
     cdef intp first = 4, points = 7, point, least, k
     effect /= spread * larger(fabs(total.mean) - 3 * spread, total.noise) + 1e-300
     if effect < 0.3:
         first, points = (0, 1) if effect < 0.02 else (1, 3)
     for point in range(first, first + points):
-        share = weight * NOISE_WEIGHTS[point]
-        modulus_levels(total[0], along, count, NOISE_SCORES[point] * total.noise, levels)
-        add_moments(levels, cuts, count, centre, share, totals)
+        share = to.weight * NOISE_WEIGHTS[point]
+        modulus_levels(total[0], along, to.count, NOISE_SCORES[point] * total.noise, levels)
+        add_moments(levels, to.cuts, to.count, to.centre, share, to.totals)
         least = 0
-        for k in range(count):
+        for k in range(to.count):
             if levels[k] < levels[least]:
                 least = k
-        for k in range(least + 1, count):
+        for k in range(least + 1, to.count):
             levels[k] = larger(levels[k], levels[k - 1])
         for k in range(least - 1, -1, -1):
             levels[k] = larger(levels[k], levels[k + 1])
-        add_side(levels + least, cuts + 2 * least, count - least, 1, share, knots, size,
-                 mixture + BELOW * size, mixture + UPPER_CROSSINGS * size)
-        if least > 0:
-            add_side(levels + least, cuts + 2 * least, least + 1, -1, share, knots, size,
-                     mixture + BELOW * size, mixture + LOWER_CROSSINGS * size)
+        memset(below, 0, to.size * sizeof(double))
+        add_side(levels + least, to.cuts + 2 * least, to.count - least, 1, share, to.knots, to.size, below, crossings)
+        add_side(levels + least, to.cuts + 2 * least, least + 1, -1, share, to.knots, to.size, below, crossings)
+        rate, scale = to.weight * NOISE_BOUNDARIES[point] * total.noise_crossing / (total.noise + 1e-60), 1 / share
+        for k in range(to.size):
+            to.mixture[k] += below[k]
+            to.mixture[NOISE_CROSSINGS * to.size + k] += rate * fabs(scale * below[k] - before[k])
+            before[k] = scale * below[k]
+        if 0 < least < to.count - 1:
+            over = total.crossing * (to.cuts[2 * least + 2] - to.cuts[2 * least - 2]) / (2 * cell)
+            decay = 2 * total.crossing * total.crossing / (total.jump * over * share + 1e-60)
+            for k in range(to.size):
+                to.mixture[JUMPS_OVER * to.size + k] += over * (share - below[k]) * thinning(decay * below[k])
 
 
 def close_mixture(double[:, :, ::1] mixture, const double[:, ::1] totals):
-    """Turn the crossings of both sides into entries, in the row of upper crossings.
-
-    A jump from one side of a modulus to the other crosses both and enters nothing. Such jumps thin out as the gap
-    widens, at a rate that follows from the mean size of a jump.
-    """
+    """Turn crossings into entries, by taking out the jumps over the least value of a modulus."""
     cdef intp output, k, size = mixture.shape[2]
     cdef double* below
-    cdef double* upper
-    cdef double* lower
-    cdef double weight, through, decay, left
+    cdef double* crossings
+    cdef const double* over
+    cdef const double* noise
+    cdef double weight, left, part, decay
     with nogil:
         for output in range(mixture.shape[0]):
-            below, upper = &mixture[output, BELOW, 0], &mixture[output, UPPER_CROSSINGS, 0]
-            lower, weight = &mixture[output, LOWER_CROSSINGS, 0], totals[output, WEIGHT]
-            if weight <= 0:
-                continue
-            through = (upper[0] + lower[0]) / 2
-            if lower[0] > 0 and through > 0:
-                decay = 2 * totals[output, JUMP_SIZE] ** 2 / (totals[output, JUMP_SQUARE] * weight * through + 1e-300)
-            for k in range(size if lower[0] != 0 else 0):
-                left = smaller(upper[k], lower[k])
-                upper[k] += lower[k]
-                if left > 0 and through > 0:
-                    upper[k] -= 2 * smaller(left, through * exp(-decay * below[k]))
-            # Regions that disagree on the sign of a step leave a balance, which belongs to neither tail.
-            left = upper[0]
+            below, crossings = &mixture[output, BELOW, 0], &mixture[output, CROSSINGS, 0]
+            over, noise = &mixture[output, JUMPS_OVER, 0], &mixture[output, NOISE_CROSSINGS, 0]
+            weight = totals[output, WEIGHT]
+            # Nothing enters the lowest level. What crosses it jumps over, or is left where regions disagree on the
+            # sign of a step.
+            part = clipped(crossings[0] / (over[0] + 1e-300), 0, 2.5)
+            left = crossings[0] - part * over[0]
+            decay = 0
+            if over[0] > 0 and left > 0:
+                decay = 4 * totals[output, JUMP_SIZE] ** 2 / (totals[output, JUMP_SQUARE] * weight * left + 1e-60)
             for k in range(size):
-                upper[k] = larger(upper[k] - left * (1 - below[k] / weight), 0)
+                crossings[k] -= part * over[k] + left * (1 - below[k] / weight) * thinning(decay * below[k])
+                crossings[k] = larger(crossings[k], 0)
+                # The same transitions move a modulus along its sum and across it.
+                crossings[k] = sqrt(crossings[k] * crossings[k] + noise[k] * noise[k])
 
 
 def spaced_knots(const double[::1] low, const double[::1] high, const double[::1] centre, const double[::1] scale,

@@ -17,12 +17,24 @@ cdef inline void take_block(distinct target, const double* block, const double* 
         target[LANES + k] -= b2 * source[k] + b3 * source[LANES + k]
 
 
+cdef inline void take_transposed(distinct target, const double* block, const double* source) noexcept nogil:
+    cdef double transposed[4]
+    transposed[0], transposed[1], transposed[2], transposed[3] = block[0], block[2], block[1], block[3]
+    take_block(target, transposed, source)
+
+
 cdef inline void add_scaled(distinct target, double re, double im, const double* source) noexcept nogil:
     """target += (re + i im) * source, for real lanes."""
     cdef intp k
     for k in range(LANES):
         target[k] += re * source[k]
         target[LANES + k] += im * source[k]
+
+
+cdef inline void add_projected(distinct target, double re, double im, const double* source) noexcept nogil:
+    cdef intp k
+    for k in range(LANES):
+        target[k] += re * source[k] + im * source[LANES + k]
 
 
 @cython.final
@@ -126,14 +138,37 @@ cdef class Jacobian:
             add_scaled(node, pivot[0], pivot[2], here)
             add_scaled(node, pivot[1], pivot[3], here + LANES)
 
-    cdef void first_order(self, double* panel) noexcept nogil:
-        """Replace changes of s by the first-order changes of z. The parts of s that are not given are ignored."""
+    cdef void solve_transposed(self, double* panel) noexcept nogil:
+        """Replace gradients by z with gradients by the right-hand sides."""
+        cdef double here[NODE]
+        cdef double* node
+        cdef const double* pivot
+        cdef intp row, at
+        for row in range(self.size):
+            node, pivot = panel + NODE * self.order[row], &self.lu[self.diagonal[row], 0]
+            memset(here, 0, sizeof(here))
+            add_scaled(here, pivot[0], pivot[1], node)
+            add_scaled(here, pivot[2], pivot[3], node + LANES)
+            memcpy(node, here, sizeof(here))
+            for at in range(self.diagonal[row] + 1, self.start[row + 1]):
+                take_transposed(panel + NODE * self.neighbour[at], &self.lu[at, 0], here)
+        for row in range(self.size - 1, -1, -1):
+            memcpy(here, panel + NODE * self.order[row], sizeof(here))
+            for at in range(self.start[row], self.diagonal[row]):
+                take_transposed(panel + NODE * self.neighbour[at], &self.lu[at, 0], here)
+
+    cdef void drop_unknown_parts(self, double* panel) noexcept nogil:
+        """Zero the parts of s that are not given."""
         cdef intp node
         for node in range(self.size):
             if self.kind[node] == HELD:
                 memset(panel + NODE * node + LANES, 0, LANES * sizeof(double))
             elif self.kind[node] != FREE:
                 memset(panel + NODE * node, 0, NODE * sizeof(double))
+
+    cdef void first_order(self, double* panel) noexcept nogil:
+        """Replace changes of s by the first-order changes of z."""
+        self.drop_unknown_parts(panel)
         self.solve(panel)
 
     cdef void second_order(self, const double* first, double* second) noexcept nogil:
@@ -147,18 +182,48 @@ cdef class Jacobian:
         self.take_product(second, first, third)
         self.solve(third)
 
-    cdef void take_product(self, const double* left, const double* right, distinct out) noexcept nogil:
-        """out -= left * conj(Y right), and half of left . right in the equation of a held modulus."""
-        cdef double flow[NODE]
+    cdef inline void negative_flow(self, intp node, const double* panel, double* flow) noexcept nogil:
+        """flow = -(Y panel) at one node."""
         cdef double block[4]
+        cdef intp at
+        memset(flow, 0, NODE * sizeof(double))
+        for at in range(self.y_start[node], self.y_start[node + 1]):
+            block[0], block[1], block[2], block[3] = self.y[at, 0], -self.y[at, 1], self.y[at, 1], self.y[at, 0]
+            take_block(flow, block, panel + NODE * self.y_node[at])
+
+    cdef void take_product_gradient(self, const double* weights, const double* first, double* out) noexcept nogil:
+        """out -= the gradient, by z, of the weighted products of ``first`` with z and of z with ``first``."""
+        cdef double flow[NODE]
+        cdef double own[NODE]
+        cdef double sent[NODE]
+        cdef double block[4]
+        cdef double free, real, imaginary, held
         cdef intp node, at, k, re, im
         for node in range(self.size):
             if self.kind[node] != FREE and self.kind[node] != HELD:
                 continue
-            memset(flow, 0, sizeof(flow))
+            self.negative_flow(node, first, flow)
+            re, im, free = NODE * node, NODE * node + LANES, self.kind[node] == FREE
+            for k in range(LANES):
+                real, imaginary, held = weights[re + k], free * weights[im + k], (1 - free) * weights[im + k]
+                own[k] = real * flow[k] - imaginary * flow[LANES + k] - held * first[re + k]
+                own[LANES + k] = real * flow[LANES + k] + imaginary * flow[k] - held * first[im + k]
+                sent[k] = real * first[re + k] + imaginary * first[im + k]
+                sent[LANES + k] = real * first[im + k] - imaginary * first[re + k]
+            for k in range(NODE):
+                out[re + k] += own[k]
             for at in range(self.y_start[node], self.y_start[node + 1]):
-                block[0], block[1], block[2], block[3] = self.y[at, 0], -self.y[at, 1], self.y[at, 1], self.y[at, 0]
-                take_block(flow, block, right + NODE * self.y_node[at])
+                block[0], block[1], block[2], block[3] = self.y[at, 0], self.y[at, 1], -self.y[at, 1], self.y[at, 0]
+                take_block(out + NODE * self.y_node[at], block, sent)
+
+    cdef void take_product(self, const double* left, const double* right, distinct out) noexcept nogil:
+        """out -= left * conj(Y right), and half of left . right in the equation of a held modulus."""
+        cdef double flow[NODE]
+        cdef intp node, k, re, im
+        for node in range(self.size):
+            if self.kind[node] != FREE and self.kind[node] != HELD:
+                continue
+            self.negative_flow(node, right, flow)
             re, im = NODE * node, NODE * node + LANES
             for k in range(LANES):
                 out[re + k] += left[re + k] * flow[k] + left[im + k] * flow[LANES + k]
@@ -209,6 +274,21 @@ cdef class Columns:
         for column in range(self.count):
             for at in range(self.start[column], self.start[column + 1]):
                 add_scaled(panel + NODE * self.node[at], self.value[at, 0], self.value[at, 1], weights + LANES * column)
+
+    cdef void project(self, const double* panel, distinct weights) noexcept nogil:
+        """The transpose of `combine`."""
+        cdef double shared[LANES]
+        cdef intp column, node, k, at
+        memset(shared, 0, sizeof(shared))
+        for node in range(self.shared.shape[0]):
+            if self.shared[node, 0] != 0 or self.shared[node, 1] != 0:
+                add_projected(shared, self.shared[node, 0], self.shared[node, 1], panel + NODE * node)
+        for column in range(self.count):
+            for k in range(LANES):
+                weights[LANES * column + k] = self.totals[column] * shared[k]
+            for at in range(self.start[column], self.start[column + 1]):
+                node = self.node[at]
+                add_projected(weights + LANES * column, self.value[at, 0], self.value[at, 1], panel + NODE * node)
 
     cdef void spread(self, const double* totals, double* panel) noexcept nogil:
         cdef intp node

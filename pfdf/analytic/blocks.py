@@ -149,7 +149,7 @@ def _mixtures(plan: Plan, solved: list[_Solved], weights: Floats, levels: Floats
     known: dict[Topology, tuple[Ints, Floats]] = {}
     for layer in solved:
         rows = slice(None) if len(layer.rows) == len(levels) else layer.rows
-        mixture, totals = np.zeros((len(layer.rows), 3, levels.shape[1])), np.zeros((len(layer.rows), 5))
+        mixture, totals = np.zeros((len(layer.rows), 4, levels.shape[1])), np.zeros((len(layer.rows), 5))
         knots, centres = levels[rows], centre[rows]
         for weight, table in layer.regions:
             core.add_region(table, weight, knots, centres, mixture, totals)

@@ -88,7 +88,6 @@ class Targets:
 
     def __init__(self, expander: Expander, forms: Forms, bent: Bools) -> None:
         self.expander, self.forms, self.bent = expander, forms, bent & (forms.kinds != GIVEN) & expander.curved
-        self.axes = np.zeros(len(forms), dtype=complex)
         network = expander.atlas.model.network
         self._direct = np.flatnonzero(forms.kinds == GIVEN)
         needed = np.zeros(len(network.buses), dtype=bool)
@@ -133,7 +132,6 @@ class Targets:
             forms.coefficients * np.append(centre.closed, True)[self._branch, None],
             centre.given[self._given],
             self.bent,
-            self.axes,
             region.moments,
             atlas.pairs,
             expander.fold,

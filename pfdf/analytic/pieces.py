@@ -95,8 +95,8 @@ def cut_piece(source: FiniteInput, directions: tuple[Floats, Floats], members: I
     moments = np.zeros((MOMENTS, len(table)))
     moments[:FORCED, : len(x)] = _moments(x[:, :inside], probability)
     moments[FORCED] = _KEEP * (split or len(x) > 1)
-    if len(x) == 1:
-        moments[FORCED + 1 :, 0] = _crossing_series(x[0, edges], rate * np.where(edges[1] < inside, 1, 0.5), moments)
+    own_rate = rate * np.where(edges[1] < inside, 1, 0.5)  # the region at the other end counts the other half
+    moments[FORCED + 1 :, : len(x)] = _crossing_series(x[:, edges], own_rate, moments[:2, : len(x)])
     return Piece(
         weight=weight,
         centre=centre,
@@ -124,7 +124,7 @@ def pack(pieces: Sequence[Piece]) -> tuple[np.ndarray, ...]:
         np.array([(one.table[0, 0].min(), one.table[0, 0].max()) for one in pieces]),
         np.concatenate([one.table.ravel() for one in pieces]),
         np.concatenate([one.probability for one in pieces]),
-        np.concatenate([one.steps for one in pieces]),
+        np.concatenate([one.steps for one in pieces], dtype=float),
         np.ascontiguousarray(np.concatenate([one.edges.T for one in pieces]), dtype=np.intc),
         np.concatenate([one.rate for one in pieces]),
     )
@@ -182,9 +182,10 @@ def _moments(x: Floats, probability: Floats) -> list[Floats]:
     return [variance, third, square_variance, mixed, cubed, fourth, reach, extent, np.full(len(x), smoothness)]
 
 
-def _crossing_series(ends: Floats, rate: Floats, moments: Floats) -> list[float]:
-    """Return the series of a column's crossing frequency over its characteristic function, and its jumps' square."""
-    low, high = np.sort(ends, axis=0)
-    m0, m1, m2, m3 = ((high**k - low**k) @ rate / k for k in range(1, 5))
-    variance, third = moments[:2, 0]
-    return [m0, m1, m2 - variance * m0, m3 - 3 * variance * m1 - third * m0, (high - low) ** 2 @ rate]
+def _crossing_series(ends: Floats, rate: Floats, moments: Floats) -> list[Floats]:
+    """Return the series of each column's crossing frequency over its characteristic function, and its squared jumps."""
+    low, high = ends.min(axis=1), ends.max(axis=1)
+    jump, middle = high - low, high + low
+    m0, m1, m2, m3, square = np.array([jump, jump * middle / 2, jump * (middle**2 - high * low) / 3, jump * middle * (high**2 + low**2) / 4, jump**2]) @ rate
+    variance, third = moments
+    return [m0, m1, m2 - variance * m0, m3 - 3 * variance * m1 - third * m0, square]
