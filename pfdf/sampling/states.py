@@ -17,6 +17,8 @@ class StateTable:
         The finite inputs, in the model's order.
     rows
         The model's signals that they own.
+    ladders
+        For each input, its states in order of size, and the cumulative probability between them.
     """
 
     def __init__(self, model: Model) -> None:
@@ -32,7 +34,7 @@ class StateTable:
             dtype=np.intp,
         )
         ladders = {_law(one): _ladder(one) for one in {_law(one): one for one in self.inputs}.values()}
-        self._ladders = [ladders[_law(one)] for one in self.inputs]
+        self.ladders = [ladders[_law(one)] for one in self.inputs]
 
     def signals(self, states: Ints) -> Floats:
         """Map states (inputs by samples) to the signals in `rows` (signals by samples)."""
@@ -41,7 +43,7 @@ class StateTable:
     def quantiles(self, shares: Floats) -> Ints:
         """Map numbers between 0 and 1 (inputs by samples) to states with the stationary law (Xia et al., eq. 1)."""
         states = np.empty(shares.shape, dtype=np.intp)
-        for k, (order, rungs) in enumerate(self._ladders):
+        for k, (order, rungs) in enumerate(self.ladders):
             states[k] = order[rungs.searchsorted(shares[k], side="right")]
         return states
 
