@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pfdf._types import Floats
-from pfdf.grid.network import Network
+from pfdf.grid.network import ISOLATED, Network
 from pfdf.inputs.model import Allocation
 from pfdf.inputs.selection import label, locate
 from pfdf.inputs.tables import Table, listed
@@ -50,7 +50,7 @@ def allocate(balance: Balance, network: Network, mean_pg_mw: Floats, mean_pd_mw:
     alpha = _participation(balance, network, mean_pg_mw)
     if balance.mode == "participation":
         return Allocation(np.empty(0), alpha[None], np.zeros((1, len(network.buses))))
-    load = np.maximum(mean_pd_mw, 0)
+    load = np.where(network.buses.kind == ISOLATED, 0, np.maximum(mean_pd_mw, 0))
     if balance.load_mw_per_hz and not load.any():
         balance.table.fail("load_mw_per_hz needs a load, and the study has none")
     k_l = balance.load_mw_per_hz * load / (load.sum() or 1)

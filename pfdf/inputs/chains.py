@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import splu
 
 from pfdf._types import Floats, Ints
 from pfdf.errors import PfdfError
@@ -55,13 +55,21 @@ def _reduce_states(rates: Floats) -> Floats:
 
 
 def _solve_balance(rates: sparse.csr_array) -> Floats:
-    """Fix one state's weight and solve for the others; then again from the likeliest, which is best conditioned."""
+    """Fix one state's weight and solve for the others; then again from the likeliest, which is best conditioned.
+
+    Zeros come back if the equations are singular in floating point.
+    """
     balance = sparse.csr_array(sparse.diags_array(rates.sum(axis=1)) - rates.T)
     anchor = 0
     for _ in range(2):
         weights = np.ones(rates.shape[0])
         others = np.flatnonzero(np.arange(len(weights)) != anchor)
-        weights[others] = spsolve(balance[others][:, others].tocsc(), rates[[anchor]].toarray()[0, others])
+        # Pivots on the diagonal keep every other entry of one sign, so small weights keep their digits.
+        try:
+            factors = splu(balance[others][:, others].tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
+        except RuntimeError:
+            return 0 * weights
+        weights[others] = factors.solve(rates[[anchor]].toarray()[0, others])
         anchor = int(np.argmax(np.abs(weights)))
     return weights
 

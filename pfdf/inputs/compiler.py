@@ -24,7 +24,7 @@ TOP_KEYS = (
     *("load", "generator", "injection", "branch", "farm", "turbine", "process", "correlation", "orthogonal"),
     *TABLES,
 )
-_SUSPECT_LOAD_RATIO = 10.0
+_SUSPECT_RATIO = 10.0
 
 
 def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model, CascadeSettings]:
@@ -141,7 +141,10 @@ def _balanced(model: Model, balance: Balance, given: Network) -> tuple[Model, li
     if balance.mode != "slack":
         allocation = allocate(balance, model.network, factor * generation, demand)
     if len(both := np.intersect1d(model.unit_rows, allocation.generator_shares.nonzero()[1])):
-        notes.append(f"Generator {_labels(model, both)}: a unit keeps its share of the imbalance while it is down.")
+        notes.append(
+            f"Generator {_labels(model, both)} can fail, and a failed unit keeps its share of the imbalance, so it "
+            "still seems to produce. To rule that out, list in [balance] only units that do not fail."
+        )
     fixed, moving = factor * model.generation_mw, model.generation_map * factor
     return replace(model, allocation=allocation, generation_mw=fixed, generation_map=moving), notes
 
@@ -152,12 +155,19 @@ def _labels(model: Model, generators: Ints) -> str:
 
 def _doubts(model: Model, load_scale: float) -> list[str]:
     """Warn of the commonest slip, a series in MW taken as a multiplier."""
-    mean_mw, file_mw = _means_mw(model)[0].sum(), load_scale * np.abs(model.network.buses.pd_mw).sum()
-    if not 0 < _SUSPECT_LOAD_RATIO * file_mw < mean_mw:
-        return []
-    doubt = (
-        f"The mean load is {mean_mw:.6g} MW, {mean_mw / file_mw:.3g} times that of {model.network.source}. A process "
-        'multiplies Pd and Qd: if its values are in MW, give it divide_by = "peak", or give the load total_mw = 1.'
-    )
-    warnings.warn(f"{model.name}: {doubt}", PfdfWarning, stacklevel=5)
-    return [doubt]
+    demand, injection, generation = (np.abs(mean).sum() for mean in _means_mw(model))
+    network = model.network
+    file_mw = max(max(load_scale, 1) * np.abs(network.buses.pd_mw).sum(), np.abs(network.generators.pg_mw).sum())
+    for what, mean_mw, cure in (
+        ("load", demand, "give the load total_mw = 1"),
+        ("injection", injection, "write p_mw = 1"),
+        ("generation", generation, "divide it by the unit's Pg"),
+    ):
+        if 0 < _SUSPECT_RATIO * file_mw < mean_mw:
+            doubt = (
+                f"The mean {what} is {mean_mw:.6g} MW, against about {file_mw:.4g} MW in {network.source}. "
+                f'A process is a multiplier: if a series is in MW, give it divide_by = "peak", or {cure}.'
+            )
+            warnings.warn(f"{model.name}: {doubt}", PfdfWarning, stacklevel=5)
+            return [doubt]
+    return []

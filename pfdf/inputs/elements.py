@@ -78,6 +78,9 @@ class Elements:
             table.fail("an orthogonal series has no exact zero, so it cannot drive a generator; use [[injection]]")
         elif process:
             self.units |= {k: self._tap(table, process, self.name("generator", k), shared) for k in rows}
+            idle = [self.name("generator", k) for k in rows if self.network and not self.network.generators.pg_mw[k]]
+            if idle and not isinstance(process.law, FiniteInput):
+                self.notes.append(f"{table.place}: the process multiplies Pg, which is 0 for {listed(idle)}.")
 
     def _read_branch(self, table: Table) -> None:
         table.allow(["rows", "process", "in_service"])
@@ -98,7 +101,7 @@ class Elements:
 
     def _read_load(self, table: Table) -> None:
         table.allow(["buses", "process", "shared", "correlation", "total_mw"])
-        buses = self._claim(table, "bus", select(table, "buses", "bus", self.network, self._load_words()))
+        buses = self._claim(table, "bus", select(table, "buses", "bus", self.network, self._load_words(table)))
         shared, sizes = table.flag("shared"), self._load_sizes(table, buses)
         fixed = "total_mw" in table and "process" not in table
         process = None if fixed else self.wiring.process(table)
@@ -115,11 +118,11 @@ class Elements:
             name = f"loads at buses {listed([self.name('bus', k).split()[1] for k in buses], 4)}"
             self.wiring.correlate(table, "correlation", name, variables)
 
-    def _load_words(self) -> dict[str, Bools]:
-        if self.network is None:
+    def _load_words(self, table: Table) -> dict[str, Bools]:
+        if self.network is None or not isinstance(table.content.get("buses"), str):
             return {}
         loaded = (self.network.buses.pd_mw > 0) & (self.network.buses.kind != ISOLATED)
-        return _with_rest(loaded, list(self.demand))
+        return self._words("bus", loaded)
 
     def _load_sizes(self, table: Table, at: list[int]) -> list[complex]:
         total_mw = table.number("total_mw", 1.0, above=0)
@@ -162,7 +165,7 @@ class Elements:
             return select(table, "rows", kind, None, {})
         group = "generators" if kind == "generator" else "branches"
         elements = getattr(self.network, group)
-        words = _with_rest(elements.in_service, [k for owned, k in self._owners if owned == kind])
+        words = self._words(kind, elements.in_service) if isinstance(table.content.get("rows"), str) else {}
         rows = self._claim(table, kind, select(table, "rows", kind, self.network, words))
         if isinstance(status := table.content.get("in_service"), bool):
             in_service = elements.in_service.copy()
@@ -173,8 +176,7 @@ class Elements:
             self.notes.append(f"{table.place}: {listed(idle)}: out of service, so the process has no effect there.")
         return [k for k in rows if elements.in_service[k]]
 
-
-def _with_rest(every: Bools, taken: list[int]) -> dict[str, Bools]:
-    rest = every.copy()
-    rest[taken] = False
-    return {"all": every, "rest": rest}
+    def _words(self, kind: str, every: Bools) -> dict[str, Bools]:
+        rest = every.copy()
+        rest[[k for owned, k in self._owners if owned == kind]] = False
+        return {"all": every, "rest": rest}

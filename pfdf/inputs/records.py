@@ -37,6 +37,7 @@ class Record:
     follows: Bools
     times: np.ndarray | None = None
     utc: bool = False
+    name: str = ""
     notes: tuple[str, ...] = ()
 
 
@@ -132,7 +133,7 @@ def cyclic_input(name: str, signals: Floats, joint: JointRecord) -> tuple[Finite
     notes = list(joint.notes)
     if gaps := rows - len(targets):
         notes.append(
-            f"The {name} have {gaps:,} gap{'s' * (gaps > 1)} in {rows:,} rows. A gap is not a transition, "
+            f"The measured series have {gaps:,} gap{'s' * (gaps > 1)} in {rows:,} rows. A gap is not a transition, "
             f"so the frequencies that they cause are low by about {100 * gaps / rows:.2g}%."
         )
     return FiniteInput(name, signals, np.full(rows, 1 / rows), flux, cycle_h), notes

@@ -14,6 +14,8 @@ from pfdf.errors import PfdfError, did_you_mean
 # No quantity of a grid comes near this size, and below it squares and sums cannot overflow.
 LARGEST_NUMBER = 1e15
 _LONGEST_QUOTE = 60
+# In TOML a key belongs to the table above it, so these go astray when added at the end of a file.
+_EASILY_MISPLACED = ("version", "network", "load_scale", "reactive_limits")
 
 
 def quote(value: object) -> str:
@@ -70,6 +72,8 @@ class Table:
                 word = key[:_LONGEST_QUOTE].lower()
                 self._misspelt.update(difflib.get_close_matches(word, list(keys), n=1, cutoff=0.5))
                 hint = did_you_mean(word, keys) or f"; the keys here are {', '.join(keys)}"
+                if self.place and key in _EASILY_MISPLACED:
+                    hint = "; it belongs at the top of the study, above the first [table]"
                 self.fail(f"unknown key {quote(key)}{hint}")
 
     def get(self, key: str, default: Any = None) -> Any:

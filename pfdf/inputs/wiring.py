@@ -4,6 +4,7 @@ An element *taps* a variable, perhaps through a power curve. Once all taps are k
 inputs, and each tap becomes a linear form in the inputs' signals.
 """
 
+import json
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -56,7 +57,8 @@ class Wiring:
         self.inputs: list[Input] = []
         self.forms: dict[int, Form] = {ONE: [(ONE, 1.0)]}
         self._top, self._taps, self._signals = top, 0, 0
-        self._processes = {name: read_process(name, table) for name, table in top.named("process").items()}
+        self._known: dict[str, Process] = {}
+        self._processes = {name: self._read(name, table) for name, table in top.named("process").items()}
         self._inline: list[Process] = []
         self._named: set[str] = set()
         self.variables: list[Variable] = []
@@ -73,7 +75,10 @@ class Wiring:
         """Return the process that a key names or spells out. None means a fault, which has been recorded."""
         value = table.get(key)
         if isinstance(value, Mapping):
-            process = read_process(f"{table.place.replace('[', '').replace(']', '')} {key}", table.child(key))
+            # A process without a name goes by its column, or else by its place.
+            column = getattr(value.get("series"), "name", None)
+            place = f"{table.place.replace('[', '').replace(']', '')} {key}"
+            process = self._read(column if isinstance(column, str) and column else place, table.child(key))
             self._inline += [process] if process else []
             return process
         return self._lookup(table, value) if key in table else None
@@ -150,8 +155,22 @@ class Wiring:
                 self._add(FiniteInput(variable.name, values, law.probability, law.flux), [variable])
             elif not isinstance(law, Record):
                 self._add_copula(variable.name, [variable], _INDEPENDENT)
-        self._make_names_unique()
+        names = zip(self.inputs, _unique([one.name for one in self.inputs]), strict=True)
+        self.inputs = [one if one.name == name else replace(one, name=name) for one, name in names]
         self._note_processes()
+
+    def _read(self, name: str, table: Table) -> Process | None:
+        """Read a process. Tables that say the same share one law, and so its arrays."""
+        try:
+            text = json.dumps(table.content, sort_keys=True)
+        except (TypeError, ValueError):
+            return read_process(name, table)
+        if text in self._known:
+            return replace(self._known[text], name=name)
+        process = read_process(name, table)
+        if process and not process.notes:
+            self._known[text] = process
+        return process
 
     def _lookup(self, table: Table, name: object) -> Process | None:
         if not isinstance(name, str):
@@ -209,7 +228,8 @@ class Wiring:
     def _add_series(self, variables: list[Variable]) -> None:
         if variables:
             joint, signals = _joined(variables)
-            new, notes = cyclic_input("measured series", signals, joint)
+            name = f"measured series ({listed([variable.name for variable in variables], 4)})"
+            new, notes = cyclic_input(name, signals, joint)
             self.notes += notes
             self._add(new, variables)
 
@@ -247,13 +267,6 @@ class Wiring:
             self._means[process, curve] = _mean_through(curve, marginal)
         return self._means[process, curve]
 
-    def _make_names_unique(self) -> None:
-        seen: Counter[str] = Counter()
-        for k, one in enumerate(self.inputs):
-            seen[one.name] += 1
-            if seen[one.name] > 1:
-                self.inputs[k] = replace(one, name=f"{one.name} ({seen[one.name]})")
-
     def _note_processes(self) -> None:
         idle = {variable.process for variable in self._common.values() if not variable.taps}
         unused = [name for name, one in self._processes.items() if name not in self._named or one in idle]
@@ -261,6 +274,16 @@ class Wiring:
         self.notes[:0] = [note for process in (*used, *self._inline) for note in process.notes]
         if unused:
             self.notes.append(f"No element uses process {listed([quote(name) for name in unused])}.")
+
+
+def _unique(names: list[str]) -> list[str]:
+    """Number the repeats of a name."""
+    seen: Counter[str] = Counter()
+    unique = []
+    for name in names:
+        seen[name] += 1
+        unique.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+    return unique
 
 
 def _taps_of(variables: list[Variable]) -> list[int]:
@@ -275,7 +298,9 @@ def _through_curves(variables: list[Variable], values: Floats) -> Floats:
 
 
 def _joined(variables: list[Variable]) -> tuple[JointRecord, Floats]:
-    joint = join({f'"{one.name}"': one.process.law for one in variables if isinstance(one.process.law, Record)})
+    names = _unique([f'"{variable.name}"' for variable in variables])
+    laws = zip(names, (variable.process.law for variable in variables), strict=True)
+    joint = join({name: law for name, law in laws if isinstance(law, Record)})
     return joint, _through_curves(variables, joint.values)
 
 

@@ -4,6 +4,7 @@ import os
 import re
 import tomllib
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -138,7 +139,7 @@ def _read_network(top: Table, folder: Path) -> Network | None:
     name = top.text("network")
     if isinstance(top.content.get("network"), str):
         with Table("network", {}, top.problems).catching():
-            return read_network(_beside(folder, name))
+            return replace(read_network(_beside(folder, name)), source=name)
     return None
 
 
@@ -182,7 +183,7 @@ def _read_columns(path: Path, options: Any, users: list[tuple[Table, str]]) -> N
         read = read_series(path, list(dict.fromkeys(column for _, column in users)), options)
         clock = partial(Record, step_h=read.step_h, follows=read.follows, times=read.times, utc=read.utc)
         for table, column in users:
-            _hold(table, clock(values=read.columns[column], notes=tuple(read.notes)))
+            _hold(table, clock(values=read.columns[column], name=column, notes=tuple(read.notes)))
 
 
 def _hold(table: Table, series: Record | Unreadable) -> None:

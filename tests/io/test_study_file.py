@@ -1,0 +1,184 @@
+import contextlib
+import copy
+import pickle
+import random
+import re
+import shutil
+import tomllib
+from pathlib import Path
+
+import numpy as np
+import pytest
+from small_studies import point
+
+import pfdf
+from pfdf.inputs.tables import Table
+from pfdf.io import study_file
+
+STUDIES = Path(__file__).with_name("studies")
+HEAD = 'version = 1\nnetwork = "grid.m"\n'
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return Path(shutil.copytree(STUDIES, tmp_path / "a folder"))
+
+
+def load(folder, text, encoding="utf-8"):
+    (folder / "study.toml").write_bytes(text.encode(encoding))
+    return pfdf.load_study(folder / "study.toml")
+
+
+def refusal(folder, text):
+    with pytest.raises(pfdf.PfdfError) as caught:
+        load(folder, text)
+    return str(caught.value)
+
+
+def fixture_text(name="every-key"):
+    return (STUDIES / f"{name}.toml").read_text(encoding="utf-8")
+
+
+def test_version_1_keeps_its_meaning():
+    study = pickle.loads(pickle.dumps(pfdf.load_study(str(STUDIES / "every-key.toml"))))
+    assert (study.name, study.description, study._model.reactive_limits) == ("every key", "Süd grid", True)
+    mean = point(study._model)
+    loads = [21.7 * 2.2 / 3, 94.2 * 2.2 / 3, 47.8, 7.6, 11.2 * 2.2 / 3, 0, 0, 25, 9 * 42 / 64, 3.5]
+    np.testing.assert_allclose(mean.demand_mva.real[1:11, 0], 1.05 * np.array(loads))
+    np.testing.assert_allclose(mean.injection_mva[11:, 0], [9 + 1.8j, 2.2, 5 * 0.425])
+    assert mean.injection_mva[5, 0].imag / mean.injection_mva[5, 0].real == pytest.approx(-np.tan(np.arccos(0.95)))
+    assert study._model.allocation.bounds_mw == pytest.approx([0.015, 8.3])
+    assert (study._model.outage_rows.tolist(), study.network.branches.rating_mva[0]) == ([0, 2, 19], 120)
+
+
+def test_every_key_is_in_the_fixtures_and_in_the_docs(monkeypatch):
+    allowed, allow = set(), Table.allow
+    monkeypatch.setattr(Table, "allow", lambda table, keys: (allowed.update(keys), allow(table, keys)))
+    for name in ("every-key", "other-keys"):
+        pfdf.load_study(STUDIES / f"{name}.toml")
+    written = set(re.findall(r"(\w+)(?: =|\]|\.\w+\])", fixture_text() + fixture_text("other-keys")))
+    assert sorted(allowed - written) == []
+    docs = " ".join(page.read_text(encoding="utf-8") for page in (STUDIES.parents[2] / "docs").glob("*.md"))
+    assert sorted(allowed - set(re.findall(r"\w+", docs))) == []
+
+
+def test_all_problems_come_at_once(folder):
+    text = (
+        '[[injection]]\nbus = 3\np_mw = 1\nprocess = "steam"\n[[injection]]\nbus = 99\np_mw = 1\n'
+        "[process.steam]\nmtbf_h = 1200\nmttr_h = 50\n"
+        '[[load]]\nbuses = "all"\nprocess = { file = "absent.csv", column = "a", states = 0 }\n'
+    )
+    first, *lines = refusal(folder, HEAD + text).split("\n")
+    assert first == "study.toml: 4 problems"
+    assert "  [[injection]] 2: bus 99 is not in grid.m" in lines
+    assert '  [process.steam]: unknown key "mtbf_h"; did you mean "mttf_h"?' in lines
+    assert "  [[load]] 1, process: states must be at least 1, not 0" in lines
+    assert any(line.startswith("  [[load]] 1, process: ") and "absent.csv" in line for line in lines)
+
+
+def test_the_tables_are_checked_even_without_their_network(folder):
+    message = refusal(folder, fixture_text().replace("grid.m", "gird.m").replace("mttr_h = 50", "mttr_h = -50"))
+    assert message.startswith("study.toml: 2 problems")
+    assert "gird.m" in message
+    assert "[process.steam]: mttr_h must be above 0" in message
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("", '"version" is missing'),
+        ('version = 2\nnetwork = "grid.m"\nnew = 1', "version is 2, but this pfdf reads version = 1; a newer pfdf"),
+        ('version = true\nnetwork = "grid.m"', "version is true"),
+        (HEAD + "[[lod]]", 'unknown key "lod"; did you mean "load"?'),
+        ('version = 1\nnetwork = "C:\\Users\\grid.m"', "forward slashes"),
+        ('version = 1\nnetwork = "data\\net.m"', "forward slashes"),
+        ("version = 1\nnetwork = \u201cgrid.m\u201d", "straight quotes"),
+        (HEAD + "load_scale = 1,1", "decimals with a point"),
+        (HEAD + "load_scale = nan", "load_scale must be finite"),
+        (HEAD + "[[limit]]\nbuses = 3\nvmin_pu = 0.9\nreactive_limits = true", "above the first [table]"),
+        (HEAD + '[process.a]\nfiel = "series.csv"\ncolumn = "east"', 'did you mean "file"?'),
+        pytest.param(HEAD + "load_scale = " + "9" * 5000, "not valid TOML", id="long number"),
+        pytest.param(HEAD + "load = " + "[" * 100_000, "nested more than 12 deep", id="deep list"),
+        pytest.param(HEAD + "a." * 100_000 + "b = 1", "nested more than 12 deep", id="deep key"),
+    ],
+)
+def test_refusals(folder, text, cause):
+    assert cause in refusal(folder, text)
+
+
+def test_an_oversized_file_is_refused(folder, monkeypatch):
+    monkeypatch.setattr(study_file, "MOST_BYTES", 1000)
+    assert "study.toml" in refusal(folder, HEAD + "#" * 2000)
+
+
+@pytest.mark.parametrize(
+    ("name", "cause"),
+    [("rts97", 'did you mean "rts79"'), ("absent.toml", "absent.toml"), ("case9.m", "pfdf init"), (3, "name or path")],
+)
+def test_a_study_that_is_not_there(name, cause):
+    with pytest.raises(pfdf.PfdfError, match=cause):
+        pfdf.load_study(name)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_files_saved_on_windows(folder, encoding):
+    (folder / "data").mkdir()
+    (folder / "grid.m").rename(folder / "data" / "grid.m")
+    text = fixture_text().replace('"grid.m"', "'data\\grid.m'").replace("\n", "\r\n")
+    study = load(folder, text, encoding)
+    assert study.description == "Süd grid"
+    assert np.array_equal(study._model.mean, pfdf.load_study(STUDIES / "every-key.toml")._model.mean)
+
+
+def test_the_files_of_a_study():
+    names = [path.name for path in study_file.study_files(STUDIES / "every-key.toml")]
+    assert names == ["every-key.toml", "grid.m", "series.csv", "series.xlsx"]
+
+
+ODD = [0, -1, 1, 2, 0.5, 1e-300, 1e15, 1e300, 10**30, float("nan"), True, "", "all", "rest", "auto", "steam", "east"]
+ODD += ["speed", "1-2", "\0", [], [[]], [1], [0, 1], [[1, 0], [0, 1]], ["east", "town"], [{}], {}, {"a": 1}, {"1": 1}]
+
+
+def slots(value):
+    """Yield every container of a document with each of its keys."""
+    for key in list(value) if isinstance(value, dict) else range(len(value)):
+        yield value, key
+        if isinstance(value[key], dict | list):
+            yield from slots(value[key])
+
+
+def as_toml(value):
+    if isinstance(value, dict):
+        return "{" + ", ".join(f'"{key}" = {as_toml(item)}' for key, item in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(as_toml, value)) + "]"
+    return '"' + value.replace("\0", "\\u0000") + '"' if isinstance(value, str) else str(value).lower()
+
+
+def mutated(rng):
+    """Return a fixture with a few values replaced, moved or removed, or with a few characters changed."""
+    text = fixture_text(rng.choice(["every-key", "every-key", "other-keys"]))
+    if rng.random() < 0.15:
+        at = rng.randrange(len(text))
+        return text[:at] + rng.choice(["", "[", "]", '"', "\n", "=", ".", "\\", "9"]) + text[at + rng.randrange(3) :]
+    document = tomllib.loads(text)
+    for _ in range(rng.choice([1, 1, 2, 4])):
+        (owner, key), (other, other_key) = rng.choices(list(slots(document)), k=2)
+        if (draw := rng.random()) < 0.2:
+            del owner[key]
+        elif draw < 0.3 and isinstance(owner, dict) and isinstance(other, dict):
+            owner[other_key] = copy.deepcopy(other[other_key])
+        else:
+            owner[key] = copy.deepcopy(other[other_key] if draw < 0.45 else rng.choice(ODD))
+    return "\n".join(f"{key} = {as_toml(value)}" for key, value in document.items())
+
+
+@pytest.mark.filterwarnings("error", "ignore::pfdf.PfdfWarning")
+def test_fuzzing_gives_a_sound_model_or_a_pfdf_error(folder):
+    loaded = 0
+    for seed in range(100):
+        with contextlib.suppress(pfdf.PfdfError):
+            mean = point(load(folder, mutated(random.Random(seed)))._model)
+            assert np.isfinite([mean.demand_mva.sum(), mean.injection_mva.sum(), mean.generation_mw.sum()]).all(), seed
+            loaded += 1
+    assert loaded
