@@ -1,6 +1,6 @@
 """Reading a series ten times as large should take about ten times the time and the memory.
 
-Run with ``python benchmarks/series_reading.py``. The usual size is a year of hours at six places, or at one for xlsx.
+Run with ``python benchmarks/series_reading.py``. The usual size is a year of hours at three places, or at one for xlsx.
 """
 
 import tempfile
@@ -32,9 +32,9 @@ def save(path, rows, columns, keys):
     (frame.to_excel if path.suffix == ".xlsx" else frame.to_csv)(path, **keys)
 
 
-def seconds(read, path, repeats, **keys):
+def seconds(read, path, **keys):
     times = []
-    for _ in range(repeats):
+    for _ in range(3):
         start = time.process_time()
         read(path, **keys)
         times.append(time.process_time() - start)
@@ -49,22 +49,22 @@ def peak_mb(path):
     return peak / 1e6
 
 
-def measure(path, rows, columns, writing, reading):
+def measure(path, rows, columns, writing):
     save(path, rows, columns, writing)
-    peer, repeats = (pd.read_excel, 1) if path.suffix == ".xlsx" else (pd.read_csv, 2)
-    return np.array([seconds(read_series, path, repeats), peak_mb(path), seconds(peer, path, repeats, **reading)])
+    return np.array([seconds(read_series, path), peak_mb(path)])
 
 
 def main():
     held = True
     with tempfile.TemporaryDirectory() as folder:
-        for form, (name, *keys) in FORMS.items():
+        for form, (name, writing, reading) in FORMS.items():
             path = Path(folder, name)
-            columns = 1 if form == "xlsx" else 6
-            usual = measure(path, 8760, columns, *keys)
-            print(f"{form}: {usual[0]:.3f} s and {usual[1]:.1f} MB; pandas, told the format, takes {usual[2]:.3f} s")
-            for what, shape in [("rows", (87_600, columns)), ("columns", (8760, 60))][: 1 if form == "xlsx" else 2]:
-                growth = (measure(path, *shape, *keys) / usual)[:2]
+            columns = 1 if form == "xlsx" else 3
+            usual = measure(path, 8760, columns, writing)
+            peer = seconds(pd.read_excel if form == "xlsx" else pd.read_csv, path, **reading)
+            print(f"{form}: {usual[0]:.3f} s and {usual[1]:.1f} MB; pandas, told the format, takes {peer:.3f} s")
+            for what, shape in [("rows", (87_600, columns)), ("columns", (8760, 30))][: 1 if form == "xlsx" else 2]:
+                growth = measure(path, *shape, writing) / usual
                 held &= growth.max() <= MOST_GROWTH
                 print(f"  ten times the {what}: {growth[0]:.1f} times the time, {growth[1]:.1f} times the memory")
     print(f"Target, at most {MOST_GROWTH} times: {'holds' if held else 'missed'}")
