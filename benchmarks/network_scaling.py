@@ -1,4 +1,4 @@
-"""Read a network of 2,000 buses and one of 20,000 in each format, and compare the time and the memory.
+"""Read a network of 500 buses and one of 5,000 in each format, and compare the time and the memory.
 
 python benchmarks/network_scaling.py [BUSES]
 
@@ -87,4 +87,4 @@ def main(count):
 
 
 if __name__ == "__main__":
-    sys.exit(not main(int(sys.argv[1]) if len(sys.argv) > 1 else 2000))
+    sys.exit(not main(int(sys.argv[1]) if len(sys.argv) > 1 else 500))

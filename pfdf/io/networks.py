@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from pfdf.grid.network import Network
 from pfdf.io.formats.matfile import mat_variables
 from pfdf.io.formats.matlab.interpreter import evaluate
 from pfdf.io.formats.matpower import from_case, from_variables
-from pfdf.io.text import read_bytes, read_text
+from pfdf.io.text import encoding_is_guessed, read_bytes, read_text
 
 MOST_BYTES = 100_000_000
 
@@ -44,7 +45,7 @@ def read_network(source: str | os.PathLike[str] | Mapping[str, Any] | Network) -
         if isinstance(source, Mapping):
             return _read_object(source)
         if isinstance(source, str | os.PathLike):
-            return _read_file(Path(source))
+            return _with_encoding_note(_read_file(Path(source)), Path(source))
     kinds = "a path, a PYPOWER dictionary or a pandapower network"
     raise PfdfError(f"read_network takes {kinds}, not {type(source).__name__}")
 
@@ -71,7 +72,15 @@ def _read_file(path: Path) -> Network:
         from pfdf.io.formats.psse.convert import from_raw
 
         return from_raw(read_text(path, most_bytes=MOST_BYTES), name)
-    if not os.path.isfile(path):  # noqa: PTH113 - Path.is_file raises on some names
-        read_bytes(path)
+    read_bytes(path, most_bytes=MOST_BYTES)  # A missing file or a folder has a better message.
     hint = "; save the network with pandapower.to_json" if suffix in (".p", ".pkl", ".pickle", ".xlsx") else ""
     raise PfdfError(f"{name}: the file's ending does not name a network format. pfdf reads {_FORMATS}{hint}")
+
+
+def _with_encoding_note(network: Network, path: Path) -> Network:
+    names = (*network.buses.name, *network.generators.name, *network.branches.name)
+    doubtful = next((name for name in names if not name.isascii()), None)
+    if doubtful is None or path.suffix.lower() == ".mat" or not encoding_is_guessed(path):
+        return network
+    note = f'The file is not UTF-8, and was read as Windows-1252. If "{doubtful}" is misspelt, save it as UTF-8.'
+    return replace(network, notes=(*network.notes, note))

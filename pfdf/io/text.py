@@ -59,6 +59,12 @@ def read_text(path: str | os.PathLike[str], *, most_bytes: int = MOST_BYTES, enc
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
 
 
+def encoding_is_guessed(path: str | os.PathLike[str]) -> bool:
+    """Tell whether `read_text` falls back on Windows-1252, which garbles the letters of other code pages."""
+    data = read_bytes(path)
+    return _marked_encoding(data) is None and data.decode("utf-8", "ignore").encode() != data
+
+
 def _marked_encoding(data: bytes) -> str | None:
     for mark, name in _MARKS:
         if data.startswith(mark):

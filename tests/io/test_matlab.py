@@ -95,7 +95,7 @@ def test_column_names_are_those_of_matpower_in_its_order(function):
         ("if 1," * 5000, "limit of 32 levels"),
         ("s.a = 1; for k = 1:99, s.a = s; end", "limit of 32 levels"),
         ("x = zeros(1e6)", "limit of 20,000,000 numbers"),
-        ("x = 1:Inf", "limit of 20,000,000 numbers"),
+        ("x = a(1, 1:-Inf); x = 1:Inf", "limit of 20,000,000 numbers"),
         ("x = (1:1e5)' + (1:1e5)", "limit of 20,000,000 numbers"),
         ("a(1e6, 1e6) = 1", "limit of 20,000,000 numbers"),
     ],
@@ -112,9 +112,10 @@ def test_anything_else_is_refused_by_its_line(code, cause):
         (interpreter, "MOST_LOOP_STEPS", "for i = 1:99, for k = 1:99, end, end"),
         (interpreter, "MOST_COMPUTED", "x = 'ab';" + "x = [x x];" * 12),
         (scanner, "MOST_TOKENS", "x = [\n" + "1\n" * 2000 + "]"),
+        (scanner, "MOST_TOKENS", "x = 1;" * 300),
         (scanner, "MOST_NUMBERS", "x = [\n" + "1 2 3 4\n" * 300 + "]"),
     ],
-    ids=["loops", "computed", "tokens", "numbers"],
+    ids=["loops", "computed", "lines", "tokens", "numbers"],
 )
 def test_work_is_limited(monkeypatch, module, limit, code):
     evaluate(code, "f.m")

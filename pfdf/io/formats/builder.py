@@ -177,7 +177,7 @@ class Builder:
         even = min(branch.y_from, branch.y_to, key=np.abs)
         ends = self.kept(branch.from_bus), self.kept(branch.to_bus)
         if branch.y_from != branch.y_to and branch.in_service and ISOLATED not in (ends[0].kind, ends[1].kind):
-            ends[0].shunt_mva += (branch.y_from - even) * self.base_mva / branch.tap**2
+            ends[0].shunt_mva += (branch.y_from - even) * (self.base_mva / branch.tap**2)
             ends[1].shunt_mva += (branch.y_to - even) * self.base_mva
             self.remark("Branches with more admittance to ground at one end, the excess a bus shunt", branch.label)
         return 2 * even

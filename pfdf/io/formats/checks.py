@@ -109,7 +109,3 @@ def _oddities(network: Network) -> Iterator[str]:
     ):
         if (rows := np.flatnonzero(found & branches.in_service)).size:
             yield f"{note}: {some([branches.label[k] for k in rows])}."
-    if len(branches) and not ((branches.rating_mva > 0) & np.isfinite(branches.rating_mva)).any():
-        yield "No branch has a rating, so the network sets no limit on flows."
-    if not any(((limit > 0) & np.isfinite(limit)).any() for limit in (buses.vmin_pu, buses.vmax_pu)):
-        yield "No bus has a voltage band, so the network sets no limit on voltages."

@@ -27,6 +27,7 @@ _TABLES = {
 }
 _REQUIRED = ("baseMVA", "bus", "gen", "branch")
 _USED = {*_TABLES, "baseMVA", "version", "bus_name", "gen_name", "branch_name", "branch_g"}
+_NO_BEARING_ON_FLOWS = {"gencost", "dclinecost", "areas", "gentype", "genfuel"}
 _NOT_MODELLED = {
     "three-phase elements": "bus3p buslink gen3p load3p line3p xfmr3p shunt3p",
     "a DC grid": "busdc convdc branchdc dcbus dcconv dcbranch bus_dc branch_dc vsc",
@@ -192,7 +193,7 @@ def _regulate_converters(units: Generators, first: int, buses: Buses) -> Iterato
     holding = units.in_service & np.isin(units.bus, buses.number[np.isin(buses.kind, (PV, REFERENCE))])
     held = {units.bus[k]: units.vg_pu[k] for k in np.flatnonzero(holding[:first])}
     live = first + np.flatnonzero(units.in_service[first:])
-    overruled = [k for k in live if held.get(units.bus[k], units.vg_pu[k]) != units.vg_pu[k]]
+    overruled = [k for k in live if units.bus[k] in held and held[units.bus[k]] != units.vg_pu[k]]
     units.vg_pu[overruled] = [held[units.bus[k]] for k in overruled]
     buses.kind[(buses.kind == PQ) & np.isin(buses.number, units.bus[live])] = PV
     if overruled:
@@ -208,7 +209,8 @@ def _not_modelled(case: Mapping[str, Any]) -> Iterator[str]:
 
 
 def _unused(case: Mapping[str, Any]) -> list[str]:
-    fields = [field for field, value in case.items() if field not in _USED and _holds_something(value)]
+    known = _USED | _NO_BEARING_ON_FLOWS
+    fields = [field for field, value in case.items() if field not in known and _holds_something(value)]
     return [f"Fields of the case that pfdf does not use: {some(fields)}."] if fields else []
 
 

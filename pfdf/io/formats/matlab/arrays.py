@@ -62,7 +62,7 @@ def allowed(shape: Sequence[float]) -> tuple[int, ...]:
     """Return the shape of an array that is about to be made, unless it is too large."""
     if not math.prod(max(side, 1) for side in shape) <= MOST_NUMBERS:
         raise MatlabError(f"this makes an array of more than the limit of {MOST_NUMBERS:,} numbers")
-    return tuple(max(int(side), 0) for side in shape)
+    return tuple(int(max(side, 0)) for side in shape)
 
 
 def real(result: np.ndarray, *operands: Floats) -> np.ndarray:

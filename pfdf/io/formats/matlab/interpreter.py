@@ -27,13 +27,17 @@ def evaluate(text: str, source: str) -> dict[str, Value]:
         with np.errstate(all="ignore"), suppress(_Return):
             machine.run(program.body)
     except MatlabError as fault:
-        at = fault.at or 0
-        number = text.count("\n", 0, at) + 1
-        start = max(text.rfind("\n", 0, at) + 1, at - 60)
-        line = " ".join(text[start : start + 120].partition("\n")[0].split())
+        number, line = _line_at(text, fault.at or 0)
         raise PfdfError(f"{source}, line {number}: {fault}\n  {line}".rstrip()) from None
     variables = machine.variables
     return {name: variables[name] for name in program.outputs or variables if name in variables}
+
+
+def _line_at(text: str, at: int) -> tuple[int, str]:
+    """Return the number of the line at an offset, and a part of it that is fit to print."""
+    start = max(text.rfind("\n", 0, at) + 1, at - 60)
+    line = " ".join(text[start : start + 120].partition("\n")[0].split())
+    return text.count("\n", 0, at) + 1, "".join(filter(str.isprintable, line))
 
 
 class _Return(Exception):

@@ -60,7 +60,8 @@ class _Parser:
         tokens = self.tokens
         outputs = self.names("]") if tokens.accept("[") else [tokens.expect("name", "the function's output")]
         tokens.expect("=", '"=", as in "function mpc = case9"')
-        while tokens.kind not in (*_SEPARATORS, "(", "over"):  # MATLAB goes by the file's name, so any name will do.
+        tokens.advance()  # MATLAB goes by the file's name, so any word will do here, even "14-bus".
+        while not tokens.spaced and tokens.kind in ("name", "number", "-", ".", "_"):
             tokens.advance()
         if tokens.accept("("):
             self.names(")")

@@ -1,5 +1,6 @@
 """Cut MATLAB text into tokens, and take the rows of plain numbers in bulk."""
 
+import json
 import re
 from array import array
 
@@ -8,7 +9,7 @@ import numpy as np
 from pfdf._types import Floats
 from pfdf.io.formats.matlab.syntax import MatlabError
 
-MOST_TOKENS = 2_000_000
+MOST_TOKENS = 1_000_000
 MOST_NUMBERS = 20_000_000
 
 _TOKEN = re.compile(
@@ -34,6 +35,8 @@ class Scanner:
     """
 
     def __init__(self, text: str) -> None:
+        if text.count("\n") > MOST_TOKENS:
+            raise MatlabError(f"the file has more than the limit of {MOST_TOKENS:,} lines")
         self.text = _without_block_comments(text)
         self.kind = self.word = ""
         self.at = self.end = self._tokens = self._numbers = 0
@@ -61,7 +64,7 @@ class Scanner:
 
     def unexpected(self, wanted: str) -> MatlabError:
         words = {"\n": "the end of the line", "over": "the end of the file", "'": "a quote that is not closed"}
-        shown = f'"{self.word[:30]}"' if self.word.isascii() else f'"{self.word[:30]}" ({self.word[:30]!a})'
+        shown = json.dumps(self.word[:30])  # Its escapes tell a typographic minus from a plain one.
         return MatlabError(f"expected {wanted}, and found {words.get(self.kind, shown)}", self.at)
 
     def plain_rows(self) -> Floats | None:

@@ -15,6 +15,7 @@ from pfdf.io.formats.pandapower.transformers import Transformers, loading_limit
 from pfdf.io.formats.records import Record
 
 _MODELLED = {"bus", "line", "trafo", "trafo3w", "trafo_characteristic_table", "impedance", "switch", *injections.TABLES}
+_NO_BEARING_ON_FLOWS = ("poly_cost", "pwl_cost", "bus_geodata", "line_geodata")
 _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 _OPTIONS_FOLLOWED = (
     *("trafo_model", "trafo3w_losses", "switch_rx_ratio", "neglect_open_switch_branches"),
@@ -57,7 +58,7 @@ def _convert(tables: Tables, source: str) -> Network:
 def _refuse_the_rest(tables: Tables, grid: Builder) -> None:
     """Refuse each element in service of another table. A table with no such elements is only noted."""
     for table, frame in tables.frames.items():
-        if table in _MODELLED:
+        if table in _MODELLED or table in _NO_BEARING_ON_FLOWS:
             continue
         connected = any(column == "bus" or column.endswith("_bus") for column in frame.columns)
         if table != "protection" and (connected or "in_service" in frame.columns):

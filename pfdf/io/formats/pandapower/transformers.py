@@ -96,7 +96,7 @@ class Transformers:
     def branch(self, trafo: Record, label: str, pair: _Pair) -> Branch:
         to_network = (pair.lv_kv / pair.lv_bus.base_kv) ** 2 * self.grid.base_mva
         z: complex = np.complex128(pair.impedance * to_network)
-        y = pair.magnetising / to_network
+        y: complex = np.complex128(pair.magnetising) / to_network
         y_from = y_to = y / 2
         if y != 0 and z != 0 and self.options.text("trafo_model") != "pi":
             shares = [trafo.number(f"leakage_{part}_ratio_hv", 0.5) for part in ("resistance", "reactance")]
