@@ -19,7 +19,7 @@ _NEAREST, _OUTPUTS, _BRANCHES, _CASCADES, _NOTES = 5, 40, 10, 5, 12
 def print_violations(findings: Findings, arguments: Namespace) -> None:
     """Print the limits, the notes, the doubts and the verdict."""
     result, violated = findings.result, findings.violated
-    say(f"{result.study_name}: {findings.run()}")
+    say(f"{result.study_name}: {findings.run()}, {figure(result.seconds, 2)} s")
     if len(violated):
         _print_violated(findings, arguments)
     if len(findings.clear) and (arguments.all or not len(violated)):
@@ -65,7 +65,7 @@ def print_verification(verification: "Verification", study: str) -> None:
 def print_cascades(result: "CascadeResult", arguments: Namespace) -> None:
     """Print the energy lost, the branches that trip and the costliest cascades."""
     findings = CascadeFindings(result)
-    say(f"{result.study_name}: {findings.run()}")
+    say(f"{result.study_name}: {findings.run()}, {figure(result.seconds, 2)} s")
     _section("", TextTable(["Energy", "MWh/year"], [list(pair) for pair in findings.energy()]))
     if len(findings.stressed):
         table = findings.branches(None if arguments.all else arguments.top or _BRANCHES)

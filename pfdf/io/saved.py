@@ -19,13 +19,12 @@ import numpy as np
 from pfdf import __version__
 from pfdf._files import FilePath, replacing
 from pfdf.errors import PfdfError
-from pfdf.io.saved_curves import SavedCurves, write_curves
+from pfdf.io.saved_curves import SavedCurves, TooLargeError, check_size, write_curves
 from pfdf.results.result import Result
 
 FORMAT = "pfdf-result"
 VERSION = 1
 _INDEX = "result.json"
-_MOST_BYTES = 16_000_000_000
 
 # The name of each record in the file, and its class. The names are part of the format; the classes may move.
 _RECORDS = {
@@ -74,6 +73,8 @@ def load_result(path: FilePath) -> Any:
             try:
                 with ZipFile(file) as archive:
                     return _decode(archive, _content(archive, path))
+            except TooLargeError as cause:
+                raise PfdfError(f"{path}: {cause}") from None
             except _DAMAGE as cause:
                 raise PfdfError(f"{path}: the saved result is damaged or cut short ({cause})") from None
     except OSError as cause:
@@ -83,8 +84,7 @@ def load_result(path: FilePath) -> Any:
 def _content(archive: ZipFile, path: FilePath) -> Any:
     if _INDEX not in archive.namelist():
         raise PfdfError(f"{path}: not a saved result: it is a ZIP archive with no {_INDEX}")
-    if (size := sum(member.file_size for member in archive.infolist())) > _MOST_BYTES:
-        raise PfdfError(f"{path}: it unpacks to {size / 1e9:.0f} GB, and the limit is {_MOST_BYTES / 1e9:.0f} GB")
+    check_size(sum(member.file_size for member in archive.infolist()))
     index = json.loads(archive.read(_INDEX))
     if not isinstance(index, dict) or index.get("format") != FORMAT:
         raise PfdfError(f"{path}: not a saved result: its {_INDEX} is of another format")

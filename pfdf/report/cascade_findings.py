@@ -31,8 +31,7 @@ class CascadeFindings:
     def run(self) -> str:
         """Say what was simulated."""
         result = self.result
-        flows = count(result.power_flows, "DC flow")
-        return f"{count(result.years, 'simulated year')}, {flows}, {figure(result.seconds, 2)} s"
+        return f"{count(result.years, 'simulated year')}, {count(result.power_flows, 'DC flow')}"
 
     def headline(self) -> str:
         """Say how often lines trip and what that costs."""

@@ -77,7 +77,7 @@ class Findings:
         result, network = self.result, self.result.network
         sizes = f"{count(len(network.buses), 'bus', 'buses')}, {count(len(network.branches), 'branch', 'branches')}"
         method = METHODS.get(result.method, result.method)
-        return f"{sizes}; {method}, {count(result.power_flows, 'AC flow')}, {figure(result.seconds, 2)} s"
+        return f"{sizes}; {method}, {count(result.power_flows, 'AC flow')}"
 
     def headline(self) -> str:
         """Say how many limits are violated."""

@@ -29,7 +29,7 @@ def test_run_prints_and_writes_what_solve_returns(pfdf_command):
     printed = [float(word.replace(",", "")) for word in run.row("loading:1").rstrip(" ?").split()[-4:]]
     expected = [worst.probability, worst.hours_per_year, worst.events_per_year, worst.duration_h]
     assert printed == pytest.approx(expected, rel=0.05)
-    assert "28 other limits: probability below the numerical floor" in run.out
+    assert "28 other limits" in run.out
     assert json.loads(Path("r.json").read_text(encoding="utf-8"))["violations"][0]["probability"] == worst.probability
     assert len(pd.read_csv("r.csv")) == 29
     assert pfdf_command("show r.pfdf").out == run.out

@@ -54,13 +54,14 @@ def test_init_without_a_series_says_that_its_loads_are_made_up(pfdf_command):
     assert len(pfdf.load_study("grid.toml")._model.inputs) == 1
 
 
-def test_init_gives_a_pandapower_feeder_a_band_and_leaves_its_small_units_alone(pfdf_command):
-    import pandapower
-    import pandapower.networks
-
-    pandapower.to_json(pandapower.networks.create_cigre_network_mv(with_der="pv_wind"), "cigre.json")
-    assert "0.95 to 1.05 p.u. is assumed" in pfdf_command("init cigre.json").out
-    assert tomllib.loads(Path("cigre.toml").read_text(encoding="utf-8"))["balance"] == {"mode": "slack"}
+def test_init_gives_a_feeder_a_band_and_leaves_its_small_units_alone(pfdf_command):
+    buses = "; ".join(f"{k} {3 if k == 1 else 1} 2 0 0 0 1 1 0 20 1 Inf 0" for k in (1, 2, 3))
+    units = "; ".join(f"{k} 1 0 9 -9 1 10 1 9 0" for k in (1, 2, 3))
+    lines = "; ".join(f"{k} {k + 1} 0.01 0.02 0 0 0 0 0 0 1" for k in (1, 2))
+    tables = f"mpc.bus = [{buses}];\nmpc.gen = [{units}];\nmpc.branch = [{lines}];\n"
+    Path("mv.m").write_text(f"function mpc = mv\nmpc.version = '2';\nmpc.baseMVA = 10;\n{tables}", encoding="utf-8")
+    assert "0.95 to 1.05 p.u. is assumed" in pfdf_command("init mv.m").out
+    assert tomllib.loads(Path("mv.toml").read_text(encoding="utf-8"))["balance"] == {"mode": "slack"}
 
 
 def test_init_passes_on_the_key_that_settles_an_ambiguous_file(pfdf_command):

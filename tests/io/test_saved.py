@@ -131,6 +131,12 @@ def test_a_flipped_or_missing_byte_is_refused_or_harmless(saved):
     assert refused > 30
 
 
+def test_a_file_past_the_size_limit_is_refused(saved, monkeypatch):
+    monkeypatch.setattr("pfdf.io.saved_curves._MOST_BYTES", 1000)
+    with pytest.raises(pfdf.PfdfError, match=r"r\.pfdf: it unpacks to"):
+        pfdf.load_result(saved)
+
+
 def test_other_files_are_not_taken_for_results(tmp_path):
     pfdf.export_result(made_result(), tmp_path / "r.json")
     np.savez(tmp_path / "r.npz", a=[1])

@@ -62,6 +62,7 @@ def test_a_row_whose_error_is_large_is_marked_and_loses_digits():
 def test_a_tail_under_the_floor_is_called_that_and_the_nearest_comes_first():
     findings = Findings(made_result({}))
     assert findings.headline() == "No limit is violated (27 checked)."
+    assert findings.rest() == "27 other limits: probability below the numerical floor of 1e-12."
     first = findings.nearest(findings.clear).rows[0]
     assert [first[0], *first[3:]] == ["vm:9", "<1e-12", "1.000", "0.9665", "11"]
 
