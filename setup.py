@@ -17,6 +17,11 @@ X86_64 = ("x86_64" in TARGET or "amd64" in TARGET) and "arm64" not in TARGET
 
 
 class BuildKernels(build_ext):
+    def finalize_options(self):
+        super().finalize_options()
+        # A module left in build/ may have been compiled with other checks or flags.
+        self.force = True
+
     def build_extension(self, extension):
         if self.compiler.compiler_type == "msvc":
             common, wide = ["/O2"], ["/arch:AVX2"]
