@@ -163,7 +163,9 @@ class BatchFlow:
         network, circuit, count = self.network, self.circuit, len(points)
         kind, va = np.repeat(self.base.kind, count, axis=1), np.repeat(self.base.va, count, axis=1)
         closed = np.repeat(circuit.closed[:, None], count, axis=1)
-        special = np.full(count, points.unit_available is not None and circuit.island.any())
+        # An island that the file itself leaves without a reference goes dead when its units fail.
+        stand_ins = (circuit.kind == REFERENCE) & (network.buses.kind != REFERENCE)
+        special = np.full(count, points.unit_available is not None and stand_ins.any())
         if points.branch_in_service is not None:
             closed &= points.branch_in_service
             special |= (closed != circuit.closed[:, None]).any(axis=0)

@@ -135,6 +135,14 @@ def _learn(surveyor: Surveyor, anchors: Anchors, batches: list[_Batch], most: in
     return leading(anchors, surveyor)
 
 
+def _unseen_errors(weight: Floats, chance: Floats) -> float:
+    """Return what a batch's share of the unseen wrong guesses would add to its sum of squares."""
+    if not len(weight):
+        return 0.0
+    step = np.average(weight / chance * (1 - chance), weights=weight + 1e-300)
+    return float(_UNSEEN_ERRORS / _BATCHES_A_ROUND * step**2)
+
+
 class _Sampler:
     """Draws batches from one design. ``blur`` is the scale of the error of each sort of guess."""
 
@@ -158,20 +166,16 @@ class _Sampler:
             terms[ENTRIES] = weight * guessed_rate
             terms[ENTRIES, picked] += lever[picked] * (judged_rate - guessed_rate)[picked]
         products = terms @ terms.T
-        if guessed.any():
-            unseen = np.average((lever * (1 - chance))[guessed], weights=weight[guessed] + 1e-300)
-            products[EVENT, EVENT] += _UNSEEN_ERRORS / _BATCHES_A_ROUND * unseen**2
-        sums = Sums(len(draws), len(hits), terms.sum(axis=1), products)
-        from_errors = 1 - np.sum(weight[guessed] ** 2) / max(products[EVENT, EVENT], 1e-300)
+        products[EVENT, EVENT] += _unseen_errors(weight[guessed], chance[guessed])
         suspects = guesses.margin >= 0
         suspects[picked] = margins >= 0
-        worst = np.flatnonzero(suspects)[
-            np.argsort(-np.maximum(terms[EVENT], weight)[suspects], kind="stable")[:lessons]
-        ]
-        verdicts = _Verdicts(
-            guesses.margin[picked], margins, guesses.anchor[picked], guesses.sort[picked], lever[picked]
+        heaviest = np.argsort(-np.maximum(terms[EVENT], weight)[suspects], kind="stable")[:lessons]
+        return _Batch(
+            Sums(len(draws), len(hits), terms.sum(axis=1), products),
+            1 - np.sum(weight[guessed] ** 2) / max(products[EVENT, EVENT], 1e-300),
+            _Verdicts(guesses.margin[picked], margins, guesses.anchor[picked], guesses.sort[picked], lever[picked]),
+            draws.take(np.flatnonzero(suspects)[heaviest]),
         )
-        return _Batch(sums, from_errors, verdicts, draws.take(worst))
 
     def _doubt(self, guesses: Guesses) -> Floats:
         """Return the square of each guess's distance from the level, in units of its likely error."""

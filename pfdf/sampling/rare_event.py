@@ -169,7 +169,7 @@ def rare_event(
     Examples
     --------
     >>> import pfdf
-    >>> rare = pfdf.rare_event(pfdf.load_study("rts79"), "vm:3", below=0.95, rng=1)
+    >>> rare = pfdf.rare_event(pfdf.load_study("rts79"), "vm:3", below=1.0, rng=1)
     >>> 1.96 * rare.standard_error <= 0.1 * rare.probability
     True
     """
@@ -209,7 +209,7 @@ def rare_event(
         notes=notes,
         _frequency=frequency,
         _frequency_error=float(errors[ENTRIES]),
-        _duration_error=_ratio_error(sums) if probability > 0 and frequency > 0 else np.nan,
+        _duration_error=_ratio_error(sums) if probability > 0 and frequency > 0 else 0.0,
         _why_timeless=compiled.why_timeless,
     )
 

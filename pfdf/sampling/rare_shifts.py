@@ -88,12 +88,10 @@ def _log_weights(space: Space, scores: Floats, shift: Floats) -> Floats:
     """
     inputs = len(space.first)
     total = log_likelihood_ratio(scores[inputs:], shift[inputs:])
-    for k, one in enumerate(space.finite.inputs):
-        probability = one.probability[np.argsort(one.values.sum(axis=1), kind="stable")]
-        rungs = np.cumsum(probability)[:-1]
+    for k, (one, (order, rungs)) in enumerate(zip(space.finite.inputs, space.finite.ladders, strict=True)):
         shifted_probability = np.diff(ndtr(ndtri(rungs.clip(0, 1)) - shift[k]), prepend=0.0, append=1.0)
         rank = rungs.searchsorted(ndtr(scores[k]), side="right")
-        total += np.log(probability[rank] / np.maximum(shifted_probability[rank], 1e-300))
+        total += np.log(one.probability[order[rank]] / np.maximum(shifted_probability[rank], 1e-300))
     return total
 
 
