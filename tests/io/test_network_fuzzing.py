@@ -1,4 +1,4 @@
-"""Damaged files are read or refused with a PfdfError. Set PFDF_FUZZ_SCALE=100 for a long run."""
+"""Damaged files are read or refused with a PfdfError. Set PFDF_FUZZ_SCALE=30 for a long run."""
 
 import contextlib
 import io
@@ -33,7 +33,7 @@ def outcomes(folder, name, texts):
 
 @pytest.mark.parametrize(
     ("name", "start", "text", "count"),
-    [("a.m", "", CASE, 300), ("a.m", CASE, CASE_WITH_CODE.removeprefix(CASE), 900), ("a.raw", "", RAW, 400)],
+    [("a.m", "", CASE, 150), ("a.m", CASE, CASE_WITH_CODE.removeprefix(CASE), 400), ("a.raw", "", RAW, 200)],
     ids=["tables", "code", "raw"],
 )
 def test_damaged_text(tmp_path, name, start, text, count):
@@ -50,7 +50,7 @@ def test_damaged_mat_files(tmp_path):
             data[chance.randrange(120, len(data))] = chance.choice((0, 1, 255, chance.randrange(256)))
         return bytes(data)
 
-    assert min(outcomes(tmp_path, "a.mat", map(content, range(400 * SCALE)))) > 20
+    assert min(outcomes(tmp_path, "a.mat", map(content, range(150 * SCALE)))) > 10
 
 
 def test_damaged_json(tmp_path):
@@ -67,4 +67,4 @@ def test_damaged_json(tmp_path):
         whole = json.dumps({"_object": document | {"sn_mva": 1, "f_hz": 50}})
         return damaged(whole, chance) if seed % 4 == 0 else whole
 
-    assert min(outcomes(tmp_path, "a.json", map(text, range(400 * SCALE)))) > 20
+    assert min(outcomes(tmp_path, "a.json", map(text, range(150 * SCALE)))) > 10

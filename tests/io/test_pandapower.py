@@ -76,7 +76,7 @@ def test_stored_options_are_followed(net):
 
 def test_results_keep_the_users_indices_and_names(net):
     network = pfdf.read_network(net)
-    assert "res_bus" not in net or net.res_bus.empty
+    assert net.res_bus.empty
     pp.runpp(net, numba=False, tolerance_mva=1e-9)
     flow, line = pfdf.power_flow(network), network.branch_position["line.9"]
     assert network.buses.number.tolist() == [7, 3, 12, 20, 22, 23, 24, 30, 31, 32, 33]

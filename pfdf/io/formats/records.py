@@ -46,17 +46,14 @@ class Record:
             if default is None:
                 self.fail(f"{key} is missing")
             return np.float64(1.0 if default is None else default)
-        value: Any = self.cells[key]
-        limit = default is not None and abs(default) == np.inf
-        if not (
-            isinstance(value, float | int | np.floating | np.integer)
-            and (abs(value) < 1e300 or (limit and isinstance(value, float)))
-        ):
+        value = self.cells[key]
+        number = _real(value)
+        if not (abs(number) < 1e300 or (default is not None and abs(default) == abs(number) == np.inf)):
             self.fail(f"{key} is {value!r:.40}, and must be a finite number")
-        elif positive and not float(value) > 0:
-            self.fail(f"{key} is {float(value):g}, and must be positive")
+        elif positive and number <= 0:
+            self.fail(f"{key} is {number:g}, and must be positive")
         else:
-            return np.float64(value)
+            return np.float64(number)
         return np.float64(1.0)
 
     def whole(self, key: str) -> int:
@@ -66,3 +63,10 @@ class Record:
         if not (0 <= value <= LARGEST_BUS_NUMBER and value == int(value)):
             self.fail(f"{key} is {value:g}, and must be a whole number from 0 to 9e15")
         return int(value) if len(self.problems) == known else -1
+
+
+def _real(value: object) -> float:
+    try:
+        return float(value) if isinstance(value, float | int | np.floating | np.integer) else np.nan
+    except OverflowError:
+        return np.nan
