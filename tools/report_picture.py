@@ -1,6 +1,6 @@
-"""Remake docs/images/report.png, the top of the report on rts79. It needs Chromium or Chrome on the PATH.
+"""Remake docs/images/report.png, the opening and one set of curves of the report on rts79.
 
-Run: python tools/report_picture.py
+Run: python tools/report_picture.py [OPTIONS FOR THE BROWSER]. It needs Chromium or Chrome on the PATH.
 """
 
 import shutil
@@ -14,7 +14,8 @@ from PIL import Image
 from pfdf.cli import main
 
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "report.png"
-WIDTH, HEIGHT = 1080, 1500
+WIDTH, HEIGHT = 1000, 800
+EXCERPT = "<style>main > :not(.headline, .worst, article:nth-of-type(5)), nav, footer { display: none }</style>"
 
 
 def screenshot(page: Path, picture: Path) -> None:
@@ -31,6 +32,7 @@ if __name__ == "__main__":
         page, raw = Path(name, "rts79.html"), Path(name, "raw.png")
         if status := main(["run", "rts79", "--verify", "--seed", "1", "--report", str(page)]):
             sys.exit(status)
+        page.write_text(page.read_text(encoding="utf-8") + EXCERPT, encoding="utf-8")
         screenshot(page, raw)
         with Image.open(raw) as image:
             image.convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(

@@ -13,7 +13,7 @@ from pfdf.commands.printing import print_cascades, print_verification, print_vio
 from pfdf.errors import PfdfError
 from pfdf.inputs.model import FiniteInput, Model
 from pfdf.io.study_file import study_files
-from pfdf.report.findings import Findings
+from pfdf.report.findings import Findings, first_varying
 
 if TYPE_CHECKING:
     from pfdf.inputs.study import Study
@@ -49,7 +49,7 @@ def run(arguments: Namespace) -> int:
 def _verify(study: "Study", findings: Findings, arguments: Namespace, workers: dict[str, Any]) -> "Verification":
     from pfdf.report.verification import Verification
 
-    outputs = list(dict.fromkeys(findings.table.output.head(_LIMITS_VERIFIED)))
+    outputs = list(dict.fromkeys(first_varying(findings.table, _LIMITS_VERIFIED).output))
     options = _sampling(arguments)
     if arguments.years is None and arguments.samples is None:
         options |= _affordable_check(study._model)

@@ -108,7 +108,7 @@ def _complement(below: Floats) -> Floats:
 
 def _pack(values: Floats) -> bytes:
     """Difference the floats' bit patterns, and group the bytes by significance: smooth curves leave runs of zeros."""
-    steps = np.diff(values.astype(np.float64).view(np.int64), _DIFFERENCES, prepend=[0] * _DIFFERENCES)
+    steps: np.ndarray = np.diff(values.astype(np.float64).view(np.int64), _DIFFERENCES, prepend=[0] * _DIFFERENCES)
     folded = ((steps << 1) ^ (steps >> 63)).astype("<i8")
     packer = zlib.compressobj(1, strategy=zlib.Z_RLE)
     return packer.compress(folded.view(np.uint8).reshape(-1, 8).T.tobytes()) + packer.flush()

@@ -97,7 +97,7 @@ class CurvePanels:
         axes.set_yscale("log")
         axes.set_ylim(*_whole_decades(np.concatenate(drawn), quantity))
         axes.set_xlim(self._levels[0], self._levels[-1])
-        axes.xaxis.set_major_locator(MaxNLocator(6, steps=[1, 2, 5, 10]))
+        axes.xaxis.set_major_locator(MaxNLocator(7, steps=[1, 2, 5, 10]))
         axes.ticklabel_format(axis="x", useOffset=False)
         decades(axes.yaxis)
         if self._limit is not None:

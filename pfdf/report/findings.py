@@ -14,6 +14,7 @@ from pfdf.report.wording import (
     extent,
     figure,
     how_often,
+    is_held,
     justified_digits,
     level,
     percent,
@@ -53,6 +54,12 @@ class TextTable:
 def records(table: pd.DataFrame) -> list[Any]:
     """Return a table's rows, with its columns as attributes."""
     return list(table.itertuples())
+
+
+def first_varying(rows: pd.DataFrame, most: int) -> pd.DataFrame:
+    """Return the first rows whose outputs vary, if any do: a held value has no curve to draw or to check."""
+    varying = rows[~is_held(rows.margin_sd)]
+    return (varying if len(varying) else rows).head(most)
 
 
 class Findings:
@@ -214,7 +221,7 @@ class Findings:
 
 
 def _margin(deviations: float) -> str:
-    return "held" if abs(deviations) > 1e6 else figure(deviations, 2)
+    return "held" if is_held(deviations) else figure(deviations, 2)
 
 
 def _unsolved(result: Result) -> str:

@@ -123,9 +123,12 @@ def _draw_branches(axes: Axes, network: Network, points: Floats, probability: Fl
 
 def _draw_buses(axes: Axes, points: Floats, probability: Floats, size: float) -> None:
     hot = _coloured(probability)
-    axes.scatter(*points.T, s=(7 * size) ** 2, color="#8793a0", linewidths=0, zorder=1.5 if size < 0.3 else 3)
+    axes.scatter(
+        points[:, 0], points[:, 1], s=(7 * size) ** 2, color="#8793a0", linewidths=0, zorder=1.5 if size < 0.3 else 3
+    )
     colours = _COLOURS(_SCALE(probability[hot]))
-    axes.scatter(*points[hot].T, s=(3.5 + 9 * size) ** 2, c=colours, edgecolors="white", linewidths=size, zorder=4)
+    x, y = points[hot].T
+    axes.scatter(x, y, s=(3.5 + 9 * size) ** 2, c=colours, edgecolors="white", linewidths=size, zorder=4)
 
 
 def _number_buses(axes: Axes, network: Network, points: Floats, buses: Floats, branches: Floats, size: float) -> None:

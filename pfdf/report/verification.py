@@ -72,7 +72,7 @@ class Verification:
         verdicts = self.table.verdict
         run = count(self.check.power_flows + self._rare_flows, "AC flow") + ", interrupted" * self.check.partial
         if verdicts.empty:
-            return f"Checked by simulation ({run}): it finds no violation of the limits that it watched, either."
+            return f"Checked by simulation ({run}): it finds no violation of the limits that it watched."
         agree, rare = int((verdicts == AGREES).sum()), int((verdicts == TOO_RARE).sum())
         counts = {"within the noise": agree, "outside the noise": len(verdicts) - agree - rare, TOO_RARE: rare}
         outcome = ", ".join(f"{number} {words}" for words, number in counts.items() if number)

@@ -9,7 +9,7 @@ from pfdf.grid.outputs import Limit
 from pfdf.report.assumptions import limits_fact
 from pfdf.report.curves import CurvePanels
 from pfdf.report.driver_bars import plot_drivers
-from pfdf.report.findings import DOUBT_MARK, Findings, records
+from pfdf.report.findings import DOUBT_MARK, Findings, first_varying, records
 from pfdf.report.grid_map import grid_picture, risk_colour, violation_probabilities
 from pfdf.report.pictures import Picture, picture
 from pfdf.report.verification import Verification
@@ -41,7 +41,7 @@ def violations_page(result: Result, study: "Study | None", verification: Verific
     check = None if verification is None else verification.check
     findings = Findings(result)
     shown = findings.violated if len(findings.violated) else findings.clear
-    rows = records(shown.head(_CURVES))
+    rows = records(first_varying(shown, _CURVES))
     risks = violation_probabilities(result.network, findings.table)
     return {
         "kind": "Voltage and branch limits",

@@ -87,11 +87,16 @@ def condition(row: Any) -> str:
     return f"{subject} {row.element} is {level(row)}"
 
 
+def is_held(margin_sd: Any) -> Any:
+    """Whether an output does not vary, as at a bus whose generator holds its voltage."""
+    return abs(margin_sd) > 1e6
+
+
 def extent(row: Any) -> str:
     """Say how much of the time a row's limit is violated, how often and for how long."""
     digits = justified_digits(row.probability, row.probability_error)
     if row.probability > 1 - 1e-9:
-        return "all the time"
+        return "all the time" + f": it is held at {row.mean:.4g}" * is_held(row.margin_sd)
     share = f"{percent(row.probability, digits)} of the time"
     if math.isnan(row.events_per_year):
         return f"with a probability of {percent(row.probability, digits)}"
