@@ -44,6 +44,14 @@ WINDOWS = """
 #define HAVE_PY_SSIZE_T 1
 typedef long long Py_ssize_t;
 #define PY_SSIZE_T_MAX LLONG_MAX
+#ifdef _MSC_VER /* MinGW's C library stands in for Microsoft's, and puts these where Microsoft's grammar has none. */
+#include <_mingw.h>
+#undef __MINGW_ATTRIB_NORETURN
+#undef __MINGW_ATTRIB_DEPRECATED
+#undef __attribute__
+#define __MINGW_ATTRIB_NORETURN
+#define __MINGW_ATTRIB_DEPRECATED
+#endif
 """
 
 # What GCC and Clang allow and Microsoft's compiler does not, and what only a 32-bit long would get wrong.
