@@ -9,12 +9,10 @@ import sys
 import tempfile
 from pathlib import Path
 
-from PIL import Image
-
 from pfdf.cli import main
 
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "report.png"
-WIDTH, HEIGHT = 1000, 800
+WIDTH, HEIGHT = 1080, 785
 EXCERPT = "<style>main > :not(.headline, .worst, article:nth-of-type(5)), nav, footer { display: none }</style>"
 
 
@@ -29,12 +27,8 @@ def screenshot(page: Path, picture: Path) -> None:
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as name:
-        page, raw = Path(name, "rts79.html"), Path(name, "raw.png")
+        page = Path(name, "rts79.html")
         if status := main(["run", "rts79", "--verify", "--seed", "1", "--report", str(page)]):
             sys.exit(status)
         page.write_text(page.read_text(encoding="utf-8") + EXCERPT, encoding="utf-8")
-        screenshot(page, raw)
-        with Image.open(raw) as image:
-            image.convert("RGB").quantize(128, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(
-                PICTURE, optimize=True
-            )
+        screenshot(page, PICTURE.resolve())

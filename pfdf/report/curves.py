@@ -75,7 +75,9 @@ class CurvePanels:
         self._lines = [(self._curve, result.method, BLUE)]
         if check is not None:
             self._lines.insert(0, (check[output], check.method, AMBER))
-        self._depth = self._lowest_probability()
+        self._at_limit = 0.0 if limit is None else self._curve.probability(**{self._side: limit.threshold})
+        # Six decades are shown, or more where the limit lies deeper.
+        self._depth = max(min(_USUAL_DEPTH, self._at_limit / 30 or _USUAL_DEPTH), self._curve.floor)
         self._levels = self._axis()
         self.quantities = ["probability"] if self._curve._cuts.frequency is None else list(_TITLES)
 
@@ -106,11 +108,6 @@ class CurvePanels:
             corner: Any = "lower left" if self._side == "above" else "lower right"
             axes.legend(loc=corner, frameon=False, fontsize=9, labelcolor=INK)
 
-    def _lowest_probability(self) -> float:
-        """Show six decades, or more where the limit lies deeper."""
-        at_limit = 0.0 if self._limit is None else self._curve.probability(**{self._side: self._limit.threshold})
-        return max(min(_USUAL_DEPTH, at_limit / 30) if at_limit > 0 else _USUAL_DEPTH, self._curve.floor)
-
     def _axis(self) -> Floats:
         shares = [0.01, 1 - self._depth] if self._side == "above" else [self._depth, 0.99]
         ends = [end for curve, _, _ in self._lines for end in curve.quantile(shares) if np.isfinite(end)]
@@ -127,7 +124,7 @@ class CurvePanels:
         levels = self._levels
         probability, values = self._values(curve, "probability", levels), self._values(curve, quantity, levels)
         # Near certainty the stay grows without bound and the events vanish, which would take over the scale.
-        most = 1.0 if quantity == "probability" else 0.995 * curve._cuts.below[-1]
+        most = 1.0 if quantity == "probability" else max(0.995 * curve._cuts.below[-1], self._at_limit)
         shown = (probability >= self._depth) & (probability <= most + 1e-9) & (values > 0) & np.isfinite(values)
         values = np.where(shown, values, np.nan)
         if curve._cuts.probability_error is not None and quantity != "duration":

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pfdf._types import HOURS_PER_YEAR
@@ -35,6 +36,7 @@ METHODS = {
 _ANALYTIC = ("multilinear", "linear")
 DOUBT_MARK = "?"
 _REACH = 1e-4
+_WORTH_A_PLACE = 1e-6
 _HOW_MUCH = {
     True: ("for an hour a year or more", "but for less than an hour a year"),
     False: ("with a probability of 0.01% or more", "but with a probability under 0.01%"),
@@ -56,10 +58,16 @@ def records(table: pd.DataFrame) -> list[Any]:
     return list(table.itertuples())
 
 
+def leading(rows: pd.DataFrame, most: int) -> pd.DataFrame:
+    """Return the first rows, and the worst of any other kind, lest many high voltages hide the one overload."""
+    kinds = pd.Series([(row.output.partition(":")[0], row.side) for row in records(rows)], rows.index, dtype=object)
+    return rows[(np.arange(len(rows)) < most) | (~kinds.duplicated() & (rows.probability >= _WORTH_A_PLACE))]
+
+
 def first_varying(rows: pd.DataFrame, most: int) -> pd.DataFrame:
-    """Return the first rows whose outputs vary, if any do: a held value has no curve to draw or to check."""
+    """Return the leading rows whose outputs vary, if any do: a held value has no curve to draw or to check."""
     varying = rows[~is_held(rows.margin_sd)]
-    return (varying if len(varying) else rows).head(most)
+    return leading(varying if len(varying) else rows, most)
 
 
 class Findings:

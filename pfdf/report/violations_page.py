@@ -9,7 +9,7 @@ from pfdf.grid.outputs import Limit
 from pfdf.report.assumptions import limits_fact
 from pfdf.report.curves import CurvePanels
 from pfdf.report.driver_bars import plot_drivers
-from pfdf.report.findings import DOUBT_MARK, Findings, first_varying, records
+from pfdf.report.findings import DOUBT_MARK, Findings, first_varying, leading, records
 from pfdf.report.grid_map import grid_picture, risk_colour, violation_probabilities
 from pfdf.report.pictures import Picture, picture
 from pfdf.report.verification import Verification
@@ -47,7 +47,7 @@ def violations_page(result: Result, study: "Study | None", verification: Verific
         "kind": "Voltage and branch limits",
         "run": findings.run(),
         "headline": findings.headline(),
-        "worst": [_statement(findings, row) for row in records(findings.violated.head(_STATEMENTS))],
+        "worst": [_statement(findings, row) for row in records(leading(findings.violated, _STATEMENTS))],
         "warnings": findings.warnings(),
         "verification": verification,
         "tables": _tables(findings),

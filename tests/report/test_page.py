@@ -8,7 +8,7 @@ from made_results import AWKWARD, made_result, normal_curve
 
 import pfdf
 from pfdf.grid.outputs import Limit
-from pfdf.report import violations_page
+from pfdf.report import cascade_page, violations_page
 
 
 class Page(HTMLParser):
@@ -43,6 +43,7 @@ def page(tmp_path, monkeypatch):
         return Page(tmp_path / "r.html")
 
     monkeypatch.setattr(violations_page, "_CURVES", 1)
+    monkeypatch.setattr(cascade_page, "_TIMELINES", 1)
     return write
 
 
@@ -64,7 +65,7 @@ def test_the_page_opens_with_the_worst_violation_and_keeps_names_as_text(page):
 
 
 def test_thousands_of_violations_leave_the_page_short(page):
-    curve = normal_curve("p:1", 0.0, 1.0)
+    curve = normal_curve("p:1", 0.0, 1.0, timed=False)
     result = made_result(limits=tuple(Limit("p:1", "above", k / 1000) for k in range(2000)))
     result._curves["p:1"] = curve
     written = page(result)

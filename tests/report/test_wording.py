@@ -5,7 +5,7 @@ import pytest
 from made_results import made_result, small_network
 
 from pfdf.grid.outputs import network_limits
-from pfdf.report.findings import Findings, first_varying, records
+from pfdf.report.findings import Findings, first_varying, leading, records
 from pfdf.report.verification import Verification
 from pfdf.report.wording import figure, how_often, span, with_error
 
@@ -55,6 +55,11 @@ def test_a_held_value_is_called_that_and_takes_no_place_among_the_curves():
     findings = Findings(made_result({"vm:1": (1.12, 0.0), "vm:5": (0.94, 0.02)}))
     assert findings.statement(records(findings.table)[0]).endswith("above 1.1 p.u. all the time: it is held at 1.12.")
     assert first_varying(findings.violated, 1).output.tolist() == ["vm:5"]
+
+
+def test_many_violations_of_one_kind_do_not_hide_the_worst_of_another():
+    laws = {f"vm:{k}": (1.1, 0.01) for k in range(1, 6)} | {"loading:3": (70.0, 10.0), "loading:4": (60.0, 10.0)}
+    assert leading(Findings(made_result(laws)).violated, 2).output.tolist() == ["vm:1", "vm:2", "loading:3"]
 
 
 def test_a_row_whose_error_is_large_is_marked_and_loses_digits():
