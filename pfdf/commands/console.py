@@ -29,10 +29,12 @@ def say(text: str = "") -> None:
 
 def say_data(text: str) -> None:
     """Print JSON or CSV as UTF-8, whatever the console's encoding."""
-    if sys.stdout is not None:
-        with _tolerant(sys.stdout):
-            sys.stdout.buffer.write(text.encode("utf-8", errors="replace"))
-            sys.stdout.buffer.flush()
+    if not hasattr(sys.stdout, "buffer"):
+        say(text.removesuffix("\n"))
+        return
+    with _tolerant(sys.stdout):
+        sys.stdout.buffer.write(text.encode("utf-8", errors="replace"))
+        sys.stdout.buffer.flush()
 
 
 def complain(text: str) -> None:

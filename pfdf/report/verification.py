@@ -68,7 +68,12 @@ class Verification:
         return self.table[(self.table.verdict == TOO_RARE) & (self.table.probability > 0)]
 
     def headline(self) -> str:
-        """Say how the check came out."""
+        """Say how the check came out, and what share of its states had no solution."""
+        if unsolved := self.check.unsolved_probability:
+            return f"{self._outcome()} Simulated states with no AC solution have probability {figure(unsolved, 2)}."
+        return self._outcome()
+
+    def _outcome(self) -> str:
         verdicts = self.table.verdict
         run = count(self.check.power_flows + self._rare_flows, "AC flow") + ", interrupted" * self.check.partial
         if verdicts.empty:

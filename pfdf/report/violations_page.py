@@ -1,5 +1,6 @@
 """The content of the report on a result of `solve` or `simulate`."""
 
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -30,6 +31,7 @@ _METHODS = {
     "linear": "The AC flow is linearized once, at the mean, and the inputs' distributions are convolved (Zhu et al."
     " 2018). The tails, where the limits lie, are where this is least accurate.",
 }
+_ENUMERATION = "The inputs have so few states that each was solved by the full AC flow, with no approximation."
 _SIMULATION = (
     "Every state was solved by the full AC flow, so the only error of the method is sampling noise. A figure after ±"
     " is one standard error."
@@ -55,7 +57,7 @@ def violations_page(result: Result, study: "Study | None", verification: Verific
         "details_title": "The worst violations, one by one" if len(findings.violated) else "The nearest limits",
         "details": [_detail(result, row, study if k < _DRIVERS else None, check) for k, row in enumerate(rows)],
         "facts": [limits_fact(result._limits), ("Year", "8,760 hours. Figures are long-run means, not forecasts.")],
-        "trust": _trust(findings, study, check),
+        "trust": list(_trust(findings, study, check)),
     }
 
 
@@ -134,28 +136,32 @@ def _driver_text(drivers: pd.DataFrame) -> str:
     return sentence(text)
 
 
-def _trust(findings: Findings, study: "Study | None", check: Result | None) -> list[str]:
-    result = findings.result
-    lines = [_METHODS.get(result.method, _SIMULATION)]
-    if findings.has_errors and len(findings.violated):
-        sure = int(findings.violated.trusted.sum())
-        lines.append(
-            f"Of the {count(len(findings.violated), 'violated limit')}, {sure:,} have an estimated error under"
-            f" {percent(TRUSTED_ERROR)} of their probability, or under a second a year."
-            + (f" The others are marked {DOUBT_MARK}." if sure < len(findings.violated) else "")
-        )
-    if not findings.simulated and findings.floor:
-        lines.append(
-            f"Probabilities under {figure(findings.floor, 1)} lie below the numerical floor, and count as none."
-        )
-    if result.unsolved_probability == 0:
-        lines.append("Every state that the method tried has an AC solution.")
-    lines += [*findings.gaps(), *findings.scope()]
+def _trust(findings: Findings, study: "Study | None", check: Result | None) -> Iterator[str]:
+    yield from _accuracy(findings)
+    yield from findings.gaps()
+    yield from findings.scope()
     for one in study._model.inputs if study else ():
         if hours := getattr(one, "cycle_h", None):
-            lines.append(
-                f"The measured series cover {span(hours, 4)}. Conditions that they do not hold count as impossible."
-            )
+            yield f"The measured series cover {span(hours, 4)}. Conditions that they do not hold count as impossible."
+    if findings.simulated and study is not None and len(findings.violated):
+        yield "Drivers come from the analytic method, not from the simulation."
     if check is None and not findings.simulated:
-        lines.append("These figures have not been checked by simulation. pfdf run --verify does that.")
-    return [*lines, "No method corrects its inputs: the figures are as good as the assumptions above."]
+        yield "These figures have not been checked by simulation. pfdf run --verify does that."
+    yield "No method corrects its inputs: the figures are as good as the assumptions above."
+
+
+def _accuracy(findings: Findings) -> Iterator[str]:
+    method, violated, floor = findings.result.method, findings.violated, findings.floor
+    if method == "multilinear" and len(findings.table) and floor == 0:
+        yield _ENUMERATION
+        return
+    yield _METHODS.get(method, _SIMULATION)
+    if findings.has_errors and len(violated):
+        sure = int(violated.trusted.sum())
+        others = f" The others are marked {DOUBT_MARK}." if sure < len(violated) else ""
+        yield (
+            f"For {sure:,} of {count(len(violated), 'violated limit')}, the estimated error is under"
+            f" {percent(TRUSTED_ERROR)} of the probability, or under a second a year.{others}"
+        )
+    if floor and not findings.simulated:
+        yield f"Probabilities under {figure(floor, 1)} lie below the numerical floor, and count as none."

@@ -116,4 +116,6 @@ def test_verdicts_tell_agreement_from_difference_and_from_too_little_seen():
         "too rare to tell",
         "agrees",
     )
-    assert "interrupted" in Verification(made_result(laws), replace(check, partial=True)).headline()
+    headline = Verification(made_result(laws), replace(check, partial=True, unsolved_probability=0.02)).headline()
+    assert "interrupted" in headline
+    assert headline.endswith("no AC solution have probability 0.020.")
