@@ -75,9 +75,10 @@ def plain(python, project, arguments):
 
 def ascii_locale(python, project, arguments):
     install(python, "-e", f"{project}[test]")
-    variables = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0", "PYTHONWARNDEFAULTENCODING": "1"}
+    variables = {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
     # Other libraries omit the encoding too, and only this form of the filter takes a pattern.
-    pytest(python, project, "-o", "filterwarnings=error::EncodingWarning:pfdf.*", *arguments, variables=variables)
+    strict = ["-X", "warn_default_encoding", "-m", "pytest", "-o", "filterwarnings=error::EncodingWarning:pfdf.*"]
+    run(python, *strict, *arguments, folder=project, variables=variables)
 
 
 VARIANTS = {
