@@ -4,9 +4,16 @@ The names listed here are the whole public interface. Each is imported when it i
 """
 
 from importlib import import_module
+from importlib.util import find_spec
 from typing import Any
 
 __version__ = "0.1.0"
+
+if not find_spec("pfdf._core.baseline"):
+    raise ImportError(
+        f"{__path__[0]} is pfdf's source, and its kernels are not compiled for this Python. "
+        'Start Python in another folder to use an installed pfdf, or run "python -m pip install -e ." in the clone.'
+    )
 
 _HOMES = {
     "PfdfError": "errors",

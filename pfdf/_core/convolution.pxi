@@ -281,7 +281,7 @@ cdef class Convolution:
         rest_density(
             wanted, total.rest[1] * scale * scale * scale, total.rest[2] * scale * scale * scale * scale, half, mass + 3
         )
-        rest_steps(series, mass, 2 * half + 7, mass + self.points)
+        rest_steps(series, mass, 2 * half + 7, wanted > 2, mass + self.points)
         for k in range(-half, half + 1):
             mean += k * mass[3 + half + k]
             square += k * k * mass[3 + half + k]

@@ -4,11 +4,12 @@
 cdef void measure_terms(
     const double* slope, const double* curvature, const double* moments, intp size, distinct reach, distinct variance
 ) noexcept nogil:
-    cdef double a, h, x
+    cdef double a, h
     cdef intp k
     for k in range(size):
-        a, h, x = slope[k], curvature[k], moments[REACH * size + k]
-        reach[k] = x * (fabs(a) + x * fabs(h)) + moments[FORCED * size + k]
+        a, h = slope[k], curvature[k]
+        reach[k] = fabs(a) * moments[REACH * size + k] + fabs(h) * moments[SQUARE_REACH * size + k]
+        reach[k] += moments[FORCED * size + k]
         variance[k] = (
             a * (a * moments[VARIANCE * size + k] + 2 * h * moments[THIRD * size + k])
             + h * h * moments[SQUARE_VARIANCE * size + k]
@@ -55,7 +56,7 @@ cdef void fold_terms(
             sums[1][k] += aa * (a * m[THIRD * size + k] + 3 * h * m[SQUARE_VARIANCE * size + k]) + h * h * (
                 3 * a * m[MIXED_THIRD * size + k] + h * m[SQUARE_THIRD * size + k]
             )
-            sums[2][k] += aa * aa * m[FOURTH * size + k]
+            sums[2][k] += aa * (aa * m[FOURTH * size + k] + 24 * h * h * m[VARIANCE * size + k] * m[SQUARE_VARIANCE * size + k])
             sums[3][k] += m[EXTENT * size + k] * (size_of_a + fabs(h) * m[EXTENT * size + k])
             sums[4][k] += size_of_a * m[CROSSING * size + k] + 2 * h * copysign(1, a) * m[(CROSSING + 1) * size + k]
             sums[5][k] += size_of_a * a * m[(CROSSING + 1) * size + k]
@@ -108,9 +109,12 @@ cdef void rest_density(double variance, double third, double fourth, intp half, 
         density[k] /= total
 
 
-cdef void rest_steps(const double* series, const double* density, intp size, double* steps) noexcept nogil:
-    """The incremental frequency of the folded terms: differences of their density, which has 3 zeros at each end."""
-    cdef double c0 = series[0] / 2, c1 = series[1], c2 = series[2] / 4, c3 = series[3] / 6
+cdef void rest_steps(const double* series, const double* density, intp size, bint smooth, double* steps) noexcept nogil:
+    """The incremental frequency of the folded terms: differences of their density, which has 3 zeros at each end.
+
+    A central difference adds a quarter of a cell's square to the variance, which a ``smooth`` density can give back.
+    """
+    cdef double c0 = series[0] / 2, c1 = series[1], c2 = (series[2] - smooth * series[0] / 4) / 4, c3 = series[3] / 6
     cdef const double* g
     cdef intp k
     for k in range(size - 2):

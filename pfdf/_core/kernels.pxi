@@ -61,7 +61,8 @@ cdef inline double weighted_dot(const double* w, const double* x, const double* 
 
 include "system.pxi"
 include "forms.pxi"
-include "expansion.pxi"
+include "sums.pxi"
 include "folding.pxi"
+include "expansion.pxi"
 include "convolution.pxi"
 include "mixture.pxi"

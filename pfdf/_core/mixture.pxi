@@ -125,7 +125,7 @@ def add_region(Convolution region, double weight, const double[:, ::1] knots, co
             to.totals[JUMP_SQUARE] += weight * total.jump
             bent_levels(total[0], table[0], to.count, &scratch[0, 0])
             if total.folds:
-                add_modulus(total, to, table.cell, &scratch[0, 0], &scratch[1, 0], &scratch[2, 0], &scratch[3, 0])
+                add_modulus(total, to, &scratch[0, 0], &scratch[1, 0], &scratch[2, 0], &scratch[3, 0])
             else:
                 add_plain(total, to, &scratch[0, 0], &scratch[1, 0])
 
@@ -137,7 +137,12 @@ cdef void add_plain(const Sum* total, Deposit to, const double* along, distinct 
         scale, share = 1 + NOISE_SCORES[point] * total.twist, to.weight * NOISE_WEIGHTS[point]
         for k in range(to.count):
             levels[k] = mean + scale * along[k]
-        add_moments(levels, to.cuts, to.count, to.centre, share, to.totals)
+        if total.square == 0 and total.cube == 0 and not first:
+            to.totals[WEIGHT] += share
+            to.totals[FIRST_MOMENT] += share * (mean - to.centre)
+            to.totals[SECOND_MOMENT] += share * ((mean - to.centre) * (mean - to.centre) + total.variance)
+        else:
+            add_moments(levels, to.cuts, to.count, to.centre, share, to.totals)
         add_side(levels, to.cuts, to.count, 1, share, to.knots, to.size, to.mixture, to.mixture + CROSSINGS * to.size)
 
 
@@ -159,7 +164,7 @@ cdef inline double thinning(double x) noexcept nogil:
 
 
 cdef void add_modulus(
-    const Sum* total, Deposit to, double cell, const double* along, double* levels, distinct below, distinct before
+    const Sum* total, Deposit to, const double* along, double* levels, distinct below, distinct before
 ) noexcept nogil:
     cdef double spread = sqrt(total.variance), share, over, decay, rate, scale
     cdef double effect = total.noise * (total.noise + fabs(total.across) + 3 * fabs(total.tilt) * spread)
@@ -188,8 +193,8 @@ cdef void add_modulus(
             to.mixture[k] += below[k]
             to.mixture[NOISE_CROSSINGS * to.size + k] += rate * fabs(scale * below[k] - before[k])
             before[k] = scale * below[k]
-        if 0 < least < to.count - 1:
-            over = total.crossing * (to.cuts[2 * least + 2] - to.cuts[2 * least - 2]) / (2 * cell)
+        over = to.cuts[2 * least + 1] - to.cuts[2 * to.count - 1] * to.cuts[2 * least]
+        if 0 < least < to.count - 1 and over > 0:
             decay = 2 * total.crossing * total.crossing / (total.jump * over * share + 1e-60)
             for k in range(to.size):
                 to.mixture[JUMPS_OVER * to.size + k] += over * (share - below[k]) * thinning(decay * below[k])

@@ -9,7 +9,7 @@ import numpy as np
 from pfdf._core.dispatch import kernels
 from pfdf._core.plans import LATTICE_SIZES, borrowed_plans
 from pfdf._types import Bools, Floats, Ints
-from pfdf.analytic.curves import Tables
+from pfdf.analytic.curves import Tables, tie
 from pfdf.analytic.indicator import level_errors
 from pfdf.analytic.linearization import Targets
 from pfdf.analytic.plan import Layer, Plan
@@ -87,7 +87,7 @@ def solve_block(plan: Plan, rows: Ints, parts: list[Mixture] | None = None) -> T
         moments[part.rows] += part.weight * part.moments
         if parts is not None:
             parts.append(part)
-    tables = Tables.of_mixture(levels, below, frequency, moments, centre, plan.unsolved)
+    tables = Tables.of_mixture(levels, below, frequency, moments, centre, plan.unsolved, plan.fastest_exit)
     if plan.budget.probes:
         exact = np.hstack([plan.exact[rows], plan.exact_in_outage[rows].reshape(len(rows), -1)]).astype(float)
         expanded = np.hstack([expanded, in_outage.reshape(len(rows), -1)])
@@ -130,17 +130,25 @@ def _typical(solved: _Solved) -> tuple[Floats, Floats]:
 
 
 def _levels(solved: list[_Solved], centre: Floats, spread: Floats, limits: Floats, count: int) -> Floats:
-    """Return levels that span every region, lie closest together near the mean, and hold the limits exactly."""
+    """Return levels that span every region and lie closest together near the mean.
+
+    The limits are among them, and so are both sides of the likeliest value at which a region holds an output still.
+    """
     core = kernels()
-    low, high = np.full(len(centre), np.inf), np.full(len(centre), -np.inf)
-    for layer in solved:
-        extents = np.array([core.extents(table) for _, table in layer.regions])
-        low[layer.rows] = np.minimum(low[layer.rows], extents[:, 0].min(axis=0))
-        high[layer.rows] = np.maximum(high[layer.rows], extents[:, 1].max(axis=0))
-    levels = core.spaced_knots(low, high, centre, np.maximum(2.5 * spread, 0.01 * (high - low)) + 1e-200, count)
-    for limit in limits.T:
-        inside = np.flatnonzero((limit > levels[:, 1]) & (limit < levels[:, -3]))
-        levels[inside, (levels[inside] < limit[inside, None]).sum(axis=1)] = limit[inside]
+    low, high, atom = np.full(len(centre), np.inf), np.full(len(centre), -np.inf), np.full(len(centre), np.nan)
+    for layer in reversed(solved):
+        least, most = np.array([core.extents(table) for _, table in layer.regions]).transpose(1, 0, 2)
+        low[layer.rows] = np.minimum(low[layer.rows], least.min(axis=0))
+        high[layer.rows] = np.maximum(high[layer.rows], most.max(axis=0))
+        still = most - least < tie(most)
+        held = np.flatnonzero(still.any(axis=0))
+        atom[layer.rows[held]] = most[still.argmax(axis=0)[held], held]
+    scale = np.where(spread > 1e-7 * (high - low), 2.5 * spread, 0.01 * (high - low)) + 1e-200
+    levels = np.empty((len(centre), count))
+    levels[:, 4:] = core.spaced_knots(low, high, centre, scale, count - 4)
+    pins = np.column_stack([limits, atom - tie(atom), atom + tie(atom)])
+    levels[:, :4] = np.fmin(np.fmax(pins, levels[:, 5:6]), levels[:, -2:-1])
+    levels.sort(axis=1)
     return levels
 
 

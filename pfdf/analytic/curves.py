@@ -14,6 +14,11 @@ from pfdf.results.curve import Curve, Cuts
 FLOOR = 1e-12
 
 
+def tie(level: Floats) -> Floats:
+    """Return the distance within which two levels differ by round-off alone."""
+    return 1e-11 * np.maximum(np.abs(level), 1)
+
+
 @dataclass(frozen=True, eq=False)
 class Tables:
     """One row for each output. ``below`` and ``frequency`` are tabulated at ``levels``."""
@@ -33,23 +38,36 @@ class Tables:
 
     @classmethod
     def of_mixture(
-        cls, levels: Floats, below: Floats, frequency: Floats, moments: Floats, centre: Floats, unsolved: float
+        cls,
+        levels: Floats,
+        below: Floats,
+        frequency: Floats,
+        moments: Floats,
+        centre: Floats,
+        unsolved: float,
+        fastest_exit: float,
     ) -> "Tables":
         """Finish a mixture, whose ``moments`` are its probability and two moments about ``centre``.
 
-        Its first two levels lie just either side of its least value, and its last two of its greatest. They are
-        made equal, so that any probability between them is an atom.
+        Levels that lie just either side of one value, as the first two and the last two do, are made equal, so that
+        any probability between them is an atom. No set is left more often than its probability times
+        ``fastest_exit``, which cuts off round-off in the tails of the frequency.
         """
         total = moments[:, 0]
         shift = moments[:, 1] / total
-        low, high = (np.round(ends.mean(axis=1), 11) for ends in (levels[:, :2], levels[:, -2:]))
-        constant = high - low < 1e-9 * np.maximum(np.abs(high), 1)
+        low, high = (np.round(ends.mean(axis=1), 10) for ends in (levels[:, :2], levels[:, -2:]))
+        constant = high - low < 100 * tie(high)
         low[constant] = high[constant] = np.round((centre + shift)[constant], 10)
-        np.clip(levels, low[:, None], high[:, None], out=levels)
+        gaps = np.diff(levels)
+        row, at = np.nonzero((gaps > 0) & (gaps < 2.1 * tie(np.maximum(-low, high))[:, None]))
+        levels[row, at] = levels[row, at + 1] = np.round(levels[row, at] + gaps[row, at] / 2, 10)
+        np.clip(np.maximum.accumulate(levels, axis=1, out=levels), low[:, None], high[:, None], out=levels)
         levels[:, :2], levels[:, -2:] = low[:, None], high[:, None]
         below[:, 0], below[:, -1] = 0.0, total
         np.minimum(np.maximum.accumulate(below, axis=1, out=below), total.clip(0, 1)[:, None], out=below)
-        frequency[:, 0] = frequency[:, -1] = frequency[constant] = 0.0
+        lesser = np.minimum(below, below[:, -1:] - below)
+        np.minimum(frequency, fastest_exit * lesser * (lesser >= FLOOR), out=frequency)
+        frequency[constant] = 0.0
         return cls(
             levels,
             below,

@@ -99,8 +99,11 @@ def _tilted_shares(plan: Plan, centres: list[Centre], tail: float, sign: int) ->
         terms.append(values - whole.probability @ values)
     if not any(np.ptp(values) for values in terms):
         return np.zeros((len(terms), 2))
-    tilt = _tilt(pieces, terms, max(-ndtri(min(max(tail, FLOOR), 0.5)), 0.2))
-    shares = np.array([_tilted_term(piece, values, tilt) for piece, values in zip(pieces, terms, strict=True)])
+    # Entries happen at the edge of the tail, and its mean lies farther out.
+    tail = min(max(tail, FLOOR), 0.5)
+    edge = -ndtri(tail)
+    tilts = [_tilt(pieces, terms, score) for score in (np.exp(-(edge**2) / 2) / np.sqrt(2 * np.pi) / tail, edge + 1e-2)]
+    shares = np.array([_tilted_term(piece, values, *tilts) for piece, values in zip(pieces, terms, strict=True)])
     return shares / np.maximum(shares.sum(axis=0), 1e-300)
 
 
@@ -121,9 +124,11 @@ def _tilt(pieces: list[Piece], terms: list[Floats], score: float) -> float:
     return high
 
 
-def _tilted_term(piece: Piece, values: Floats, tilt: float) -> tuple[float, float]:
+def _tilted_term(piece: Piece, values: Floats, inner: float, edge: float) -> tuple[float, float]:
     """Return a term's mean in the tail, and its rate of carrying the sum into it, up to a common factor."""
-    growth = np.exp(tilt * (values - values.max()))
-    total = piece.probability @ growth
+    weights, growth = (
+        piece.probability * np.exp(inner * (values - values.max())),
+        np.exp(edge * (values - values.max())),
+    )
     crossings = piece.rate @ np.abs(growth[piece.edges[1]] - growth[piece.edges[0]])
-    return (piece.probability * growth) @ values / total, crossings / total
+    return weights @ values / weights.sum(), crossings / (piece.probability @ growth)

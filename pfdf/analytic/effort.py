@@ -33,6 +33,7 @@ class Budget:
         False on a grid so large that only the outputs that can reach a limit, or are visibly curved, are bent.
     """
 
+    effort: float
     curved: bool
     regions: int
     error: float
@@ -55,6 +56,7 @@ def choose_budget(model: Model, *, curved: bool, effort: float) -> Budget:
     singles = min(len(np.unique(model.outage_signals)), 400_000 // buses)
     finer = min(effort, 16.0) ** 0.25
     return Budget(
+        effort=effort,
         curved=curved,
         regions=max(int(regions * effort), 1) if curved else 1,
         error=0.002 / effort,

@@ -16,8 +16,8 @@ from pfdf.inputs.model import FiniteInput
 # Products of different columns are carried among this many of the largest.
 _PAIRED_COLUMNS = 5
 # The rows of `Piece.moments`, in the order that the kernels read them.
-MOMENTS = 15
-VARIANCE, FORCED = 0, 9
+MOMENTS = 16
+VARIANCE, FORCED = 0, 10
 _KEEP = 1e300
 
 
@@ -166,8 +166,8 @@ def _incremental_frequency(values: Floats, edges: Ints, rate: Floats) -> Floats:
 def _moments(x: Floats, probability: Floats) -> list[Floats]:
     """Return what folding needs of each column.
 
-    These are the moments of x and its square term that make up a term's first four cumulants; its reach, a high
-    moment that sees rare large values; its extent; and the share of its variance that is smooth enough to hide a
+    These are the moments of x and its square term that make up a term's first four cumulants; the reach of each, a
+    high moment that sees rare large values; its extent; and the share of its variance that is smooth enough to hide a
     smaller term's shape.
     """
     extent = np.abs(x).max(axis=1)
@@ -179,13 +179,29 @@ def _moments(x: Floats, probability: Floats) -> list[Floats]:
     reach = extent * ((square / np.maximum(extent**2, 1e-300)[:, None]) ** 8 @ probability) ** (1 / 16)
     smoothness = 0.003 + 0.15 * min(1 / (12 * probability @ probability), 1) ** 2
     fourth = square_variance - 2 * variance**2
-    return [variance, third, square_variance, mixed, cubed, fourth, reach, extent, np.full(len(x), smoothness)]
+    # The series is exact for a normal x, so only the curvature of its term counts, and that counts more.
+    normal = (
+        (np.abs(third) <= 1e-6 * variance**1.5) & (np.abs(fourth) <= 1e-6 * variance**2) & (reach**2 > 6 * variance)
+    )
+    reaches = [reach * ~normal, reach**2 * (1 + 3 * normal)]
+    return [variance, third, square_variance, mixed, cubed, fourth, *reaches, extent, np.full(len(x), smoothness)]
 
 
 def _crossing_series(ends: Floats, rate: Floats, moments: Floats) -> list[Floats]:
     """Return the series of each column's crossing frequency over its characteristic function, and its squared jumps."""
     low, high = ends.min(axis=1), ends.max(axis=1)
     jump, middle = high - low, high + low
-    m0, m1, m2, m3, square = np.array([jump, jump * middle / 2, jump * (middle**2 - high * low) / 3, jump * middle * (high**2 + low**2) / 4, jump**2]) @ rate
+    m0, m1, m2, m3, square = (
+        np.array(
+            [
+                jump,
+                jump * middle / 2,
+                jump * (middle**2 - high * low) / 3,
+                jump * middle * (high**2 + low**2) / 4,
+                jump**2,
+            ]
+        )
+        @ rate
+    )
     variance, third = moments
     return [m0, m1, m2 - variance * m0, m3 - 3 * variance * m1 - third * m0, square]

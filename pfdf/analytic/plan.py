@@ -18,11 +18,14 @@ from pfdf.analytic.topologies import Outages, Topology, bearing, choose_topologi
 from pfdf.errors import PfdfError
 from pfdf.grid.outputs import Outputs, all_outputs
 from pfdf.inputs.evaluate import Evaluator
-from pfdf.inputs.model import Model
+from pfdf.inputs.model import FiniteInput, Model
 
 # Each topology is checked at this many states, which also show the outputs that it moves.
 _OUTAGE_PROBES = 4
 _SAMPLED_OUTPUTS = 400
+_STATES_IN_OUTAGE = 3000
+# The topologies with outages share about this many times the regions of the likeliest one.
+_OUTAGE_REGIONS = 3
 _VALUES_AT_ONCE = 8_000_000
 
 
@@ -78,6 +81,16 @@ class Plan:
         """The probability of the regions with no AC solution."""
         return sum(self.outages.chance(layer.topology) * layer.unsolved for layer in self.layers)
 
+    @cached_property
+    def fastest_exit(self) -> float:
+        """A bound on the rate, per hour, of leaving any joint state."""
+        rates: dict[int, float] = {}
+        inputs = [one for one in self.expander.atlas.model.inputs if isinstance(one, FiniteInput)]
+        for one in inputs:
+            if one.flux is not None and id(one.flux) not in rates:
+                rates[id(one.flux)] = float((one.flux.sum(axis=1) / one.probability).max())
+        return sum(rates.get(id(one.flux), 0.0) for one in inputs)
+
     def weights(self, rows: Ints) -> Floats:
         """Return the probability that some outputs give each topology."""
         topologies, unsolved = [one.topology for one in self.layers], np.array([one.unsolved for one in self.layers])
@@ -98,7 +111,7 @@ def make_plan(model: Model, outputs: Outputs, budget: Budget) -> Plan:
     if len(partitions) == len(topologies) == 1:
         layers = [Layer(topology=(), partition={}, weights=np.ones(1), centres=[base])]
     else:
-        layers = _layers(atlas, evaluator, outages, topologies, partitions)
+        layers = _layers(atlas, evaluator, outages, topologies, partitions, budget.effort)
     if not layers[0].solved.any():
         raise PfdfError(f"{model.name}: the mean state has an AC solution, but no region of states around it has one")
     count = budget.probes or (32 if len(outages) else 0)
@@ -150,7 +163,12 @@ def _partitions(expander: Expander, evaluator: Evaluator, base: Centre, budget: 
     sample = Outputs(tuple(every.names[k] for k in at), every.kinds[at], every.positions[at])
     targets = Targets(expander, output_forms(model.network, sample), np.ones(len(sample), dtype=bool))
     return choose_partitions(
-        expander.atlas, Evaluator(model, sample), targets, base, regions=budget.regions, tolerance=budget.error
+        expander.atlas,
+        Evaluator(model, sample, flow=evaluator.flow),
+        targets,
+        base,
+        regions=budget.regions,
+        tolerance=budget.error,
     )
 
 
@@ -164,14 +182,23 @@ def _effects(model: Model, outages: Outages, evaluator: Evaluator, base: Centre)
 
 
 def _layers(
-    atlas: Atlas, evaluator: Evaluator, outages: Outages, topologies: list[Topology], partitions: list[Partition]
+    atlas: Atlas,
+    evaluator: Evaluator,
+    outages: Outages,
+    topologies: list[Topology],
+    partitions: list[Partition],
+    effort: float,
 ) -> list[Layer]:
-    """Give the likeliest topology the finest partition, and the others fewer regions as they get rarer."""
+    """Give the likeliest topology the finest partition, and the others fewer regions and states as they get rarer."""
     sizes = np.array([prod(labels.max() + 1 for labels in partition.values()) for partition in partitions])
     odds = np.array([outages.odds(topology) for topology in topologies])
-    allowed = sizes[-1] * (odds / odds.max()) ** 0.35
-    chosen = (np.searchsorted(sizes, allowed, "right") - 1).clip(0).tolist()
-    regions = {k: atlas.regions(partitions[k]) for k in dict.fromkeys(chosen)}
+    rarity = odds / odds.max()
+    shares = np.sqrt(rarity)
+    shares[rarity < 1] *= min(1.0, _OUTAGE_REGIONS / shares.sum())
+    finest = (np.searchsorted(sizes, sizes[-1] * shares, "right") - 1).clip(0)
+    states = 4 ** np.ceil(np.log(np.maximum(effort * _STATES_IN_OUTAGE * rarity**0.3, 64)) / np.log(4)) * (rarity < 0.2)
+    chosen = list(zip(finest.tolist(), states.astype(int).tolist(), strict=True))
+    regions = {k: atlas.regions(partitions[k[0]], k[1]) for k in dict.fromkeys(chosen)}
     cases = [
         (region, outages.signals[list(topology)])
         for topology, k in zip(topologies, chosen, strict=True)
@@ -181,7 +208,7 @@ def _layers(
     return [
         Layer(
             topology=topology,
-            partition=partitions[k],
+            partition=partitions[k[0]],
             weights=np.array([region.weight for region in regions[k]]),
             centres=[next(centres) for _ in regions[k]],
         )

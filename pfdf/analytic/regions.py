@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pfdf._types import Complexes, Floats, Ints
+from pfdf._types import Bools, Complexes, Floats, Ints
+from pfdf.analytic.finite import coarsened
 from pfdf.analytic.pieces import MOMENTS, VARIANCE, Piece, cut_piece, moving_directions
 from pfdf.inputs.model import FiniteInput, Model
 
@@ -66,7 +67,7 @@ class Atlas:
         moves = np.add.reduceat(self._size_mw, starts[:-1]) > 0 if model.inputs else []
         # The inputs that move something, and for each the piece that holds all its states.
         self.sources: list[int] = np.flatnonzero(moves).tolist()
-        self._whole = np.array([self._piece(k, None) for k in self.sources], dtype=np.intp)
+        self._whole = np.array([self._piece(k, self.source(k)) for k in self.sources], dtype=np.intp)
         widths = np.array([one.width for one in self.pieces], dtype=np.intp)[self._whole]
         self.first_column = dict(zip(self.sources, (np.cumsum(widths) - widths).tolist(), strict=True))
         self.source_of = np.repeat(np.array(self.sources, dtype=np.intp), widths)
@@ -91,12 +92,20 @@ class Atlas:
         """Return the piece of an input in a region, or the one that holds all its states."""
         return self.pieces[(self._piece_of if region is None else region.piece_of)[self.first_column[k]]]
 
-    def regions(self, partition: Partition) -> list[Region]:
-        """Return every combination of blocks, with the last input's block changing fastest."""
-        choices = [
-            [(k, self._piece(k, np.flatnonzero(labels == block))) for block in range(labels.max() + 1)]
-            for k, labels in partition.items()
-        ]
+    def regions(self, partition: Partition, most_states: int | None = None) -> list[Region]:
+        """Return every combination of blocks, with the last input's block changing fastest.
+
+        An input with many signals is coarsened if it has far more than ``most_states``.
+        """
+        coarse = [k for k in self._wide if most_states and len(self.source(k).probability) > 2 * most_states]
+        choices = []
+        for k in dict.fromkeys([*partition, *coarse]):
+            source = self.source(k)
+            labels = partition.get(k, np.zeros(len(source.probability), dtype=np.intp))
+            if k in coarse and most_states:
+                whole = self.piece(k)
+                source, labels = coarsened(source, whole.table[: len(whole.dual), 0], labels, most_states)
+            choices.append([(k, self._piece(k, source, labels == block)) for block in range(labels.max() + 1)])
         return [self._region(chosen) for chosen in product(*choices)]
 
     def locate(self, region: Region, signals: Floats) -> Floats:
@@ -112,13 +121,14 @@ class Atlas:
     def signals_of(self, k: int) -> slice:
         return slice(self.model.starts[k], self.model.starts[k + 1])
 
-    def _piece(self, k: int, members: Ints | None) -> int:
-        source, size_mw = self.source(k), self._size_mw[self.signals_of(k)]
-        kind = (id(source.values), id(source.probability), id(source.flux)) if source.width == 1 else k
+    def _piece(self, k: int, source: FiniteInput, members: Bools | None = None) -> int:
+        """Return the piece of some states of an input. Copies of a chain share theirs."""
+        kind = (id(source.values), id(source.probability), id(source.flux)) if source.width == 1 else len(self.pieces)
         key = (kind, None if members is None else members.tobytes())
         if key not in self._known:
             self._known[key] = len(self.pieces)
-            self.pieces.append(cut_piece(source, moving_directions(source, size_mw), members))
+            directions = moving_directions(self.source(k), self._size_mw[self.signals_of(k)])
+            self.pieces.append(cut_piece(source, directions, None if members is None else np.flatnonzero(members)))
         return self._known[key]
 
     def _region(self, chosen: tuple[tuple[int, int], ...]) -> Region:

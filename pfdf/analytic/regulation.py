@@ -72,13 +72,14 @@ def with_surplus_input(model: Model) -> tuple[Model, Model]:
     return _regulated(reordered, both, model, slope), _in_one_regime(model, likeliest)
 
 
-def match_frequencies(tables: Tables, rows: np.ndarray, steady: Tables) -> None:
-    """Give some rows the crossing frequency that the model in one regime has at the same probability.
+def double_counting(together: Tables, apart: Tables) -> Floats:
+    """Return the factor by which each output's frequency is too high.
 
-    The surplus and the other inputs really move in the same transitions, which apart would be counted twice.
+    The surplus and the other inputs move in the same transitions, which are counted twice when they are taken apart.
+    In a single regime the study can be solved both ways, and these are the two answers.
     """
-    for row in rows[steady.std[rows] > 0]:
-        tables.frequency[row] = np.interp(tables.below[row], steady.below[row], steady.frequency[row])
+    true, counted = (np.trapezoid(tables.frequency, tables.levels) for tables in (together, apart))
+    return np.divide(counted, true, out=np.ones_like(true), where=true > 0).clip(1, 2)
 
 
 def _regulated(reordered: Model, surplus: FiniteInput, original: Model, slope: Floats) -> Model:

@@ -7,9 +7,7 @@ from functools import partial
 from numbers import Real
 from typing import Any
 
-import numpy as np
-
-from pfdf._parallel import ordered_map, thread_count
+from pfdf._parallel import one_blas_thread, ordered_map, thread_count
 from pfdf._progress import progress_bar
 from pfdf.analytic.account import Account, account_of
 from pfdf.analytic.blocks import choose_blocks, solve_block
@@ -18,7 +16,7 @@ from pfdf.analytic.effort import MOST_EFFORT, Budget, choose_budget
 from pfdf.analytic.enumeration import can_enumerate, enumerate_states
 from pfdf.analytic.finite import finite_model
 from pfdf.analytic.plan import make_plan
-from pfdf.analytic.regulation import match_frequencies, with_surplus_input
+from pfdf.analytic.regulation import double_counting, with_surplus_input
 from pfdf.analytic.totals import model_of
 from pfdf.errors import PfdfError, did_you_mean
 from pfdf.grid.outputs import Outputs, select_outputs
@@ -78,7 +76,7 @@ def solve(
         curves, account = enumerate_states(model, chosen, model.why_timeless)
     else:
         run = partial(_convolve, outputs=chosen, budget=budget, threads=threads, executor=executor, progress=progress)
-        tables, account = _regulated(model, chosen, run) if model.regulated else run(finite_model(model))
+        tables, account = _regulated(model, run) if model.regulated else run(finite_model(model))
         curves = Curves(chosen.names, partial(tables.curve, why_timeless=model.why_timeless))
     return Result(
         study_name=study.name,
@@ -100,7 +98,7 @@ def solve(
 def _convolve(
     model: Model, *, outputs: Outputs, budget: Budget, threads: int, executor: Any, progress: bool | None
 ) -> tuple[Tables, Account]:
-    with progress_bar(len(outputs), " outputs", progress) as advance:
+    with progress_bar(len(outputs), " outputs", progress) as advance, one_blas_thread():
         plan = make_plan(model, outputs, budget)
         blocks = choose_blocks(plan, threads)
         tables = Tables.empty(len(outputs), budget.levels)
@@ -112,11 +110,11 @@ def _convolve(
     return tables, replace(account, notes=(*model.notes, *account.notes))
 
 
-def _regulated(model: Model, outputs: Outputs, run: partial[tuple[Tables, Account]]) -> tuple[Tables, Account]:
+def _regulated(model: Model, run: partial[tuple[Tables, Account]]) -> tuple[Tables, Account]:
     regulated, steady = with_surplus_input(finite_model(model))
     tables, account = run(regulated)
     if not model.why_timeless:
-        reference, second = run(steady)
-        match_frequencies(tables, np.flatnonzero(~np.isin(outputs.kinds, ["pg", "df"])), reference)
-        account = replace(account, power_flows=account.power_flows + second.power_flows)
+        linear = replace(choose_budget(model, curved=False, effort=1.0), topologies=1)
+        together, apart = (run(one, budget=linear)[0] for one in (steady, with_surplus_input(steady)[0]))
+        tables.frequency[:] /= double_counting(together, apart)[:, None]
     return tables, account

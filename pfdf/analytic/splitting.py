@@ -14,6 +14,8 @@ from pfdf.inputs.evaluate import Evaluator
 _CANDIDATES = 14
 _TRIAL_BLOCKS = 4
 _BACKGROUNDS = 3
+# Going through this many states of a joint input costs as much as the rest of a region.
+_STATES_PER_REGION = 1500
 # Blocks count by their probability to this power, since the rare ones are the tails.
 _TAIL_POWER = 0.6
 # Errors are in standard deviations of the output. A larger one, or a flow with no solution, counts as this.
@@ -25,6 +27,8 @@ class Bisection:
 
     Attributes
     ----------
+    distance
+        Each state's distance from the mean.
     labels, left
         For one block, two blocks and so on: each state's block, and the share of the spread that is left inside them.
     """
@@ -32,6 +36,7 @@ class Bisection:
     def __init__(self, atlas: Atlas, k: int) -> None:
         piece = atlas.piece(k)
         self._x, self._probability = piece.table[: len(piece.dual), 0].T, piece.probability
+        self.distance = np.linalg.norm(self._x, axis=1)
         self.labels: list[Ints] = [np.zeros(len(self._x), dtype=np.intp)]
         self._spreads = [self._spread(self.labels[0] == 0)]
         self._whole = self._spreads[0] or 1.0
@@ -95,14 +100,22 @@ def choose_partitions(
     cuts = [by_piece[id(atlas.piece(k))] for k in candidates]
     errors, flows = _measure(atlas, evaluator, targets, centre, dict(zip(candidates, cuts, strict=True)), spread)
     blocks, left = np.ones(len(cuts), dtype=int), np.ones(len(cuts))
+    tables = {k: len(one.probability) / _STATES_PER_REGION for k in atlas.sources if (one := atlas.source(k)).width > 1}
+    own = np.array([tables.pop(k, 0.0) for k in candidates])
+
+    def work(blocks: Ints) -> Floats:
+        """Count regions, and the long tables that each must go through: its own blocks of them, or the whole."""
+        return blocks.prod(axis=-1) * (1 + sum(tables.values()) + (own / blocks).sum(axis=-1))
+
+    most = work(blocks) - 1 + regions + min(7 * (work(blocks) - 1), regions / 2)
     while (error := errors.total(left)) > tolerance:
-        fits = blocks.prod() // blocks * (blocks + 1) <= regions
-        options = [k for k in np.flatnonzero(fits) if cuts[k].reach(blocks[k] + 1)]
+        costs = work(blocks + np.eye(len(cuts), dtype=int))
+        options = [k for k in np.flatnonzero(costs <= most) if cuts[k].reach(blocks[k] + 1)]
         if not options:
             break
         trials = np.tile(left, (len(options), 1))
         trials[np.arange(len(options)), options] = [cuts[k].left[blocks[k]] for k in options]
-        best = int(np.argmax((error - errors.total(trials)) / np.log1p(1 / blocks[options])))
+        best = int(np.argmax((error - errors.total(trials)) / np.log(costs[options] / work(blocks))))
         blocks[options[best]] += 1
         left = trials[best]
         partitions.append({candidates[k]: cuts[k].labels[blocks[k] - 1] for k in np.flatnonzero(blocks > 1)})
@@ -130,7 +143,10 @@ def _candidates(atlas: Atlas, targets: Targets, centre: Centre) -> tuple[list[in
 def _measure(
     atlas: Atlas, evaluator: Evaluator, targets: Targets, centre: Centre, cuts: dict[int, Bisection], spread: Floats
 ) -> tuple[_Errors, int]:
-    """Move each input to the centres of a few blocks, with the others at their mean and at random states."""
+    """Move each input to a few of its blocks, with the others at their mean and at random states.
+
+    It goes to their centres. An input with many signals goes to their outskirts, which no centre comes near.
+    """
     backgrounds = np.column_stack([centre.region.centre, draw_probes(atlas, np.zeros(_BACKGROUNDS), 1).signals])
     designs, weights = [], []
     for k, cut in cuts.items():
@@ -138,7 +154,10 @@ def _measure(
         cut.reach(_TRIAL_BLOCKS)
         labels = cut.labels[:_TRIAL_BLOCKS][-1]
         mass = (labels == np.arange(labels.max() + 1)[:, None]) * source.probability
-        points = np.vstack([source.mean, mass @ source.values / mass.sum(axis=1, keepdims=True)])
+        points = mass @ source.values / mass.sum(axis=1, keepdims=True)
+        if source.width > 1:
+            points = source.values[np.argmax(mass**0.25 * cut.distance, axis=1)]
+        points = np.vstack([source.mean, points])
         design = np.repeat(backgrounds[:, None, :], len(points), axis=1)
         design[atlas.signals_of(k)] = points.T[:, :, None]
         designs.append(design)

@@ -144,7 +144,7 @@ def describe(network: Network, name: str) -> str:
     else:
         k, branches = network.branch_position[element], network.branches
         words, own = f"branch {element} ({branches.from_bus[k]}-{branches.to_bus[k]})", branches.name[k]
-    return f"{words} {own}".rstrip()
+    return f'{words} "{own}"' if own else words
 
 
 def network_limits(network: Network) -> tuple[Limit, ...]:
