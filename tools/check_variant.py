@@ -18,7 +18,12 @@ from pathlib import Path
 
 from environments import PYPROJECT, copy_project, install, new_environment, run
 
-NEED_EXTRAS = ("tests/io/test_pandapower.py", "tests/io/test_psse.py", "tests/io/test_network_fuzzing.py")
+WITHOUT_EXTRAS = (
+    "--ignore=tests/io/test_pandapower.py",
+    "--ignore=tests/io/test_psse.py",
+    "--ignore=tests/io/test_network_fuzzing.py",
+    "--deselect=tests/test_docs.py::test_examples_run[networks.md]",
+)
 
 
 def requirements(*extras):
@@ -70,7 +75,7 @@ def oldest(python, project, arguments):
 
 def plain(python, project, arguments):
     install(python, "-e", project, *requirements("test"))
-    pytest(python, project, *(f"--ignore={path}" for path in NEED_EXTRAS), *arguments)
+    pytest(python, project, *WITHOUT_EXTRAS, *arguments)
 
 
 def ascii_locale(python, project, arguments):
