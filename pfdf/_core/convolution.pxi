@@ -3,66 +3,18 @@
 # A term is a row of probability and a row of incremental frequency. In the Fourier domain a sum is a product of dual
 # numbers. The lattice holds the whole range of every term, so nothing wraps round.
 
-cdef enum:
-    # The columns of `Pieces.layout`.
-    INSIDE, STATES, WIDTH, TABLE_AT, STATE_AT, EDGE_AT, EDGES
-
-cdef double ONE_SIDED = 0.7
+# In standard deviations of a region: a modulus this far from its least keeps to one side, and such a jump is long.
+cdef double ONE_SIDED = 1.2, LONG = 2.0
 cdef double NEGLIGIBLE = 1e-15  # the ends of a table that hold less probability than this are cut off
-
-
-@cython.final
-cdef class Pieces:
-    """Blocks of the states of inputs, as `pfdf.analytic.pieces.pack` lays them out."""
-
-    cdef const intp[:, ::1] layout
-    cdef const double[:, ::1] bounds
-    cdef const double[::1] table, probability, steps, rate
-    cdef const int[:, ::1] edges
-
-    def __init__(self, layout, bounds, table, probability, steps, edges, rate):
-        self.layout, self.bounds, self.table = layout, bounds, table
-        self.probability, self.steps, self.edges, self.rate = probability, steps, edges, rate
-
-    cdef void evaluate(self, intp piece, const double* factors, distinct values) noexcept nogil:
-        """A term's value in each state of a piece, and in the neighbouring states outside it."""
-        cdef intp states = self.layout[piece, STATES], column, k
-        cdef const double* x = &self.table[self.layout[piece, TABLE_AT]]
-        cdef double slope, curvature
-        memset(values, 0, states * sizeof(double))
-        for column in range(self.layout[piece, WIDTH]):
-            slope, curvature = factors[4 * column], factors[4 * column + 1]
-            for k in range(states):
-                values[k] += slope * x[k] + curvature * x[states + k]
-            x += 2 * states
-
-    cdef double sense(self, intp piece, const double* factors) noexcept nogil:
-        """1 or -1 for a term that only rises or only falls with one x, and otherwise 0."""
-        cdef double low = factors[0] + 2 * factors[1] * self.bounds[piece, 0]
-        cdef double high = factors[0] + 2 * factors[1] * self.bounds[piece, 1]
-        return copysign(1, low) if self.layout[piece, WIDTH] == 1 and low * high > 0 else 0
-
-    cdef void count_steps(self, intp piece, const double* values, const double* leaving, double* steps) noexcept nogil:
-        """The incremental frequency of each state, for any values (Zhu et al. 2018, eq. 14).
-
-        A transition out of the piece goes up or down as ``leaving`` does.
-        """
-        cdef intp first = self.layout[piece, EDGE_AT], inside = self.layout[piece, INSIDE], at, s, t
-        cdef double rise, step
-        memset(steps, 0, self.layout[piece, STATES] * sizeof(double))
-        for at in range(first, first + self.layout[piece, EDGES]):
-            s, t = self.edges[at, 0], self.edges[at, 1]
-            rise = values[t] - values[s] if t < inside else leaving[t] - leaving[s]
-            step = self.rate[at] * ((rise > 0) - (rise < 0))
-            steps[s] += step
-            steps[t] -= step
 
 
 ctypedef struct Table:
     # Cut k lies at origin + k cell, but within low and high. The cuts from first to last are stored.
     double origin, cell, low, high
     intp at, first, last
+    double blur  # the variance, in cells, that the lattice adds
     double leak  # the incremental frequency of the terms that have one state
+    double escapes  # the rate of the jumps that raise a modulus from either side
 
 
 cdef inline void dual_product(distinct p, distinct f, const double* q, const double* g, intp count) noexcept nogil:
@@ -94,7 +46,7 @@ cdef class Convolution:
     one of ``sizes`` allows that. ``plans(size)`` returns batched transforms: see `pfdf._core.plans`.
     """
 
-    cdef readonly Expansion expansion
+    cdef Expansion expansion
     cdef Pieces pieces
     cdef const intp[::1] piece_of
     cdef object memory, forward, inverse
@@ -102,13 +54,16 @@ cdef class Convolution:
     cdef double[:, ::1] cuts, terms, term_spectra, spectra, sums
     cdef double[::1] values, steps, sizes, lows
     cdef intp[::1] owner
+    cdef Few few
     cdef intp points, longest, waiting, last_owner
 
     def __init__(self, Expansion expansion, Pieces pieces, piece_of, const intp[::1] sizes, double resolution, plans):
         cdef intp[::1] points = np.empty(expansion.count, np.intp)
         cdef intp output, k, at = 0, states = 1
         cdef Sum* total
-        self.expansion, self.pieces, self.piece_of, self.longest = expansion, pieces, piece_of, sizes[sizes.shape[0] - 1]
+        self.few.count, self.few.probability[0] = 1, 1
+        self.expansion, self.pieces, self.piece_of = expansion, pieces, piece_of
+        self.longest = sizes[sizes.shape[0] - 1]
         self.memory = np.zeros(expansion.count * sizeof(Table) // 8 + 1)
         cdef double[::1] memory = self.memory
         self.tables = <Table*>&memory[0]
@@ -200,73 +155,77 @@ cdef class Convolution:
         cdef Sum* total = &self.expansion.sums[output]
         cdef Table* table = &self.tables[output]
         cdef double* values = &self.values[0]
-        cdef double extent = rest_extent(total), blur = 1 / 12.0, shrink, shift
-        cdef intp slot = 0, piece
+        cdef double extent = rest_extent(total), shrink, shift
+        cdef intp slot = 0, piece, half
         table.cell = larger((self.measure(output) + 2 * extent) / (self.points - total.terms - 12), 1e-100)
+        table.blur = 1 / 12.0
         while slot < total.terms:
             piece = self.piece_of[self.expansion.kept[output, slot]]
-            blur += self.place_term(output, slot, piece, values, owner)
+            self.place_term(output, slot, piece, values, owner)
             values += self.pieces.layout[piece, STATES]
             slot += self.pieces.layout[piece, WIDTH]
-        shift = self.place_rest(total, table.cell, <intp>ceil(extent / table.cell) + 1, &blur, self.new_term(owner))
+        self.place_few(table, owner)
+        half = <intp>ceil(extent / table.cell) + 1
+        shift = self.place_rest(total, table.cell, half, &table.blur, self.new_term(owner))
         # Splitting mass between points adds variance. What the folded terms could not give up, the axis does.
         shrink = larger(total.variance / (table.cell * table.cell), 1e-9)
-        shrink = larger(sqrt(shrink / (shrink + larger(blur, 0))), 1 - 1.5 / self.points)
+        shrink = larger(sqrt(shrink / (shrink + larger(table.blur, 0))), 1 - 1.5 / self.points)
         table.origin = shrink * (table.low - (shift + 0.5) * table.cell)
         table.cell *= shrink
         table.low -= total.rest_bound
         table.high += total.rest_bound
         return 0
 
-    cdef double place_term(self, intp output, intp slot, intp piece, double* values, intp owner) except -1 nogil:
-        """Split each state between its two nearest points, and return the variance that this adds."""
+    cdef int place_term(self, intp output, intp slot, intp piece, const double* values, intp owner) except -1 nogil:
+        """Put a term on the lattice. Terms with few states are first added up state by state, to share a row."""
         cdef Table* table = &self.tables[output]
-        cdef const double* probability = &self.pieces.probability[self.pieces.layout[piece, STATE_AT]]
-        cdef const double* steps = &self.pieces.steps[self.pieces.layout[piece, STATE_AT]]
-        cdef double sense = self.pieces.sense(piece, &self.expansion.kept_factors[output, slot, 0])
-        cdef double per_cell = 1 / table.cell, low = self.lows[slot], blur = 0, position, part, step
-        cdef double* mass
-        cdef double* flux
-        cdef intp k, point
-        if self.leaves_by_modulus(output, piece):
+        cdef Term term
+        term.count, term.values, term.low = self.pieces.layout[piece, INSIDE], values, self.lows[slot]
+        term.probability = &self.pieces.probability[self.pieces.layout[piece, STATE_AT]]
+        term.sense, term.steps = 1, &self.steps[0]
+        if self.expansion.sums[output].folds and self.pieces.layout[piece, STATES] > term.count:
             self.count_modulus_steps(output, slot, piece, values)
-            sense, steps = 1, &self.steps[0]
-        elif sense == 0:
-            self.pieces.count_steps(piece, values, values, &self.steps[0])
-            sense, steps = 1, &self.steps[0]
-        if self.pieces.layout[piece, INSIDE] == 1:
-            table.leak += sense * steps[0]
+        elif self.pieces.sense(piece, &self.expansion.kept_factors[output, slot, 0]) == 0:
+            self.pieces.count_steps(piece, values, values, INFINITY, &self.steps[0])
+        else:
+            term.sense = self.pieces.sense(piece, &self.expansion.kept_factors[output, slot, 0])
+            term.steps = &self.pieces.steps[self.pieces.layout[piece, STATE_AT]]
+        if term.count > FEW_STATES:
+            table.blur += scatter(term, 1 / table.cell, self.new_term(owner), self.points)
             return 0
-        mass = self.new_term(owner)
-        flux = mass + self.points
-        for k in range(self.pieces.layout[piece, INSIDE]):
-            position = (values[k] - low) * per_cell
-            point = <intp>position
-            part, step = position - point, sense * steps[k]
-            mass[point] += probability[k] * (1 - part)
-            mass[point + 1] += probability[k] * part
-            flux[point] += step * (1 - part)
-            flux[point + 1] += step * part
-            blur += probability[k] * part * (1 - part)
-        return blur
+        if self.few.count * term.count > SHARED_STATES:
+            self.place_few(table, owner)
+        join(&self.few, term)
+        return 0
 
-    cdef inline bint leaves_by_modulus(self, intp output, intp piece) noexcept nogil:
-        """Whether a piece has neighbours, in a region where a modulus keeps to one side of its least value."""
-        cdef const Sum* total = &self.expansion.sums[output]
-        cdef bint split = self.pieces.layout[piece, STATES] > self.pieces.layout[piece, INSIDE]
-        return total.folds and split and total.mean + total.tilt * total.across > ONE_SIDED * sqrt(total.variance) * (1 + total.tilt * total.tilt)
+    cdef int place_few(self, Table* table, intp owner) except -1 nogil:
+        cdef Term term
+        term.count, term.low, term.sense = self.few.count, 0, 1
+        term.values, term.probability, term.steps = self.few.values, self.few.probability, self.few.steps
+        if term.count > 1:
+            table.blur += scatter(term, 1 / table.cell, self.new_term(owner), self.points)
+        else:
+            table.leak += term.steps[0]
+        self.few.count, self.few.values[0], self.few.probability[0], self.few.steps[0] = 1, 0, 1, 0
+        return 0
 
     cdef void count_modulus_steps(self, intp output, intp slot, intp piece, const double* values) noexcept nogil:
-        """A jump to another region may pass zero, so it is the modulus that says whether it rises."""
+        """A jump to another region may pass zero, so it is the modulus that says whether it rises.
+
+        In a region that lies on both sides of the least modulus, every long jump rises.
+        """
         cdef const Sum* total = &self.expansion.sums[output]
         cdef double* sizes = &self.sizes[0]
-        cdef double along, across
+        cdef double along, across, spread = sqrt(total.variance)
         cdef intp k
+        if total.mean + total.tilt * total.across <= ONE_SIDED * spread * (1 + total.tilt * total.tilt):
+            self.tables[output].escapes += self.pieces.count_steps(piece, values, values, LONG * spread, &self.steps[0])
+            return
         self.pieces.evaluate(piece, &self.expansion.kept_factors[output, slot, 2], sizes)
         for k in range(self.pieces.layout[piece, STATES]):
             along, across = total.mean + values[k], total.across + sizes[k]
             sizes[k] = along * along + across * across
-        self.pieces.count_steps(piece, values, sizes, &self.steps[0])
+        self.pieces.count_steps(piece, values, sizes, INFINITY, &self.steps[0])
 
     cdef double place_rest(self, const Sum* total, double cell, intp half, double* blur, double* mass) noexcept nogil:
         """Put the folded terms on the lattice, less as much of the blur as they can. Return their mean point."""

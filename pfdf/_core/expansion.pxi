@@ -12,6 +12,10 @@ ctypedef struct Lane:
     double linear_variance
 
 
+cdef inline Complex in_lane(const double* real_part) noexcept nogil:
+    return number(real_part[0], real_part[LANES])
+
+
 @cython.final
 cdef class Expansion:
     """The sums of some outputs in one region.
@@ -65,8 +69,8 @@ cdef class Expansion:
         """Build the sums. ``terms`` gets the slopes and curvatures by which each output rises, if it is given."""
         cdef Lane lanes[LANES]
         cdef intp block, first, k, used
-        self.rows, self.spare = np.zeros((4 * LANES, self.size)), np.zeros((LANES + 2, self.size))
-        self.panels = np.empty((3, NODE * jacobian.size))
+        self.rows, self.spare = aligned_rows(4 * LANES, self.size), aligned_rows(LANES + 2, self.size)
+        self.panels = aligned_rows(3, NODE * jacobian.size)
         for k in range(LANES):
             lanes[k].slope, lanes[k].curvature = &self.rows[4 * k, 0], &self.rows[4 * k + 1, 0]
             lanes[k].side_slope, lanes[k].side_curvature = &self.rows[4 * k + 2, 0], &self.rows[4 * k + 3, 0]
@@ -87,12 +91,9 @@ cdef class Expansion:
     def summary(self):
         """Return the rough centre and standard deviation of each output."""
         cdef double[:, ::1] out = np.empty((2, self.count))
-        cdef Sum* total
         cdef intp k
         for k in range(self.count):
-            total = &self.sums[k]
-            out[0, k] = sqrt(squared_size(total, total.mean, total.across)) if total.folds else total.mean
-            out[1, k] = sqrt(total.variance)
+            out[0, k], out[1, k] = typical_level(&self.sums[k]), sqrt(self.sums[k].variance)
         return np.asarray(out)
 
     cdef void copy_terms(self, intp output, const Lane* lane, double[:, :, ::1] terms) noexcept nogil:
@@ -214,7 +215,7 @@ cdef class Expansion:
         memset(weights, 0, 2 * self.panels.shape[1] * sizeof(double))
         for k in range(used):
             a, b = NODE * self.nodes[lanes[k].a] + k, NODE * self.nodes[lanes[k].b] + k
-            quadratic_gradient(&lanes[k].form, number(first[a], first[a + LANES]), number(first[b], first[b + LANES]), own)
+            quadratic_gradient(&lanes[k].form, in_lane(first + a), in_lane(first + b), own)
             for part in range(4):
                 at = (a if part < 2 else b) + LANES * (part % 2)
                 weights[at] += lanes[k].form.gradient[part]
@@ -261,12 +262,11 @@ cdef class Expansion:
         cdef Complex b[3]
         cdef double* step = &self.spare[0, 0]
         cdef double* share = &self.spare[1, 0]
-        cdef double own, alone, both, second, third, spread = sqrt(lane.linear_variance)
+        cdef double own, alone, both, second, third, spread = sqrt(lane.linear_variance), most = MOST_SQUARE / spread
         cdef intp order, at, i, j
         for order in range(3):
             i, j = NODE * self.nodes[lane.a] + k, NODE * self.nodes[lane.b] + k
-            a[order] = number(self.panels[order, i], self.panels[order, i + LANES])
-            b[order] = number(self.panels[order, j], self.panels[order, j + LANES])
+            a[order], b[order] = in_lane(&self.panels[order, i]), in_lane(&self.panels[order, j])
         second = second_coefficient(&lane.form, a, b)
         third = third_coefficient(&lane.form, self.kinds[output], self.node(lane.a), a, b)
         both = 1 / lane.linear_variance
@@ -279,15 +279,15 @@ cdef class Expansion:
             both = step[i] * step[j]
             own += (lane.curvature[self.pairs[at, 0]] - lane.curvature[i] - lane.curvature[j]) * both
             alone += 2 * lane.slope[i] * lane.slope[j] * both
-        total.square = clipped((second - own) * (1 - alone) / ((1 - alone) ** 2 + 1e-3), -0.3 / spread, 0.3 / spread)
+        total.square = clipped((second - own) * (1 - alone) / ((1 - alone) ** 2 + 1e-3), -most, most)
         third -= 2 * total.square * (own - total.square * alone)
-        total.cube = clipped(third, -0.03 / lane.linear_variance, 0.03 / lane.linear_variance)
+        total.cube = clipped(third, -MOST_CUBE / lane.linear_variance, MOST_CUBE / lane.linear_variance)
         total.low, total.high = bend_limit(total, -spread / 4), bend_limit(total, spread / 4)
         total.mean -= total.square * lane.linear_variance
         for i in range(self.size):
             lane.curvature[i] -= total.square * share[i]
         if total.folds:
-            total.bow = clipped(second_coefficient(&lane.sideways, a, b) - total.tilt * second, -0.3 / spread, 0.3 / spread)
+            total.bow = clipped(second_coefficient(&lane.sideways, a, b) - total.tilt * second, -most, most)
 
     cdef void probe(self, intp output, const Lane* lane) noexcept nogil:
         cdef const Sum* total = &self.sums[output]

@@ -21,12 +21,14 @@ cdef double smoothing(
 ) noexcept nogil:
     """The variance that blurs a small term: all that is folded, and the smooth share of what is kept."""
     cdef double total[LANES]
+    cdef double folded
     cdef intp block, start, k
     memset(total, 0, sizeof(total))
     for block in range(size // LANES):
         start = LANES * block
         for k in range(LANES):
-            total[k] += variance[start + k] * larger(smoothness[start + k], 0.5 + copysign(0.5, limit - reach[start + k]))
+            folded = 0.5 + copysign(0.5, limit - reach[start + k])
+            total[k] += variance[start + k] * larger(smoothness[start + k], folded)
     return larger(lane_sum(total), 0)
 
 
@@ -56,7 +58,9 @@ cdef void fold_terms(
             sums[1][k] += aa * (a * m[THIRD * size + k] + 3 * h * m[SQUARE_VARIANCE * size + k]) + h * h * (
                 3 * a * m[MIXED_THIRD * size + k] + h * m[SQUARE_THIRD * size + k]
             )
-            sums[2][k] += aa * (aa * m[FOURTH * size + k] + 24 * h * h * m[VARIANCE * size + k] * m[SQUARE_VARIANCE * size + k])
+            sums[2][k] += aa * (
+                aa * m[FOURTH * size + k] + 24 * h * h * m[VARIANCE * size + k] * m[SQUARE_VARIANCE * size + k]
+            )
             sums[3][k] += m[EXTENT * size + k] * (size_of_a + fabs(h) * m[EXTENT * size + k])
             sums[4][k] += size_of_a * m[CROSSING * size + k] + 2 * h * copysign(1, a) * m[(CROSSING + 1) * size + k]
             sums[5][k] += size_of_a * a * m[(CROSSING + 1) * size + k]

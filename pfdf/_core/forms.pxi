@@ -120,7 +120,9 @@ cdef inline double second_coefficient(const Form* form, const Complex* a, const 
     return linear_part(form, a[1], b[1]) + quadratic_part(form, a[0], b[0])
 
 
-cdef double third_coefficient(const Form* form, intp kind, Complex z, const Complex* a, const Complex* b) noexcept nogil:
+cdef double third_coefficient(
+    const Form* form, intp kind, Complex z, const Complex* a, const Complex* b
+) noexcept nogil:
     cdef Complex step, cube
     cdef double total = linear_part(form, a[2], b[2]) + quadratic_part(form, plus(a[0], a[1]), plus(b[0], b[1]))
     total -= quadratic_part(form, a[0], b[0]) + quadratic_part(form, a[1], b[1])

@@ -2,7 +2,7 @@
 # A region's outputs pass through the parts in this order.
 
 cimport cython
-from libc.math cimport asinh, atan2, ceil, copysign, cos, exp, fabs, hypot, isfinite, sin, sqrt
+from libc.math cimport INFINITY, NAN, asinh, atan2, ceil, copysign, cos, exp, fabs, hypot, isfinite, rint, sin, sqrt
 from libc.string cimport memcpy, memset
 
 import numpy as np
@@ -18,6 +18,13 @@ cdef enum:
     NODE = 32  # doubles that a panel holds for one node: LANES real parts, then LANES imaginary parts
 
 
+cdef object aligned_rows(intp rows, intp size):
+    """Return zeros whose rows start on cache lines. The size is a multiple of 8."""
+    cdef double[::1] memory = np.zeros(rows * size + 8)
+    cdef intp skip = -(<size_t>&memory[0] // 8) % 8
+    return np.asarray(memory[skip : skip + rows * size]).reshape(rows, size)
+
+
 cdef inline double larger(double x, double y) noexcept nogil:
     return x if x > y else y
 
@@ -31,11 +38,11 @@ cdef inline double clipped(double x, double low, double high) noexcept nogil:
 
 
 cdef inline double lane_sum(const double* lanes) noexcept nogil:
-    cdef double total = 0
+    cdef double quarter[4]
     cdef intp k
-    for k in range(LANES):
-        total += lanes[k]
-    return total
+    for k in range(4):
+        quarter[k] = (lanes[k] + lanes[4 + k]) + (lanes[8 + k] + lanes[12 + k])
+    return (quarter[0] + quarter[2]) + (quarter[1] + quarter[3])
 
 
 cdef inline double dot(const double* x, const double* y, intp size) noexcept nogil:
@@ -64,5 +71,7 @@ include "forms.pxi"
 include "sums.pxi"
 include "folding.pxi"
 include "expansion.pxi"
+include "terms.pxi"
 include "convolution.pxi"
+include "deposit.pxi"
 include "mixture.pxi"

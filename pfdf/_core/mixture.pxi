@@ -1,249 +1,197 @@
-# Mix the regions of each output on one set of levels.
-#
-# A modulus is beyond a level on either side of its least value. A jump from one side to the other crosses the level
-# twice and enters nothing, so a mixture counts such jumps too.
+# Mix the regions of each output, and finish its curve.
 
-cdef enum:
-    # The rows of an output's mixture.
-    BELOW, CROSSINGS, JUMPS_OVER, NOISE_CROSSINGS
-
-cdef enum:
-    # The columns of an output's totals: weighted sums over its regions.
-    WEIGHT, FIRST_MOMENT, SECOND_MOMENT, JUMP_SIZE, JUMP_SQUARE
-
-cdef double LEAST_TWIST = 0.025
-# Gauss-Hermite rules of one point, three and seven, and the normal density at the boundary below each point.
-cdef double[11] NOISE_SCORES = [
-    0, -1.7320508076, 0, 1.7320508076,
-    -3.7504397177, -2.3667594107, -1.1544053947, 0, 1.1544053947, 2.3667594107, 3.7504397177,
-]
-cdef double[11] NOISE_WEIGHTS = [
-    1, 1 / 6.0, 2 / 3.0, 1 / 6.0,
-    0.0005482688559722177, 0.030757123967586496, 0.24012317860501273, 16 / 35.0,
-    0.24012317860501273, 0.030757123967586496, 0.0005482688559722177,
-]
-cdef double[11] NOISE_BOUNDARIES = [0, 0, 0.2498, 0.2498, 0, 0.0019, 0.0705, 0.3315, 0.3315, 0.0705, 0.0019]
-
-
-cdef inline double cut_level(const Sum* total, const Table* table, intp cut) noexcept nogil:
-    return bend(total, clipped(table.origin + <int>cut * table.cell, table.low, table.high))
-
-
-cdef inline bint twists(const Sum* total) noexcept nogil:
-    return total.twist > LEAST_TWIST and not total.folds
-
-
-cdef inline double size_at(const Sum* total, double z, double noise) noexcept nogil:
-    return sqrt(squared_size(total, total.mean + z, across_at(total, z) + noise))
-
-
-cdef void add_side(
-    const double* levels, const double* cuts, intp count, intp stride, double weight,
-    const double* knots, intp size, distinct below, distinct crossings,
-) noexcept nogil:
-    """Add the cuts from one point outwards, whose levels rise, to a mixture. ``stride`` is 1 or -1."""
-    cdef intp k = 0, cut = 0, last = stride * (count - 1)
-    cdef double part, mass = stride * weight, start = cuts[0], end = cuts[2 * last + 1]
-    cdef const double* here
-    while k < size and knots[k] < levels[0]:
-        crossings[k] += weight * (cuts[1] - end)
-        k += 1
-    while k < size and knots[k] < levels[last]:
-        while levels[cut + stride] <= knots[k]:
-            cut += stride
-        here = cuts + 2 * cut
-        part = (knots[k] - levels[cut]) / (levels[cut + stride] - levels[cut])
-        below[k] += mass * (here[0] + part * (here[2 * stride] - here[0]) - start)
-        crossings[k] += weight * (here[1] + part * (here[2 * stride + 1] - here[1]) - end)
-        k += 1
-    mass *= cuts[2 * last] - start
-    for k in range(k, size):
-        below[k] += mass
-
-
-cdef void add_moments(const double* levels, const double* cuts, intp count, double centre, double weight,
-                      double* totals) noexcept nogil:
-    cdef double first = 0, second = 0, level, mass
-    cdef intp k
-    for k in range(count - 1):
-        level, mass = (levels[k] + levels[k + 1]) / 2 - centre, cuts[2 * k + 2] - cuts[2 * k]
-        first += mass * level
-        second += mass * level * level
-    totals[WEIGHT] += weight
-    totals[FIRST_MOMENT] += weight * first
-    totals[SECOND_MOMENT] += weight * second
-
-
-def extents(Convolution region):
-    """Return the least and the greatest level of each output of a region."""
-    cdef double[:, ::1] out = np.empty((2, region.expansion.count))
-    cdef const Sum* total
-    cdef const Table* table
-    cdef double low, high, noise
-    cdef intp k
-    for k in range(region.expansion.count):
-        total, table = &region.expansion.sums[k], &region.tables[k]
-        low, high = cut_level(total, table, table.first), cut_level(total, table, table.last)
-        if twists(total):
-            low, high = low * (1 + NOISE_SCORES[3] * total.twist), high * (1 + NOISE_SCORES[3] * total.twist)
-        out[0, k], out[1, k] = total.mean + low, total.mean + high
-        if total.folds:
-            noise = NOISE_SCORES[10] * total.noise
-            out[0, k] = larger(0, larger(total.mean + low, -total.mean - high))
-            out[1, k] = larger(
-                larger(size_at(total, low, noise), size_at(total, low, -noise)),
-                larger(size_at(total, high, noise), size_at(total, high, -noise)),
-            )
-    return np.asarray(out)
-
-
-ctypedef struct Deposit:
-    # One output's cuts in a region, and the mixture that they are added to.
+ctypedef struct Region:
+    const Sum* sums
+    const Table* tables
     const double* cuts
-    intp count, size
-    double weight, centre
-    const double* knots
-    double* mixture
-    double* totals
+    double weight
 
 
-def add_region(Convolution region, double weight, const double[:, ::1] knots, const double[::1] centres,
-               double[:, :, ::1] mixture, double[:, ::1] totals):
-    """Add a region to the mixture of its outputs, and to their totals, whose moments are about ``centres``."""
-    cdef double[:, ::1] scratch = np.zeros((4, max(region.longest + 1, knots.shape[1])))
-    cdef const Sum* total
-    cdef const Table* table
-    cdef Deposit to
-    cdef intp output
-    with nogil:
-        for output in range(knots.shape[0]):
-            total, table = &region.expansion.sums[output], &region.tables[output]
-            to.cuts, to.count = &region.cuts[table.at + table.first, 0], table.last - table.first + 1
-            to.weight, to.centre, to.knots, to.size = weight, centres[output], &knots[output, 0], knots.shape[1]
-            to.mixture, to.totals = &mixture[output, 0, 0], &totals[output, 0]
-            to.totals[JUMP_SIZE] += weight * total.crossing
-            to.totals[JUMP_SQUARE] += weight * total.jump
-            bent_levels(total[0], table[0], to.count, &scratch[0, 0])
-            if total.folds:
-                add_modulus(total, to, &scratch[0, 0], &scratch[1, 0], &scratch[2, 0], &scratch[3, 0])
-            else:
-                add_plain(total, to, &scratch[0, 0], &scratch[1, 0])
+cdef inline double tie(double level) noexcept nogil:
+    """The distance within which two levels differ by round-off alone."""
+    return 1e-11 * larger(fabs(level), 1)
 
 
-cdef void add_plain(const Sum* total, Deposit to, const double* along, distinct levels) noexcept nogil:
-    cdef intp first = twists(total), point, k
-    cdef double scale, share, mean = total.mean
-    for point in range(first, 1 + 3 * first):
-        scale, share = 1 + NOISE_SCORES[point] * total.twist, to.weight * NOISE_WEIGHTS[point]
-        for k in range(to.count):
-            levels[k] = mean + scale * along[k]
-        if total.square == 0 and total.cube == 0 and not first:
-            to.totals[WEIGHT] += share
-            to.totals[FIRST_MOMENT] += share * (mean - to.centre)
-            to.totals[SECOND_MOMENT] += share * ((mean - to.centre) * (mean - to.centre) + total.variance)
-        else:
-            add_moments(levels, to.cuts, to.count, to.centre, share, to.totals)
-        add_side(levels, to.cuts, to.count, 1, share, to.knots, to.size, to.mixture, to.mixture + CROSSINGS * to.size)
+cdef inline double rounded(double level) noexcept nogil:
+    return rint(level * 1e10) / 1e10
 
 
-cdef void bent_levels(Sum total, Table table, intp count, distinct levels) noexcept nogil:
-    cdef int k
-    for k in range(<int>count):
-        levels[k] = cut_level(&total, &table, <int>table.first + k)
+@cython.final
+cdef class Mixture:
+    """The regions of one topology: pairs of a weight and a `Convolution` of the same outputs, likeliest first."""
+
+    cdef object held, memory
+    cdef Region* regions
+    cdef intp count, outputs, longest
+
+    def __init__(self, regions):
+        cdef Convolution one
+        cdef intp k
+        self.held, self.count = regions, len(regions)
+        self.memory = np.zeros(self.count * sizeof(Region) // 8 + 1)
+        cdef double[::1] memory = self.memory
+        self.regions = <Region*>&memory[0]
+        for k in range(self.count):
+            self.regions[k].weight, one = regions[k]
+            self.regions[k].sums, self.regions[k].tables = one.expansion.sums, one.tables
+            self.regions[k].cuts, self.outputs, self.longest = &one.cuts[0, 0], one.expansion.count, one.longest
+
+    def outline(self):
+        """Return five rows: each output's rough mean and standard deviation, its least and its greatest level, and
+        the likeliest level at which a region holds it still, or NaN."""
+        cdef double[:, ::1] out = np.empty((5, self.outputs))
+        cdef const Sum* total
+        cdef double ends[2]
+        cdef double weight, first, second, level, origin
+        cdef intp output, k
+        with nogil:
+            for output in range(self.outputs):
+                weight = first = second = 0
+                origin = typical_level(&self.regions[0].sums[output])
+                out[2, output], out[3, output], out[4, output] = INFINITY, -INFINITY, NAN
+                for k in range(self.count - 1, -1, -1):
+                    total = &self.regions[k].sums[output]
+                    level = typical_level(total) - origin
+                    weight += self.regions[k].weight
+                    first += self.regions[k].weight * level
+                    second += self.regions[k].weight * (level * level + total.variance)
+                    level_range(total, &self.regions[k].tables[output], ends)
+                    out[2, output], out[3, output] = smaller(out[2, output], ends[0]), larger(out[3, output], ends[1])
+                    if ends[1] - ends[0] < tie(ends[1]):
+                        out[4, output] = ends[1]
+                first /= weight
+                out[0, output], out[1, output] = origin + first, sqrt(larger(second / weight - first * first, 0))
+        return np.asarray(out)
+
+    def tabulate(self, const double[:, ::1] knots, const double[::1] centres):
+        """Return the probability below each level, the entries there, and the weight and two moments about centres."""
+        cdef intp size = knots.shape[1], output, k
+        cdef double[:, ::1] below = np.empty((self.outputs, size)), entries = np.empty((self.outputs, size))
+        cdef double[:, ::1] totals = np.zeros((self.outputs, 5)), mixture = np.empty((4, size))
+        cdef double[:, ::1] scratch = np.zeros((4, max(self.longest + 1, size)))
+        cdef const Sum* total
+        cdef const Table* table
+        cdef Deposit to
+        with nogil:
+            for output in range(self.outputs):
+                to.centre, to.knots, to.size, to.totals = centres[output], &knots[output, 0], size, &totals[output, 0]
+                to.mixture = <double*>memset(&mixture[0, 0], 0, 4 * size * sizeof(double))
+                for k in range(self.count):
+                    total, table = &self.regions[k].sums[output], &self.regions[k].tables[output]
+                    to.cuts = self.regions[k].cuts + 2 * (table.at + table.first)
+                    to.count = table.last - table.first + 1
+                    to.weight, to.escapes = self.regions[k].weight, table.escapes
+                    to.totals[JUMP_SIZE] += to.weight * total.crossing
+                    to.totals[JUMP_SQUARE] += to.weight * total.jump
+                    bent_levels(total[0], table[0], to.count, &scratch[0, 0])
+                    if total.folds:
+                        add_modulus(total, to, &scratch[0, 0], &scratch[1, 0], &scratch[2, 0], &scratch[3, 0])
+                    else:
+                        add_plain(total, to, &scratch[0, 0], &scratch[1, 0])
+                memcpy(&below[output, 0], to.mixture, size * sizeof(double))
+                count_entries(to.mixture, to.totals, size, &entries[output, 0])
+        return np.asarray(below), np.asarray(entries), np.asarray(totals)[:, :3]
 
 
-cdef void modulus_levels(Sum total, const double* along, intp count, double noise, distinct levels) noexcept nogil:
-    cdef intp k
-    for k in range(count):
-        levels[k] = size_at(&total, along[k], noise)
+cdef void level_range(const Sum* total, const Table* table, double* ends) noexcept nogil:
+    cdef double low = cut_level(total, table, table.first), high = cut_level(total, table, table.last)
+    cdef double noise = NOISE_SCORES[10] * total.noise, stretch = 1 + twists(total) * NOISE_SCORES[3] * total.twist
+    ends[0], ends[1] = total.mean + stretch * low, total.mean + stretch * high
+    if total.folds:
+        ends[0] = larger(0, larger(ends[0], -ends[1]))
+        ends[1] = larger(
+            larger(size_at(total, low, noise), size_at(total, low, -noise)),
+            larger(size_at(total, high, noise), size_at(total, high, -noise)),
+        )
 
 
-cdef inline double thinning(double x) noexcept nogil:
-    """The share of jumps that clear a gap, at x mean jumps: exp(-x), with the heavier tail of a mixture of sizes."""
-    return 1 / (1 + x * (1 + x / 2))
-
-
-cdef void add_modulus(
-    const Sum* total, Deposit to, const double* along, double* levels, distinct below, distinct before
-) noexcept nogil:
-    cdef double spread = sqrt(total.variance), share, over, decay, rate, scale
-    cdef double effect = total.noise * (total.noise + fabs(total.across) + 3 * fabs(total.tilt) * spread)
-    cdef double* crossings = to.mixture + CROSSINGS * to.size
-    cdef intp first = 4, points = 7, point, least, k
-    effect /= spread * larger(fabs(total.mean) - 3 * spread, total.noise) + 1e-300
-    if effect < 0.3:
-        first, points = (0, 1) if effect < 0.02 else (1, 3)
-    for point in range(first, first + points):
-        share = to.weight * NOISE_WEIGHTS[point]
-        modulus_levels(total[0], along, to.count, NOISE_SCORES[point] * total.noise, levels)
-        add_moments(levels, to.cuts, to.count, to.centre, share, to.totals)
-        least = 0
-        for k in range(to.count):
-            if levels[k] < levels[least]:
-                least = k
-        for k in range(least + 1, to.count):
-            levels[k] = larger(levels[k], levels[k - 1])
-        for k in range(least - 1, -1, -1):
-            levels[k] = larger(levels[k], levels[k + 1])
-        memset(below, 0, to.size * sizeof(double))
-        add_side(levels + least, to.cuts + 2 * least, to.count - least, 1, share, to.knots, to.size, below, crossings)
-        add_side(levels + least, to.cuts + 2 * least, least + 1, -1, share, to.knots, to.size, below, crossings)
-        rate, scale = to.weight * NOISE_BOUNDARIES[point] * total.noise_crossing / (total.noise + 1e-60), 1 / share
-        for k in range(to.size):
-            to.mixture[k] += below[k]
-            to.mixture[NOISE_CROSSINGS * to.size + k] += rate * fabs(scale * below[k] - before[k])
-            before[k] = scale * below[k]
-        over = to.cuts[2 * least + 1] - to.cuts[2 * to.count - 1] * to.cuts[2 * least]
-        if 0 < least < to.count - 1 and over > 0:
-            decay = 2 * total.crossing * total.crossing / (total.jump * over * share + 1e-60)
-            for k in range(to.size):
-                to.mixture[JUMPS_OVER * to.size + k] += over * (share - below[k]) * thinning(decay * below[k])
-
-
-def close_mixture(double[:, :, ::1] mixture, const double[:, ::1] totals):
+cdef void count_entries(const double* mixture, const double* totals, intp size, distinct entries) noexcept nogil:
     """Turn crossings into entries, by taking out the jumps over the least value of a modulus."""
-    cdef intp output, k, size = mixture.shape[2]
-    cdef double* below
-    cdef double* crossings
-    cdef const double* over
-    cdef const double* noise
-    cdef double weight, left, part, decay
-    with nogil:
-        for output in range(mixture.shape[0]):
-            below, crossings = &mixture[output, BELOW, 0], &mixture[output, CROSSINGS, 0]
-            over, noise = &mixture[output, JUMPS_OVER, 0], &mixture[output, NOISE_CROSSINGS, 0]
-            weight = totals[output, WEIGHT]
-            # Nothing enters the lowest level. What crosses it jumps over, or is left where regions disagree on the
-            # sign of a step.
-            part = clipped(crossings[0] / (over[0] + 1e-300), 0, 2.5)
-            left = crossings[0] - part * over[0]
-            decay = 0
-            if over[0] > 0 and left > 0:
-                decay = 4 * totals[output, JUMP_SIZE] ** 2 / (totals[output, JUMP_SQUARE] * weight * left + 1e-60)
-            for k in range(size):
-                crossings[k] -= part * over[k] + left * (1 - below[k] / weight) * thinning(decay * below[k])
-                crossings[k] = larger(crossings[k], 0)
-                # The same transitions move a modulus along its sum and across it.
-                crossings[k] = sqrt(crossings[k] * crossings[k] + noise[k] * noise[k])
+    cdef const double* crossings = mixture + CROSSINGS * size
+    cdef const double* over = mixture + JUMPS_OVER * size
+    cdef const double* noise = mixture + NOISE_CROSSINGS * size
+    # Nothing enters the lowest level. What crosses it jumps over, or is left where regions disagree on a step's sign.
+    cdef double part = clipped(crossings[0] / (over[0] + 1e-300), 0, 2.5), left = crossings[0] - part * over[0]
+    cdef double decay = 0, per_weight = 1 / totals[WEIGHT], along
+    cdef intp k
+    if over[0] > 0 and left > 0:
+        decay = 4 * totals[JUMP_SIZE] ** 2 * per_weight / (totals[JUMP_SQUARE] * left + 1e-60)
+    for k in range(size):
+        along = crossings[k] - part * over[k] - left * (1 - mixture[k] * per_weight) * thinning(decay * mixture[k])
+        along = larger(along, 0)
+        # The same transitions move a modulus along its sum and across it.
+        entries[k] = sqrt(along * along + noise[k] * noise[k])
 
 
-def spaced_knots(const double[::1] low, const double[::1] high, const double[::1] centre, const double[::1] scale,
-                 intp size):
-    """Return levels from low to high, close together within ``scale`` of the centre, and doubled at each end."""
-    cdef double[:, ::1] knots = np.empty((low.shape[0], size))
-    cdef double start, end, growth, factor, gap
+def shared_levels(const double[:, ::1] outline, const double[:, ::1] limits, intp size):
+    """Return levels that span each output and lie closest together near its mean.
+
+    Among them are its limits, and a level just either side of each end and of its likeliest atom.
+    """
+    cdef double[:, ::1] knots = np.empty((outline.shape[1], size))
+    cdef double centre, scale, low, high, growth, factor, gap
+    cdef double* row
     cdef intp output, k
     with nogil:
-        for output in range(low.shape[0]):
-            start = asinh((low[output] - centre[output]) / scale[output])
-            end = asinh((high[output] - centre[output]) / scale[output])
-            growth, factor = exp(start), exp((end - start) / (size - 3))
-            gap = 1e-11 * larger(1, larger(fabs(low[output]), fabs(high[output])))
-            for k in range(1, size - 1):
-                knots[output, k] = clipped(
-                    centre[output] + scale[output] * (growth - 1 / growth) / 2,
-                    smaller(low[output] + gap, high[output] - gap), high[output] - gap,
-                )
+        for output in range(outline.shape[1]):
+            centre, low, high, row = outline[0, output], outline[2, output], outline[3, output], &knots[output, 0]
+            scale = 2.5 * outline[1, output]
+            if scale <= 1e-7 * (high - low):
+                scale = (high - low) / 100 + 1e-200
+            growth = asinh((low - centre) / scale)
+            growth, factor = exp(growth), exp((asinh((high - centre) / scale) - growth) / (size - 7))
+            gap = tie(larger(-low, high))
+            row[0] = low - gap
+            low, high = smaller(low + gap, high), high - gap
+            for k in range(1, size - 5):
+                row[k] = larger(smaller(centre + scale * (growth - 1 / growth) / 2, high), low)
                 growth *= factor
-            knots[output, 0], knots[output, size - 1] = smaller(low[output], knots[output, 1]) - gap, high[output] + gap
+            row[1], row[size - 6] = low, larger(high, low)
+            for k in range(2):
+                insert(row, size - 5 + 2 * k, limits[output, k])
+                insert(row, size - 4 + 2 * k, outline[4, output] + (2 * k - 1) * gap)
+            row[size - 1] = high + 2 * gap
     return np.asarray(knots)
+
+
+cdef void insert(double* row, intp count, double level) noexcept nogil:
+    """Add a level to a rising row of ``count``. One that lies outside the row, or is NaN, repeats the last."""
+    if not row[1] < level < row[count - 1]:
+        level = row[count - 1]
+    while row[count - 1] > level:
+        row[count] = row[count - 1]
+        count -= 1
+    row[count] = level
+
+
+def finish(double[:, ::1] levels, double[:, ::1] below, double[:, ::1] frequency, const double[:] total,
+           double fastest_exit, double floor):
+    """Make curves well formed, in place.
+
+    Levels just either side of one value are made equal, so that the probability between them is an atom. No set is
+    left more often than its probability times ``fastest_exit``, which cuts off round-off in the frequency.
+    """
+    cdef intp size = levels.shape[1], output, k
+    cdef double gap, low, high, whole, highest, lesser
+    cdef bint constant
+    with nogil:
+        for output in range(levels.shape[0]):
+            gap = tie(larger(-levels[output, 0], levels[output, size - 1]))
+            low, high = rounded(levels[output, 0] + gap), rounded(levels[output, size - 1] - gap)
+            constant = high - low < 100 * gap
+            if constant:
+                low = high = rounded((low + high) / 2)
+            for k in range(1, size - 1):
+                if 1.9 * gap < levels[output, k + 1] - levels[output, k] < 2.1 * gap:
+                    levels[output, k] = levels[output, k + 1] = rounded(levels[output, k] + gap)
+            whole, highest, below[output, 0], below[output, size - 1] = smaller(total[output], 1), 0, 0, total[output]
+            for k in range(size):
+                levels[output, k] = low = low if k < 2 else clipped(levels[output, k], low, high)
+                below[output, k] = highest = smaller(larger(below[output, k], highest), whole)
+                lesser = smaller(highest, whole - highest)
+                lesser = 0 if lesser < floor or constant else lesser
+                frequency[output, k] = smaller(frequency[output, k], fastest_exit * lesser)
+            k = size - 1
+            while k > 1 and levels[output, k] > high - 6 * gap - 1e-10:
+                levels[output, k] = high
+                k -= 1

@@ -5,12 +5,23 @@
 # The few large terms are kept for the convolution. The others are folded into one, by their cumulants.
 
 cdef enum:
-    # The rows of `moments`, which has one column for each x. `pfdf.analytic.pieces` defines them.
-    VARIANCE, THIRD, SQUARE_VARIANCE, MIXED_THIRD, SQUARE_THIRD, FOURTH, REACH, SQUARE_REACH, EXTENT, SMOOTHNESS,
-    FORCED, CROSSING, JUMP = CROSSING + 4
+    # The rows of `moments`, which has a column for each x. Write q for x^2 - variance.
+    VARIANCE = 0
+    FORCED = 1  # huge for a column that must be kept
+    THIRD = 2
+    FOURTH = 3  # the cumulant
+    SQUARE_VARIANCE = 4  # the mean of q^2
+    MIXED_THIRD = 5  # of x q^2
+    SQUARE_THIRD = 6  # of q^3
+    REACH = 7  # the 16th root of the 16th moment, which sees rare large values
+    SQUARE_REACH = 8
+    EXTENT = 9
+    SMOOTHNESS = 10  # the share of the variance that is smooth enough to hide a smaller term's shape
+    JUMP = 11  # the rate of jumps times their square
+    CROSSING = 12  # four rows: the series of the crossing frequency's transform over the characteristic function
 
 cdef double LEAST_SLOPE = 0.12  # the bend goes on straight where its slope has fallen to this
-cdef double MOST_TWIST = 0.4
+cdef double MOST_SQUARE = 0.3, MOST_CUBE = 0.03, MOST_TWIST = 0.4  # for a sum of standard deviation 1
 cdef double NOISE = 1e-13  # a spread below this share of the output's gradient is round-off
 
 
@@ -61,6 +72,10 @@ cdef inline double squared_size(const Sum* total, double along, double across) n
     far = number(far.re + near * total.far[3].re, far.im + near * total.far[3].im)
     # Losses do not outgrow the product itself, but their formula would, far beyond any solution.
     return clipped(far.re * far.re + far.im * far.im, near, 4 * (near + total.far[0].re ** 2 + total.far[0].im ** 2))
+
+
+cdef inline double typical_level(const Sum* total) noexcept nogil:
+    return sqrt(squared_size(total, total.mean, total.across)) if total.folds else total.mean
 
 
 cdef inline double across_at(const Sum* total, double z) noexcept nogil:

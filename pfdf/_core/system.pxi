@@ -8,19 +8,29 @@ cdef enum:
     HELD = 2  # the real part of s, and the modulus of z; any other kind of node has z fixed
 
 
-cdef inline void take_block(distinct target, const double* block, const double* source) noexcept nogil:
+cdef inline void take(distinct target, double b0, double b1, double b2, double b3, const double* source) noexcept nogil:
     """target -= block @ source, for a 2 by 2 block and one node of a panel."""
-    cdef double b0 = block[0], b1 = block[1], b2 = block[2], b3 = block[3]
     cdef intp k
     for k in range(LANES):
-        target[k] -= b0 * source[k] + b1 * source[LANES + k]
-        target[LANES + k] -= b2 * source[k] + b3 * source[LANES + k]
+        target[k] = target[k] - b0 * source[k] - b1 * source[LANES + k]
+        target[LANES + k] = target[LANES + k] - b2 * source[k] - b3 * source[LANES + k]
 
 
-cdef inline void take_transposed(distinct target, const double* block, const double* source) noexcept nogil:
-    cdef double transposed[4]
-    transposed[0], transposed[1], transposed[2], transposed[3] = block[0], block[2], block[1], block[3]
-    take_block(target, transposed, source)
+cdef inline void take_block(double* target, const double* block, const double* source) noexcept nogil:
+    take(target, block[0], block[1], block[2], block[3], source)
+
+
+cdef inline void transform(double* node, double b0, double b1, double b2, double b3) noexcept nogil:
+    """Multiply one node of a panel by a 2 by 2 block, in place."""
+    cdef double re, im
+    cdef intp k
+    for k in range(LANES):
+        re, im = node[k], node[LANES + k]
+        node[k], node[LANES + k] = b0 * re + b1 * im, b2 * re + b3 * im
+
+
+cdef inline void take_transposed(double* target, const double* block, const double* source) noexcept nogil:
+    take(target, block[0], block[2], block[1], block[3], source)
 
 
 cdef inline void add_scaled(distinct target, double re, double im, const double* source) noexcept nogil:
@@ -29,6 +39,15 @@ cdef inline void add_scaled(distinct target, double re, double im, const double*
     for k in range(LANES):
         target[k] += re * source[k]
         target[LANES + k] += im * source[k]
+
+
+cdef inline void add_products(
+    distinct target, double a, const double* w, const double* x, double b, const double* y, const double* z
+) noexcept nogil:
+    """target += a w x + b y z, lane by lane."""
+    cdef intp k
+    for k in range(LANES):
+        target[k] += a * w[k] * x[k] + b * y[k] * z[k]
 
 
 cdef inline void add_projected(distinct target, double re, double im, const double* source) noexcept nogil:
@@ -46,7 +65,7 @@ cdef class Jacobian:
 
     cdef const intp[::1] order, rank, start, diagonal, neighbour, y_start, y_node, kind
     cdef const double[:, ::1] y, z
-    cdef double[:, ::1] lu
+    cdef double[:, ::1] lu, spare
     cdef intp size
     cdef readonly bint regular
 
@@ -55,7 +74,7 @@ cdef class Jacobian:
         self.y_start, self.y_node, self.kind = y_start, y_node, kind
         self.y, self.z = y.view(float).reshape(-1, 2), z.view(float).reshape(-1, 2)
         self.size = len(z)
-        self.lu = np.zeros((self.neighbour.shape[0], 4))
+        self.lu, self.spare = np.zeros((self.neighbour.shape[0], 4)), aligned_rows(1, NODE)
         cdef intp[::1] slot = np.empty(self.size, dtype=np.intp)
         with nogil:
             self.regular = self.factor(slot)
@@ -118,44 +137,36 @@ cdef class Jacobian:
 
     cdef void solve(self, double* panel) noexcept nogil:
         """Replace right-hand sides by their solutions."""
-        cdef double here[NODE]
+        cdef const intp* neighbour = &self.neighbour[0]
+        cdef const double* lu = &self.lu[0, 0]
         cdef double* node
-        cdef const double* pivot
         cdef intp row, at
         for row in range(self.size):
             node = panel + NODE * self.order[row]
-            memcpy(here, node, sizeof(here))
             for at in range(self.start[row], self.diagonal[row]):
-                take_block(here, &self.lu[at, 0], panel + NODE * self.neighbour[at])
-            memcpy(node, here, sizeof(here))
+                take_block(node, lu + 4 * at, panel + NODE * neighbour[at])
         for row in range(self.size - 1, -1, -1):
             node = panel + NODE * self.order[row]
-            memcpy(here, node, sizeof(here))
             for at in range(self.diagonal[row] + 1, self.start[row + 1]):
-                take_block(here, &self.lu[at, 0], panel + NODE * self.neighbour[at])
-            memset(node, 0, sizeof(here))
-            pivot = &self.lu[self.diagonal[row], 0]
-            add_scaled(node, pivot[0], pivot[2], here)
-            add_scaled(node, pivot[1], pivot[3], here + LANES)
+                take_block(node, lu + 4 * at, panel + NODE * neighbour[at])
+            at = 4 * self.diagonal[row]
+            transform(node, lu[at], lu[at + 1], lu[at + 2], lu[at + 3])
 
     cdef void solve_transposed(self, double* panel) noexcept nogil:
         """Replace gradients by z with gradients by the right-hand sides."""
-        cdef double here[NODE]
+        cdef const intp* neighbour = &self.neighbour[0]
+        cdef const double* lu = &self.lu[0, 0]
         cdef double* node
-        cdef const double* pivot
         cdef intp row, at
         for row in range(self.size):
-            node, pivot = panel + NODE * self.order[row], &self.lu[self.diagonal[row], 0]
-            memset(here, 0, sizeof(here))
-            add_scaled(here, pivot[0], pivot[1], node)
-            add_scaled(here, pivot[2], pivot[3], node + LANES)
-            memcpy(node, here, sizeof(here))
+            node, at = panel + NODE * self.order[row], 4 * self.diagonal[row]
+            transform(node, lu[at], lu[at + 2], lu[at + 1], lu[at + 3])
             for at in range(self.diagonal[row] + 1, self.start[row + 1]):
-                take_transposed(panel + NODE * self.neighbour[at], &self.lu[at, 0], here)
+                take_transposed(panel + NODE * neighbour[at], lu + 4 * at, node)
         for row in range(self.size - 1, -1, -1):
-            memcpy(here, panel + NODE * self.order[row], sizeof(here))
+            node = panel + NODE * self.order[row]
             for at in range(self.start[row], self.diagonal[row]):
-                take_transposed(panel + NODE * self.neighbour[at], &self.lu[at, 0], here)
+                take_transposed(panel + NODE * neighbour[at], lu + 4 * at, node)
 
     cdef void drop_unknown_parts(self, double* panel) noexcept nogil:
         """Zero the parts of s that are not given."""
@@ -182,27 +193,26 @@ cdef class Jacobian:
         self.take_product(second, first, third)
         self.solve(third)
 
-    cdef inline void negative_flow(self, intp node, const double* panel, double* flow) noexcept nogil:
-        """flow = -(Y panel) at one node."""
-        cdef double block[4]
+    cdef double* negative_flow(self, intp node, const double* panel) noexcept nogil:
+        """Return -(Y panel) at one node."""
+        cdef double* flow = &self.spare[0, 0]
         cdef intp at
         memset(flow, 0, NODE * sizeof(double))
         for at in range(self.y_start[node], self.y_start[node + 1]):
-            block[0], block[1], block[2], block[3] = self.y[at, 0], -self.y[at, 1], self.y[at, 1], self.y[at, 0]
-            take_block(flow, block, panel + NODE * self.y_node[at])
+            take(flow, self.y[at, 0], -self.y[at, 1], self.y[at, 1], self.y[at, 0], panel + NODE * self.y_node[at])
+        return flow
 
     cdef void take_product_gradient(self, const double* weights, const double* first, double* out) noexcept nogil:
         """out -= the gradient, by z, of the weighted products of ``first`` with z and of z with ``first``."""
-        cdef double flow[NODE]
+        cdef const double* flow
         cdef double own[NODE]
         cdef double sent[NODE]
-        cdef double block[4]
         cdef double free, real, imaginary, held
         cdef intp node, at, k, re, im
         for node in range(self.size):
             if self.kind[node] != FREE and self.kind[node] != HELD:
                 continue
-            self.negative_flow(node, first, flow)
+            flow = self.negative_flow(node, first)
             re, im, free = NODE * node, NODE * node + LANES, self.kind[node] == FREE
             for k in range(LANES):
                 real, imaginary, held = weights[re + k], free * weights[im + k], (1 - free) * weights[im + k]
@@ -213,26 +223,22 @@ cdef class Jacobian:
             for k in range(NODE):
                 out[re + k] += own[k]
             for at in range(self.y_start[node], self.y_start[node + 1]):
-                block[0], block[1], block[2], block[3] = self.y[at, 0], self.y[at, 1], -self.y[at, 1], self.y[at, 0]
-                take_block(out + NODE * self.y_node[at], block, sent)
+                take(out + NODE * self.y_node[at], self.y[at, 0], self.y[at, 1], -self.y[at, 1], self.y[at, 0], sent)
 
     cdef void take_product(self, const double* left, const double* right, distinct out) noexcept nogil:
         """out -= left * conj(Y right), and half of left . right in the equation of a held modulus."""
-        cdef double flow[NODE]
-        cdef intp node, k, re, im
+        cdef const double* flow
+        cdef intp node, at
         for node in range(self.size):
             if self.kind[node] != FREE and self.kind[node] != HELD:
                 continue
-            self.negative_flow(node, right, flow)
-            re, im = NODE * node, NODE * node + LANES
-            for k in range(LANES):
-                out[re + k] += left[re + k] * flow[k] + left[im + k] * flow[LANES + k]
+            flow = self.negative_flow(node, right)
+            at = NODE * node
+            add_products(out + at, 1, left + at, flow, 1, left + at + LANES, flow + LANES)
             if self.kind[node] == FREE:
-                for k in range(LANES):
-                    out[im + k] += left[im + k] * flow[k] - left[re + k] * flow[LANES + k]
+                add_products(out + at + LANES, 1, left + at + LANES, flow, -1, left + at, flow + LANES)
             else:
-                for k in range(LANES):
-                    out[im + k] -= 0.5 * (left[re + k] * right[re + k] + left[im + k] * right[im + k])
+                add_products(out + at + LANES, -0.5, left + at, right + at, -0.5, left + at + LANES, right + at + LANES)
 
 
 @cython.final
@@ -300,7 +306,7 @@ cdef class Columns:
 
 def respond(Jacobian jacobian, Columns columns, const intp[::1] nodes, double[:, :, :, ::1] out):
     """Write the response of some nodes to each column: nodes by order (1 or 2) by real and imaginary by columns."""
-    cdef double[:, ::1] panels = np.empty((2, NODE * jacobian.size))
+    cdef double[:, ::1] panels = aligned_rows(2, NODE * jacobian.size)
     cdef intp panel, first, k, order, part
     with nogil:
         for panel in range(columns.padded // LANES):

@@ -83,7 +83,7 @@ def _entries_within(atlas: Atlas, layer: Layer) -> float:
 
 def _check_notes(plan: Plan) -> list[str]:
     if not plan.budget.curved:
-        return ["The linear method is not checked against exact AC flows, and its tails are often far too light."]
+        return ["The linear method runs no check flows. Its tails are often far too light, above all for voltages."]
     base = plan.layers[0]
     failed = np.isnan(plan.exact[0]) & base.solved[plan.probes.regions(base.partition)]
     notes = []

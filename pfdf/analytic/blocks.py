@@ -9,7 +9,7 @@ import numpy as np
 from pfdf._core.dispatch import kernels
 from pfdf._core.plans import LATTICE_SIZES, borrowed_plans
 from pfdf._types import Bools, Floats, Ints
-from pfdf.analytic.curves import Tables, tie
+from pfdf.analytic.curves import Tables
 from pfdf.analytic.indicator import level_errors
 from pfdf.analytic.linearization import Targets
 from pfdf.analytic.plan import Layer, Plan
@@ -19,22 +19,23 @@ _SIZES = np.array(LATTICE_SIZES, dtype=np.intp)
 _BLOCK_BYTES = 200_000_000
 _TABLE_BYTES = 7_000
 # Outputs times regions: what is worth a thread of its own, and about a second's work.
-_THREAD_WORK, _STEP_WORK = 400, 30_000
+_THREAD_WORK, _STEP_WORK = 100, 30_000
 # On a large grid, an output is bent if a limit lies within this many standard deviations of its mean.
 _WITHIN_REACH = 10.0
 
 
 @dataclass(frozen=True, eq=False)
 class _Solved:
-    """The convolutions of one topology, with their weights, for the block's outputs at ``rows``."""
+    """The regions of one topology, for the block's outputs at ``rows``."""
 
     topology: Topology
     rows: Ints
-    regions: list[tuple[float, Any]]
+    weight: Floats
+    mixture: Any
 
 
 @dataclass(frozen=True, eq=False)
-class Mixture:
+class Part:
     """The curves of some outputs of a block, given one topology, which they weigh by ``weight``.
 
     ``switching`` holds, for each of its outages, the crossings that the failure and the repair themselves make.
@@ -64,8 +65,8 @@ def choose_blocks(plan: Plan, threads: int) -> list[Ints]:
     return np.array_split(order, min(-(-count // threads) * threads if count > 1 else 1, len(order)))
 
 
-def solve_block(plan: Plan, rows: Ints, parts: list[Mixture] | None = None) -> Tables:
-    """Return the curves of the outputs at ``rows``. ``parts`` gets the mixture of each topology."""
+def solve_block(plan: Plan, rows: Ints, parts: list[Part] | None = None) -> Tables:
+    """Return the curves of the outputs at ``rows``. ``parts`` gets the share of each topology."""
     weights, bent = plan.weights(rows), _worth_bending(plan, rows)
     expanded = np.full((len(rows), len(plan.probes)), np.nan)
     in_outage = np.full((len(rows), *plan.exact_in_outage.shape[1:]), np.nan)
@@ -76,22 +77,20 @@ def solve_block(plan: Plan, rows: Ints, parts: list[Mixture] | None = None) -> T
             if len(needed) and layer.solved.any():
                 probed = np.full((len(needed), in_outage.shape[2] if at else len(plan.probes)), np.nan)
                 targets = Targets(plan.expander, plan.forms.take(rows[needed]), bent[needed])
-                solved.append(_Solved(layer.topology, needed, _convolve(plan, layer, targets, probed, plans)))
+                mixture = _convolve(plan, layer, targets, probed, plans)
+                solved.append(_Solved(layer.topology, needed, weights[at, needed, None], mixture))
                 (in_outage[:, at] if at else expanded)[needed] = probed
-    centre, spread = _typical(solved[0])
-    levels = _levels(solved, centre, spread, plan.limits[rows], plan.budget.levels)
-    below, frequency, moments = np.zeros(levels.shape), np.zeros(levels.shape), np.zeros((len(rows), 3))
-    for part in _mixtures(plan, solved, weights, levels, centre):
-        below[part.rows] += part.weight * part.below
-        frequency[part.rows] += part.weight * sum(part.switching.values(), part.frequency)
-        moments[part.rows] += part.weight * part.moments
-        if parts is not None:
-            parts.append(part)
-    tables = Tables.of_mixture(levels, below, frequency, moments, centre, plan.unsolved, plan.fastest_exit)
+    outline = _outline(solved)
+    levels = kernels().shared_levels(outline, plan.limits[rows], plan.budget.levels)
+    found = _parts(plan, solved, levels, outline[0])
+    if parts is not None:
+        parts += found
+        found = iter(parts)
+    tables = Tables.of_mixture(levels, *_added(found, plan), outline[0], plan.unsolved, plan.fastest_exit)
     if plan.budget.probes:
-        exact = np.hstack([plan.exact[rows], plan.exact_in_outage[rows].reshape(len(rows), -1)]).astype(float)
-        expanded = np.hstack([expanded, in_outage.reshape(len(rows), -1)])
-        tables.level_error[:] = level_errors(exact, expanded, plan.limits[rows], centre, spread)
+        exact = np.hstack([plan.exact[rows], plan.exact_in_outage[rows, 1:].reshape(len(rows), -1)]).astype(float)
+        expanded = np.hstack([expanded, in_outage[:, 1:].reshape(len(rows), -1)])
+        tables.level_error[:] = level_errors(exact, expanded, plan.limits[rows], *outline[:2])
     return tables
 
 
@@ -105,7 +104,7 @@ def _worth_bending(plan: Plan, rows: Ints) -> Bools:
     return near | (np.abs(((exact - mean) ** 3).mean(axis=1)) > 0.4 * spread[:, 0] ** 3)
 
 
-def _convolve(plan: Plan, layer: Layer, targets: Targets, probed: Floats, plans: Any) -> list[tuple[float, Any]]:
+def _convolve(plan: Plan, layer: Layer, targets: Targets, probed: Floats, plans: Any) -> Any:
     """Convolve each region of a topology, and write its expansions at the first probes into ``probed``."""
     core, count = kernels(), probed.shape[1] if plan.budget.probes else 0
     pieces, home = core.Pieces(*plan.pieces), plan.probes.regions(layer.partition)[:count]
@@ -117,61 +116,46 @@ def _convolve(plan: Plan, layer: Layer, targets: Targets, probed: Floats, plans:
             probed[:, inside] = expansion.probed
             table = core.Convolution(expansion, pieces, centre.region.piece_of, _SIZES, plan.budget.resolution, plans)
             regions.append((centre.region.weight, table))
-    return regions
+    return core.Mixture(regions)
 
 
-def _typical(solved: _Solved) -> tuple[Floats, Floats]:
-    """Return the rough mean and standard deviation of each output in one topology."""
-    weights = np.array([weight for weight, _ in solved.regions])[:, None]
-    centres, spreads = np.array([table.expansion.summary() for _, table in solved.regions]).transpose(1, 0, 2)
-    weights /= weights.sum()
-    centre = (weights * centres).sum(axis=0)
-    return centre, np.sqrt((weights * (spreads**2 + (centres - centre) ** 2)).sum(axis=0))
+def _outline(solved: list[_Solved]) -> Floats:
+    """Widen the outline of the first topology, which holds every output, to the range of all."""
+    outline = solved[0].mixture.outline()
+    for layer in solved[1:]:
+        low, high, atom = outline[2:, layer.rows]
+        least, most, still = layer.mixture.outline()[2:]
+        outline[2:, layer.rows] = np.minimum(low, least), np.maximum(high, most), np.where(np.isnan(atom), still, atom)
+    return outline
 
 
-def _levels(solved: list[_Solved], centre: Floats, spread: Floats, limits: Floats, count: int) -> Floats:
-    """Return levels that span every region and lie closest together near the mean.
-
-    The limits are among them, and so are both sides of the likeliest value at which a region holds an output still.
-    """
-    core = kernels()
-    low, high, atom = np.full(len(centre), np.inf), np.full(len(centre), -np.inf), np.full(len(centre), np.nan)
-    for layer in reversed(solved):
-        least, most = np.array([core.extents(table) for _, table in layer.regions]).transpose(1, 0, 2)
-        low[layer.rows] = np.minimum(low[layer.rows], least.min(axis=0))
-        high[layer.rows] = np.maximum(high[layer.rows], most.max(axis=0))
-        still = most - least < tie(most)
-        held = np.flatnonzero(still.any(axis=0))
-        atom[layer.rows[held]] = most[still.argmax(axis=0)[held], held]
-    scale = np.where(spread > 1e-7 * (high - low), 2.5 * spread, 0.01 * (high - low)) + 1e-200
-    levels = np.empty((len(centre), count))
-    levels[:, 4:] = core.spaced_knots(low, high, centre, scale, count - 4)
-    pins = np.column_stack([limits, atom - tie(atom), atom + tie(atom)])
-    levels[:, :4] = np.fmin(np.fmax(pins, levels[:, 5:6]), levels[:, -2:-1])
-    levels.sort(axis=1)
-    return levels
-
-
-def _mixtures(plan: Plan, solved: list[_Solved], weights: Floats, levels: Floats, centre: Floats) -> Iterator[Mixture]:
-    core, index = kernels(), {layer.topology: at for at, layer in enumerate(plan.layers)}
+def _parts(plan: Plan, solved: list[_Solved], levels: Floats, centre: Floats) -> Iterator[Part]:
     known: dict[Topology, tuple[Ints, Floats]] = {}
-    for layer in solved:
+    while solved:
+        layer = solved.pop(0)
         rows = slice(None) if len(layer.rows) == len(levels) else layer.rows
-        mixture, totals = np.zeros((len(layer.rows), 4, levels.shape[1])), np.zeros((len(layer.rows), 5))
-        knots, centres = levels[rows], centre[rows]
-        for weight, table in layer.regions:
-            core.add_region(table, weight, knots, centres, mixture, totals)
-        layer.regions.clear()
-        core.close_mixture(mixture, totals)
-        known[layer.topology] = layer.rows, mixture[:, 0]
+        below, frequency, moments = layer.mixture.tabulate(levels[rows], centre[rows])
+        known[layer.topology] = layer.rows, below
         switching = {}
         for outage, parent in parents(layer.topology):
-            if parent in known:
+            if parent in known and plan.outages.repair_per_h[outage]:
                 held, before = known[parent]
                 at = np.searchsorted(held, layer.rows).clip(0, len(held) - 1)
-                switching[outage] = plan.outages.repair_per_h[outage] * _moved(before[at], mixture[:, 0])
-        weight = weights[index[layer.topology], rows, None]
-        yield Mixture(layer.topology, rows, weight, mixture[:, 0], mixture[:, 1], switching, totals[:, :3])
+                switching[outage] = plan.outages.repair_per_h[outage] * _moved(before[at], below)
+        yield Part(layer.topology, rows, layer.weight, below, frequency, switching, moments)
+
+
+def _added(parts: Iterator[Part], plan: Plan) -> tuple[Floats, Floats, Floats]:
+    """Return the weighted sums of the parts' probability, frequency and moments."""
+    first = next(parts)
+    if not len(plan.outages):
+        return first.below, first.frequency, first.moments
+    below, frequency, moments = (first.weight * one for one in (first.below, first.frequency, first.moments))
+    for part in parts:
+        below[part.rows] += part.weight * part.below
+        frequency[part.rows] += part.weight * sum(part.switching.values(), part.frequency)
+        moments[part.rows] += part.weight * part.moments
+    return below, frequency, moments
 
 
 def _moved(before: Floats, after: Floats) -> Floats:

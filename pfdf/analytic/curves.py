@@ -6,17 +6,13 @@ from math import isnan
 
 import numpy as np
 
+from pfdf._core.dispatch import kernels
 from pfdf._types import Floats, Ints
 from pfdf.grid.outputs import UNITS
 from pfdf.results.curve import Curve, Cuts
 
 # Round-off in the transforms is near 1e-16 at each point of a lattice, and a tail sums hundreds of them.
 FLOOR = 1e-12
-
-
-def tie(level: Floats) -> Floats:
-    """Return the distance within which two levels differ by round-off alone."""
-    return 1e-11 * np.maximum(np.abs(level), 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +29,8 @@ class Tables:
 
     @classmethod
     def empty(cls, outputs: int, levels: int) -> "Tables":
-        wide, narrow = (np.empty((outputs, levels)) for _ in range(3)), (np.empty(outputs) for _ in range(3))
-        return cls(*wide, *narrow, np.empty((outputs, 2)))
+        shapes = [(outputs, levels)] * 3 + [(outputs,)] * 3 + [(outputs, 2)]
+        return cls(*map(np.empty, shapes))
 
     @classmethod
     def of_mixture(
@@ -47,27 +43,11 @@ class Tables:
         unsolved: float,
         fastest_exit: float,
     ) -> "Tables":
-        """Finish a mixture, whose ``moments`` are its probability and two moments about ``centre``.
-
-        Levels that lie just either side of one value, as the first two and the last two do, are made equal, so that
-        any probability between them is an atom. No set is left more often than its probability times
-        ``fastest_exit``, which cuts off round-off in the tails of the frequency.
-        """
+        """Finish a mixture, whose ``moments`` are its probability and two moments about ``centre``."""
         total = moments[:, 0]
-        shift = moments[:, 1] / total
-        low, high = (np.round(ends.mean(axis=1), 10) for ends in (levels[:, :2], levels[:, -2:]))
-        constant = high - low < 100 * tie(high)
-        low[constant] = high[constant] = np.round((centre + shift)[constant], 10)
-        gaps = np.diff(levels)
-        row, at = np.nonzero((gaps > 0) & (gaps < 2.1 * tie(np.maximum(-low, high))[:, None]))
-        levels[row, at] = levels[row, at + 1] = np.round(levels[row, at] + gaps[row, at] / 2, 10)
-        np.clip(np.maximum.accumulate(levels, axis=1, out=levels), low[:, None], high[:, None], out=levels)
-        levels[:, :2], levels[:, -2:] = low[:, None], high[:, None]
-        below[:, 0], below[:, -1] = 0.0, total
-        np.minimum(np.maximum.accumulate(below, axis=1, out=below), total.clip(0, 1)[:, None], out=below)
-        lesser = np.minimum(below, below[:, -1:] - below)
-        np.minimum(frequency, fastest_exit * lesser * (lesser >= FLOOR), out=frequency)
-        frequency[constant] = 0.0
+        kernels().finish(levels, below, frequency, total, fastest_exit, FLOOR)
+        shift, low = moments[:, 1] / total, levels[:, 0]
+        constant = low == levels[:, -1]
         return cls(
             levels,
             below,

@@ -4,10 +4,10 @@ from collections import defaultdict
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import log_ndtr, ndtri
 
 from pfdf._types import Floats
-from pfdf.analytic.blocks import Mixture, solve_block
+from pfdf.analytic.blocks import Part, solve_block
 from pfdf.analytic.curves import FLOOR
 from pfdf.analytic.effort import choose_budget
 from pfdf.analytic.finite import finite_model
@@ -47,7 +47,7 @@ def drivers(study: Study, output: str, *, above: float | None = None, below: flo
     original = model_of(study, "drivers")
     model = with_surplus_input(finite_model(original))[1] if original.regulated else finite_model(original)
     chosen = select_outputs(model.network, [output], regulation=model.regulated)
-    plan, parts = make_plan(model, chosen, choose_budget(model, curved=True, effort=1.0)), list[Mixture]()
+    plan, parts = make_plan(model, chosen, choose_budget(model, curved=True, effort=1.0)), list[Part]()
     levels = solve_block(plan, np.zeros(1, dtype=np.intp), parts).levels[0]
     shares = _shares(plan, parts, levels, float(level), 1 if side == "above" else -1)
     table = pd.DataFrame(
@@ -60,7 +60,7 @@ def drivers(study: Study, output: str, *, above: float | None = None, below: flo
     return table.sort_values("probability_share", ascending=False, kind="stable", ignore_index=True)
 
 
-def _shares(plan: Plan, parts: list[Mixture], levels: Floats, level: float, sign: int) -> dict[str, Floats]:
+def _shares(plan: Plan, parts: list[Part], levels: Floats, level: float, sign: int) -> dict[str, Floats]:
     """Share out the probability and the frequency of each topology."""
     atlas = plan.expander.atlas
     inputs = np.searchsorted(atlas.model.starts, plan.outages.signals, "right") - 1
@@ -99,11 +99,16 @@ def _tilted_shares(plan: Plan, centres: list[Centre], tail: float, sign: int) ->
         terms.append(values - whole.probability @ values)
     if not any(np.ptp(values) for values in terms):
         return np.zeros((len(terms), 2))
-    # Entries happen at the edge of the tail, and its mean lies farther out.
-    tail = min(max(tail, FLOOR), 0.5)
-    edge = -ndtri(tail)
-    tilts = [_tilt(pieces, terms, score) for score in (np.exp(-(edge**2) / 2) / np.sqrt(2 * np.pi) / tail, edge + 1e-2)]
-    shares = np.array([_tilted_term(piece, values, *tilts) for piece, values in zip(pieces, terms, strict=True)])
+    tilt = _tilt(pieces, terms, max(-ndtri(min(max(tail, FLOOR), 0.5)), 0.01))
+    moments = []
+    for piece, values in zip(pieces, terms, strict=True):
+        weights = piece.probability * np.exp(tilt * (values - values.max()))
+        mean = weights @ values / weights.sum()
+        moments.append((mean, weights @ (values - mean) ** 2 / weights.sum()))
+    means, variances = np.array(moments).T
+    others = np.sqrt(variances.sum() * (1 + 1e-4) - variances + 1e-200)
+    scores = [(values - mean) / rest - tilt * rest for values, mean, rest in zip(terms, means, others, strict=True)]
+    shares = np.array([_term_share(*term) for term in zip(pieces, terms, scores, strict=True)])
     return shares / np.maximum(shares.sum(axis=0), 1e-300)
 
 
@@ -112,7 +117,7 @@ def _tilt(pieces: list[Piece], terms: list[Floats], score: float) -> float:
     sizes = [len(values) for values in terms]
     starts, owner = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(sizes)), sizes)
     probability, values = np.concatenate([piece.probability for piece in pieces]), np.concatenate(terms)
-    spread = np.sqrt(probability @ values**2)
+    spread = float(np.sqrt(probability @ values**2))
     values = values - np.maximum.reduceat(values, starts)[owner]
     low, high = 0.0, 30 / spread
     for _ in range(20):
@@ -124,11 +129,11 @@ def _tilt(pieces: list[Piece], terms: list[Floats], score: float) -> float:
     return high
 
 
-def _tilted_term(piece: Piece, values: Floats, inner: float, edge: float) -> tuple[float, float]:
-    """Return a term's mean in the tail, and its rate of carrying the sum into it, up to a common factor."""
-    weights, growth = (
-        piece.probability * np.exp(inner * (values - values.max())),
-        np.exp(edge * (values - values.max())),
-    )
-    crossings = piece.rate @ np.abs(growth[piece.edges[1]] - growth[piece.edges[0]])
-    return weights @ values / weights.sum(), crossings / (piece.probability @ growth)
+def _term_share(piece: Piece, values: Floats, scores: Floats) -> tuple[float, float]:
+    """Return a term's mean in the tail, and its rate of carrying the sum into it.
+
+    In each state, the others complete the tail with the normal probability of its score.
+    """
+    chance = np.exp((logs := log_ndtr(scores)) - logs.max())
+    chance /= piece.probability @ chance
+    return (piece.probability * chance) @ values, piece.rate @ np.abs(chance[piece.edges[1]] - chance[piece.edges[0]])

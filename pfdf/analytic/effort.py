@@ -66,7 +66,7 @@ def choose_budget(model: Model, *, curved: bool, effort: float) -> Budget:
         outage_effect=3e-4 / effort,
         fold=0.45 / finer,
         resolution=14 * finer,
-        levels=192 if large else int(384 * max(finer, 1)),
+        levels=192 if large else int(288 * max(finer, 1)),
         probes=(64 if large else 192) if curved else 0,
         bend_all=not large or effort >= 2,
     )

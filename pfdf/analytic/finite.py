@@ -137,12 +137,12 @@ def lumped(one: FiniteInput, count: int) -> FiniteInput:
 def grouped(one: FiniteInput, group: Ints) -> FiniteInput:
     """Merge the states of each group at their mean. The flux between groups is kept exactly."""
     member = sparse.csr_array((np.ones(len(group)), (group, np.arange(len(group)))))
-    probability, flux = member @ one.probability, one.flux
+    probability, flux = np.asarray(member @ one.probability), one.flux
     if flux is not None:
         flux = sparse.csr_array(member @ flux @ member.T)
         flux = sparse.csr_array(sparse.triu(flux, 1) + sparse.tril(flux, -1))
     return FiniteInput(
-        one.name, member @ (one.probability[:, None] * one.values) / probability[:, None], probability, flux
+        one.name, np.asarray(member @ (one.probability[:, None] * one.values)) / probability[:, None], probability, flux
     )
 
 

@@ -24,10 +24,10 @@ def level_errors(exact: Floats, expanded: Floats, limits: Floats, centre: Floats
     errors = np.empty((len(exact), 2))
     for side, sign in enumerate((-1, 1)):
         outward = sign * (exact - centre)
-        farthest = np.fmax.reduce(outward, axis=1, initial=0.0)
+        farthest = np.nanmax(outward, axis=1, initial=0.0)
         distance = sign * (limits - centre)
-        target = np.fmin.reduce(np.where(distance > 0, distance, np.nan), axis=1)
-        target = np.where(np.isnan(target), farthest, target)
+        target = np.where(distance > 0, distance, np.inf).min(axis=1)
+        target = np.where(np.isinf(target), farthest, target)
         gap = np.where(np.isnan(outward), np.inf, np.abs(outward - target[:, None]))
         nearest = np.argpartition(gap, _NEAREST, axis=1)[:, :_NEAREST]
         near = np.take_along_axis(error, nearest, axis=1)

@@ -121,7 +121,7 @@ class Targets:
             )
         columns = core.Columns(*region.columns)
         core.respond(jacobian, columns, self._nodes, self._response)
-        for row, output in enumerate(self._direct, len(self._nodes)):
+        for row, output in enumerate(self._direct.tolist(), len(self._nodes)):
             self._respond_directly(centre, output, self._response[row])
         expansion = core.Expansion(
             self._response,

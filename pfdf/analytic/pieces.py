@@ -10,15 +10,18 @@ from itertools import combinations
 
 import numpy as np
 
+from pfdf._core.dispatch import kernels
 from pfdf._types import Floats, Ints
 from pfdf.inputs.model import FiniteInput
 
 # Products of different columns are carried among this many of the largest.
 _PAIRED_COLUMNS = 5
-# The rows of `Piece.moments`, in the order that the kernels read them.
+# The rows of `Piece.moments`: see `pfdf/_core/sums.pxi`.
 MOMENTS = 16
-VARIANCE, FORCED = 0, 10
+VARIANCE, FORCED = 0, 1
 _KEEP = 1e300
+# For a chain this small, it does not pay to merge the two directions of each edge.
+_FEW_STATES = 4
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -89,18 +92,16 @@ def cut_piece(source: FiniteInput, directions: tuple[Floats, Floats], members: I
     if len(x) > 1:
         axes = np.linalg.eigh((x[:, :inside] * probability) @ x[:, :inside].T)[1][:, ::-1]
         basis, dual, x = basis @ axes, axes.T @ dual, axes.T @ x
-    paired = list(combinations(range(min(len(x), _PAIRED_COLUMNS)), 2))
+    paired = combinations(range(min(len(x), _PAIRED_COLUMNS)), 2)
     pairs = np.array([(len(x) + k, i, j) for k, (i, j) in enumerate(paired)], dtype=np.intp).reshape(-1, 3)
     table, rate = _table(x, x[:, :inside] ** 2 @ probability, pairs), flux / (2 * weight)
     moments = np.zeros((MOMENTS, len(table)))
-    moments[:FORCED, : len(x)] = _moments(x[:, :inside], probability)
+    kernels().describe_columns(np.ascontiguousarray(x), probability, edges, rate, moments)
     moments[FORCED] = _KEEP * (split or len(x) > 1)
-    own_rate = rate * np.where(edges[1] < inside, 1, 0.5)  # the region at the other end counts the other half
-    moments[FORCED + 1 :, : len(x)] = _crossing_series(x[:, edges], own_rate, moments[:2, : len(x)])
     return Piece(
         weight=weight,
         centre=centre,
-        basis=np.hstack([basis, basis[:, pairs[:, 1]] + basis[:, pairs[:, 2]]]),
+        basis=np.hstack([basis, basis[:, pairs[:, 1]] + basis[:, pairs[:, 2]]]) if len(pairs) else basis,
         dual=dual,
         pairs=pairs,
         probability=probability,
@@ -124,7 +125,7 @@ def pack(pieces: Sequence[Piece]) -> tuple[np.ndarray, ...]:
         np.array([(one.table[0, 0].min(), one.table[0, 0].max()) for one in pieces]),
         np.concatenate([one.table.ravel() for one in pieces]),
         np.concatenate([one.probability for one in pieces]),
-        np.concatenate([one.steps for one in pieces], dtype=float),
+        np.concatenate([one.steps for one in pieces]),
         np.ascontiguousarray(np.concatenate([one.edges.T for one in pieces]), dtype=np.intc),
         np.concatenate([one.rate for one in pieces]),
     )
@@ -136,6 +137,8 @@ def _neighbourhood(source: FiniteInput, members: Ints) -> tuple[Ints, Ints, Floa
     if flux is None:
         return members, np.empty((2, 0), dtype=np.intp), np.empty(0)
     ends = np.array([np.repeat(np.arange(count), np.diff(flux.indptr)), flux.indices])
+    if count == len(members) <= _FEW_STATES:
+        return members, ends.astype(np.intp), flux.data
     place = np.full(count, -1)
     place[members] = np.arange(len(members))
     touching = (place[ends] >= 0).any(axis=0)
@@ -144,7 +147,7 @@ def _neighbourhood(source: FiniteInput, members: Ints) -> tuple[Ints, Ints, Floa
     place[outside] = len(members) + np.arange(len(outside))
     first, second = np.sort(place[ends], axis=0)
     keys, edge = np.unique(first * count + second, return_inverse=True)
-    both_ways = np.bincount(edge, flux.data[touching], len(keys))
+    both_ways = np.bincount(edge, flux.data[touching], len(keys)).astype(float)
     return np.concatenate([members, outside]), np.array(np.divmod(keys, count)), both_ways
 
 
@@ -160,48 +163,4 @@ def _table(x: Floats, variance: Floats, pairs: Ints) -> Floats:
 def _incremental_frequency(values: Floats, edges: Ints, rate: Floats) -> Floats:
     """Return each state's step in the level-crossing frequency (Zhu et al. 2018, eq. 14)."""
     steps = rate * np.sign(values[edges[1]] - values[edges[0]])
-    return np.bincount(edges[0], steps, len(values)) - np.bincount(edges[1], steps, len(values))
-
-
-def _moments(x: Floats, probability: Floats) -> list[Floats]:
-    """Return what folding needs of each column.
-
-    These are the moments of x and its square term that make up a term's first four cumulants; the reach of each, a
-    high moment that sees rare large values; its extent; and the share of its variance that is smooth enough to hide a
-    smaller term's shape.
-    """
-    extent = np.abs(x).max(axis=1)
-    square = x * x
-    centred = square - (square @ probability)[:, None]
-    variance, third, square_variance, mixed, cubed = (
-        np.array([square, square * x, centred**2, x * centred**2, centred**2 * centred]) @ probability
-    )
-    reach = extent * ((square / np.maximum(extent**2, 1e-300)[:, None]) ** 8 @ probability) ** (1 / 16)
-    smoothness = 0.003 + 0.15 * min(1 / (12 * probability @ probability), 1) ** 2
-    fourth = square_variance - 2 * variance**2
-    # The series is exact for a normal x, so only the curvature of its term counts, and that counts more.
-    normal = (
-        (np.abs(third) <= 1e-6 * variance**1.5) & (np.abs(fourth) <= 1e-6 * variance**2) & (reach**2 > 6 * variance)
-    )
-    reaches = [reach * ~normal, reach**2 * (1 + 3 * normal)]
-    return [variance, third, square_variance, mixed, cubed, fourth, *reaches, extent, np.full(len(x), smoothness)]
-
-
-def _crossing_series(ends: Floats, rate: Floats, moments: Floats) -> list[Floats]:
-    """Return the series of each column's crossing frequency over its characteristic function, and its squared jumps."""
-    low, high = ends.min(axis=1), ends.max(axis=1)
-    jump, middle = high - low, high + low
-    m0, m1, m2, m3, square = (
-        np.array(
-            [
-                jump,
-                jump * middle / 2,
-                jump * (middle**2 - high * low) / 3,
-                jump * middle * (high**2 + low**2) / 4,
-                jump**2,
-            ]
-        )
-        @ rate
-    )
-    variance, third = moments
-    return [m0, m1, m2 - variance * m0, m3 - 3 * variance * m1 - third * m0, square]
+    return (np.bincount(edges[0], steps, len(values)) - np.bincount(edges[1], steps, len(values))).astype(float)

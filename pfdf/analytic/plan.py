@@ -88,7 +88,8 @@ class Plan:
         inputs = [one for one in self.expander.atlas.model.inputs if isinstance(one, FiniteInput)]
         for one in inputs:
             if one.flux is not None and id(one.flux) not in rates:
-                rates[id(one.flux)] = float((one.flux.sum(axis=1) / one.probability).max())
+                exits = one.flux @ np.ones(len(one.probability))
+                rates[id(one.flux)] = float((exits / one.probability).max())
         return sum(rates.get(id(one.flux), 0.0) for one in inputs)
 
     def weights(self, rows: Ints) -> Floats:
@@ -176,7 +177,7 @@ def _effects(model: Model, outages: Outages, evaluator: Evaluator, base: Centre)
     """Rate each outage, from 0.2 to 1, by the current in its branches."""
     if not len(outages):
         return np.empty(0)
-    current = np.abs(evaluator.flow.circuit.yf @ base.voltage)[model.outage_rows]
+    current = np.abs(np.asarray(evaluator.flow.circuit.yf @ base.voltage))[model.outage_rows]
     size = np.bincount(model.outage_signals, current)[outages.signals]
     return 0.2 + 0.8 * size / (size.max() or 1.0)
 

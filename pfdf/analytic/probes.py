@@ -35,7 +35,7 @@ def draw_probes(atlas: Atlas, flattening: Floats, seed: int) -> Probes:
     states = np.zeros((len(model.inputs), len(flattening)), dtype=np.intp)
     signals = np.repeat(atlas.in_service[:, None], len(flattening), axis=1)
     copies: dict[int, list[int]] = {}
-    for k in atlas.sources:
+    for k in atlas.sources if len(flattening) else ():
         copies.setdefault(id(atlas.piece(k)), []).append(k)
     for members in copies.values():
         source, piece = atlas.source(members[0]), atlas.piece(members[0])

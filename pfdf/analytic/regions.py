@@ -64,7 +64,7 @@ class Atlas:
         self._injection, self._shared = _injection_maps(model)
         self._size_mw = _signal_sizes(model, self._injection)
         starts = model.starts
-        moves = np.add.reduceat(self._size_mw, starts[:-1]) > 0 if model.inputs else []
+        moves = np.add.reduceat(self._size_mw, starts[:-1]) > 0 if model.inputs else np.empty(0)
         # The inputs that move something, and for each the piece that holds all its states.
         self.sources: list[int] = np.flatnonzero(moves).tolist()
         self._whole = np.array([self._piece(k, self.source(k)) for k in self.sources], dtype=np.intp)
@@ -186,8 +186,8 @@ def _injection_maps(model: Model) -> tuple[sparse.csc_array, Complexes]:
 def _signal_sizes(model: Model, injection: sparse.csc_array) -> Floats:
     """Return roughly the power that a unit of each signal moves."""
     count = injection.shape[1]
-    size = np.bincount(np.repeat(np.arange(count), np.diff(injection.indptr)), np.abs(injection.data), count)
-    size, products = size[: len(model.mean)].astype(float), size[len(model.mean) :]
+    sums = np.bincount(np.repeat(np.arange(count), np.diff(injection.indptr)), np.abs(injection.data), count)
+    size, products = sums[: len(model.mean)].astype(float), sums[len(model.mean) :]
     for own, other in (model.products.T, model.products.T[::-1]):
         np.add.at(size, own, products * (np.abs(model.mean[other]) + 1e-9))
     if model.reactive_limits or model.regulated:

@@ -151,7 +151,8 @@ def _total(inputs: list[FiniteInput], surpluses: list[Floats], states: int) -> F
     total = reduce(added, terms)
     kept = np.flatnonzero((total.below[1:] > 1e-14) & (total.above[:-1] > 1e-14) & (total.probability > 0))
     probability, crossings = total.probability[kept] / total.probability[kept].sum(), total.crossings[kept[1:]]
-    flux = sparse.diags_array([crossings, crossings], offsets=[-1, 1], format="csr") if timed else None
+    rises = sparse.csr_array((crossings, (np.arange(len(crossings)), np.arange(1, len(kept)))), shape=(len(kept),) * 2)
+    flux = sparse.csr_array(rises + rises.T) if timed else None
     chain = lumped(FiniteInput("", total.values[kept, None], probability, flux), max(min(states, 1500), 12))
     centred = chain.values - chain.mean
     return replace(chain, values=centred * (spread / np.sqrt(chain.probability @ centred**2)))

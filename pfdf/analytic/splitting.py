@@ -107,7 +107,8 @@ def choose_partitions(
         """Count regions, and the long tables that each must go through: its own blocks of them, or the whole."""
         return blocks.prod(axis=-1) * (1 + sum(tables.values()) + (own / blocks).sum(axis=-1))
 
-    most = work(blocks) - 1 + regions + min(7 * (work(blocks) - 1), regions / 2)
+    tables_alone = float(work(blocks)) - 1
+    most = tables_alone + regions + min(7 * tables_alone, regions / 2)
     while (error := errors.total(left)) > tolerance:
         costs = work(blocks + np.eye(len(cuts), dtype=int))
         options = [k for k in np.flatnonzero(costs <= most) if cuts[k].reach(blocks[k] + 1)]

@@ -66,7 +66,7 @@ def choose_topologies(outages: Outages, effect: Floats, *, most: int, tolerance:
     order = np.argsort(-merit, kind="stable")[: most - 1].tolist()
     chosen: list[Topology] = [(), *((k,) for k in order)]
     left = 1 - sum(outages.chance(topology) for topology in chosen)
-    waiting = [(0.0, (0, 1))] if len(order) > 1 else []
+    waiting: list[tuple[float, tuple[int, ...]]] = [(0.0, (0, 1))] if len(order) > 1 else []
     while waiting and len(chosen) < most and left > tolerance:
         ranks = heapq.heappop(waiting)[1]
         chosen.append(tuple(sorted(order[rank] for rank in ranks)))

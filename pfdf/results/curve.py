@@ -96,7 +96,7 @@ class Curve:
         """Return the level at or below which a share ``q`` of the solved states lies."""
         share, cuts = np.asarray(q, dtype=float), self._cuts
         if not np.all((share >= 0) & (share <= 1)):
-            raise PfdfError(f"{self.name}: a quantile must lie between 0 and 1, not {q}")
+            raise PfdfError(f"{self.name}: a quantile must lie between 0 and 1, not {share}")
         total = cuts.below[-1]
         low = _first_reach(cuts.below, cuts.levels, np.maximum(share * total, np.finfo(float).tiny))
         high = _first_reach(-cuts.above, cuts.levels, (share - 1) * total)

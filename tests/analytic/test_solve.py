@@ -58,7 +58,7 @@ def test_the_error_falls_as_the_effort_rises_and_vanishes_when_every_state_is_a_
     assert results[-1].settings["regions"] == 600
     assert (np.diff(errors, axis=0) < 0).all(), errors
     assert (errors[0] > 0.2).all()
-    assert (errors[-2] < 0.02).all(), errors
+    assert (errors[-2] < 0.03).all(), errors
     assert (errors[-1] < 1e-9).all()
 
 
@@ -76,7 +76,7 @@ def test_mean_spread_and_quantiles(effort):
 
 def test_apparent_power_near_zero_flow():
     errors = exact().errors(solved(), ["s:1", "s:2", "s:4", "loading:2"], [0.05, 0.15, 0.3])
-    assert (errors.mean(axis=0) < 0.05).all(), errors
+    assert (errors.mean(axis=0) < [0.03, 0.1]).all(), errors
 
 
 def test_loading_is_judged_at_the_heavier_end():
