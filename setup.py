@@ -27,7 +27,8 @@ class BuildKernels(build_ext):
             common, wide = ["/O2"], ["/arch:AVX2"]
         else:
             common, wide = ["-O3", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv"], ["-mavx2", "-mfma"]
-            common += [] if CHECKED else ["-g0"]
+            # Left alone, GCC unrolls the loops over 16 lanes into scalar code. Clang ignores the parameter.
+            common += ["--param=max-completely-peel-times=8"] + ([] if CHECKED else ["-g0"])
         extension.extra_compile_args = common + wide * extension.name.endswith("avx2")
         super().build_extension(extension)
 

@@ -70,7 +70,7 @@ cdef class Expansion:
         cdef Lane lanes[LANES]
         cdef intp block, first, k, used
         self.rows, self.spare = aligned_rows(4 * LANES, self.size), aligned_rows(LANES + 2, self.size)
-        self.panels = aligned_rows(3, NODE * jacobian.size)
+        self.panels = aligned_rows(4, NODE * jacobian.size)
         for k in range(LANES):
             lanes[k].slope, lanes[k].curvature = &self.rows[4 * k, 0], &self.rows[4 * k + 1, 0]
             lanes[k].side_slope, lanes[k].side_curvature = &self.rows[4 * k + 2, 0], &self.rows[4 * k + 3, 0]
@@ -180,6 +180,7 @@ cdef class Expansion:
         """Follow each output's steepest direction to third order, scaled so that the output's slope is 1."""
         cdef double* weights = &self.spare[2, 0]
         cdef double scale[LANES]
+        cdef double thirds[LANES]
         cdef intp k, column
         cdef bint any_bent = False
         for k in range(LANES):
@@ -194,22 +195,22 @@ cdef class Expansion:
         columns.combine(weights, &self.panels[0, 0])
         jacobian.first_order(&self.panels[0, 0])
         jacobian.second_order(&self.panels[0, 0], &self.panels[1, 0])
-        jacobian.third_order(&self.panels[0, 0], &self.panels[1, 0], &self.panels[2, 0])
+        self.slope_changes(used, lanes, jacobian, columns, weights, thirds)
         for k in range(used):
             if scale[k] > 0:
-                self.bend_one(first + k, &lanes[k], k)
-        self.slope_changes(used, lanes, jacobian, columns, weights)
-        for k in range(used):
-            if scale[k] > 0:
+                self.bend_one(first + k, &lanes[k], k, thirds[k])
                 self.twist_one(&self.sums[first + k], &lanes[k], weights + k)
 
     cdef void slope_changes(
-        self, intp used, const Lane* lanes, Jacobian jacobian, Columns columns, double* changes
+        self, intp used, const Lane* lanes, Jacobian jacobian, Columns columns, double* changes, double* thirds
     ) noexcept nogil:
-        """Find how each column's slope changes along the steepest direction, by two transposed solves."""
+        """Find how each column's slope changes along the steepest direction, by two transposed solves.
+
+        Between them lies the third-order term that the nodes' second order brings.
+        """
         cdef const double* first = &self.panels[0, 0]
-        cdef double* weights = &self.panels[1, 0]
-        cdef double* gradient = &self.panels[2, 0]
+        cdef double* weights = &self.panels[2, 0]
+        cdef double* gradient = &self.panels[3, 0]
         cdef double own[4]
         cdef intp k, a, b, part, at
         memset(weights, 0, 2 * self.panels.shape[1] * sizeof(double))
@@ -222,6 +223,7 @@ cdef class Expansion:
                 gradient[at] += own[part]
         jacobian.solve_transposed(weights)
         jacobian.take_product_gradient(weights, first, gradient)
+        lane_dots(gradient, &self.panels[1, 0], jacobian.size, thirds)
         jacobian.solve_transposed(gradient)
         jacobian.drop_unknown_parts(gradient)
         columns.project(gradient, changes)
@@ -255,20 +257,20 @@ cdef class Expansion:
             total.turns[1] = (rates[2] - rates[0]) / (2 * TAIL_SCORE * spread * rates[3])
             total.turns[2] = (rates[2] + rates[0] - 2 * rates[1]) / (2 * (TAIL_SCORE * spread) ** 2 * rates[3])
 
-    cdef void bend_one(self, intp output, Lane* lane, intp k) noexcept nogil:
+    cdef void bend_one(self, intp output, Lane* lane, intp k, double third) noexcept nogil:
         """Fit the curvature between inputs by square * slope_i * slope_j, and take that out of each one's own."""
         cdef Sum* total = &self.sums[output]
-        cdef Complex a[3]
-        cdef Complex b[3]
+        cdef Complex a[2]
+        cdef Complex b[2]
         cdef double* step = &self.spare[0, 0]
         cdef double* share = &self.spare[1, 0]
-        cdef double own, alone, both, second, third, spread = sqrt(lane.linear_variance), most = MOST_SQUARE / spread
+        cdef double own, alone, both, second, spread = sqrt(lane.linear_variance), most = MOST_SQUARE / spread
         cdef intp order, at, i, j
-        for order in range(3):
+        for order in range(2):
             i, j = NODE * self.nodes[lane.a] + k, NODE * self.nodes[lane.b] + k
             a[order], b[order] = in_lane(&self.panels[order, i]), in_lane(&self.panels[order, j])
         second = second_coefficient(&lane.form, a, b)
-        third = third_coefficient(&lane.form, self.kinds[output], self.node(lane.a), a, b)
+        third += cubic_part(&lane.form, self.kinds[output], self.node(lane.a), a[0])
         both = 1 / lane.linear_variance
         for i in range(self.size):
             step[i] = both * self.moments[VARIANCE, i] * lane.slope[i]

@@ -116,23 +116,16 @@ cdef void curvatures(Form form, const double* a, const double* b, intp size, dis
 
 
 cdef inline double second_coefficient(const Form* form, const Complex* a, const Complex* b) noexcept nogil:
-    """Along a path whose nodes have the series a[0] t + a[1] t^2 + a[2] t^3, and likewise b."""
+    """Along a path whose nodes have the series a[0] t + a[1] t^2, and likewise b."""
     return linear_part(form, a[1], b[1]) + quadratic_part(form, a[0], b[0])
 
 
-cdef double third_coefficient(
-    const Form* form, intp kind, Complex z, const Complex* a, const Complex* b
-) noexcept nogil:
-    cdef Complex step, cube
-    cdef double total = linear_part(form, a[2], b[2]) + quadratic_part(form, plus(a[0], a[1]), plus(b[0], b[1]))
-    total -= quadratic_part(form, a[0], b[0]) + quadratic_part(form, a[1], b[1])
+cdef double cubic_part(const Form* form, intp kind, Complex z, Complex change) noexcept nogil:
+    """The output's own third-order term. A product has none."""
+    cdef Complex step = over(change, z) if kind == MODULUS or kind == ARGUMENT else number(0, 0)
     if kind == MODULUS:
-        total -= quadratic_part(form, a[0], b[0]) * over(a[0], z).re
-    elif kind == ARGUMENT:
-        step = over(a[0], z)
-        cube = times(times(step, step), a[0])
-        total += linear_part(form, cube, b[0]) / 3
-    return total
+        return -quadratic_part(form, change, change) * step.re
+    return linear_part(form, times(times(step, step), change), step) / 3
 
 
 ctypedef struct Heading:

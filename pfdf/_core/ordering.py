@@ -10,10 +10,16 @@ from pfdf._types import Ints
 
 
 class Pattern(NamedTuple):
-    """The entries of both factors, row by row in the order of elimination.
+    """A matrix and both its factors, row by row, with the nodes renumbered in the order of elimination.
 
-    Row ``k`` belongs to node ``order[k]``, and ``rank`` is the inverse of that. Its entries run from ``start[k]``,
-    with the diagonal at ``diagonal[k]``, and ``neighbour`` holds their nodes.
+    Attributes
+    ----------
+    order, rank
+        The old number of each node, and the new number of each old one.
+    start, diagonal, neighbour
+        Where each row of the factors begins, where its diagonal is, and the node of each entry.
+    y_start, y_node, y_entry
+        The same for the matrix, and each entry's place in its old data.
     """
 
     order: Ints
@@ -21,6 +27,9 @@ class Pattern(NamedTuple):
     start: Ints
     diagonal: Ints
     neighbour: Ints
+    y_start: Ints
+    y_node: Ints
+    y_entry: Ints
 
 
 def filled_pattern(matrix: sparse.csr_array) -> Pattern:
@@ -41,4 +50,6 @@ def filled_pattern(matrix: sparse.csr_array) -> Pattern:
     rank = factors.perm_c.astype(np.intp)
     order = np.argsort(rank)
     start = np.searchsorted(entries, size * np.arange(size + 1))
-    return Pattern(order, rank, start, np.searchsorted(entries, (size + 1) * np.arange(size)), order[entries % size])
+    diagonal = np.searchsorted(entries, (size + 1) * np.arange(size))
+    y_entry, y_start = np.argsort(rank[rows], kind="stable"), np.append(0, np.cumsum(degree[order])).astype(np.intp)
+    return Pattern(order, rank, start, diagonal, entries % size, y_start, rank[matrix.indices[y_entry]], y_entry)

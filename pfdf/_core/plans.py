@@ -8,7 +8,7 @@ from typing import Any
 
 import pyfftw
 
-LATTICE_SIZES = (128, 192, 256, 384, 512, 1024, 2048, 4096, 8192)
+LATTICE_SIZES = (192, 320, 512, 1024, 2048, 4096, 8192)
 
 # Points in one batch: enough to outweigh the call, and few enough to stay in the cache.
 _BATCH_POINTS = 12_288

@@ -56,22 +56,30 @@ cdef inline void add_projected(distinct target, double re, double im, const doub
         target[k] += re * source[k] + im * source[LANES + k]
 
 
+cdef void lane_dots(const double* x, const double* y, intp nodes, distinct out) noexcept nogil:
+    """The dot product of two panels, lane by lane."""
+    cdef intp node
+    memset(out, 0, LANES * sizeof(double))
+    for node in range(nodes):
+        add_products(out, 1, x + NODE * node, y + NODE * node, 1, x + NODE * node + LANES, y + NODE * node + LANES)
+
+
 @cython.final
 cdef class Jacobian:
     """The equations at one solution z, factored in 2 by 2 blocks without pivoting.
 
-    ``pattern`` is the filled pattern, in the order of elimination: see `pfdf._core.ordering`.
+    Nodes are numbered in the order of elimination, which keeps neighbours close in memory: see `pfdf._core.ordering`.
     """
 
-    cdef const intp[::1] order, rank, start, diagonal, neighbour, y_start, y_node, kind
+    cdef const intp[::1] start, diagonal, neighbour, y_start, y_node, kind
     cdef const double[:, ::1] y, z
     cdef double[:, ::1] lu, spare
     cdef intp size
     cdef readonly bint regular
 
-    def __init__(self, pattern, y_start, y_node, y, kind, z):
-        self.order, self.rank, self.start, self.diagonal, self.neighbour = pattern
-        self.y_start, self.y_node, self.kind = y_start, y_node, kind
+    def __init__(self, pattern, y, kind, z):
+        self.start, self.diagonal, self.neighbour = pattern.start, pattern.diagonal, pattern.neighbour
+        self.y_start, self.y_node, self.kind = pattern.y_start, pattern.y_node, kind
         self.y, self.z = y.view(float).reshape(-1, 2), z.view(float).reshape(-1, 2)
         self.size = len(z)
         self.lu, self.spare = np.zeros((self.neighbour.shape[0], 4)), aligned_rows(1, NODE)
@@ -89,9 +97,9 @@ cdef class Jacobian:
         for row in range(self.size):
             for at in range(self.start[row], self.start[row + 1]):
                 slot[self.neighbour[at]] = at
-            self.fill_row(self.order[row], slot)
+            self.fill_row(row, slot)
             for at in range(self.start[row], self.diagonal[row]):
-                other = self.rank[self.neighbour[at]]
+                other = self.neighbour[at]
                 block, pivot = &self.lu[at, 0], &self.lu[self.diagonal[other], 0]
                 l0, l1 = block[0] * pivot[0] + block[1] * pivot[2], block[0] * pivot[1] + block[1] * pivot[3]
                 l2, l3 = block[2] * pivot[0] + block[3] * pivot[2], block[2] * pivot[1] + block[3] * pivot[3]
@@ -142,11 +150,11 @@ cdef class Jacobian:
         cdef double* node
         cdef intp row, at
         for row in range(self.size):
-            node = panel + NODE * self.order[row]
+            node = panel + NODE * row
             for at in range(self.start[row], self.diagonal[row]):
                 take_block(node, lu + 4 * at, panel + NODE * neighbour[at])
         for row in range(self.size - 1, -1, -1):
-            node = panel + NODE * self.order[row]
+            node = panel + NODE * row
             for at in range(self.diagonal[row] + 1, self.start[row + 1]):
                 take_block(node, lu + 4 * at, panel + NODE * neighbour[at])
             at = 4 * self.diagonal[row]
@@ -159,12 +167,12 @@ cdef class Jacobian:
         cdef double* node
         cdef intp row, at
         for row in range(self.size):
-            node, at = panel + NODE * self.order[row], 4 * self.diagonal[row]
+            node, at = panel + NODE * row, 4 * self.diagonal[row]
             transform(node, lu[at], lu[at + 2], lu[at + 1], lu[at + 3])
             for at in range(self.diagonal[row] + 1, self.start[row + 1]):
                 take_transposed(panel + NODE * neighbour[at], lu + 4 * at, node)
         for row in range(self.size - 1, -1, -1):
-            node = panel + NODE * self.order[row]
+            node = panel + NODE * row
             for at in range(self.start[row], self.diagonal[row]):
                 take_transposed(panel + NODE * neighbour[at], lu + 4 * at, node)
 
@@ -183,17 +191,23 @@ cdef class Jacobian:
         self.solve(panel)
 
     cdef void second_order(self, const double* first, double* second) noexcept nogil:
+        """Solve for the change that cancels first * conj(Y first), or half of |first|^2 for a held modulus."""
+        cdef const double* flow
+        cdef const double* re
+        cdef double* out
+        cdef intp node
         memset(second, 0, NODE * self.size * sizeof(double))
-        self.take_product(first, first, second)
+        for node in range(self.size):
+            if self.kind[node] == FREE or self.kind[node] == HELD:
+                flow, re, out = self.negative_flow(node, first), first + NODE * node, second + NODE * node
+                add_products(out, 1, re, flow, 1, re + LANES, flow + LANES)
+                if self.kind[node] == FREE:
+                    add_products(out + LANES, 1, re + LANES, flow, -1, re, flow + LANES)
+                else:
+                    add_products(out + LANES, -0.5, re, re, -0.5, re + LANES, re + LANES)
         self.solve(second)
 
-    cdef void third_order(self, const double* first, const double* second, double* third) noexcept nogil:
-        memset(third, 0, NODE * self.size * sizeof(double))
-        self.take_product(first, second, third)
-        self.take_product(second, first, third)
-        self.solve(third)
-
-    cdef double* negative_flow(self, intp node, const double* panel) noexcept nogil:
+    cdef inline double* negative_flow(self, intp node, const double* panel) noexcept nogil:
         """Return -(Y panel) at one node."""
         cdef double* flow = &self.spare[0, 0]
         cdef intp at
@@ -224,21 +238,6 @@ cdef class Jacobian:
                 out[re + k] += own[k]
             for at in range(self.y_start[node], self.y_start[node + 1]):
                 take(out + NODE * self.y_node[at], self.y[at, 0], self.y[at, 1], -self.y[at, 1], self.y[at, 0], sent)
-
-    cdef void take_product(self, const double* left, const double* right, distinct out) noexcept nogil:
-        """out -= left * conj(Y right), and half of left . right in the equation of a held modulus."""
-        cdef const double* flow
-        cdef intp node, at
-        for node in range(self.size):
-            if self.kind[node] != FREE and self.kind[node] != HELD:
-                continue
-            flow = self.negative_flow(node, right)
-            at = NODE * node
-            add_products(out + at, 1, left + at, flow, 1, left + at + LANES, flow + LANES)
-            if self.kind[node] == FREE:
-                add_products(out + at + LANES, 1, left + at + LANES, flow, -1, left + at, flow + LANES)
-            else:
-                add_products(out + at + LANES, -0.5, left + at, right + at, -0.5, left + at + LANES, right + at + LANES)
 
 
 @cython.final

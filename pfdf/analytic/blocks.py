@@ -8,7 +8,7 @@ import numpy as np
 
 from pfdf._core.dispatch import kernels
 from pfdf._core.plans import LATTICE_SIZES, borrowed_plans
-from pfdf._types import Bools, Floats, Ints
+from pfdf._types import Floats, Ints
 from pfdf.analytic.curves import Tables
 from pfdf.analytic.indicator import level_errors
 from pfdf.analytic.linearization import Targets
@@ -16,12 +16,11 @@ from pfdf.analytic.plan import Layer, Plan
 from pfdf.analytic.topologies import Topology, parents
 
 _SIZES = np.array(LATTICE_SIZES, dtype=np.intp)
-_BLOCK_BYTES = 200_000_000
+# The blocks that are under way share this memory, and none has more than half of it.
+_BLOCKS_BYTES = 900_000_000
 _TABLE_BYTES = 7_000
 # Outputs times regions: what is worth a thread of its own, and about a second's work.
 _THREAD_WORK, _STEP_WORK = 100, 30_000
-# On a large grid, an output is bent if a limit lies within this many standard deviations of its mean.
-_WITHIN_REACH = 10.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,13 +60,17 @@ def choose_blocks(plan: Plan, threads: int) -> list[Ints]:
     )
     nodes = min(2 * len(forms), 1.4 * len(expander.pattern.rank))
     size = work * _TABLE_BYTES + nodes * expander.atlas.padded * 16 * (1 + expander.curved)
-    count = int(max(size / _BLOCK_BYTES + 1, min(threads, work / _THREAD_WORK), min(32, work / _STEP_WORK)))
-    return np.array_split(order, min(-(-count // threads) * threads if count > 1 else 1, len(order)))
+    count = int(
+        max(size * max(threads, 2) / _BLOCKS_BYTES + 1, min(threads, work / _THREAD_WORK), min(32, work / _STEP_WORK))
+    )
+    blocks = np.array_split(order, min(-(-count // threads) * threads if count > 1 else 1, len(order)))
+    # The kernels bend 16 outputs at a time, so those that need it go together.
+    return [rows[np.argsort(plan.bent[rows], kind="stable")] for rows in blocks]
 
 
 def solve_block(plan: Plan, rows: Ints, parts: list[Part] | None = None) -> Tables:
     """Return the curves of the outputs at ``rows``. ``parts`` gets the share of each topology."""
-    weights, bent = plan.weights(rows), _worth_bending(plan, rows)
+    weights, bent = plan.weights(rows), plan.bent[rows]
     expanded = np.full((len(rows), len(plan.probes)), np.nan)
     in_outage = np.full((len(rows), *plan.exact_in_outage.shape[1:]), np.nan)
     solved = []
@@ -92,16 +95,6 @@ def solve_block(plan: Plan, rows: Ints, parts: list[Part] | None = None) -> Tabl
         expanded = np.hstack([expanded, in_outage[:, 1:].reshape(len(rows), -1)])
         tables.level_error[:] = level_errors(exact, expanded, plan.limits[rows], *outline[:2])
     return tables
-
-
-def _worth_bending(plan: Plan, rows: Ints) -> Bools:
-    """On a large grid, pick the outputs that can reach a limit, or whose check flows are visibly skewed."""
-    exact = plan.exact[rows][:, np.isfinite(plan.exact[0])].astype(float)
-    if plan.budget.bend_all or not exact.size:
-        return np.ones(len(rows), dtype=bool)
-    mean, spread = exact.mean(axis=1, keepdims=True), exact.std(axis=1, keepdims=True)
-    near = (np.abs(plan.limits[rows] - mean) < _WITHIN_REACH * spread).any(axis=1)
-    return near | (np.abs(((exact - mean) ** 3).mean(axis=1)) > 0.4 * spread[:, 0] ** 3)
 
 
 def _convolve(plan: Plan, layer: Layer, targets: Targets, probed: Floats, plans: Any) -> Any:

@@ -52,21 +52,21 @@ def choose_budget(model: Model, *, curved: bool, effort: float) -> Budget:
     """Scale the work so that the default takes about a second on hundreds of buses, and stays usable on thousands."""
     buses, large = len(model.network.buses), len(model.network.buses) > 3000
     joint = any(one.width > 1 for one in model.inputs)
-    regions = (4 if large else np.clip(2400 / buses, 8, 64)) * (2 if joint and buses > 40 else 1)
+    regions = (4 if large else np.clip(2400 / buses, 8, 48)) * (2 if joint and buses > 40 else 1)
     singles = min(len(np.unique(model.outage_signals)), 400_000 // buses)
-    finer = min(effort, 16.0) ** 0.25
+    finer = float(np.clip(effort, 0.5, 30)) ** 0.35
     return Budget(
         effort=effort,
         curved=curved,
         regions=max(int(regions * effort), 1) if curved else 1,
         error=0.002 / effort,
-        joint_states=int(min(8 * regions * effort, 4e7 / buses / 20)) if curved else 0,
+        joint_states=int(min(11 * regions * effort, 4e7 / buses / 20)) if curved else 0,
         topologies=1 + int(max(effort, 1) * singles + effort * 8000 / buses),
         omitted=1e-6 / effort,
         outage_effect=3e-4 / effort,
-        fold=0.45 / finer,
-        resolution=14 * finer,
+        fold=0.6 / finer,
+        resolution=10 * finer,
         levels=192 if large else int(288 * max(finer, 1)),
-        probes=(64 if large else 192) if curved else 0,
+        probes=(64 if large else 128 if buses > 200 else 192) if curved else 0,
         bend_all=not large or effort >= 2,
     )

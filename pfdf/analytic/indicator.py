@@ -17,21 +17,20 @@ def level_errors(exact: Floats, expanded: Floats, limits: Floats, centre: Floats
     Both are sorted before they are compared: errors that only swap two states do not change a distribution. A probe
     with no AC solution counts as wrong by its whole distance from the centre.
     """
-    centre, counted = centre[:, None], ~np.isnan(expanded)
-    exact = np.where(np.isnan(exact), 2 * expanded - centre, exact)
-    exact, expanded = np.sort(np.where(counted, exact, np.nan)), np.sort(expanded)
-    error = np.maximum(np.abs(exact - expanded) - 2e-7 * np.abs(exact), 0)  # the exact values have single precision
+    if (failed := np.isnan(exact) | np.isnan(expanded)).any():
+        exact = np.where(failed, 2 * expanded - centre[:, None], exact)
+    exact, expanded = np.sort(exact), np.sort(expanded)
+    rows, last = np.arange(len(exact)), np.maximum(np.count_nonzero(~np.isnan(expanded), axis=1) - 1, 0)
     errors = np.empty((len(exact), 2))
-    for side, sign in enumerate((-1, 1)):
-        outward = sign * (exact - centre)
-        farthest = np.nanmax(outward, axis=1, initial=0.0)
-        distance = sign * (limits - centre)
-        target = np.where(distance > 0, distance, np.inf).min(axis=1)
-        target = np.where(np.isinf(target), farthest, target)
-        gap = np.where(np.isnan(outward), np.inf, np.abs(outward - target[:, None]))
-        nearest = np.argpartition(gap, _NEAREST, axis=1)[:, :_NEAREST]
-        near = np.take_along_axis(error, nearest, axis=1)
-        typical = np.sqrt(np.mean(near**2, axis=1))
-        growth = np.clip((target / np.maximum(farthest, spread + 1e-300)).clip(0, 1e3) ** 2, 1, _MOST_GROWTH)
-        errors[:, side] = typical * growth
+    for side, (sign, end) in enumerate([(-1, exact[:, 0]), (1, exact[rows, last])]):
+        farthest, distances = np.maximum(sign * (end - centre), 0), sign * (limits - centre[:, None])
+        distance = np.where(distances > 0, distances, np.inf).min(axis=1)
+        distance = np.where(np.isinf(distance), farthest, distance)
+        before = np.count_nonzero(exact < (centre + sign * distance)[:, None], axis=1)
+        first = np.maximum(np.minimum(before - _NEAREST // 2, last + 1 - _NEAREST), 0)
+        near = rows[:, None], first[:, None] + np.arange(_NEAREST)
+        # The exact values have single precision.
+        error = np.maximum(np.abs(exact[near] - expanded[near]) - 2e-7 * np.abs(exact[near]), 0)
+        growth = np.clip(distance / np.maximum(farthest, spread + 1e-100), 1, np.sqrt(_MOST_GROWTH)) ** 2
+        errors[:, side] = np.sqrt(np.mean(error**2, axis=1)) * growth
     return errors

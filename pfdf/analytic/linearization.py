@@ -110,22 +110,22 @@ class Targets:
         ``terms`` gets each output's slopes and curvatures: outputs by 2 by columns.
         """
         core, expander, forms, region = kernels(), self.expander, self.forms, centre.region
-        atlas = expander.atlas
-        jacobian = core.Jacobian(
-            expander.pattern, expander.y_start, expander.y_node, centre.admittance, centre.kind, centre.voltage
-        )
+        atlas, pattern = expander.atlas, expander.pattern
+        order, rank = pattern.order, pattern.rank
+        jacobian = core.Jacobian(pattern, centre.admittance[pattern.y_entry], centre.kind[order], centre.voltage[order])
         if not jacobian.regular:
             raise PfdfError(
                 f"{atlas.model.name}: the AC equations have a zero pivot at a region's mean, as when a PV bus is "
                 "joined by resistance alone. Use pfdf.simulate."
             )
-        columns = core.Columns(*region.columns)
-        core.respond(jacobian, columns, self._nodes, self._response)
+        start, node, value, shared, totals = region.columns
+        columns = core.Columns(start, rank[node], value, shared[order], totals)
+        core.respond(jacobian, columns, rank[self._nodes], self._response)
         for row, output in enumerate(self._direct.tolist(), len(self._nodes)):
             self._respond_directly(centre, output, self._response[row])
         expansion = core.Expansion(
             self._response,
-            self._rows,
+            rank[self._rows],
             centre.voltage[self._rows],
             forms.kinds,
             self._ends,

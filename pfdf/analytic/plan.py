@@ -26,6 +26,8 @@ _SAMPLED_OUTPUTS = 400
 _STATES_IN_OUTAGE = 3000
 # The topologies with outages share about this many times the regions of the likeliest one.
 _OUTAGE_REGIONS = 3
+# On a large grid, an output is bent if a limit is this many standard deviations from its mean, or it has this skew.
+_WITHIN_REACH, _VISIBLE_SKEW = 8.0, 0.7
 _VALUES_AT_ONCE = 8_000_000
 
 
@@ -55,6 +57,8 @@ class Plan:
     ----------
     limits
         The lower and the upper limit of each output, or NaN.
+    bent
+        The outputs whose curvature between inputs is carried.
     bears
         Which outages bear on which outputs.
     exact
@@ -68,6 +72,7 @@ class Plan:
     pieces: tuple[np.ndarray, ...]
     forms: Forms
     limits: Floats
+    bent: Bools
     outages: Outages
     layers: list[Layer]
     bears: Bools
@@ -120,12 +125,14 @@ def make_plan(model: Model, outputs: Outputs, budget: Budget) -> Plan:
     exact = exact_values(evaluator, probes.signals)
     in_outage = _in_outages(evaluator, outages, topologies, probes, exact)
     flows += sum(len(layer.centres) for layer in layers) + len(probes) + _OUTAGE_PROBES * (len(topologies) - 1)
+    limits = _limit_levels(model, outputs)
     return Plan(
         budget=budget,
         expander=expander,
         pieces=pack(atlas.pieces),
         forms=output_forms(model.network, outputs),
-        limits=_limit_levels(model, outputs),
+        limits=limits,
+        bent=np.ones(len(outputs), dtype=bool) if budget.bend_all else _worth_bending(exact, limits),
         outages=outages,
         layers=layers,
         bears=_bearing(outages, layers, exact, in_outage, budget),
@@ -243,6 +250,16 @@ def _bearing(outages: Outages, layers: list[Layer], exact: np.ndarray, in_outage
     ]
     bears[np.setdiff1d(np.arange(len(outages)), checked)] = True
     return bears
+
+
+def _worth_bending(exact: np.ndarray, limits: Floats) -> Bools:
+    """Pick the outputs that can reach a limit, or whose check flows are visibly skewed."""
+    solved = exact[:, np.isfinite(exact[0])]
+    if not solved.size:
+        return np.ones(len(exact), dtype=bool)
+    mean, spread = solved.mean(axis=1, keepdims=True), solved.std(axis=1, keepdims=True)
+    near = (np.abs(limits - mean) < _WITHIN_REACH * spread).any(axis=1)
+    return near | (np.abs(((solved - mean) ** 3).mean(axis=1)) > _VISIBLE_SKEW * spread[:, 0] ** 3)
 
 
 def _limit_levels(model: Model, outputs: Outputs) -> Floats:

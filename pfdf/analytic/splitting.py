@@ -11,7 +11,7 @@ from pfdf.analytic.probes import draw_probes
 from pfdf.analytic.regions import Atlas, Partition
 from pfdf.inputs.evaluate import Evaluator
 
-_CANDIDATES = 14
+_CANDIDATES = 10
 _TRIAL_BLOCKS = 4
 _BACKGROUNDS = 3
 # Going through this many states of a joint input costs as much as the rest of a region.
