@@ -67,7 +67,7 @@ def distributions():
 
 def indicator():
     """Near voltage collapse, put a limit on every 1% tail, and see which rows `violations` trusts."""
-    for case, scale in [("case39", 1.75), ("case57", 2.0), ("case118", 2.3)]:
+    for case, scale in [("case39", 2.15), ("case57", 2.6), ("case118", 4.2)]:
         study = studies.chains(case, mode="slack", load_scale=scale)
         check = pfdf.simulate(study, "mc", samples=60_000, rng=1, outputs=sample_of(study))
         tails = studies.tail_errors(check, check, 0.01)

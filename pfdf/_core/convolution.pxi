@@ -61,6 +61,7 @@ cdef class Convolution:
         cdef intp[::1] points = np.empty(expansion.count, np.intp)
         cdef intp output, k, at = 0, states = 1
         cdef Sum* total
+        cdef double wanted
         self.few.count, self.few.probability[0] = 1, 1
         self.expansion, self.pieces, self.piece_of = expansion, pieces, piece_of
         self.longest = sizes[sizes.shape[0] - 1]
@@ -69,9 +70,11 @@ cdef class Convolution:
         self.tables = <Table*>&memory[0]
         for output in range(expansion.count):
             total = &expansion.sums[output]
+            # With next to nothing folded, the atoms of the kept terms show, and need a finer lattice.
+            wanted = resolution * total.width * (2.5 if total.rest[0] < 1e-4 * total.variance else 1)
             for k in range(sizes.shape[0]):
                 points[output] = sizes[k]
-                if (sizes[k] - total.terms - 12) * sqrt(total.variance) >= resolution * total.width:
+                if (sizes[k] - total.terms - 12) * sqrt(total.variance) >= wanted:
                     if sizes[k] > 2 * total.terms + 12:
                         break
             self.tables[output].at = at

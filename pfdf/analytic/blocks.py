@@ -93,7 +93,7 @@ def solve_block(plan: Plan, rows: Ints, parts: list[Part] | None = None) -> Tabl
     if plan.budget.probes:
         exact = np.hstack([plan.exact[rows], plan.exact_in_outage[rows, 1:].reshape(len(rows), -1)]).astype(float)
         expanded = np.hstack([expanded, in_outage[:, 1:].reshape(len(rows), -1)])
-        tables.level_error[:] = level_errors(exact, expanded, plan.limits[rows], *outline[:2])
+        tables.level_error[:] = level_errors(exact, expanded, len(plan.probes), plan.limits[rows], *outline[:2])
     return tables
 
 

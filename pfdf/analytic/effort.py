@@ -67,6 +67,6 @@ def choose_budget(model: Model, *, curved: bool, effort: float) -> Budget:
         fold=0.6 / finer,
         resolution=10 * finer,
         levels=192 if large else int(288 * max(finer, 1)),
-        probes=(64 if large else 128 if buses > 200 else 192) if curved else 0,
+        probes=(64 if large else 128 if buses > 200 else 768) if curved else 0,
         bend_all=not large or effort >= 2,
     )

@@ -9,6 +9,7 @@ import numpy as np
 from pfdf._types import Bools, Floats, Ints
 from pfdf.analytic.effort import Budget
 from pfdf.analytic.forms import Forms, output_forms
+from pfdf.analytic.indicator import FLATTENING
 from pfdf.analytic.linearization import Centre, Expander, Targets, solve_centres
 from pfdf.analytic.pieces import pack
 from pfdf.analytic.probes import Probes, draw_probes
@@ -121,7 +122,7 @@ def make_plan(model: Model, outputs: Outputs, budget: Budget) -> Plan:
     if not layers[0].solved.any():
         raise PfdfError(f"{model.name}: the mean state has an AC solution, but no region of states around it has one")
     count = budget.probes or (32 if len(outages) else 0)
-    probes = draw_probes(atlas, np.tile([0.0, 0.0, 0.3, 1.0], count // 4), 2)
+    probes = draw_probes(atlas, np.repeat(FLATTENING, count // 4), 2)
     exact = exact_values(evaluator, probes.signals)
     in_outage = _in_outages(evaluator, outages, topologies, probes, exact)
     flows += sum(len(layer.centres) for layer in layers) + len(probes) + _OUTAGE_PROBES * (len(topologies) - 1)
