@@ -3,8 +3,7 @@
 # A term is a row of probability and a row of incremental frequency. In the Fourier domain a sum is a product of dual
 # numbers. The lattice holds the whole range of every term, so nothing wraps round.
 
-# In standard deviations of a region: a modulus this far from its least keeps to one side, and such a jump is long.
-cdef double ONE_SIDED = 1.2, LONG = 2.0
+cdef double ONE_SIDED = 1.2  # a modulus this many standard deviations from its least keeps to one side of it
 cdef double NEGLIGIBLE = 1e-15  # the ends of a table that hold less probability than this are cut off
 
 
@@ -14,7 +13,6 @@ ctypedef struct Table:
     intp at, first, last
     double blur  # the variance, in cells, that the lattice adds
     double leak  # the incremental frequency of the terms that have one state
-    double escapes  # the rate of the jumps that raise a modulus from either side
 
 
 cdef inline void dual_product(distinct p, distinct f, const double* q, const double* g, intp count) noexcept nogil:
@@ -189,7 +187,7 @@ cdef class Convolution:
         if self.expansion.sums[output].folds and self.pieces.layout[piece, STATES] > term.count:
             self.count_modulus_steps(output, slot, piece, values)
         elif self.pieces.sense(piece, &self.expansion.kept_factors[output, slot, 0]) == 0:
-            self.pieces.count_steps(piece, values, values, INFINITY, &self.steps[0])
+            self.pieces.count_steps(piece, values, values, &self.steps[0])
         else:
             term.sense = self.pieces.sense(piece, &self.expansion.kept_factors[output, slot, 0])
             term.steps = &self.pieces.steps[self.pieces.layout[piece, STATE_AT]]
@@ -215,20 +213,20 @@ cdef class Convolution:
     cdef void count_modulus_steps(self, intp output, intp slot, intp piece, const double* values) noexcept nogil:
         """A jump to another region may pass zero, so it is the modulus that says whether it rises.
 
-        In a region that lies on both sides of the least modulus, every long jump rises.
+        A region that lies on both sides of the least modulus counts crossings instead, and the mixture corrects them.
         """
         cdef const Sum* total = &self.expansion.sums[output]
         cdef double* sizes = &self.sizes[0]
         cdef double along, across, spread = sqrt(total.variance)
         cdef intp k
         if total.mean + total.tilt * total.across <= ONE_SIDED * spread * (1 + total.tilt * total.tilt):
-            self.tables[output].escapes += self.pieces.count_steps(piece, values, values, LONG * spread, &self.steps[0])
+            self.pieces.count_steps(piece, values, values, &self.steps[0])
             return
         self.pieces.evaluate(piece, &self.expansion.kept_factors[output, slot, 2], sizes)
         for k in range(self.pieces.layout[piece, STATES]):
             along, across = total.mean + values[k], total.across + sizes[k]
             sizes[k] = along * along + across * across
-        self.pieces.count_steps(piece, values, sizes, INFINITY, &self.steps[0])
+        self.pieces.count_steps(piece, values, sizes, &self.steps[0])
 
     cdef double place_rest(self, const Sum* total, double cell, intp half, double* blur, double* mass) noexcept nogil:
         """Put the folded terms on the lattice, less as much of the blur as they can. Return their mean point."""

@@ -11,7 +11,8 @@ cdef enum:
     # The columns of an output's totals: weighted sums over its regions.
     WEIGHT, FIRST_MOMENT, SECOND_MOMENT, JUMP_SIZE, JUMP_SQUARE
 
-cdef double LEAST_TWIST = 0.025
+cdef double ROOT_TWO_PI = 2.5066282746310002
+cdef double LEAST_TWIST = 0.025  # a smaller one is not worth three passes
 # Gauss-Hermite rules of one point, three and seven, and the normal density at the boundary below each point.
 cdef double[11] NOISE_SCORES = [
     0, -1.7320508076, 0, 1.7320508076,
@@ -78,7 +79,7 @@ ctypedef struct Deposit:
     # One output's cuts in a region, and the mixture that they are added to.
     const double* cuts
     intp count, size
-    double weight, centre, escapes
+    double weight, centre
     const double* knots
     double* mixture
     double* totals
@@ -145,11 +146,11 @@ cdef void add_modulus(
         rate, scale = to.weight * NOISE_BOUNDARIES[point] * total.noise_crossing / (total.noise + 1e-60), 1 / share
         for k in range(to.size):
             to.mixture[k] += below[k]
-            crossings[k] += to.escapes * (below[k] - share)
             to.mixture[NOISE_CROSSINGS * to.size + k] += rate * fabs(scale * below[k] - before[k])
             before[k] = scale * below[k]
-        over = to.cuts[2 * least + 1] - to.cuts[2 * to.count - 1] * to.cuts[2 * least]
-        if 0 < least < to.count - 1 and over > 0:
+        if 0 < least < to.count - 1 and spread > 0:
+            # The jumps over a point are their rate times their size, times the density there: a smooth one.
+            over = total.crossing * exp(-along[least] * along[least] / (2 * total.variance)) / (ROOT_TWO_PI * spread)
             decay = 2 * total.crossing * total.crossing / (total.jump * over * share + 1e-60)
             for k in range(to.size):
                 to.mixture[JUMPS_OVER * to.size + k] += over * (share - below[k]) * thinning(decay * below[k])

@@ -80,7 +80,7 @@ cdef class Mixture:
                     total, table = &self.regions[k].sums[output], &self.regions[k].tables[output]
                     to.cuts = self.regions[k].cuts + 2 * (table.at + table.first)
                     to.count = table.last - table.first + 1
-                    to.weight, to.escapes = self.regions[k].weight, table.escapes
+                    to.weight = self.regions[k].weight
                     to.totals[JUMP_SIZE] += to.weight * total.crossing
                     to.totals[JUMP_SQUARE] += to.weight * total.jump
                     bent_levels(total[0], table[0], to.count, &scratch[0, 0])

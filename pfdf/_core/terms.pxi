@@ -36,27 +36,20 @@ cdef class Pieces:
         cdef double high = factors[0] + 2 * factors[1] * self.bounds[piece, 1]
         return copysign(1, low) if self.layout[piece, WIDTH] == 1 and low * high > 0 else 0
 
-    cdef double count_steps(
-        self, intp piece, const double* values, const double* leaving, double longest, double* steps
-    ) noexcept nogil:
+    cdef void count_steps(self, intp piece, const double* values, const double* leaving, double* steps) noexcept nogil:
         """Find the incremental frequency of each state, for any values (Zhu et al. 2018, eq. 14).
 
-        A transition out of the piece goes up or down as ``leaving`` does. If it is longer than ``longest`` it is
-        left out, and the rate of all such is returned.
+        A transition out of the piece goes up or down as ``leaving`` does.
         """
         cdef intp first = self.layout[piece, EDGE_AT], inside = self.layout[piece, INSIDE], at, s, t
-        cdef double rise, step, escapes = 0
+        cdef double rise, step
         memset(steps, 0, self.layout[piece, STATES] * sizeof(double))
         for at in range(first, first + self.layout[piece, EDGES]):
             s, t = self.edges[at, 0], self.edges[at, 1]
             rise = values[t] - values[s] if t < inside else leaving[t] - leaving[s]
-            if t >= inside and fabs(rise) > longest:
-                escapes += self.rate[at]
-                continue
             step = self.rate[at] * ((rise > 0) - (rise < 0))
             steps[s] += step
             steps[t] -= step
-        return escapes
 
 
 ctypedef struct Term:

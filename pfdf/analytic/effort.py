@@ -60,7 +60,7 @@ def choose_budget(model: Model, *, curved: bool, effort: float) -> Budget:
         curved=curved,
         regions=max(int(regions * effort), 1) if curved else 1,
         error=0.002 / effort,
-        joint_states=int(min(11 * regions * effort, 4e7 / buses / 20)) if curved else 0,
+        joint_states=int(min(effort * min(100_000 / buses, 2000), 2e6 / buses)) if curved else 0,
         topologies=1 + int(max(effort, 1) * singles + effort * 8000 / buses),
         omitted=1e-6 / effort,
         outage_effect=3e-4 / effort,

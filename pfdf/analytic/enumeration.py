@@ -40,7 +40,7 @@ def enumerate_states(model: Model, outputs: Outputs, why_timeless: str) -> tuple
         if among is not None:
             steps = incremental_frequency(1.0 * state_level[:, None], among)[:, 0]
             crossings = _at_cuts(np.append(np.bincount(state_level, steps).cumsum()[:-1], 0).clip(0))
-        mean = probability @ levels[state_level] / probability.sum()
+        mean = np.clip(probability @ levels[state_level] / probability.sum(), levels[0], levels[-1])
         std = np.sqrt(probability @ (levels[state_level] - mean) ** 2 / probability.sum())
         cuts = Cuts(np.repeat(levels, 2), _at_cuts(below.clip(0, 1)), _at_cuts(above.clip(0, 1))[::-1], crossings)
         return Curve(name, UNITS[name.partition(":")[0]], float(mean), float(std), 0.0, cuts, (0.0, 0.0), why_timeless)

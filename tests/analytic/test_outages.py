@@ -21,7 +21,7 @@ OUTAGES = [(1, 400, 10), (3, 900, 20)]
 
 def test_probability_and_frequency_with_outages():
     truth = Enumerated(FEEDERS, LOADS, OUTAGES)
-    result = pfdf.solve(study_of(FEEDERS, LOADS, OUTAGES), effort=0.3)
+    result = pfdf.solve(study_of(FEEDERS, LOADS, OUTAGES), effort=0.09)
     assert result.settings["topologies"] == 4 and result.omitted_probability == 0
     errors = [
         truth.errors(result, ["vm:2", "vm:3"], [0.005, 0.02, 0.3]),
@@ -57,7 +57,7 @@ def test_an_island_loses_its_load():
         load={"buses": "all", "process": chain},
         branch={"rows": [2], "process": {"mttf_h": 990, "mttr_h": 10}},
     )
-    result = pfdf.solve(study)
+    result = pfdf.solve(study, effort=0.5)
     assert result.load_lost_mw == pytest.approx(0.01 * 20 * pfdf.PFDF.from_chain(**chain).mean)
     assert (result["vm:3"].probability(below=0.5), result["vm:3"].duration(below=0.5)) == pytest.approx((0.01, 10))
 
@@ -65,7 +65,7 @@ def test_an_island_loses_its_load():
 def test_an_outage_with_no_solution_is_counted():
     grid = case([(1, 2, 0, 0.1, 0), (1, 2, 0, 2.0, 0), (1, 3, 0, 0.1, 0)], 3)
     loads = [(2, -100 + 0j, ladder(np.linspace(0.8, 1, 30))), (3, -10 + 0j, ladder(np.linspace(0.5, 1, 30)))]
-    result = pfdf.solve(study_of(grid, loads, [(1, 990, 10)]))
+    result = pfdf.solve(study_of(grid, loads, [(1, 990, 10)]), effort=0.5)
     assert (result.unsolved_probability, result.unsolved_frequency) == pytest.approx((0.01, 0.001))
     assert [result[name].probability(above=0) for name in ("vm:2", "vm:3")] == pytest.approx([0.99, 0.99])
     assert result["vm:3"].omitted_probability == 0

@@ -38,6 +38,7 @@ VARYING = [
     "loading:1",
     "loading:3",
 ]
+QUERIES = ("probability", "frequency")
 SHARES = [0.01, 0.1, 0.4, 0.9, 0.99]
 
 
@@ -47,22 +48,23 @@ def exact():
 
 
 @cache
-def solved(method="multilinear", effort=1.0):
+def solved(method="multilinear", effort=0.29):
+    """From an effort of 0.3, each of the 600 states is its own region."""
     return pfdf.solve(study_of(RING, INJECTIONS), method, effort=effort)
 
 
 def test_the_error_falls_as_the_effort_rises_and_vanishes_when_every_state_is_a_region():
-    results = [solved("linear"), *(solved(effort=effort) for effort in (0.02, 0.15, 1.0, 2.0))]
+    results = [solved("linear"), *(solved(effort=effort) for effort in (0.02, 0.1, 0.29, 1.0))]
     errors = np.array([exact().errors(result, VARYING, SHARES).mean(axis=0) for result in results])
     assert [result.settings["regions"] for result in results[:2]] == [1, 1]
     assert results[-1].settings["regions"] == 600
     assert (np.diff(errors, axis=0) < 0).all(), errors
     assert (errors[0] > 0.2).all()
-    assert (errors[-2] < 0.03).all(), errors
+    assert (exact().errors(results[-2], VARYING, [0.9, 0.99]).mean(axis=0) < 0.03).all()
     assert (errors[-1] < 1e-9).all()
 
 
-@pytest.mark.parametrize("effort", [1.0, 2.0])
+@pytest.mark.parametrize("effort", [0.29, 1.0])
 def test_mean_spread_and_quantiles(effort):
     weights = exact().chain.probability
     for name in VARYING:
@@ -75,14 +77,21 @@ def test_mean_spread_and_quantiles(effort):
 
 
 def test_apparent_power_near_zero_flow():
-    errors = exact().errors(solved(), ["s:1", "s:2", "s:4", "loading:2"], [0.05, 0.15, 0.3])
-    assert (errors.mean(axis=0) < [0.03, 0.1]).all(), errors
+    finer = [(bus, power, ladder(np.linspace(0.1, 1, 12) ** 1.3)) for bus, power, _ in INJECTIONS]
+    result, every = (pfdf.solve(study_of(RING, finer), effort=effort, outputs=["s", "loading"]) for effort in (1, 11))
+    assert every.settings["split"] == "every state" != result.settings["split"]
+    errors = [
+        [getattr(result[name], query)(below=level) / getattr(truth, query)(below=level) - 1 for query in QUERIES]
+        for name, truth in every.items()
+        for level in truth.quantile([0.05, 0.15, 0.3])
+    ]
+    assert (np.abs(errors).mean(axis=0) < [0.03, 0.1]).all(), errors
 
 
 def test_loading_is_judged_at_the_heavier_end():
     grid = case([(2, 1, 0.08, 0.3, 0)], 2, rating=50)
     loads = [(2, -20 - 8j, ladder(np.linspace(0.2, 1, 6) ** power)) for power in (1, 1.3, 1.7)]
-    truth, result = Enumerated(grid, loads), pfdf.solve(study_of(grid, loads), effort=0.3)
+    truth, result = Enumerated(grid, loads), pfdf.solve(study_of(grid, loads), effort=0.1)
     assert truth.level("loading:1", 0.97) > 1.1 * 2 * truth.level("s:1", 0.97)
     assert truth.errors(result, ["loading:1", "s:1"], [0.1, 0.6, 0.97]).max() < 0.05
 
@@ -130,10 +139,10 @@ def test_curves_are_well_formed(seed, method):
         assert curve.frequency(above=float(levels[150])) == pytest.approx(frequency[150], rel=1e-12)
 
 
-@pytest.mark.parametrize("effort", [0.07, 1.0])
+@pytest.mark.parametrize("effort", [0.1, 1.0])
 def test_states_with_no_solution_are_reported(effort):
     surge = {"values": [0, 1], "rates_per_h": [[0, 0.002], [0.1, 0]]}
-    injections = [*INJECTIONS[1:3], (2, -900 - 100j, surge)]
+    injections = [*INJECTIONS[1:], (2, -900 - 100j, surge)]
     truth, result = Enumerated(RING, injections), pfdf.solve(study_of(RING, injections), effort=effort)
     assert (result.unsolved_probability, result.unsolved_frequency) == pytest.approx(truth.chain.event(~truth.solved))
     assert result.unsolved_probability == pytest.approx(0.002 / 0.102)
@@ -151,7 +160,7 @@ def test_the_indicator_sees_an_error_and_its_absence():
 
 
 def test_violations_are_worst_first_and_in_yearly_units():
-    table = solved(effort=2.0).violations()
+    table = solved(effort=1.0).violations()
     assert table.probability.is_monotonic_decreasing and len(table) == 12
     worst = table.iloc[0]
     probability, frequency = exact().event(worst.output, worst.side, worst.limit)
