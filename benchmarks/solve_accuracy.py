@@ -29,10 +29,16 @@ def show(result, check, tail):
 def effort():
     """Accuracy against time, on 24 buses with slack balancing."""
     study = studies.chains("case24_ieee_rts", mode="slack")
-    check = pfdf.simulate(study, "sequential", years=40, rng=1, outputs=sample_of(study))
+    check = pfdf.simulate(study, "mc", samples=2_000_000, rng=1, outputs=sample_of(study))
     for method, level in [("linear", 1), *(("multilinear", level) for level in (0.02, 0.2, 1, 5))]:
         print(f"\n{method}, effort {level}", end="")
         show(pfdf.solve(study, method, effort=level), check, 0.003)
+
+
+def chronology():
+    """The same study against a sequential simulation, which has frequencies."""
+    study = studies.chains("case24_ieee_rts", mode="slack")
+    show(pfdf.solve(study), pfdf.simulate(study, "sequential", years=40, rng=1, outputs=sample_of(study)), 0.003)
 
 
 def grids():
@@ -80,7 +86,7 @@ def indicator():
         print(f"and {(~right.trusted).sum()} of {len(right)} others", flush=True)
 
 
-PARTS = {part.__name__: part for part in (effort, grids, series, distributions, indicator)}
+PARTS = {part.__name__: part for part in (effort, chronology, grids, series, distributions, indicator)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
