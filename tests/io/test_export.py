@@ -19,7 +19,7 @@ def test_json_is_strict_and_holds_the_figures(tmp_path):
     assert (document["format"], document["version"]) == ("pfdf-result-export", 1)
     assert (document["unsolved_probability"], document["notes"], document["network"]["buses"]) == (0.01, ["n"], 9)
     worst = document["violations"][0]
-    assert (worst["element"], worst["events_per_year"], worst["trusted"]) == (f"bus 5 {AWKWARD}", None, False)
+    assert (worst["element"], worst["events_per_year"], worst["trusted"]) == (f'bus 5 "{AWKWARD}"', None, False)
     assert worst["probability"] == result.violations().probability[0]
     assert document["outputs"]["loading:3"] == {"unit": "%", "mean": 70, "std": 10}
 
@@ -29,7 +29,7 @@ def test_csv_reads_back_to_the_same_numbers(tmp_path):
     pfdf.export_result(result, tmp_path / "r.csv")
     assert (tmp_path / "r.csv").read_bytes().startswith(b"\xef\xbb\xbfoutput,")
     table = pd.read_csv(tmp_path / "r.csv", float_precision="round_trip")
-    assert table.element[0] == "bus 5 " + AWKWARD.replace(";=", ";'=")
+    assert table.element[0] == f'bus 5 "{AWKWARD}"'.replace(";=", ";'=")
     pd.testing.assert_frame_equal(
         table.drop(columns="element"), result.violations().drop(columns="element"), check_exact=True
     )

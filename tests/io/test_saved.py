@@ -88,7 +88,7 @@ def test_a_cascade_result_reopens_with_all_its_tables(tmp_path):
 def test_version_1_files_still_open():
     result = pfdf.load_result(FIXTURES / "result-v1.pfdf")
     worst = result.violations().iloc[0]
-    assert (worst.output, worst.element) == ("vm:5", f"bus 5 {AWKWARD}")
+    assert (worst.output, worst.element) == ("vm:5", f'bus 5 "{AWKWARD}"')
     assert worst.probability == pytest.approx(0.02275, rel=1e-3)
     assert worst.events_per_year == pytest.approx(8760 * 0.05 * np.exp(-2), rel=1e-3)
     cascades = pfdf.load_result(FIXTURES / "cascade-v1.pfdf")

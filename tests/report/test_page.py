@@ -53,7 +53,7 @@ def test_the_page_opens_with_the_worst_violation_and_keeps_names_as_text(page):
     written = page(result, check=check)
     written.assert_self_contained()
     order = [
-        f"The voltage at bus 5 {AWKWARD} is below 0.9 p.u. for 199 hours a year",
+        f'The voltage at bus 5 "{AWKWARD}" is below 0.9 p.u. for 199 hours a year',
         "no solution with probability 0.0040",
         "Limits, worst first",
         "The worst violations, one by one",
