@@ -5,7 +5,7 @@ The names listed here are the whole public interface. Each is imported when it i
 
 from importlib import import_module
 from importlib.util import find_spec
-from typing import Any
+from typing import TYPE_CHECKING
 
 __version__ = "0.1.0"
 
@@ -19,6 +19,7 @@ _HOMES = {
     "PfdfError": "errors",
     "PfdfWarning": "errors",
     "Network": "grid.network",
+    "PowerFlow": "grid.flow",
     "power_flow": "grid.flow",
     "Study": "inputs.study",
     "Curve": "results.curve",
@@ -51,12 +52,46 @@ _HOMES = {
 
 __all__ = sorted(_HOMES)
 
+if TYPE_CHECKING:  # Type checkers and editors see these imports, and no __getattr__ that would hide a misspelt name.
+    from pfdf.analytic.adequacy import Adequacy as Adequacy
+    from pfdf.analytic.adequacy import adequacy as adequacy
+    from pfdf.analytic.algebra import PFDF as PFDF
+    from pfdf.analytic.drivers import drivers as drivers
+    from pfdf.analytic.solve import solve as solve
+    from pfdf.cascading.result import CascadeResult as CascadeResult
+    from pfdf.cascading.simulate import cascade as cascade
+    from pfdf.errors import PfdfError as PfdfError
+    from pfdf.errors import PfdfWarning as PfdfWarning
+    from pfdf.grid.flow import PowerFlow as PowerFlow
+    from pfdf.grid.flow import power_flow as power_flow
+    from pfdf.grid.network import Network as Network
+    from pfdf.inputs.study import Study as Study
+    from pfdf.io.export import export_result as export_result
+    from pfdf.io.networks import read_network as read_network
+    from pfdf.io.saved import load_result as load_result
+    from pfdf.io.saved import save_result as save_result
+    from pfdf.io.study_file import load_study as load_study
+    from pfdf.report.curves import plot_curve as plot_curve
+    from pfdf.report.driver_bars import plot_drivers as plot_drivers
+    from pfdf.report.grid_map import plot_grid as plot_grid
+    from pfdf.report.page import write_report as write_report
+    from pfdf.report.timeline import plot_cascade as plot_cascade
+    from pfdf.results.compare import Comparison as Comparison
+    from pfdf.results.compare import compare as compare
+    from pfdf.results.curve import Curve as Curve
+    from pfdf.results.result import Result as Result
+    from pfdf.results.risk import ramp_risk as ramp_risk
+    from pfdf.results.risk import regulation_risk as regulation_risk
+    from pfdf.sampling.rare_event import RareEvent as RareEvent
+    from pfdf.sampling.rare_event import rare_event as rare_event
+    from pfdf.sampling.simulate import simulate as simulate
+else:
 
-def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
-        raise AttributeError(f"module 'pfdf' has no attribute {name!r}")
-    value = globals()[name] = getattr(import_module(f"pfdf.{_HOMES[name]}"), name)
-    return value
+    def __getattr__(name: str) -> object:
+        if name not in _HOMES:
+            raise AttributeError(f"module 'pfdf' has no attribute {name!r}")
+        value = globals()[name] = getattr(import_module(f"pfdf.{_HOMES[name]}"), name)
+        return value
 
 
 def __dir__() -> list[str]:

@@ -25,7 +25,7 @@ _HEADER = "_header"
 _LEAST_INTERVAL_S = 5.0
 _MOST_TIME_SAVING = 0.05
 # Fields that change when a study is moved or renamed, and move no figure.
-_WORDS_ONLY = {"name", "source", "notes"}
+_WORDS_ONLY = {"name", "source", "notes", "ac_notes"}
 
 
 class Checkpoint:

@@ -8,6 +8,7 @@ from pfdf.analytic.finite import grouped
 from pfdf.analytic.plan import Layer, Plan
 from pfdf.analytic.regions import Atlas
 from pfdf.analytic.topologies import parents
+from pfdf.results.result import LINEAR_CAVEAT
 
 # Above this omitted probability, the note advises a simulation.
 _MUCH_OMITTED = 0.01
@@ -83,7 +84,7 @@ def _entries_within(atlas: Atlas, layer: Layer) -> float:
 
 def _check_notes(plan: Plan) -> list[str]:
     if not plan.budget.curved:
-        return ["The linear method runs no check flows. Its tails are often far too light, above all for voltages."]
+        return [LINEAR_CAVEAT]
     base = plan.layers[0]
     failed = np.isnan(plan.exact[0]) & base.solved[plan.probes.regions(base.partition)]
     notes = []
@@ -105,10 +106,7 @@ def _outage_notes(plan: Plan, omitted: float) -> list[str]:
     if omitted <= plan.budget.omitted:
         return []
     most = max(len(layer.topology) for layer in plan.layers)
-    note = (
-        f"{len(plan.layers) - 1:,} combinations of up to {most} branch outages were solved. Others, with a "
-        f"probability of {omitted:.2g} in all, were not: no probability is off by more than that on their account."
-    )
+    note = f"{len(plan.layers) - 1:,} combinations of up to {most} branch outages were solved, and the others omitted."
     if omitted > _MUCH_OMITTED:
         method = "lhs" if plan.expander.atlas.model.timeless_inputs else "sequential"
         note += f' Many branches are out at once in this study, so use simulate with method "{method}".'

@@ -7,11 +7,11 @@ import numpy as np
 
 from pfdf._types import HOURS_PER_YEAR, Floats
 from pfdf.analytic.discrete import Discrete, added, bounded, constant
-from pfdf.analytic.totals import model_of, weighted_total
+from pfdf.analytic.totals import weighted_total
 from pfdf.errors import raise_problems
 from pfdf.grid.network import ISOLATED
 from pfdf.inputs.model import FiniteInput, Model
-from pfdf.inputs.study import Study
+from pfdf.inputs.study import Study, model_of
 from pfdf.results.curve import mean_duration
 
 _TIE_MW = 5e-7
@@ -37,7 +37,7 @@ class Adequacy:
         What was assumed or rounded.
     """
 
-    name: str
+    study_name: str
     lole_h: float
     eens_mwh: float
     lolf: float | None
@@ -51,7 +51,7 @@ class Adequacy:
         rows = [("LOLE", self.lole_h, "h with more load than supply"), ("EENS", self.eens_mwh, "MWh not supplied")]
         if self.lolf is not None:
             rows.append(("LOLF", self.lolf, f"shortfalls, of {self.duration_h:.3g} h on average"))
-        lines = [f"{self.name}: generation adequacy over {self.period_h:,.7g} h"]
+        lines = [f"{self.study_name}: generation adequacy over {self.period_h:,.7g} h"]
         for index, value, meaning in rows:
             yearly = f" ({value / years:.4g} a year)" if abs(years - 1) > 0.01 else ""
             lines.append(f"  {index} {value:12.7g}  {meaning}{yearly}")
@@ -84,7 +84,7 @@ def adequacy(study: Study) -> Adequacy:
     if timeless := total.timeless:
         notes.append(f"There is no LOLF, for want of a chronology in {timeless[0]}.")
     return Adequacy(
-        name=study.name,
+        study_name=study.name,
         lole_h=lolp * period_h,
         eens_mwh=short_mw * period_h,
         lolf=None if timeless else per_h * period_h,

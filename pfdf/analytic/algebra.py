@@ -10,11 +10,11 @@ from scipy import sparse
 
 from pfdf._types import Floats, Ints
 from pfdf.analytic.discrete import Discrete, added, bounded, constant, incremental_frequency, merged, scaled
-from pfdf.analytic.totals import model_of, weighted_total
+from pfdf.analytic.totals import weighted_total
 from pfdf.errors import PfdfError
 from pfdf.inputs.chains import chain_from_rates
 from pfdf.inputs.fitting import fit_chain
-from pfdf.inputs.study import Study
+from pfdf.inputs.study import Study, model_of
 from pfdf.results.curve import mean_duration, one_side
 
 _LARGEST = 1e150

@@ -15,10 +15,9 @@ from pfdf.analytic.linearization import Centre, Targets
 from pfdf.analytic.pieces import Piece
 from pfdf.analytic.plan import Plan, make_plan
 from pfdf.analytic.regulation import with_surplus_input
-from pfdf.analytic.totals import model_of
 from pfdf.errors import PfdfError
 from pfdf.grid.outputs import select_outputs
-from pfdf.inputs.study import Study
+from pfdf.inputs.study import Study, model_of
 from pfdf.results.curve import one_side
 
 if TYPE_CHECKING:

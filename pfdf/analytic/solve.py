@@ -17,11 +17,10 @@ from pfdf.analytic.enumeration import can_enumerate, enumerate_states
 from pfdf.analytic.finite import finite_model
 from pfdf.analytic.plan import make_plan
 from pfdf.analytic.regulation import double_counting, with_surplus_input
-from pfdf.analytic.totals import model_of
 from pfdf.errors import PfdfError, did_you_mean
 from pfdf.grid.outputs import Outputs, select_outputs
 from pfdf.inputs.model import Model
-from pfdf.inputs.study import Study
+from pfdf.inputs.study import Study, model_of
 from pfdf.results.result import Result
 
 _METHODS = ("multilinear", "linear")

@@ -12,11 +12,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pfdf._types import Floats, Ints
+from pfdf._types import Floats
 from pfdf.analytic.discrete import Discrete, incremental_frequency, merged
+from pfdf.analytic.finite import grouped
 from pfdf.errors import PfdfError
-from pfdf.inputs.model import CopulaInput, FiniteInput, Input, Model
-from pfdf.inputs.study import Study
+from pfdf.inputs.model import CopulaInput, FiniteInput, Input, Model, timeless_names
 
 _MOST_JOINT_STATES = 2**22
 _SCORES = np.linspace(-8, 8, 3201)
@@ -37,13 +37,7 @@ class Total:
     @property
     def timeless(self) -> list[str]:
         """The names of the inputs that have no chronology."""
-        return [one.name for one in self.inputs if isinstance(one, CopulaInput) or one.flux is None]
-
-
-def model_of(study: Study, caller: str) -> Model:
-    if not isinstance(study, Study):
-        raise PfdfError(f"{caller} needs a Study, not a {type(study).__name__}: use pfdf.load_study(...)")
-    return study._model
+        return timeless_names(self.inputs)
 
 
 def weighted_total(model: Model, weights: Floats) -> Total:
@@ -54,7 +48,7 @@ def weighted_total(model: Model, weights: Floats) -> Total:
     total = Total([], [model.inputs[k] for k in used], [])
     for members in _linked_groups(used, couplings, len(model.inputs)):
         own = {pair: matrix for pair, matrix in couplings.items() if pair[0] in members}
-        inputs = {k: _distinct(k, _finite(model.inputs[k], total.notes), linear, own) for k in members}
+        inputs = {k: _distinct(k, _finely_tabulated(model.inputs[k], total.notes), linear, own) for k in members}
         inputs, error = _within_budget(inputs, linear, own, total.notes)
         if any(isinstance(model.inputs[k], CopulaInput) for k in members):
             error = np.nan
@@ -81,8 +75,11 @@ def _linked_groups(used: list[int], couplings: _Couplings, count: int) -> list[l
     return list(groups.values())
 
 
-def _finite(one: Input, notes: list[str]) -> FiniteInput:
-    """Replace a distribution by a grid of normal scores, or correlated ones by a fixed, evenly spread sample."""
+def _finely_tabulated(one: Input, notes: list[str]) -> FiniteInput:
+    """Replace a distribution by a grid of normal scores, or correlated ones by a fixed, evenly spread sample.
+
+    The algebra has no lattice to smooth its points, so it takes more than `solve` does, and cuts off no tail.
+    """
     if isinstance(one, FiniteInput):
         return one
     if len(one.marginals) == 1:
@@ -172,8 +169,8 @@ def _coarser(one: FiniteInput, count: int) -> tuple[FiniteInput, float]:
     mass = np.cbrt(one.probability[order])
     group = np.empty(len(order), dtype=np.intp)
     group[order] = np.unique(np.floor((np.cumsum(mass) - mass / 2) / mass.sum() * count), return_inverse=True)[1]
-    means = np.bincount(group, one.probability * one.values[:, 0]) / np.bincount(group, one.probability)
-    return _lumped(one, group, means[:, None]), float(np.abs(means[group] - one.values[:, 0]).max())
+    fewer = grouped(one, group)
+    return fewer, float(np.abs(fewer.values[group] - one.values).max())
 
 
 def _distinct(k: int, one: FiniteInput, linear: list[Floats], couplings: _Couplings) -> FiniteInput:
@@ -184,10 +181,4 @@ def _distinct(k: int, one: FiniteInput, linear: list[Floats], couplings: _Coupli
     multiplied = np.hstack(matrices).any(axis=1)
     effects = np.column_stack([one.values @ linear[k], one.values[:, multiplied]])
     _, first, group = np.unique(effects, axis=0, return_index=True, return_inverse=True)
-    return _lumped(one, group.ravel(), one.values[first])
-
-
-def _lumped(one: FiniteInput, group: Ints, values: Floats) -> FiniteInput:
-    member = sparse.csr_array((np.ones(len(group)), (group, np.arange(len(group)))))
-    flux = None if one.flux is None else sparse.csr_array(member @ one.flux @ member.T)
-    return FiniteInput(one.name, values, np.asarray(member @ one.probability), flux)
+    return replace(grouped(one, group.ravel()), values=one.values[first])

@@ -5,23 +5,21 @@ from collections.abc import Iterator
 import numpy as np
 
 from pfdf._types import HOURS_PER_YEAR, Bools
+from pfdf._words import listed
 from pfdf.cascading.plan import Plan
 from pfdf.cascading.signals import whole_years
 from pfdf.cascading.tally import Tally
 from pfdf.grid.dc import LEAST_REACTANCE_PU
-from pfdf.inputs.model import CopulaInput, FiniteInput
-from pfdf.inputs.tables import listed
+from pfdf.inputs.model import FiniteInput, timeless_names
 from pfdf.inputs.wiring import ONE
 
 _FEW_YEARS_WITH_LOSS = 10
 _ROUNDS_OF_AN_ENDLESS_CASCADE = 10
-# Words of the study's notes that hold for the AC flow alone: here the units' limits bind.
-_AC_ONLY = ("keeps its share of the imbalance", "above its Pmax")
 
 
 def notes(plan: Plan, tally: Tally, years_asked: int) -> tuple[str, ...]:
     """List the doubts about the answer first, and the study's own notes last."""
-    own = [note for note in plan.model.notes if not any(words in note for words in _AC_ONLY)]
+    own = [note for note in plan.model.notes if note not in plan.model.ac_notes]
     doubts = _on_answer(plan, tally, years_asked)
     return (*doubts, *_on_switches(plan), *_on_network(plan), *_on_inputs(plan, tally.years), *own)
 
@@ -78,7 +76,7 @@ def _on_switches(plan: Plan) -> Iterator[str]:
 
 def _on_inputs(plan: Plan, years: int) -> Iterator[str]:
     moving = [one for k, one in enumerate(plan.model.inputs) if k not in plan.held]
-    if timeless := [one.name for one in moving if isinstance(one, CopulaInput) or one.flux is None]:
+    if timeless := timeless_names(moving):
         yield f"An input without a chronology is drawn afresh each hour: {listed(timeless, 4)}."
     for one in moving:
         if isinstance(one, FiniteInput) and one.cycle_h is not None:

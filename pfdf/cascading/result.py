@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from math import floor, isfinite, log10
 from typing import TYPE_CHECKING
 
+from pfdf._words import counted
 from pfdf.grid.network import Network
 
 if TYPE_CHECKING:
@@ -95,7 +96,7 @@ class CascadeResult:
         return "\n".join([*lines, *self._worst_branches(), *(f"Note: {note}" for note in self.notes)])
 
     def _span(self) -> str:
-        return f"{self.years:,} year{'s' * (self.years != 1)}{', interrupted' * self.partial}"
+        return counted(self.years, "year") + ", interrupted" * self.partial
 
     def _worst_branches(self) -> list[str]:
         order = ["trips_per_year", "overload_h_per_year"]

@@ -22,7 +22,7 @@ from pfdf.cascading.wind import wind_law
 from pfdf.cascading.year import simulate_year, trace_branch
 from pfdf.errors import PfdfError, raise_problems
 from pfdf.inputs.selection import locate
-from pfdf.inputs.study import Study, plain_copy
+from pfdf.inputs.study import Study, model_of, plain_copy
 from pfdf.inputs.tables import Table
 from pfdf.inputs.weather import OUTAGES, UNCERTAINTIES, switches
 
@@ -87,13 +87,11 @@ def cascade(
     >>> len(result.edns_by_hour), result.cascade_mwh <= result.eens_mwh
     (8760, True)
     """
-    started = time.perf_counter()
-    if not isinstance(study, Study):
-        raise PfdfError(f"cascade takes a Study, as pfdf.load_study returns it, not {study!r}")
+    started, network = time.perf_counter(), model_of(study, "cascade").network
     given = {"years": years, "uncertainties": uncertainties, "outages": outages, "load_level": load_level}
     options = Table("", plain_copy(given | {"trace": trace, "trace_year": trace_year}), [])
     years, plan = options.count("years", most=_MOST_YEARS), _plan(study, options)
-    branch = locate(options, "branch", options.get("trace"), study.network) if "trace" in options else None
+    branch = locate(options, "branch", options.get("trace"), network) if "trace" in options else None
     year = options.count("trace_year", most=years) - 1 if "trace_year" in options else None
     raise_problems("cascade", options.problems)
     _require_ratings(plan)
@@ -104,7 +102,7 @@ def cascade(
         traced = _trace(run.plan, tally, branch, year, skip=tally.years < years)
     return CascadeResult(
         study_name=study.name,
-        network=study.network,
+        network=network,
         years=tally.years,
         partial=tally.years < years,
         power_flows=tally.power_flows,

@@ -4,10 +4,11 @@ import shlex
 from argparse import Namespace
 from typing import TYPE_CHECKING
 
+from pfdf._words import counted
 from pfdf.commands.console import say, say_paragraphs, say_table
 from pfdf.report.cascade_findings import CascadeFindings
 from pfdf.report.findings import Findings, TextTable, records
-from pfdf.report.wording import count, figure, sentence
+from pfdf.report.wording import figure, sentence
 
 if TYPE_CHECKING:
     from pfdf.cascading.result import CascadeResult
@@ -28,8 +29,9 @@ def print_violations(findings: Findings, arguments: Namespace) -> None:
     if getattr(arguments, "outputs", None) and (arguments.all or len(result) <= _OUTPUTS):
         _section("", findings.outputs(list(result)))
     say()
-    print_notes([*result.notes, *findings.scope()], arguments.all, _NOTES + len(findings.scope()))
-    say_paragraphs(findings.warnings(), "Warning: ")
+    scope, warnings = findings.scope(), findings.warnings()
+    print_notes([note for note in result.notes if note not in warnings] + scope, arguments.all, _NOTES + len(scope))
+    say_paragraphs(warnings, "Warning: ")
     say_paragraphs([findings.headline(), *(findings.statement(row) for row in records(violated.head(1)))])
 
 
@@ -38,7 +40,7 @@ def _print_violated(findings: Findings, arguments: Namespace) -> None:
     shown = violated.iloc[: arguments.top]
     _section("", findings.limits(shown))
     if left := len(violated) - len(shown):
-        say(f"{count(left, 'more limit')}: probability at most {figure(violated.probability.iloc[len(shown)], 2)}.")
+        say(f"{counted(left, 'more limit')}: probability at most {figure(violated.probability.iloc[len(shown)], 2)}.")
     if len(findings.clear) and not arguments.all:
         say_paragraphs([f"{findings.rest()} --all lists them."])
 

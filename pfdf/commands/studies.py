@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pfdf._files import replacing
+from pfdf._words import counted
 from pfdf.commands.console import say, say_paragraphs
 from pfdf.errors import PfdfError
 from pfdf.io.builtin import builtin_files, builtin_studies
-from pfdf.report.wording import count, figure, sentence
+from pfdf.report.wording import figure, sentence
 
 if TYPE_CHECKING:
     from pfdf.inputs.model import Model
@@ -56,7 +57,7 @@ def base_case(model: "Model") -> list[str]:
     past = [one for one in model.limits if (values[one.output] >= one.threshold) == (one.side == "above")]
     if past:
         first = f"{describe(model.network, past[0].output)}, at {values[past[0].output]:.4g} against {past[0].level:g}"
-        lines.append(f"Warning: it already violates {count(len(past), 'limit')}, first that of {first}.")
+        lines.append(f"Warning: it already violates {counted(len(past), 'limit')}, first that of {first}.")
     return lines
 
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pfdf._types import Bools, Floats
+from pfdf._words import listed
 from pfdf.errors import PfdfError, PfdfWarning
 from pfdf.grid.batch import BatchFlow, Flows
 from pfdf.grid.circuit import fixed_reactive_mvar, own_operating_point, sum_by_bus
@@ -120,5 +121,4 @@ def _reactive_outputs(solver: BatchFlow, flows: Flows) -> Floats:
 
 def _some_buses(network: Network, chosen: Bools) -> str:
     numbers = network.buses.number[chosen].tolist()
-    more = f" and {len(numbers) - _MOST_BUSES_NAMED} more" if len(numbers) > _MOST_BUSES_NAMED else ""
-    return f"{'bus' if len(numbers) == 1 else 'buses'} {', '.join(map(str, numbers[:_MOST_BUSES_NAMED]))}{more}"
+    return f"{'bus' if len(numbers) == 1 else 'buses'} {listed(numbers, _MOST_BUSES_NAMED)}"

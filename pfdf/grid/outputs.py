@@ -14,7 +14,6 @@ from pfdf.grid.network import ISOLATED, Network
 Side = Literal["below", "above"]
 
 UNITS = {"vm": "p.u.", "va": "deg", "p": "MW", "q": "Mvar", "s": "MVA", "loading": "%", "pg": "MW", "df": "Hz"}
-SYSTEM_FREQUENCY = "df:system"
 
 # A value this close to its limit is at the limit, not past it: a bus held at 1.05 p.u. does not violate 1.05.
 LIMIT_TOLERANCE = 1e-6

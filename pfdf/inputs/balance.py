@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from pfdf._types import Floats
+from pfdf._words import listed
 from pfdf.grid.network import ISOLATED, Network
 from pfdf.inputs.model import Allocation
 from pfdf.inputs.selection import label, locate
-from pfdf.inputs.tables import Table, listed
+from pfdf.inputs.tables import Table
 
 _REGULATION = ("generator_mw_per_hz", "droop", "nominal_hz", "load_mw_per_hz", "dead_band_hz", "secondary_above_hz")
 _MODE_KEYS = {"slack": (), "participation": ("shares",), "frequency": ("shares", *_REGULATION)}

@@ -6,9 +6,9 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from pfdf._types import Floats, Ints
+from pfdf._words import listed
 from pfdf.errors import PfdfError
 from pfdf.inputs.model import FiniteInput
-from pfdf.inputs.tables import listed
 
 _MOST_STATES_REDUCED = 600
 

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pfdf._types import Complexes, Floats, Ints
+from pfdf._words import listed
 from pfdf.errors import PfdfWarning, raise_problems
 from pfdf.grid.network import Network
 from pfdf.inputs.balance import Balance, allocate, dispatch_factor, read_balance
@@ -14,7 +15,7 @@ from pfdf.inputs.elements import Elements, Term
 from pfdf.inputs.limits import all_limits, read_limits
 from pfdf.inputs.model import Allocation, Model
 from pfdf.inputs.selection import label
-from pfdf.inputs.tables import Table, listed
+from pfdf.inputs.tables import Table
 from pfdf.inputs.weather import TABLES, CascadeSettings, read_weather
 from pfdf.inputs.wind import read_farms
 from pfdf.inputs.wiring import ONE, Form, Wiring
@@ -129,24 +130,25 @@ def _means_mw(model: Model) -> tuple[Floats, Floats, Floats]:
 
 
 def _balanced(model: Model, balance: Balance, given: Network) -> tuple[Model, list[str]]:
-    (demand, injection, generation), notes, factor = _means_mw(model), [], 1.0
+    (demand, injection, generation), notes, ac_notes, factor = _means_mw(model), [], [], 1.0
     if balance.rescale:
         factor = dispatch_factor(balance.table, given, generation.sum(), demand.sum() - injection.sum())
         notes.append(f"Every generator's Pg is multiplied by {factor:.4g}, to meet the mean demand.")
         units = model.network.generators
         over = units.in_service & (factor * units.pg_mw > units.pmax_mw + 1e-6) & (units.pmax_mw > 0)
         if factor > 1 and over.any():
-            notes.append(f"That puts generator {_labels(model, np.flatnonzero(over))} above its Pmax.")
+            ac_notes.append(f"That puts generator {_labels(model, np.flatnonzero(over))} above its Pmax.")
     allocation = model.allocation
     if balance.mode != "slack":
         allocation = allocate(balance, model.network, factor * generation, demand)
     if len(both := np.intersect1d(model.unit_rows, allocation.generator_shares.nonzero()[1])):
-        notes.append(
+        ac_notes.append(
             f"Generator {_labels(model, both)} can fail, and a failed unit keeps its share of the imbalance, so it "
             "still seems to produce. To rule that out, list in [balance] only units that do not fail."
         )
     fixed, moving = factor * model.generation_mw, model.generation_map * factor
-    return replace(model, allocation=allocation, generation_mw=fixed, generation_map=moving), notes
+    model = replace(model, allocation=allocation, generation_mw=fixed, generation_map=moving, ac_notes=tuple(ac_notes))
+    return model, [*notes, *ac_notes]
 
 
 def _labels(model: Model, generators: Ints) -> str:

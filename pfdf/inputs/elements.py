@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pfdf._types import Bools
+from pfdf._words import listed
 from pfdf.grid.network import ISOLATED, Network
 from pfdf.inputs.model import FiniteInput
 from pfdf.inputs.processes import Process
 from pfdf.inputs.records import Record
 from pfdf.inputs.selection import label, select
-from pfdf.inputs.tables import Table, listed, quote
+from pfdf.inputs.tables import Table, quote
 from pfdf.inputs.wiring import ONE, Wiring
 
 

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from pfdf._words import listed
 from pfdf.grid.network import ISOLATED, Network
 from pfdf.grid.outputs import Limit, Side, network_limits, select_outputs
 from pfdf.inputs.model import Allocation
 from pfdf.inputs.selection import label, select
-from pfdf.inputs.tables import Table, listed
+from pfdf.inputs.tables import Table
 
 _KEYS = {"buses": ("vmin_pu", "vmax_pu"), "branches": ("rating_mva", "rating_scale"), "output": ("below", "above")}
 _SIDES: tuple[Side, Side] = ("below", "above")

@@ -5,7 +5,7 @@ followed by some products of two signals from different inputs (a turbine's powe
 Loads, injections and unit outputs are linear in the features.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Protocol
@@ -14,6 +14,7 @@ import numpy as np
 from scipy import sparse
 
 from pfdf._types import Bools, Complexes, Floats, Ints
+from pfdf._words import listed
 from pfdf.grid.network import Network
 from pfdf.grid.outputs import Limit
 from pfdf.grid.points import OperatingPoints
@@ -98,6 +99,11 @@ class CopulaInput:
 Input = FiniteInput | CopulaInput
 
 
+def timeless_names(inputs: Iterable[Input]) -> list[str]:
+    """Return the names of the inputs that have no chronology."""
+    return [one.name for one in inputs if isinstance(one, CopulaInput) or one.flux is None]
+
+
 def value_at_score(marginal: Marginal, scores: Floats) -> Floats:
     """Return the quantiles of a law at standard normal scores, accurately in both tails."""
     from scipy.special import ndtr
@@ -153,6 +159,8 @@ class Model:
         `FiniteInput`, and moves nothing else.
     notes
         What the user should know about the inputs: rows skipped, gaps, approximations.
+    ac_notes
+        Those of the notes that hold for the AC flow alone, where the units' limits do not bind.
     """
 
     name: str
@@ -173,6 +181,7 @@ class Model:
     reactive_limits: bool
     limits: tuple[Limit, ...]
     notes: tuple[str, ...] = ()
+    ac_notes: tuple[str, ...] = ()
 
     @cached_property
     def starts(self) -> Ints:
@@ -198,14 +207,13 @@ class Model:
     @property
     def timeless_inputs(self) -> list[str]:
         """The names of the inputs that have no chronology. Any one of them rules out frequencies."""
-        return [one.name for one in self.inputs if isinstance(one, CopulaInput) or one.flux is None]
+        return timeless_names(self.inputs)
 
     @cached_property
     def why_timeless(self) -> str:
         """Which inputs rule out frequencies, in words. Empty if none does."""
         names = self.timeless_inputs
-        listed = ", ".join(names[:3]) + (f" and {len(names) - 3} more" if len(names) > 3 else "")
-        return f"some inputs have probabilities but no rates or timestamps ({listed})" if names else ""
+        return f"some inputs have probabilities but no rates or timestamps ({listed(names, 3)})" if names else ""
 
     def features(self, signals: Floats) -> Floats:
         """Append the products to signals (signals by states)."""

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pfdf._types import Bools, Floats, Ints
+from pfdf._words import counted
 from pfdf.errors import PfdfError
 from pfdf.inputs.model import FiniteInput
 from pfdf.inputs.tables import LARGEST_NUMBER, as_numbers
@@ -133,7 +134,7 @@ def cyclic_input(name: str, signals: Floats, joint: JointRecord) -> tuple[Finite
     notes = list(joint.notes)
     if gaps := rows - len(targets):
         notes.append(
-            f"The measured series have {gaps:,} gap{'s' * (gaps > 1)} in {rows:,} rows. A gap is not a transition, "
+            f"The measured series have {counted(gaps, 'gap')} in {rows:,} rows. A gap is not a transition, "
             f"so the frequencies that they cause are low by about {100 * gaps / rows:.2g}%."
         )
     return FiniteInput(name, signals, np.full(rows, 1 / rows), flux, cycle_h), notes

@@ -8,6 +8,7 @@ import numpy as np
 from pfdf.errors import PfdfError
 from pfdf.grid.network import Network
 from pfdf.inputs.compiler import TOP_KEYS, compile_study
+from pfdf.inputs.model import Model
 from pfdf.inputs.tables import Table
 
 MOST_NESTING = 12
@@ -118,6 +119,13 @@ class Study:
 
     def __repr__(self) -> str:
         return f"<Study {self.name}: {len(self.network.buses)} buses, {len(self._model.inputs)} inputs>"
+
+
+def model_of(study: Study, caller: str) -> Model:
+    """Return the compiled model of what a public function was given as its study."""
+    if not isinstance(study, Study):
+        raise PfdfError(f"{caller} takes a Study, not a {type(study).__name__}: use pfdf.load_study(...)")
+    return study._model
 
 
 def plain_copy(value: Any, depth: int = 0) -> Any:

@@ -31,12 +31,6 @@ def quote(value: object) -> str:
     return f'"{text}"' if isinstance(value, str) else text
 
 
-def listed(items: Sequence[object], most: int = 8) -> str:
-    """Join the first few items with commas, and count the others."""
-    shown = ", ".join(map(str, items[:most]))
-    return shown if len(items) <= most else f"{shown} and {len(items) - most} more"
-
-
 def is_number(value: object) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 

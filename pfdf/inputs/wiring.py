@@ -12,6 +12,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pfdf._types import Floats
+from pfdf._words import listed
 from pfdf.errors import PfdfError, did_you_mean
 from pfdf.inputs.farms import PowerCurve, mean_share
 from pfdf.inputs.laws import DiscreteLaw
@@ -20,7 +21,7 @@ from pfdf.inputs.nataf import MOST_CORRELATED, check_correlation, score_factor
 from pfdf.inputs.orthogonal import orthogonal_chains
 from pfdf.inputs.processes import Process, States, read_process, read_states
 from pfdf.inputs.records import JointRecord, Record, check_joint_size, cyclic_input, join
-from pfdf.inputs.tables import Table, is_number, listed, quote
+from pfdf.inputs.tables import Table, is_number, quote
 
 Form = list[tuple[int, float]]
 ONE = -1

@@ -71,7 +71,7 @@ def study_files(name_or_path: str | os.PathLike[str]) -> list[Path]:
 
 def builtin_paths() -> dict[str, Path]:
     """Return the study file of each built-in study, by name."""
-    from pfdf import cases
+    from pfdf import cases  # type: ignore[attr-defined]  # The build puts it in the package.
 
     return dict(sorted((path.stem, path) for path in Path(cases.__file__).parent.glob("*.toml")))
 

@@ -5,11 +5,12 @@ from pathlib import PureWindowsPath
 
 import numpy as np
 
+from pfdf._words import counted, listed
 from pfdf.grid.network import Network
 from pfdf.grid.outputs import Limit
 from pfdf.inputs.model import CopulaInput, Input, Model
 from pfdf.report.findings import TextTable
-from pfdf.report.wording import count, figure, span
+from pfdf.report.wording import figure, span
 
 _MOST_INPUT_ROWS = 30
 _NAMES_PER_ROW = 3
@@ -20,9 +21,9 @@ Fact = tuple[str, str]
 def network_fact(network: Network) -> Fact:
     """Say which grid was used, without its folder: the report is handed on. Either slash may part folders."""
     sizes = [
-        count(len(network.buses), "bus", "buses"),
-        count(len(network.branches), "branch", "branches"),
-        count(len(network.generators), "generator"),
+        counted(len(network.buses), "bus", "buses"),
+        counted(len(network.branches), "branch", "branches"),
+        counted(len(network.generators), "generator"),
     ]
     return "Network", f"{PureWindowsPath(network.source).name}: {', '.join(sizes)}."
 
@@ -34,11 +35,11 @@ def limits_fact(limits: Sequence[Limit]) -> Fact:
         levels = [limit.level for limit in limits if limit.output.startswith("vm:") and limit.side == side]
         if levels:
             band = " to ".join(dict.fromkeys(f"{level:g}" for level in (min(levels), max(levels))))
-            parts.append(f"{count(len(levels), f'{word} voltage limit')} of {band} p.u.")
+            parts.append(f"{counted(len(levels), f'{word} voltage limit')} of {band} p.u.")
     if ratings := sum(limit.output.startswith("loading:") for limit in limits):
-        parts.append(f"{count(ratings, 'branch rating')}, judged at the end that carries more")
+        parts.append(f"{counted(ratings, 'branch rating')}, judged at the end that carries more")
     if others := sum(not limit.output.startswith(("vm:", "loading:")) for limit in limits):
-        parts.append(count(others, "other limit"))
+        parts.append(counted(others, "other limit"))
     return "Limits", f"{'; '.join(parts).rstrip('.') or 'None'}."
 
 
@@ -52,8 +53,8 @@ def settings_fact(settings: Mapping[str, float | int | str]) -> list[Fact]:
 
 def model_facts(model: Model) -> list[Fact]:
     """Say how the study's grid is balanced and what can fail."""
-    varying = f"{len(model.unit_rows):,} of {count(len(model.network.generators), 'generator')}"
-    failing = f"{len(model.outage_rows):,} of {count(len(model.network.branches), 'branch', 'branches')}"
+    varying = f"{len(model.unit_rows):,} of {counted(len(model.network.generators), 'generator')}"
+    failing = f"{len(model.outage_rows):,} of {counted(len(model.network.branches), 'branch', 'branches')}"
     reactive = "Generators hold their voltage set-points, with no limit on reactive power."
     return [
         ("Balancing", _balancing(model)),
@@ -63,7 +64,7 @@ def model_facts(model: Model) -> list[Fact]:
 
 
 def _balancing(model: Model) -> str:
-    sharing = count(int(np.any(model.allocation.generator_shares, axis=0).sum()), "generator")
+    sharing = counted(int(np.any(model.allocation.generator_shares, axis=0).sum()), "generator")
     if model.regulated:
         return f"Frequency regulation, by the loads' response and {sharing}."
     if model.allocation.generator_shares.any():
@@ -76,7 +77,7 @@ def inputs_table(inputs: Sequence[Input]) -> TextTable:
     names_by_kind: dict[str, list[str]] = {}
     for one in inputs:
         names_by_kind.setdefault(_kind(one), []).append(one.name)
-    rows = [[_some(names), kind, f"{len(names):,}"] for kind, names in names_by_kind.items()]
+    rows = [[listed(names, _NAMES_PER_ROW, "; "), kind, f"{len(names):,}"] for kind, names in names_by_kind.items()]
     if len(rows) > _MOST_INPUT_ROWS:
         others = sum(len(names) for names in list(names_by_kind.values())[_MOST_INPUT_ROWS:])
         rows[_MOST_INPUT_ROWS:] = [["others", "", f"{others:,}"]]
@@ -89,16 +90,11 @@ def _kind(one: Input) -> str:
         return "a distribution" if variables == 1 else f"{variables:,} correlated distributions"
     states = len(one.probability)
     if one.cycle_h is not None:
-        return f"measured series, {count(states, 'step')} over {span(one.cycle_h, 4)}"
+        return f"measured series, {counted(states, 'step')} over {span(one.cycle_h, 4)}"
     if one.flux is None:
-        return f"{count(states, 'state')}, with no chronology"
+        return f"{counted(states, 'state')}, with no chronology"
     changes = one.flux.sum()
     if states == 2 and one.width == 1 and one.values.min() == 0 and changes > 0:
         down = one.probability[one.values.argmin()]
         return f"out {figure(100 * down, 2)}% of the time, for {span(2 * down / changes)} at a time"
-    return f"Markov chain, {count(states, 'state')}" + (f", changing every {span(1 / changes)}" if changes else "")
-
-
-def _some(names: list[str]) -> str:
-    more = f" and {len(names) - _NAMES_PER_ROW:,} more" if len(names) > _NAMES_PER_ROW else ""
-    return "; ".join(names[:_NAMES_PER_ROW]) + more
+    return f"Markov chain, {counted(states, 'state')}" + (f", changing every {span(1 / changes)}" if changes else "")

@@ -4,9 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from pfdf._words import counted, listed
 from pfdf.grid.outputs import describe
 from pfdf.report.findings import TextTable, records
-from pfdf.report.wording import capitalised, count, figure, how_often, percent, span, with_error
+from pfdf.report.wording import capitalised, figure, how_often, percent, span, with_error
 
 if TYPE_CHECKING:
     from pfdf.cascading.result import CascadeResult
@@ -31,13 +32,13 @@ class CascadeFindings:
     def run(self) -> str:
         """Say what was simulated."""
         result = self.result
-        return f"{count(result.years, 'simulated year')}, {count(result.power_flows, 'DC flow')}"
+        return f"{counted(result.years, 'simulated year')}, {counted(result.power_flows, 'DC flow')}"
 
     def headline(self) -> str:
         """Say how often lines trip and what that costs."""
         result = self.result
         if result.cascades.empty:
-            return f"No branch overheated in {count(result.years, 'year')}."
+            return f"No branch overheated in {counted(result.years, 'year')}."
         rate = how_often(len(result.cascades) / result.years)
         if result.cascade_mwh == 0:
             return f"Overheating starts a cascade {rate}, but none of them sheds load."
@@ -101,13 +102,8 @@ class CascadeFindings:
     def warnings(self) -> list[str]:
         """List what a reader must know before using any figure."""
         result = self.result
-        return [f"Partial result: the run was interrupted after {count(result.years, 'year')}."] * result.partial
+        return [f"Partial result: the run was interrupted after {counted(result.years, 'year')}."] * result.partial
 
 
 def _shortened(order: str) -> str:
-    trips = order.split(", ")
-    return (
-        order
-        if len(trips) <= _LONGEST_ORDER
-        else f"{', '.join(trips[:_LONGEST_ORDER])} and {len(trips) - _LONGEST_ORDER} more"
-    )
+    return listed(order.split(", "), _LONGEST_ORDER)

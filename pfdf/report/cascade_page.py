@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from pfdf._words import counted
 from pfdf.cascading.result import CascadeResult
 from pfdf.report.cascade_findings import CascadeFindings, costliest
 from pfdf.report.grid_map import grid_picture
 from pfdf.report.pictures import Picture, picture
 from pfdf.report.timeline import Timeline, draw_loss_by_hour, draw_loss_by_load
-from pfdf.report.wording import count, figure
+from pfdf.report.wording import figure
 
 _STATEMENTS, _BRANCHES, _CASCADES, _TIMELINES = 3, 15, 10, 2
 
@@ -39,7 +40,7 @@ def cascade_page(result: CascadeResult) -> dict[str, Any]:
         "statements": findings.statements(_STATEMENTS),
         "warnings": findings.warnings(),
         "branches": findings.branches(_BRANCHES),
-        "branches_left": f"{count(left, 'more branch', 'more branches')} overload less." if left > 0 else "",
+        "branches_left": f"{counted(left, 'more branch', 'more branches')} overload less." if left > 0 else "",
         "grid": None if result.cascades.empty else _grid(result),
         "cascades": findings.cascades(_CASCADES),
         "timelines": [_timeline(result, number) for number in costliest(result).cascade.head(_TIMELINES)],
@@ -57,7 +58,7 @@ def _grid(result: CascadeResult) -> Picture:
 
 def _timeline(result: CascadeResult, number: int) -> Picture:
     timeline = Timeline(result, number)
-    words = f"Cascade {number}: {count(timeline.row.trips, 'trip')}, {figure(timeline.row.energy_mwh)} MWh lost"
+    words = f"Cascade {number}: {counted(timeline.row.trips, 'trip')}, {figure(timeline.row.energy_mwh)} MWh lost"
     return picture(timeline.draw, 10.5, timeline.height, words, phone_height=timeline.height)
 
 

@@ -8,11 +8,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from pfdf._types import HOURS_PER_YEAR, Floats
-from pfdf.errors import PfdfError
 from pfdf.grid.outputs import Limit, Side, describe
 from pfdf.report.style import AMBER, BLUE, INK, RED, canvas, decades, tidy
 from pfdf.report.wording import figure as written
-from pfdf.results.curve import Curve, one_side
+from pfdf.results.curve import Curve, one_level
 from pfdf.results.result import Result
 
 _TITLES = {"probability": "Probability", "frequency": "Events a year", "duration": "Mean hours of a stay"}
@@ -163,10 +162,7 @@ def _whole_decades(values: Floats, quantity: str) -> tuple[float, float]:
 
 def _chosen_limit(result: Result, curve: Curve, above: float | None, below: float | None) -> Limit | None:
     if above is not None or below is not None:
-        side, level = one_side(above, below)
-        if level.ndim or not np.isfinite(level):
-            raise PfdfError(f"plot_curve: {side}= takes one finite level")
-        return Limit(curve.name, side, float(level))
+        return Limit(curve.name, *one_level(above, below))
     return max(
         (limit for limit in result._limits if limit.output == curve.name),
         key=lambda limit: (curve.probability(**{limit.side: limit.threshold}), -abs(limit.level - curve.mean)),

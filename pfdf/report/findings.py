@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from pfdf._types import HOURS_PER_YEAR
+from pfdf._words import counted
 from pfdf.report.wording import (
     condition,
-    count,
     extent,
     figure,
     how_often,
@@ -23,7 +23,7 @@ from pfdf.report.wording import (
     span,
     with_error,
 )
-from pfdf.results.result import Result
+from pfdf.results.result import LINEAR_CAVEAT, Result
 from pfdf.results.violations import TRUSTED_ERROR
 
 METHODS = {
@@ -90,9 +90,9 @@ class Findings:
     def run(self) -> str:
         """Say what was solved and how."""
         result, network = self.result, self.result.network
-        sizes = f"{count(len(network.buses), 'bus', 'buses')}, {count(len(network.branches), 'branch', 'branches')}"
+        sizes = f"{counted(len(network.buses), 'bus', 'buses')}, {counted(len(network.branches), 'branch', 'branches')}"
         method = METHODS.get(result.method, result.method)
-        return f"{sizes}; {method}, {count(result.power_flows, 'AC flow')}"
+        return f"{sizes}; {method}, {counted(result.power_flows, 'AC flow')}"
 
     def headline(self) -> str:
         """Say how many limits are violated."""
@@ -106,7 +106,8 @@ class Findings:
             return f"No limit is violated{where} ({limits:,} checked)."
         often = int((self.violated.probability >= (1 / HOURS_PER_YEAR if self.timed else 1e-4)).sum())
         text = (
-            f"{often or violated:,} of {count(limits, 'limit')} {'is' if (often or violated) == 1 else 'are'} violated"
+            f"{often or violated:,} of {counted(limits, 'limit')} "
+            f"{'is' if (often or violated) == 1 else 'are'} violated"
         )
         often_words, seldom_words = _HOW_MUCH[self.timed]
         if not often:
@@ -158,7 +159,7 @@ class Findings:
 
     def rest(self) -> str:
         """Say what is known of the limits that are not violated."""
-        others = count(len(self.clear), "other limit")
+        others = counted(len(self.clear), "other limit")
         if self.simulated:
             return f"{others}: never passed in this run, which does not rule out rarer events."
         if self.floor == 0 or any(map(self.doubted, records(self.clear))):
@@ -176,16 +177,13 @@ class Findings:
 
     def _doubts(self) -> Iterator[str]:
         if self.result.method == "linear":
-            yield (
-                "The linear method does not check itself, and can miss a low-voltage tail altogether."
-                " Confirm with the default method or by simulation."
-            )
+            yield LINEAR_CAVEAT
         cure = "simulate for longer" if self.simulated else "raise the effort, or check by simulation"
         if marked := sum(map(self.doubted, records(self.violated))):
-            rows = f"{count(marked, 'limit')} marked {DOUBT_MARK}"
+            rows = f"{counted(marked, 'limit')} marked {DOUBT_MARK}"
             yield f"{rows} may be off by more than {percent(TRUSTED_ERROR)}: {cure}."
         if errors := [row.probability_error for row in records(self.clear) if self.doubted(row)]:
-            rows = f"{count(len(errors), 'limit')} with no violation found, also marked {DOUBT_MARK},"
+            rows = f"{counted(len(errors), 'limit')} with no violation found, also marked {DOUBT_MARK},"
             yield f"{rows} may yet be violated with a probability of up to {figure(max(errors), 1)}."
 
     def scope(self) -> list[str]:
@@ -205,7 +203,7 @@ class Findings:
         if not any(limit.output.startswith("loading:") for limit in result._limits):
             lines.append("No branch has a rating, so overloads were not checked. [[limit]] in the study sets ratings.")
         if unsolved := len(result._limits) - len(self.table):
-            lines.append(f"Not checked, since their outputs were not asked for: {count(unsolved, 'limit')}.")
+            lines.append(f"Not checked, since their outputs were not asked for: {counted(unsolved, 'limit')}.")
         return lines
 
     def _figures(self, row: Any) -> list[str]:

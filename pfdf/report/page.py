@@ -49,12 +49,13 @@ def report_text(result: Result | CascadeResult, study: "Study | None", verificat
         template, content = "cascades.html", cascade_page(result)
     own_facts = content.pop("facts")
     model_of_study = model_facts(study._model) if study and isinstance(result, Result) else []
+    notes = [note for note in (*result.notes, *result.network.notes) if note not in content["warnings"]]
     content |= {
         "name": result.study_name,
         "description": study.description if study else "",
         "assumptions": [network_fact(result.network), *own_facts, *model_of_study, *settings_fact(result.settings)],
         "inputs": inputs_table(study._model.inputs) if study else None,
-        "notes": [sentence(note) for note in dict.fromkeys([*result.notes, *result.network.notes])],
+        "notes": [sentence(note) for note in dict.fromkeys(notes)],
         "version": __version__,
     }
     return _render(template, content)

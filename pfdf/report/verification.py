@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from pfdf._types import HOURS_PER_YEAR
+from pfdf._words import counted
 from pfdf.errors import PfdfWarning
 from pfdf.grid.outputs import Limit
 from pfdf.report.findings import METHODS, TextTable, records
-from pfdf.report.wording import count, figure, level, percent, with_error
+from pfdf.report.wording import figure, level, percent, with_error
 from pfdf.results.compare import compare
 from pfdf.results.result import Result
 
@@ -75,13 +76,13 @@ class Verification:
 
     def _outcome(self) -> str:
         verdicts = self.table.verdict
-        run = count(self.check.power_flows + self._rare_flows, "AC flow") + ", interrupted" * self.check.partial
+        run = counted(self.check.power_flows + self._rare_flows, "AC flow") + ", interrupted" * self.check.partial
         if verdicts.empty:
             return f"Checked by simulation ({run}): it finds no violation of the limits that it watched."
         agree, rare = int((verdicts == AGREES).sum()), int((verdicts == TOO_RARE).sum())
         counts = {"within the noise": agree, "outside the noise": len(verdicts) - agree - rare, TOO_RARE: rare}
         outcome = ", ".join(f"{number} {words}" for words, number in counts.items() if number)
-        return f"{count(len(verdicts), 'limit')} checked by simulation ({run}): {outcome}."
+        return f"{counted(len(verdicts), 'limit')} checked by simulation ({run}): {outcome}."
 
     def legend(self) -> str:
         """Say what the simulated figures are."""

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from pfdf._words import counted
 from pfdf.errors import PfdfError
 from pfdf.grid.outputs import Limit
 from pfdf.report.assumptions import limits_fact
@@ -14,7 +15,7 @@ from pfdf.report.findings import DOUBT_MARK, Findings, first_varying, leading, r
 from pfdf.report.grid_map import grid_picture, risk_colour, violation_probabilities
 from pfdf.report.pictures import Picture, picture
 from pfdf.report.verification import Verification
-from pfdf.report.wording import capitalised, condition, count, extent, figure, level, percent, sentence, span
+from pfdf.report.wording import capitalised, condition, extent, figure, level, percent, sentence, span
 from pfdf.results.result import Result
 from pfdf.results.violations import TRUSTED_ERROR
 
@@ -75,7 +76,7 @@ def _tables(findings: Findings) -> list[dict[str, Any]]:
     if len(violated):
         parts.append(("", findings.limits(violated.head(_OPEN_ROWS)), False))
     if len(more := violated.iloc[_OPEN_ROWS : _OPEN_ROWS + _FOLDED_ROWS]):
-        caption = f"The next {count(len(more), 'limit')}"
+        caption = f"The next {counted(len(more), 'limit')}"
         if left := len(violated) - _OPEN_ROWS - len(more):
             caption += f" (a CSV export also holds the {left:,} that are violated less)"
         parts.append((caption, findings.limits(more), True))
@@ -160,7 +161,7 @@ def _accuracy(findings: Findings) -> Iterator[str]:
         sure = int(violated.trusted.sum())
         others = f" The others are marked {DOUBT_MARK}." if sure < len(violated) else ""
         yield (
-            f"For {sure:,} of {count(len(violated), 'violated limit')}, the estimated error is under"
+            f"For {sure:,} of {counted(len(violated), 'violated limit')}, the estimated error is under"
             f" {percent(TRUSTED_ERROR)} of the probability, or under a second a year.{others}"
         )
     if floor and not findings.simulated:

@@ -45,11 +45,6 @@ def percent(share: float, digits: int = 2) -> str:
     return "-" if math.isnan(share) else f"{figure(100 * share, digits)}%"
 
 
-def count(number: int, noun: str, plural: str = "") -> str:
-    """Write a number of things."""
-    return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
-
-
 def span(hours: float, digits: int = 2) -> str:
     """Write a length of time in the unit that suits it."""
     if hours >= 1:

@@ -160,6 +160,14 @@ def one_side(above: ArrayLike | None, below: ArrayLike | None) -> tuple[Side, An
     return side, levels
 
 
+def one_level(above: float | None, below: float | None) -> tuple[Side, float]:
+    """Return the side and the level of a request for one event."""
+    side, levels = one_side(above, below)
+    if levels.ndim or not np.isfinite(levels):
+        raise PfdfError(f"{side}= takes one finite number here, not {above if below is None else below!r}")
+    return side, float(levels)
+
+
 def mean_duration(probability: ArrayLike, frequency: ArrayLike) -> Any:
     """Return probability over frequency (Zhu et al. 2018, eq. 30), and 0 where the probability is 0."""
     with np.errstate(divide="ignore", invalid="ignore"):

@@ -13,6 +13,11 @@ from pfdf.results.curve import Curve
 if TYPE_CHECKING:
     import pandas as pd
 
+LINEAR_CAVEAT = (
+    "The linear method does not check itself, and can miss a low-voltage tail altogether."
+    " Confirm with the default method or by simulation."
+)
+
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
 class Result(Mapping[str, Curve]):

@@ -71,8 +71,9 @@ def regulation_risk(result: Result) -> pd.DataFrame:
         One row per generator with a band, worst first: ``output``, ``element``, ``lower_mw``, ``upper_mw``,
         ``probability_below``, ``probability_above``, their sum ``probability``, and ``probability_error``.
     """
+    names = _generator_outputs(result)
     given, rows = {(limit.output, limit.side): limit for limit in result._limits}, []
-    for name in _generator_outputs(result):
+    for name in names:
         if (name, "below") not in given and (name, "above") not in given:
             continue
         curve = result[name]

@@ -7,7 +7,6 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from numbers import Integral, Real
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -18,15 +17,13 @@ from pfdf._types import HOURS_PER_YEAR
 from pfdf.errors import PfdfError, PfdfWarning, did_you_mean
 from pfdf.grid.outputs import UNITS, Side, canonical_name, select_outputs
 from pfdf.inputs.evaluate import Evaluator
-from pfdf.results.curve import mean_duration, one_side
+from pfdf.inputs.study import Study, model_of
+from pfdf.results.curve import mean_duration, one_level
 from pfdf.sampling.rare_adaptive import adaptive
 from pfdf.sampling.rare_judge import Judge
 from pfdf.sampling.rare_shifts import RULES, shifted
 from pfdf.sampling.rare_space import Space
 from pfdf.sampling.rare_tally import ENTRIES, EVENT, UNSOLVED, Z_95, Sums
-
-if TYPE_CHECKING:
-    from pfdf.inputs.study import Study
 
 _ESTIMATORS = {"adaptive": adaptive} | {name: partial(shifted, rule) for name, rule in RULES.items()}
 _FEWEST_FLOWS = 500
@@ -124,7 +121,7 @@ class RareEvent:
 
 
 def rare_event(
-    study: "Study",
+    study: Study,
     output: str,
     *,
     above: float | None = None,
@@ -173,10 +170,8 @@ def rare_event(
     >>> 1.96 * rare.standard_error <= 0.1 * rare.probability
     True
     """
-    started, compiled = time.perf_counter(), getattr(study, "_model", None)
-    if compiled is None:
-        raise PfdfError(f"rare_event takes a Study, as pfdf.load_study returns it, not {study!r}")
-    side, level = _one_level(above, below)
+    started, compiled = time.perf_counter(), model_of(study, "rare_event")
+    side, level = one_level(above, below)
     _check_options(method, model, relative_error, max_flows)
     network, generator = compiled.network, stream(root_seed(rng))
     outputs = select_outputs(network, [canonical_name(network, output)], regulation=compiled.regulated)
@@ -212,13 +207,6 @@ def rare_event(
         _duration_error=_ratio_error(sums) if probability > 0 and frequency > 0 else 0.0,
         _why_timeless=compiled.why_timeless,
     )
-
-
-def _one_level(above: float | None, below: float | None) -> tuple[Side, float]:
-    side, levels = one_side(above, below)
-    if levels.ndim or not np.isfinite(levels):
-        raise PfdfError(f"{side}= takes one finite number here, not {above if below is None else below!r}")
-    return side, float(levels)
 
 
 def _check_options(method: str, model: str, relative_error: float, max_flows: int) -> None:

@@ -4,7 +4,7 @@ import time
 from collections.abc import Iterable
 from contextlib import closing
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from pfdf._types import HOURS_PER_YEAR
 from pfdf.errors import PfdfError
 from pfdf.grid.outputs import select_outputs
 from pfdf.inputs.evaluate import Evaluator
+from pfdf.inputs.study import Study, model_of
 from pfdf.results.result import Result
 from pfdf.sampling.batches import Simulation, run_batch
 from pfdf.sampling.cells import Cells
@@ -24,12 +25,9 @@ from pfdf.sampling.estimates import Estimates, make_curves
 from pfdf.sampling.plan import Plan, check_memory, make_plan
 from pfdf.sampling.tally import Tally
 
-if TYPE_CHECKING:
-    from pfdf.inputs.study import Study
-
 
 def simulate(
-    study: "Study",
+    study: Study,
     method: str | None = None,
     *,
     years: float | None = None,
@@ -81,9 +79,7 @@ def simulate(
     >>> 0 <= check["vm:3"].probability(below=0.97) <= 1
     True
     """
-    started, model = time.perf_counter(), getattr(study, "_model", None)
-    if model is None:
-        raise PfdfError(f"simulate takes a Study, as pfdf.load_study returns it, not {study!r}")
+    started, model = time.perf_counter(), model_of(study, "simulate")
     plan = make_plan(model, method, years, samples)
     chosen = select_outputs(model.network, outputs, regulation=model.regulated)
     check_memory(model, len(chosen), min(thread_count(threads), plan.batches))

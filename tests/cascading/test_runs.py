@@ -49,6 +49,11 @@ def test_mrts_is_the_papers_system(mrts):
         assert result.edns_by_hour["load_mw"].max() == pytest.approx(peak_mw)
 
 
+def test_notes_on_the_ac_flow_alone_are_left_out(mrts, whole):
+    (left_out,) = set(mrts.notes) - set(whole.notes)
+    assert "keeps its share of the imbalance" in left_out
+
+
 def test_the_tables_agree_with_each_other(whole):
     assert whole.cascade_mwh > 0
     by_load = whole.edns_by_load
@@ -59,7 +64,6 @@ def test_the_tables_agree_with_each_other(whole):
     assert whole.eens_standard_error_mwh == pytest.approx(whole.annual["ens_mwh"].sem())
     assert whole.cascade_mwh == pytest.approx(whole.cascades["energy_mwh"].sum() / 4)
     assert whole.cascades["trips"].sum() == pytest.approx(4 * whole.branches["trips_per_year"].sum())
-    assert not any("while it is down" in note for note in whole.notes)
     assert f"{len(whole.cascades):,}" in str(whole)
 
 

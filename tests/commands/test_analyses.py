@@ -14,6 +14,7 @@ from made_results import made_result
 
 import pfdf
 from pfdf.commands.arguments import build_parser
+from pfdf.results.result import LINEAR_CAVEAT
 
 pfdf_command = command_line.pfdf_command
 
@@ -34,6 +35,11 @@ def test_run_prints_and_writes_what_solve_returns(pfdf_command):
     assert len(pd.read_csv("r.csv")) == 29
     assert pfdf_command("show r.pfdf").out == run.out
     assert pfdf_command("show r.pfdf --all").out.count("vm:") == 28
+
+
+def test_a_note_that_is_also_a_warning_is_given_once(pfdf_command):
+    pfdf.save_result(made_result(method="linear", notes=(LINEAR_CAVEAT,)), "r.pfdf")
+    assert pfdf_command("show r.pfdf").out.count(LINEAR_CAVEAT) == 1
 
 
 def test_run_says_when_nothing_is_violated(pfdf_command):

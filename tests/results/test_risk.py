@@ -55,6 +55,8 @@ def test_ramp_risk_is_exact_for_atoms():
 
 
 def test_bad_requests_are_refused(forecasts):
+    with pytest.raises(pfdf.PfdfError, match="a result of solve or simulate is needed"):
+        regulation_risk("ieee14")
     with pytest.raises(pfdf.PfdfError, match='balance mode "frequency"'):
         regulation_risk(pfdf.simulate(load_study(normal()), "mc", samples=10))
     for options, cause in [

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from pfdf._words import listed
 from pfdf.errors import raise_problems
 from pfdf.grid.network import ISOLATED, PQ, PV, Branches, Buses, Generators, Network
-from pfdf.io.formats.checks import checked, some
+from pfdf.io.formats.checks import checked
 from pfdf.io.formats.records import Record
 
 
@@ -139,7 +140,7 @@ class Builder:
     def network(self) -> Network:
         self.check()
         generators, branches = self._generators(), self._branches()
-        remarks = [f"{note}: {some(elements)}." for note, elements in self._remarks.items()]
+        remarks = [f"{note}: {listed(elements)}." for note, elements in self._remarks.items()]
         return checked(
             Network(
                 source=self.source,

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from pfdf._types import Bools, Floats, Ints
+from pfdf._words import listed
 from pfdf.errors import raise_problems
 from pfdf.grid.network import ISOLATED, PV, REFERENCE, Network
 
 LARGEST_BUS_NUMBER = 2**53 - 1
 _LARGEST_VALUE = 1e15
-_MOST_NAMED = 8
 
 
 def checked(network: Network, problems: Sequence[str] = ()) -> Network:
@@ -19,12 +19,6 @@ def checked(network: Network, problems: Sequence[str] = ()) -> Network:
     faults = [*_bus_faults(network), *_generator_faults(network), *_branch_faults(network)]
     raise_problems(network.source, [*problems, *faults])
     return replace(network, notes=(*network.notes, *_oddities(network)))
-
-
-def some(items: Sequence[object]) -> str:
-    """List the first few items, and count the rest."""
-    more = f" and {len(items) - _MOST_NAMED} more" if len(items) > _MOST_NAMED else ""
-    return ", ".join(map(str, items[:_MOST_NAMED])) + more
 
 
 def is_bus_number(values: Floats) -> Bools:
@@ -102,10 +96,10 @@ def _oddities(network: Network) -> Iterator[str]:
         (disputed, "Buses whose units disagree on the voltage, where the last unit's set point holds"),
     ):
         if found.any():
-            yield f"{note}: {some(buses.number[found].tolist())}."
+            yield f"{note}: {listed(buses.number[found].tolist())}."
     for found, note in (
         ((branches.r_pu == 0) & (branches.x_pu == 0), "Branches with no impedance, taken as bus couplers"),
         (network.from_at == network.to_at, "Branches with both ends at one bus"),
     ):
         if (rows := np.flatnonzero(found & branches.in_service)).size:
-            yield f"{note}: {some([branches.label[k] for k in rows])}."
+            yield f"{note}: {listed([branches.label[k] for k in rows])}."

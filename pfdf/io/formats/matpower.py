@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from pfdf._types import Bools, Floats, Ints
+from pfdf._words import listed
 from pfdf.errors import PfdfError, raise_problems
 from pfdf.grid.network import ISOLATED, PQ, PV, REFERENCE, Branches, Buses, Generators, Network
-from pfdf.io.formats.checks import checked, is_bus_number, some
+from pfdf.io.formats.checks import checked, is_bus_number
 from pfdf.io.formats.matlab.functions import COLUMNS, DC_LINE_COLUMNS
 
 _Table = dict[str, Floats]
@@ -41,20 +42,20 @@ def from_variables(variables: Mapping[str, Any], source: str) -> Network:
     """Find the case among a file's variables: one struct, or the loose tables of MATPOWER's first format."""
     cases = [name for name, value in variables.items() if isinstance(value, dict) and "bus" in value]
     if len(cases) > 1 and "mpc" not in cases:
-        raise PfdfError(f"{source}: there are several cases ({some(cases)}); keep one, or name it mpc")
+        raise PfdfError(f"{source}: there are several cases ({listed(cases)}); keep one, or name it mpc")
     if not cases:
         structs = (value for value in variables.values() if isinstance(value, dict) and "bus" not in variables)
         return from_case(next(structs, variables), source)
     name = "mpc" if "mpc" in cases else cases[0]
     others = [other for other in cases if other != name]
-    return from_case(variables[name], source, [f"Other cases, left unused: {some(others)}."] if others else [])
+    return from_case(variables[name], source, [f"Other cases, left unused: {listed(others)}."] if others else [])
 
 
 def from_case(case: Mapping[str, Any], source: str, notes: list[str] | None = None) -> Network:
     """Convert a case. Its DC lines follow the generators, as one fixed unit at each end."""
     if missing := [field for field in _REQUIRED if field not in case]:
-        found = f"it holds {some(list(case))}" if case else "it holds nothing"
-        raise PfdfError(f"{source}: not a complete MATPOWER case, since it lacks {some(missing)}; {found}")
+        found = f"it holds {listed(list(case))}" if case else "it holds nothing"
+        raise PfdfError(f"{source}: not a complete MATPOWER case, since it lacks {listed(missing)}; {found}")
     reader = _Reader(case, notes or [])
     bus, gen, branch, dcline = (reader.table(name) for name in _TABLES)
     base_mva = reader.column("baseMVA", 1)[0]
@@ -197,7 +198,7 @@ def _regulate_converters(units: Generators, first: int, buses: Buses) -> Iterato
     units.vg_pu[overruled] = [held[units.bus[k]] for k in overruled]
     buses.kind[(buses.kind == PQ) & np.isin(buses.number, units.bus[live])] = PV
     if overruled:
-        labels = some([units.label[k] for k in overruled])
+        labels = listed([units.label[k] for k in overruled])
         yield f"Converters whose voltage set point gives way to that of the units at their bus: {labels}."
 
 
@@ -211,7 +212,7 @@ def _not_modelled(case: Mapping[str, Any]) -> Iterator[str]:
 def _unused(case: Mapping[str, Any]) -> list[str]:
     known = _USED | _NO_BEARING_ON_FLOWS
     fields = [field for field, value in case.items() if field not in known and _holds_something(value)]
-    return [f"Fields of the case that pfdf does not use: {some(fields)}."] if fields else []
+    return [f"Fields of the case that pfdf does not use: {listed(fields)}."] if fields else []
 
 
 def _holds_something(value: Any) -> bool:

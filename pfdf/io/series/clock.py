@@ -5,12 +5,12 @@ from zoneinfo import ZoneInfo, available_timezones
 import numpy as np
 
 from pfdf._types import Bools, Floats, Ints
+from pfdf._words import counted
 from pfdf.errors import PfdfError, did_you_mean
 from pfdf.io.series.cells import check_size
 from pfdf.io.series.dates import DAY_S, HOUR_S, Stamps, clocks_may_change
 from pfdf.io.series.layout import Layout
 from pfdf.io.series.options import SeriesOptions
-from pfdf.io.series.spelling import counted
 
 _LONGEST_SUMMER_S = 245 * DAY_S
 _LONGEST_ODD_RUN = 8

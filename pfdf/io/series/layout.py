@@ -7,9 +7,10 @@ from dataclasses import dataclass
 from functools import cached_property
 from itertools import islice
 
+from pfdf._words import counted
 from pfdf.errors import PfdfError, did_you_mean
 from pfdf.io.series.cells import HEAD_ROWS, Row, Sheet, check_size
-from pfdf.io.series.spelling import Cell, Kind, counted, kind_of, plain, shown
+from pfdf.io.series.spelling import Cell, Kind, kind_of, plain, shown
 
 _MOST_SUMMARY_ROWS = 8
 _TELLING_COLUMNS = 100

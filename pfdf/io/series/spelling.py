@@ -4,7 +4,6 @@ import re
 import unicodedata
 from enum import Enum, auto
 from functools import lru_cache
-from typing import SupportsInt
 
 # A workbook's numbers stay numbers, so that no decimal mark is ever guessed for them.
 Cell = str | float
@@ -123,7 +122,3 @@ def shown(cell: Cell) -> str:
     text = " ".join(cell.split()) if isinstance(cell, str) else plain(cell)
     text = "".join(letter if letter.isprintable() else "?" for letter in text[:41])
     return f'"{text}"' if len(text) <= 40 else f'"{text[:37]}..."'
-
-
-def counted(count: SupportsInt, noun: str) -> str:
-    return f"{int(count):,} {noun}{'' if count == 1 else 's'}"

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pfdf._types import Bools, Floats
+from pfdf._words import counted
 from pfdf.errors import PfdfError
 from pfdf.io.series.cells import Sheet, read_sheets
 from pfdf.io.series.clock import Timeline
@@ -17,7 +18,7 @@ from pfdf.io.series.dates import HOUR_S, StampReader, Stamps, role_of, time_colu
 from pfdf.io.series.layout import Layout, check_split, find_layout
 from pfdf.io.series.numbers import NumberReader
 from pfdf.io.series.options import SeriesOptions
-from pfdf.io.series.spelling import Kind, counted, plain
+from pfdf.io.series.spelling import Kind, plain
 
 _MOST_COLUMNS_NOTED = 5
 

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import dropwhile
 
+from pfdf._words import listed
 from pfdf.errors import PfdfError, raise_problems
-from pfdf.io.formats.checks import some
 
 MOST_LINES = 1_000_000
 
@@ -71,7 +71,7 @@ class RawFile:
 
     def unused(self) -> list[str]:
         names = [name.lower() for name, lines in self.sections.items() if lines and name not in _READ]
-        return [f"Sections that pfdf does not use: {some(names)}."] if names else []
+        return [f"Sections that pfdf does not use: {listed(names)}."] if names else []
 
     def line_of(self, field: str) -> int | None:
         """Return the first line that holds this field."""

@@ -1,0 +1,232 @@
+"""The public interface, which may grow but not change, and the direction of imports."""
+
+import ast
+import dataclasses
+import inspect
+import re
+import subprocess
+import sys
+from argparse import _SubParsersAction
+from importlib.metadata import version
+from pathlib import Path
+
+import pytest
+
+import pfdf
+from pfdf.commands.arguments import build_parser
+
+SOURCE, ROOT = Path(pfdf.__file__).parent, Path(__file__).parents[1]
+LAYERS = ["_core", "grid", "inputs", "results", "analytic", "sampling", "cascading", "io", "report", "commands", "cli"]
+
+LEVEL = "*, above=None, below=None"
+WORKERS = "threads=None, executor=None, progress=None"
+FUNCTIONS = {
+    "read_network": "source",
+    "load_study": "name_or_path",
+    "power_flow": "network, *, reactive_limits=False, tolerance_pu=1e-10",
+    "solve": f"study, method='multilinear', *, outputs=None, effort=1.0, {WORKERS}",
+    "simulate": f"study, method=None, *, years=None, samples=None, rng=None, outputs=None, {WORKERS}, checkpoint=None",
+    "rare_event": f"study, output, {LEVEL}, method='adaptive', model='ac', relative_error=0.1, max_flows=50000, "
+    "rng=None, progress=None",
+    "cascade": "study, *, years=100, rng=None, uncertainties=None, outages=None, load_level=None, trace=None, "
+    f"trace_year=None, {WORKERS}, checkpoint=None",
+    "adequacy": "study",
+    "drivers": f"study, output, {LEVEL}",
+    "compare": "result, check",
+    "regulation_risk": "result",
+    "ramp_risk": "before, after, *, minutes, limit_mw_per_min, correlation=0.0",
+    "save_result": "result, path",
+    "load_result": "path",
+    "export_result": "result, path",
+    "write_report": "result, path, *, study=None, check=None",
+    "plot_curve": f"result, output, {LEVEL}, check=None, figure=None",
+    "plot_grid": "result, *, positions=None, figure=None",
+    "plot_drivers": "drivers, *, top=8, figure=None",
+    "plot_cascade": "result, cascade=None, *, figure=None",
+}
+CONSTRUCTORS = {"Study": "network, **keys", "PFDF": "values, probabilities, flux_per_h=None"}
+
+QUERIES = dict.fromkeys(["probability", "frequency", "duration"], LEVEL) | {"quantile": "q"}
+METHODS = {
+    "Study": {"replace": "**keys"},
+    "Result": {"violations": "", "risk": ""},
+    "Curve": QUERIES | {"probability_error": LEVEL, "frequency_error": LEVEL},
+    "PFDF": QUERIES
+    | {
+        "from_chain": "values, rates_per_h",
+        "from_series": "values, *, step_h=1.0, states=None",
+        "from_injection": "study, bus",
+    },
+}
+ATTRIBUTES = {
+    "PfdfError": "",
+    "PfdfWarning": "",
+    "Network": """source base_mva buses generators branches bus_aliases notes bus_position generator_position
+        branch_position generator_at from_at to_at""",
+    "PowerFlow": """vm_pu va_deg energised p_from_mw q_from_mvar p_to_mw q_to_mvar pg_mw qg_mvar load_lost_mw
+        losses_mw""",
+    "Study": "name description network notes",
+    "Curve": "name unit mean mean_error std floor omitted_probability",
+    "Result": """study_name method network seconds power_flows unsolved_probability unsolved_frequency
+        omitted_probability load_lost_mw partial settings notes""",
+    "Comparison": "study_name summary outputs limits methods seconds power_flows notes",
+    "PFDF": "values probabilities incremental_frequency decremental_frequency level_error mean std",
+    "Adequacy": "study_name lole_h eens_mwh lolf duration_h lolp period_h notes",
+    "RareEvent": """study_name output side level method probability standard_error has_frequency frequency
+        frequency_error duration duration_error unsolved_probability unsolved_flows power_flows effective_samples
+        seconds partial notes""",
+    "CascadeResult": """study_name network years partial seconds power_flows eens_mwh eens_standard_error_mwh
+        cascade_mwh cascade_standard_error_mwh shortage_mwh shortage_standard_error_mwh outage_mwh
+        outage_standard_error_mwh annual edns_by_hour edns_by_load branches cascades events trace trace_branch
+        trace_year settings notes""",
+}
+NETWORK_COLUMNS = {
+    "buses": "number name kind pd_mw qd_mvar gs_mw bs_mvar vm_pu va_deg base_kv vmin_pu vmax_pu",
+    "generators": "label name bus in_service pg_mw qg_mvar pmin_mw pmax_mw qmin_mvar qmax_mvar vg_pu",
+    "branches": "label name from_bus to_bus in_service r_pu x_pu g_pu b_pu tap shift_deg rating_mva",
+}
+TABLE_COLUMNS = {
+    "violations": """output element side limit unit probability hours_per_year events_per_year duration_h
+        probability_error trusted below_floor mean margin_sd""",
+    "risk": "output element kind risk risk_error",
+    "regulation_risk": """output element lower_mw upper_mw probability_below probability_above probability
+        probability_error""",
+    "ramp_risk": """output element limit_mw_per_min mean_mw_per_min probability_up probability_down probability
+        probability_error""",
+    "drivers": "input probability_share frequency_share",
+    "summary": """kind outputs ansse_probability ansse_frequency ansse_duration_below ansse_duration_above
+        tail_error_probability tail_error_frequency tail_noise beyond_noise""",
+    "outputs": """output kind nsse_probability nsse_frequency nsse_duration_below nsse_duration_above
+        tail_error_probability tail_error_frequency tail_noise largest_z beyond_noise""",
+    "limits": """output element side limit unit probability check_probability probability_noise events_per_year
+        check_events_per_year events_noise duration_h check_duration_h beyond_noise""",
+    "annual": "year ens_mwh cascade_mwh shortage_mwh outage_mwh",
+    "edns_by_hour": "hour load_mw edns_mw cascade_mw",
+    "edns_by_load": "load_mw hours_per_year edns_mw cascade_mw",
+    "branches": """branch from_bus to_bus rating_mva trip_temperature_c peak_temperature_c overload_h_per_year
+        trips_per_year unavailability outage_unavailability""",
+    "cascades": "cascade year start_h duration_h trips order islands peak_shed_mw energy_mwh",
+    "events": "cascade year time_h event branch islands shed_mw",
+    "trace": "time_h flow_mw temperature_c ambient_c wind_m_s in_service",
+}
+
+LONG_RUN = "--seed --rng --checkpoint --threads --scheduler --top --all --report --json --csv --save"
+COMMANDS = {
+    "run": f"STUDY --method --effort --outputs --verify --years --samples {LONG_RUN}",
+    "simulate": f"STUDY --method --outputs --years --samples {LONG_RUN}",
+    "rare-event": "STUDY OUTPUT --above --below --method --model --relative-error --max-flows "
+    "--seed --rng --json --csv",
+    "adequacy": "STUDY --json --csv",
+    "cascade": f"STUDY --years --load-level --uncertainties --outages --trace --trace-year {LONG_RUN}",
+    "show": "RESULT --top --all --report --json --csv",
+    "init": "NETWORK SERIES -o --output --load --set --force",
+    "check": "STUDY",
+    "cases": "NAME FOLDER --force",
+}
+
+
+def arguments(function):
+    """Return a signature as text, without its annotations and ``self``."""
+    parameters = inspect.signature(function).parameters.values()
+    bare = [one.replace(annotation=one.empty) for one in parameters if one.name != "self"]
+    return str(inspect.Signature(bare))[1:-1]
+
+
+def members(cls):
+    fields = [field.name for field in dataclasses.fields(cls)] if dataclasses.is_dataclass(cls) else []
+    return {name for name in [*fields, *vars(cls)] if not name.startswith("_")}
+
+
+def imported_parts(path):
+    """Yield the folder or module of pfdf that each import of a file names, wherever in the file it stands."""
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            assert not getattr(node, "level", 0), f"{path} has a relative import"
+            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
+            for package, *inside in (f"{prefix}{alias.name}".split(".") for alias in node.names):
+                if package == "pfdf":
+                    # A name taken from the package itself may be from any layer.
+                    yield inside[0] if inside and inside[0] not in pfdf.__all__ else "report"
+
+
+def test_the_public_names():
+    assert pfdf.__all__ == sorted([*FUNCTIONS, *ATTRIBUTES])
+    assert all(getattr(pfdf, name).__doc__ for name in pfdf.__all__)
+    assert pfdf.__version__ == version("pfdf")
+    with pytest.raises(AttributeError, match="solver"):
+        pfdf.solver  # noqa: B018
+
+
+def test_type_checkers_see_the_same_names():
+    tree = ast.parse((SOURCE / "__init__.py").read_text(encoding="utf-8"))
+    imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom) and node.module.startswith("pfdf.")]
+    seen = {alias.asname: node.module for node in imports for alias in node.names}
+    assert seen == {name: getattr(pfdf, name).__module__ for name in pfdf.__all__}
+
+
+def test_the_manual_lists_every_name():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    assert set(pfdf.__all__) - set(re.findall(r"`(\w+)[`(]", page)) == set()
+
+
+@pytest.mark.parametrize("name", [*FUNCTIONS, *CONSTRUCTORS])
+def test_signatures(name):
+    assert arguments(getattr(pfdf, name)) == (FUNCTIONS | CONSTRUCTORS)[name]
+
+
+@pytest.mark.parametrize("name", ATTRIBUTES)
+def test_members(name):
+    cls, methods = getattr(pfdf, name), METHODS.get(name, {})
+    assert members(cls) == {*ATTRIBUTES[name].split(), *methods}
+    assert {method: arguments(getattr(cls, method)) for method in methods} == methods
+
+
+def test_the_columns_of_a_network():
+    network = pfdf.load_study("ieee14").network
+    for table, columns in NETWORK_COLUMNS.items():
+        assert members(type(getattr(network, table))) == set(columns.split())
+
+
+def test_the_columns_of_tables():
+    study = pfdf.load_study("ieee14")
+    result = pfdf.simulate(study, samples=100, rng=1)
+    comparison, cascades = pfdf.compare(result, result), pfdf.cascade(pfdf.load_study("mrts"), years=1, rng=1)
+    tables = {
+        "violations": result.violations(),
+        "risk": result.risk(),
+        "regulation_risk": pfdf.regulation_risk(result),
+        "ramp_risk": pfdf.ramp_risk(result, result, minutes=15, limit_mw_per_min=1.0),
+        "drivers": pfdf.drivers(study, "vm:14", below=1.03),
+    }
+    tables |= {name: getattr(comparison, name) for name in ("summary", "outputs", "limits")}
+    tables |= {name: table for name, table in vars(cascades).items() if hasattr(table, "columns")}
+    found = {name: [*filter(None, table.index.names), *table.columns] for name, table in tables.items()}
+    assert found == {name: columns.split() for name, columns in TABLE_COLUMNS.items()}
+
+
+def test_commands_and_their_options():
+    (commands,) = (action for action in build_parser()._actions if isinstance(action, _SubParsersAction))
+    assert list(commands.choices) == list(COMMANDS)
+    for name, command in commands.choices.items():
+        words = [word for action in command._actions for word in action.option_strings or [action.metavar]]
+        assert sorted(words) == sorted(["-h", "--help", *COMMANDS[name].split()]), name
+        assert [word for word in words if word[0] != "-"] == re.findall("[A-Z]+", COMMANDS[name])
+
+
+def test_imports_point_one_way():
+    rank, wrong, checked = {layer: k for k, layer in enumerate(LAYERS)}, [], set()
+    for path in SOURCE.rglob("*.py"):
+        own = path.relative_to(SOURCE).parts[0].removesuffix(".py")
+        if own not in ("__init__", "__main__"):
+            checked.add(own)
+            assert own in rank or own == "cases" or path.parent == SOURCE, f"{own} has no place among the layers"
+            for part in imported_parts(path):
+                if rank.get(part, -1) > rank.get(own, -1) or {own, part} == {"analytic", "sampling"}:
+                    wrong.append(f"{path.relative_to(SOURCE)} imports {part}")
+    assert wrong == []
+    assert checked >= set(LAYERS)
+
+
+def test_importing_the_package_loads_no_library(tmp_path):
+    code = "import sys, pfdf; sys.exit(sorted({'numpy', 'scipy', 'pandas', 'matplotlib'} & set(sys.modules)) or 0)"
+    assert subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=False).returncode == 0
