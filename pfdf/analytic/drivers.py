@@ -18,7 +18,7 @@ from pfdf.analytic.regulation import with_surplus_input
 from pfdf.errors import PfdfError
 from pfdf.grid.outputs import select_outputs
 from pfdf.inputs.study import Study, model_of
-from pfdf.results.curve import one_side
+from pfdf.results.curve import one_level
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,15 +40,15 @@ def drivers(study: Study, output: str, *, above: float | None = None, below: flo
     """
     import pandas as pd
 
-    side, level = one_side(above, below)
-    if level.ndim or not isinstance(output, str) or ":" not in output:
-        raise PfdfError('drivers takes one output, such as "vm:3", and one level')
+    side, level = one_level(above, below)
+    if not isinstance(output, str) or ":" not in output:
+        raise PfdfError(f'drivers takes one output, such as "vm:3", not {output!r}')
     original = model_of(study, "drivers")
     model = with_surplus_input(finite_model(original))[1] if original.regulated else finite_model(original)
     chosen = select_outputs(model.network, [output], regulation=model.regulated)
     plan, parts = make_plan(model, chosen, choose_budget(model, curved=True, effort=1.0)), list[Part]()
     levels = solve_block(plan, np.zeros(1, dtype=np.intp), parts).levels[0]
-    shares = _shares(plan, parts, levels, float(level), 1 if side == "above" else -1)
+    shares = _shares(plan, parts, levels, level, 1 if side == "above" else -1)
     table = pd.DataFrame(
         [(name, *share) for name, share in shares.items()], columns=["input", "probability_share", "frequency_share"]
     ).astype({"probability_share": float, "frequency_share": float})

@@ -26,7 +26,7 @@ _OUTAGE_PROBES = 4
 _SAMPLED_OUTPUTS = 400
 _STATES_IN_OUTAGE = 3000
 # The topologies with outages share about this many times the regions of the likeliest one.
-_OUTAGE_REGIONS = 3
+_OUTAGE_REGIONS = 5
 # On a large grid, an output is bent if a limit is this many standard deviations from its mean, or it has this skew.
 _WITHIN_REACH, _VISIBLE_SKEW = 8.0, 0.7
 _VALUES_AT_ONCE = 8_000_000
@@ -202,8 +202,8 @@ def _layers(
     sizes = np.array([prod(labels.max() + 1 for labels in partition.values()) for partition in partitions])
     odds = np.array([outages.odds(topology) for topology in topologies])
     rarity = odds / odds.max()
-    shares = np.sqrt(rarity)
-    shares[rarity < 1] *= min(1.0, _OUTAGE_REGIONS / shares.sum())
+    shares = rarity**0.3
+    shares[rarity < 1] *= min(1.0, _OUTAGE_REGIONS / shares[sizes[-1] * shares > 1.5].sum(initial=1e-9))
     finest = (np.searchsorted(sizes, sizes[-1] * shares, "right") - 1).clip(0)
     states = 4 ** np.ceil(np.log(np.maximum(effort * _STATES_IN_OUTAGE * rarity**0.3, 64)) / np.log(4)) * (rarity < 0.2)
     chosen = list(zip(finest.tolist(), states.astype(int).tolist(), strict=True))

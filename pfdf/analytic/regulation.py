@@ -25,7 +25,7 @@ _SURPLUS_STATES = 40_000
 _FAR_FROM_NORMAL = 0.05
 NOTE = (
     "Frequency regulation: the surplus is an input of its own, and the smaller inputs act only through their part "
-    "that is uncorrelated with it. That is exact for normal inputs, and the check flows do not test it."
+    "that is uncorrelated with it. That is exact for normal inputs; no error figure includes it."
 )
 
 
