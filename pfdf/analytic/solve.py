@@ -60,7 +60,7 @@ def solve(
     --------
     >>> import pfdf
     >>> result = pfdf.solve(pfdf.load_study("rts79"), outputs=["vm:3"])
-    >>> 0 < result["vm:3"].probability(below=0.97) < 1
+    >>> 0 < result["vm:3"].probability(above=1.05) < 1
     True
     """
     start, model = time.perf_counter(), model_of(study, "solve")
