@@ -1,6 +1,5 @@
 """The batched AC flow: many states of one network, with outages, islands and reactive limits."""
 
-from dataclasses import dataclass, fields
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -13,8 +12,10 @@ from pfdf.grid.circuit import block_positions, branch_admittances, build_circuit
 from pfdf.grid.islands import bus_kinds, closed_branches, island_labels
 from pfdf.grid.network import ISOLATED, PQ, PV, REFERENCE, Network
 from pfdf.grid.newton import Equations, States, newton
-from pfdf.grid.points import OperatingPoints
+from pfdf.grid.points import Flows, OperatingPoints
 from pfdf.grid.start import solve_from_cold
+
+__all__ = ["TOLERANCE_PU", "BatchFlow", "Flows"]
 
 TOLERANCE_PU = 1e-8
 # States are solved in blocks of about this many bus voltages, so that the working arrays stay in the cache.
@@ -23,41 +24,6 @@ _SMALLEST_BLOCK = 16
 _CACHE_BYTES = 32_000_000
 # Fewer states than this are not worth the set-up of the chord method.
 _FEWEST_FOR_CHORD = 3
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Flows:
-    """Solved states. The last axis of every array runs over the states.
-
-    Attributes
-    ----------
-    vm, va
-        In p.u. and radians, not wrapped. Both are 0 at a de-energised bus, and NaN in a state that is unsolved.
-    kind
-        How each bus was treated in the end: a PV bus at a reactive limit is ``PQ``.
-    closed
-        The branches that are in service and energised.
-    load_lost_mw
-        The load of the de-energised buses, less those that the network itself marks as isolated.
-    """
-
-    vm: Floats
-    va: Floats
-    kind: Ints
-    closed: Bools
-    solved: Bools
-    load_lost_mw: Floats
-
-    @cached_property
-    def voltage(self) -> Complexes:
-        """The complex voltages."""
-        voltage = np.empty(self.vm.shape, dtype=complex)
-        voltage.real, voltage.imag = self.vm * np.cos(self.va), self.vm * np.sin(self.va)
-        return voltage
-
-    def take(self, states: Ints) -> "Flows":
-        """Copy some of the states."""
-        return Flows(**{field.name: getattr(self, field.name)[..., states] for field in fields(self)})
 
 
 class BatchFlow:
