@@ -24,7 +24,8 @@ class BuildKernels(build_ext):
 
     def build_extension(self, extension):
         if self.compiler.compiler_type == "msvc":
-            common, wide = ["/O2"], ["/arch:AVX2"]
+            # Since Visual Studio 2022, multiplications and additions are fused only under /fp:contract.
+            common, wide = ["/O2"], ["/arch:AVX2", "/fp:contract"]
         else:
             common, wide = ["-O3", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv"], ["-mavx2", "-mfma"]
             # Left alone, GCC unrolls the loops over 16 lanes into scalar code. Clang ignores the parameter.
@@ -33,7 +34,7 @@ class BuildKernels(build_ext):
         super().build_extension(extension)
 
 
-sources = [path for path in sorted(Path("pfdf/_core").glob("*.pyx")) if X86_64 or path.stem != "avx2"]
+sources = [path for path in sorted(Path("pfdf/_core").glob("*.pyx")) if X86_64 or not path.stem.endswith("avx2")]
 setup(
     packages=[*find_packages(include=["pfdf*"]), "pfdf.cases"],
     package_dir={"pfdf.cases": "cases"},

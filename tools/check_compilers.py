@@ -74,7 +74,7 @@ def compile_for(target, python, sources, folder):
     shutil.copytree(sysconfig.get_path("include"), folder)
     (folder / "pyconfig.h").write_text(COMMON + configuration, encoding="utf-8")
     for source in sources:
-        wide = ["-mavx2", "-mfma"] if source.stem == "avx2" else []
+        wide = ["-mavx2", "-mfma"] if source.stem.endswith("avx2") else []
         if target.endswith("x86-64") or not wide:
             run(*compiler, *FLAGS, *wide, "-I", folder, source, "-o", folder / f"{source.stem}.o")
 

@@ -1,12 +1,15 @@
 """Choose, at run time, the build of the kernels that suits the processor."""
 
 import os
+from collections.abc import Callable
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
-from typing import Any
+from typing import Any, TypeVar
 
 from pfdf.errors import PfdfError
+
+_Entry = TypeVar("_Entry", bound=Callable[..., object])
 
 
 @cache
@@ -18,10 +21,22 @@ def instruction_sets() -> tuple[str, ...]:
     return ("avx2", "baseline") if wide else ("baseline",)
 
 
+def fastest(entry: _Entry) -> _Entry:
+    """Return a function or class of a kernel's baseline build from the fastest build, with the same type.
+
+    The environment variable PFDF_INSTRUCTIONS can name another build.
+    """
+    module = entry.__module__.removesuffix("baseline") + _chosen()
+    return getattr(import_module(module), entry.__name__)
+
+
 def kernels() -> Any:
-    """Return the fastest build, or the one that the environment variable PFDF_INSTRUCTIONS names."""
+    return import_module(f"pfdf._core.{_chosen()}")
+
+
+def _chosen() -> str:
     available = instruction_sets()
     name = os.environ.get("PFDF_INSTRUCTIONS") or available[0]
     if name not in available:
         raise PfdfError(f'PFDF_INSTRUCTIONS is "{name}", but this machine has only {" and ".join(available)}')
-    return import_module(f"pfdf._core.{name}")
+    return name

@@ -2,24 +2,18 @@
 
 import time
 from collections.abc import Iterable
-from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import Any
 
-from pfdf._parallel import one_blas_thread, ordered_map, thread_count
+from pfdf._parallel import thread_count
 from pfdf._progress import progress_bar
-from pfdf.analytic.account import Account, account_of
-from pfdf.analytic.blocks import choose_blocks, solve_block
-from pfdf.analytic.curves import Curves, Tables
-from pfdf.analytic.effort import MOST_EFFORT, Budget, choose_budget
+from pfdf.analytic.convolve import convolve
+from pfdf.analytic.curves import Curves
+from pfdf.analytic.effort import MOST_EFFORT, choose_budget
 from pfdf.analytic.enumeration import can_enumerate, enumerate_states
-from pfdf.analytic.finite import finite_model
-from pfdf.analytic.plan import make_plan
-from pfdf.analytic.regulation import double_counting, with_surplus_input
 from pfdf.errors import PfdfError, did_you_mean
-from pfdf.grid.outputs import Outputs, select_outputs
-from pfdf.inputs.model import Model
+from pfdf.grid.outputs import select_outputs
 from pfdf.inputs.study import Study, model_of
 from pfdf.results.result import Result
 
@@ -74,9 +68,17 @@ def solve(
     if can_enumerate(model, budget.joint_states):
         curves, account = enumerate_states(model, chosen, model.why_timeless)
     else:
-        run = partial(_convolve, outputs=chosen, budget=budget, threads=threads, executor=executor, progress=progress)
-        tables, account = _regulated(model, run) if model.regulated else run(finite_model(model))
-        curves = Curves(chosen.names, partial(tables.curve, why_timeless=model.why_timeless))
+        with progress_bar(100, "%", progress) as advance:
+            account = convolved = convolve(
+                model,
+                chosen,
+                curved=budget.curved,
+                effort=float(effort),
+                threads=threads,
+                executor=executor,
+                advance=lambda share: advance(round(100 * share)),
+            )
+        curves = Curves(chosen.names, partial(convolved.tables.curve, why_timeless=model.why_timeless))
     return Result(
         study_name=study.name,
         method=method,
@@ -92,28 +94,3 @@ def solve(
         _limits=model.limits,
         _curves=curves,
     )
-
-
-def _convolve(
-    model: Model, *, outputs: Outputs, budget: Budget, threads: int, executor: Any, progress: bool | None
-) -> tuple[Tables, Account]:
-    with progress_bar(len(outputs), " outputs", progress) as advance, one_blas_thread():
-        plan = make_plan(model, outputs, budget)
-        blocks = choose_blocks(plan, threads)
-        tables = Tables.empty(len(outputs), budget.levels)
-        answers = ordered_map(solve_block, plan, blocks, threads=min(threads, len(blocks)), executor=executor)
-        for rows, block in zip(blocks, answers, strict=True):
-            tables.put(rows, block)
-            advance(len(rows))
-    account = account_of(plan)
-    return tables, replace(account, notes=(*model.notes, *account.notes))
-
-
-def _regulated(model: Model, run: partial[tuple[Tables, Account]]) -> tuple[Tables, Account]:
-    regulated, steady = with_surplus_input(finite_model(model))
-    tables, account = run(regulated)
-    if not model.why_timeless:
-        linear = replace(choose_budget(model, curved=False, effort=1.0), topologies=1)
-        together, apart = (run(one, budget=linear)[0] for one in (steady, with_surplus_input(steady)[0]))
-        tables.frequency[:] /= double_counting(together, apart)[:, None]
-    return tables, account
