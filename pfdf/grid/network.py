@@ -1,12 +1,13 @@
 """A power network as tables of named columns, under the user's own numbers."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from pfdf._types import Bools, Floats, Ints
+from pfdf.grid.equipment import Cost, Elements, Profile, RemoteControl, SwitchedShunt, TapChanger, ZipShares
 
 PQ, PV, REFERENCE, ISOLATED = 1, 2, 3, 4
 
@@ -98,6 +99,22 @@ class Network:
     branches: Branches
     bus_aliases: Mapping[int, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    # By the generator's position. A unit with no cost in the file has no entry.
+    _costs: Mapping[int, Cost] = field(default_factory=dict)
+    # Only where the file indexes its loads and units. Read `_elements`.
+    _listed_elements: Elements | None = None
+    # By table and quantity, such as ("load", "p_mw"). They all have the same times.
+    _profiles: Mapping[tuple[str, str], Profile] = field(default_factory=dict)
+    # Whether the file's ratings are currents.
+    _rated_in_current: bool = False
+    # The voltages at which `rating_mva` is the rated current, where they are not the buses' own. Read `_rated_ka`.
+    _rated_kv: Floats | None = None
+    # Each branch's second and third rating in MVA (RATE_B and RATE_C), as two rows. 0 means that none is given.
+    _emergency_mva: Floats | None = None
+    _zip_shares: ZipShares | None = None
+    _tap_changers: tuple[TapChanger, ...] = ()
+    _switched_shunts: tuple[SwitchedShunt, ...] = ()
+    _remote_controls: tuple[RemoteControl, ...] = ()
 
     def __repr__(self) -> str:
         sizes = f"{len(self.buses)} buses, {len(self.branches)} branches, {len(self.generators)} generators"
@@ -134,5 +151,50 @@ class Network:
         """The position of each branch's to bus."""
         return self._positions(self.branches.to_bus)
 
+    @cached_property
+    def _elements(self) -> Elements:
+        """The loads and units. Unless the file indexes them, a load goes by its bus's number, a unit by its row."""
+        return self._listed_elements or _elements_by_number(self)
+
+    @cached_property
+    def _rated_ka(self) -> Floats:
+        """The current that `rating_mva` allows at the from and the to end of each branch, as two rows.
+
+        0 means no limit: the branch has no rating, the end is a transformer's star point, or it has no base voltage.
+        """
+        kv = self.buses.base_kv[np.array([self.from_at, self.to_at])] if self._rated_kv is None else self._rated_kv
+        return np.divide(self.branches.rating_mva, np.sqrt(3) * kv, out=np.zeros(kv.shape), where=kv > 0)
+
+    def _within_reactive_limits(self) -> "Network":
+        """Return the network with each unit of fixed Q brought within its limits, for a flow that enforces them."""
+        elements = self._listed_elements
+        if elements is None:
+            return self
+        units = elements.generator >= 0
+        at, qg_mvar = elements.generator[units], self.generators.qg_mvar.copy()
+        qg_mvar[at] = np.clip(qg_mvar[at], elements.qmin_mvar[units], elements.qmax_mvar[units])
+        if np.array_equal(qg_mvar, self.generators.qg_mvar):
+            return self
+        return replace(self, generators=replace(self.generators, qg_mvar=qg_mvar))
+
     def _positions(self, numbers: Ints) -> Ints:
         return np.array([self.bus_position[number] for number in numbers.tolist()], dtype=np.intp)
+
+
+def _elements_by_number(network: Network) -> Elements:
+    buses, units = network.buses, network.generators
+    size = len(buses) + len(units)
+    return Elements(
+        table=("load",) * len(buses) + ("gen",) * len(units),
+        index=(*buses.number.tolist(), *(int(label) if label.isdecimal() else label for label in units.label)),
+        name=buses.name + units.name,
+        bus=np.concatenate([np.arange(len(buses)), network.generator_at]),
+        generator=np.concatenate([np.full(len(buses), -1), np.arange(len(units))]),
+        p_mw=np.concatenate([buses.pd_mw, units.pg_mw]),
+        q_mvar=np.concatenate([buses.qd_mvar, units.qg_mvar]),
+        scaling=np.ones(size),
+        sign=np.repeat([-1.0, 1.0], [len(buses), len(units)]),
+        in_service=np.concatenate([np.ones(len(buses), dtype=bool), units.in_service]),
+        qmin_mvar=np.full(size, -np.inf),
+        qmax_mvar=np.full(size, np.inf),
+    )

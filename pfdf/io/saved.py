@@ -23,7 +23,7 @@ from pfdf.io.saved_curves import SavedCurves, TooLargeError, check_size, write_c
 from pfdf.results.result import Result
 
 FORMAT = "pfdf-result"
-VERSION = 1
+VERSION = 2  # Version 1 has no costs, elements, profiles or controls in its network, and no complex numbers.
 _INDEX = "result.json"
 
 # The name of each record in the file, and its class. The names are part of the format; the classes may move.
@@ -34,6 +34,13 @@ _RECORDS = {
     "buses": "pfdf.grid.network.Buses",
     "generators": "pfdf.grid.network.Generators",
     "branches": "pfdf.grid.network.Branches",
+    "cost": "pfdf.grid.equipment.Cost",
+    "elements": "pfdf.grid.equipment.Elements",
+    "profile": "pfdf.grid.equipment.Profile",
+    "zip_shares": "pfdf.grid.equipment.ZipShares",
+    "tap_changer": "pfdf.grid.equipment.TapChanger",
+    "switched_shunt": "pfdf.grid.equipment.SwitchedShunt",
+    "remote_control": "pfdf.grid.equipment.RemoteControl",
     "limit": "pfdf.grid.outputs.Limit",
 }
 _RECORD_OF_CLASS = {place: record for record, place in _RECORDS.items()}
@@ -122,6 +129,8 @@ class _Writer:
             value = value.item()
         if isinstance(value, float) and not math.isfinite(value):
             return {"type": "float", "text": repr(value)}
+        if isinstance(value, complex):
+            return {"type": "complex", "text": repr(value)}
         if value is None or isinstance(value, str | int | float):
             return value
         if isinstance(value, tuple | list):
@@ -162,6 +171,8 @@ def _decode(archive: ZipFile, stored: Any) -> Any:
     match stored["type"]:
         case "float":
             return float(stored["text"])
+        case "complex":
+            return complex(stored["text"])
         case "mapping":
             return dict(_decode(archive, stored["items"]))
         case "array":
@@ -175,7 +186,7 @@ def _decode(archive: ZipFile, stored: Any) -> Any:
 
 def _read_array(archive: ZipFile, stored: dict[str, Any]) -> np.ndarray:
     dtype = np.dtype(stored["dtype"])
-    if dtype.kind not in "biuf":
+    if dtype.kind not in "biufc":
         raise ValueError(f"{stored['member']} is not an array of numbers")
     array = np.frombuffer(archive.read(stored["member"]), dtype).reshape(stored["shape"])
     return array.astype(dtype.newbyteorder("="))

@@ -97,8 +97,8 @@ def test_version_1_files_still_open():
 
 
 def test_a_newer_version_is_refused_by_name(saved):
-    with pytest.raises(pfdf.PfdfError, match=r"r\.pfdf: it has format version 2, from pfdf 9\.0.*upgrade"):
-        pfdf.load_result(rewritten(saved, lambda index: index.update(version=2, written_by="pfdf 9.0")))
+    with pytest.raises(pfdf.PfdfError, match=r"r\.pfdf: it has format version 99, from pfdf 9\.0.*upgrade"):
+        pfdf.load_result(rewritten(saved, lambda index: index.update(version=99, written_by="pfdf 9.0")))
 
 
 @pytest.mark.parametrize(

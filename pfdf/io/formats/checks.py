@@ -25,6 +25,13 @@ def is_bus_number(values: Floats) -> Bools:
     return (values >= 0) & (values <= LARGEST_BUS_NUMBER) & (values == np.floor(values))
 
 
+def emergency_ratings(second: Floats, third: Floats) -> Floats | None:
+    """Return the two further ratings of each branch as rows, with 0 for what is no rating, unless there are none."""
+    ratings = np.array([second, third], dtype=float)
+    given = (ratings > 0) & np.isfinite(ratings)
+    return np.where(given, ratings, 0.0) if given.any() else None
+
+
 class _Faults:
     """Words the faults of one table. A negative bus number marks one that the reader has refused already."""
 

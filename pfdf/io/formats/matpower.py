@@ -8,8 +8,9 @@ import numpy as np
 from pfdf._types import Bools, Floats, Ints
 from pfdf._words import listed
 from pfdf.errors import PfdfError, raise_problems
+from pfdf.grid.equipment import Cost
 from pfdf.grid.network import ISOLATED, PQ, PV, REFERENCE, Branches, Buses, Generators, Network
-from pfdf.io.formats.checks import checked, is_bus_number
+from pfdf.io.formats.checks import checked, emergency_ratings, is_bus_number
 from pfdf.io.formats.matlab.functions import COLUMNS, DC_LINE_COLUMNS
 
 _Table = dict[str, Floats]
@@ -27,8 +28,8 @@ _TABLES = {
     "dcline": list(DC_LINE_COLUMNS),
 }
 _REQUIRED = ("baseMVA", "bus", "gen", "branch")
-_USED = {*_TABLES, "baseMVA", "version", "bus_name", "gen_name", "branch_name", "branch_g"}
-_NO_BEARING_ON_FLOWS = {"gencost", "dclinecost", "areas", "gentype", "genfuel"}
+_USED = {*_TABLES, "baseMVA", "version", "bus_name", "gen_name", "branch_name", "branch_g", "gencost"}
+_NO_BEARING_ON_FLOWS = {"dclinecost", "areas", "gentype", "genfuel"}
 _NOT_MODELLED = {
     "three-phase elements": "bus3p buslink gen3p load3p line3p xfmr3p shunt3p",
     "a DC grid": "busdc convdc branchdc dcbus dcconv dcbranch bus_dc branch_dc vsc",
@@ -68,6 +69,8 @@ def from_case(case: Mapping[str, Any], source: str, notes: list[str] | None = No
         buses=buses,
         generators=reader.generators(gen, dcline, buses),
         branches=reader.branches(branch),
+        _costs=reader.costs(len(gen["PG"])),
+        _emergency_mva=emergency_ratings(branch["RATE_B"], branch["RATE_C"]),
         notes=(*reader.notes, *_unused(case)),
     )
     return checked(network, reader.problems)
@@ -170,6 +173,18 @@ class _Reader:
             self.notes += _regulate_converters(units, count, buses)
         return units
 
+    def costs(self, count: int) -> dict[int, Cost]:
+        """Read the costs of active power. A fault in them is only noted, since a flow does without."""
+        aside = _Reader(self.case, [])
+        rows = aside.numbers("gencost") if _holds_something(self.case.get("gencost")) else np.zeros((0, 0))
+        if rows is None or len(rows) not in (0, count, 2 * count):
+            self.notes.append(f"gencost is left unused, since it is not one row for each of the {count} generators.")
+            return {}
+        costs = dict(enumerate(map(_cost, rows[:count])))
+        if faulty := [k + 1 for k, cost in costs.items() if cost is None]:
+            self.notes.append(f"Rows of gencost that describe no cost, and are left unused: {listed(faulty)}.")
+        return {k: cost for k, cost in costs.items() if cost}
+
     def branches(self, branch: _Table) -> Branches:
         count = len(branch["TAP"])
         return Branches(
@@ -186,6 +201,22 @@ class _Reader:
             in_service=self.in_service("branch", branch["BR_STATUS"]),
             name=self.names("branch_name", count),
         )
+
+
+def _cost(row: Floats) -> Cost | None:
+    """Read MODEL, STARTUP, SHUTDOWN, NCOST and the points (model 1) or the coefficients, highest first (model 2)."""
+    if len(row) < 5 or row[0] not in (1, 2) or row[3] not in range(1, len(row)):
+        return None
+    size = int(row[3]) * (2 if row[0] == 1 else 1)
+    values = row[4 : 4 + size]
+    if len(values) < size or not np.isfinite(values).all():
+        return None
+    if row[0] == 2:
+        return Cost(coefficients=tuple(values[::-1].tolist()))
+    points = tuple(dict(values.reshape(-1, 2).tolist()).items())
+    if len(points) == 1:
+        return Cost(coefficients=(points[0][1],))
+    return Cost(points=points) if (np.diff(values[::2]) >= 0).all() else None
 
 
 def _regulate_converters(units: Generators, first: int, buses: Buses) -> Iterator[str]:
