@@ -32,10 +32,10 @@ _HOMES = {
     "PFDF": "analytic.algebra",
     "Adequacy": "analytic.adequacy",
     "adequacy": "analytic.adequacy",
-    "RareEvent": "sampling.rare_event",
+    "RareEvent": "sampling.rare.event",
     "drivers": "analytic.drivers",
     "solve": "analytic.solve",
-    "rare_event": "sampling.rare_event",
+    "rare_event": "sampling.rare.event",
     "simulate": "sampling.simulate",
     "cascade": "cascading.simulate",
     "read_network": "io.networks",
@@ -82,8 +82,8 @@ if TYPE_CHECKING:  # Type checkers and editors see these imports, and no __getat
     from pfdf.results.result import Result as Result
     from pfdf.results.risk import ramp_risk as ramp_risk
     from pfdf.results.risk import regulation_risk as regulation_risk
-    from pfdf.sampling.rare_event import RareEvent as RareEvent
-    from pfdf.sampling.rare_event import rare_event as rare_event
+    from pfdf.sampling.rare.event import RareEvent as RareEvent
+    from pfdf.sampling.rare.event import rare_event as rare_event
     from pfdf.sampling.simulate import simulate as simulate
 else:
 

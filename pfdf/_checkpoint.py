@@ -20,18 +20,38 @@ from pfdf._random import Seed, root_seed
 from pfdf.errors import PfdfError
 
 FORMAT, VERSION = "pfdf checkpoint", 1
+# Counts the corrections to what a run computes. Checkpoints of the first release state none, and are revision 1.
+REVISION = 2
 
 _HEADER = "_header"
 _LEAST_INTERVAL_S = 5.0
 _MOST_TIME_SAVING = 0.05
 # Fields that change when a study is moved or renamed, and move no figure.
 _WORDS_ONLY = {"name", "source", "notes", "ac_notes"}
+# The fields that the digests of revision 1 cover, in their order. A record that is not listed has gained none.
+_FIRST_FIELDS = {
+    "Model": """network inputs products demand_mva injection_mva generation_mw demand_map injection_map generation_map
+        unit_rows unit_signals outage_rows outage_signals allocation reactive_limits limits""",
+    "Network": "base_mva buses generators branches bus_aliases",
+    "Buses": "number kind pd_mw qd_mvar gs_mw bs_mvar vm_pu va_deg base_kv vmin_pu vmax_pu",
+    "Generators": "label bus pg_mw qg_mvar pmin_mw pmax_mw qmin_mvar qmax_mvar vg_pu in_service",
+    "Branches": "label from_bus to_bus r_pu x_pu g_pu b_pu tap shift_deg rating_mva in_service",
+    "FiniteInput": "values probability flux cycle_h",
+    "CopulaInput": "marginals factor channels mean",
+    "Allocation": "bounds_mw generator_shares load_shares hz_per_mw",
+    "Limit": "output side level",
+    "CascadeSettings": """ambient_c wind_m_s design_ambient_c design_wind_m_s calm_wind_m_s conductors turbines
+        uncertainties outages load_std ambient_std turbine_std weibull restore_after_h load_level""",
+    "Conductors": "diameter_mm resistance_ohm_per_km heat_capacity_j_per_m_k rated_current_a reconnect_h trips",
+    "Turbines": "bus_at mw share available curve",
+}
 
 
 class Checkpoint:
     """The file in which one run keeps its state. With no path it keeps nothing.
 
-    A file that belongs to another kind of run, study, settings or seed is refused and left as it is.
+    A file that belongs to another kind of run, study, settings or seed is refused and left as it is. So is one of
+    the first release, if ``outdated`` gives a cause why that release computed something else for this study.
 
     Attributes
     ----------
@@ -42,7 +62,14 @@ class Checkpoint:
     """
 
     def __init__(
-        self, path: FilePath | None, *, kind: str, study: object, settings: Mapping[str, Any], rng: Seed
+        self,
+        path: FilePath | None,
+        *,
+        kind: str,
+        study: object,
+        settings: Mapping[str, Any],
+        rng: Seed,
+        outdated: str = "",
     ) -> None:
         self.seed = root_seed(rng)
         self.state: dict[str, np.ndarray] | None = None
@@ -55,6 +82,7 @@ class Checkpoint:
         self._header = {
             "format": FORMAT,
             "version": VERSION,
+            "revision": REVISION,
             "kind": kind,
             "study": fingerprint(study),
             "settings": json.loads(json.dumps(dict(settings))),
@@ -62,7 +90,7 @@ class Checkpoint:
         if self._path.exists():
             stored, self.state = _read(self._path)
             self.seed = stored["seed"] if rng is None else self.seed
-            self._refuse_another_run(stored)
+            self._refuse_another_run(stored, study, outdated)
         check_writable(self._path)
 
     @property
@@ -81,14 +109,20 @@ class Checkpoint:
         now = time.monotonic()
         self._next_save = now + max(_LEAST_INTERVAL_S, (now - started) / _MOST_TIME_SAVING)
 
-    def _refuse_another_run(self, stored: Mapping[str, Any]) -> None:
+    def _refuse_another_run(self, stored: Mapping[str, Any], study: object, outdated: str) -> None:
+        revision = stored.get("revision", 1)
         theirs = {**stored["settings"], "rng": stored["seed"]}
         ours = {**self._header["settings"], "rng": self.seed}
         changed = [key for key in ours | theirs if theirs.get(key) != ours.get(key)]
         if stored["kind"] != self._header["kind"]:
             cause = f"it was written by {stored['kind']}, not {self._header['kind']}"
-        elif stored["study"] != self._header["study"]:
+        elif revision not in (1, REVISION):
+            cause = "it was written by a later pfdf, whose results may differ"
+        elif revision == 1 and outdated:
+            cause = f"it was written by an earlier pfdf, whose results for this study differ: {outdated}"
+        elif stored["study"] != (fingerprint(study, _FIRST_FIELDS) if revision == 1 else self._header["study"]):
             cause = "it belongs to a different study: the network, the inputs or the limits differ"
+            cause += ", or the earlier pfdf that wrote it read them differently" * (revision == 1)
         elif changed:
             cause = "it was written with other settings: " + ", ".join(
                 f"{key} was {theirs.get(key)} and is now {ours.get(key)}" for key in changed
@@ -117,15 +151,18 @@ def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     return header, state
 
 
-def fingerprint(thing: object) -> str:
-    """Return a digest of the contents of nested dataclasses, arrays, laws and functions."""
+def fingerprint(thing: object, fields: Mapping[str, str] | None = None) -> str:
+    """Return a digest of the contents of nested dataclasses, arrays, laws and functions.
+
+    ``fields`` may give, by the name of a dataclass, the only fields of it that count.
+    """
     digest = hashlib.sha256()
-    for part in _parts(thing):
+    for part in _parts(thing, fields or {}):
         digest.update(len(part).to_bytes(8, "little") + part)
     return digest.hexdigest()
 
 
-def _parts(thing: Any) -> Iterator[bytes]:
+def _parts(thing: Any, fields: Mapping[str, str]) -> Iterator[bytes]:
     if thing is None or isinstance(thing, str | os.PathLike):
         yield str(thing).encode()
     elif isinstance(thing, np.ndarray | np.generic | int | float | complex):
@@ -133,9 +170,11 @@ def _parts(thing: Any) -> Iterator[bytes]:
     elif isinstance(thing, list | tuple):
         yield f"[{len(thing)}".encode()
         for item in thing:
-            yield from _parts(item)
+            yield from _parts(item, fields)
+    elif type(thing).__name__ in fields:
+        yield from _parts([getattr(thing, name, None) for name in fields[type(thing).__name__].split()], fields)
     else:
-        yield from _parts(_contents(thing))
+        yield from _parts(_contents(thing), fields)
 
 
 def _array_parts(array: np.ndarray) -> Iterator[bytes]:

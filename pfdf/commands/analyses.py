@@ -6,21 +6,17 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pfdf
-from pfdf._types import HOURS_PER_YEAR
 from pfdf.commands.console import INTERRUPTED, say
 from pfdf.commands.destinations import Destinations
 from pfdf.commands.printing import print_cascades, print_verification, print_violations
 from pfdf.errors import PfdfError
-from pfdf.inputs.model import FiniteInput, Model
 from pfdf.io.study_file import study_files
-from pfdf.report.findings import Findings, first_varying
+from pfdf.report.findings import Findings
 
 if TYPE_CHECKING:
     from pfdf.inputs.study import Study
     from pfdf.report.verification import Verification
 
-_LIMITS_VERIFIED, _MOST_YEARS_VERIFIED = 10, 10
-_BUS_FLOWS_VERIFIED = 6_000_000  # Buses times AC flows: about the same work on any grid.
 _SAMPLING = ("years", "samples", "seed", "checkpoint")
 
 
@@ -43,30 +39,13 @@ def run(arguments: Namespace) -> int:
         finally:
             # A check that fails or is interrupted must not cost the answer.
             files.write(result, study=study, verification=verification)
-    return _status(verification and verification.check)
+    return _status(verification)
 
 
 def _verify(study: "Study", findings: Findings, arguments: Namespace, workers: dict[str, Any]) -> "Verification":
-    from pfdf.report.verification import Verification
+    from pfdf.report.verification import verify
 
-    outputs = list(dict.fromkeys(first_varying(findings.table, _LIMITS_VERIFIED).output))
-    options = _sampling(arguments)
-    if arguments.years is None and arguments.samples is None:
-        options |= _affordable_check(study._model)
-    verification = Verification(findings.result, pfdf.simulate(study, outputs=outputs, **options, **workers))
-    if not verification.check.partial:
-        verification.sample_rare_limits(study, arguments.seed)
-    return verification
-
-
-def _affordable_check(model: Model) -> dict[str, int]:
-    """Size the simulation to the grid: whole years if one fits in the flows allowed, and else a Latin hypercube."""
-    flows = min(max(_BUS_FLOWS_VERIFIED // len(model.network.buses), 2_000), 250_000)
-    if not model.timeless_inputs:
-        per_hour = sum(one.flux.sum() for one in model.inputs if isinstance(one, FiniteInput) and one.flux is not None)
-        if years := int(flows / max(per_hour * HOURS_PER_YEAR, 1)):
-            return {"years": min(years, _MOST_YEARS_VERIFIED)}
-    return {"samples": min(flows, 50_000)}
+    return verify(study, findings, **_sampling(arguments), **workers)
 
 
 def simulate(arguments: Namespace) -> int:

@@ -6,18 +6,20 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+import pfdf
 from pfdf._types import HOURS_PER_YEAR
 from pfdf._words import counted
 from pfdf.errors import PfdfWarning
 from pfdf.grid.outputs import Limit
-from pfdf.report.findings import METHODS, TextTable, records
+from pfdf.inputs.model import FiniteInput, Model
+from pfdf.report.findings import METHODS, Findings, TextTable, first_varying, records
 from pfdf.report.wording import figure, level, percent, with_error
 from pfdf.results.compare import compare
 from pfdf.results.result import Result
 
 if TYPE_CHECKING:
     from pfdf.inputs.study import Study
-    from pfdf.sampling.rare_event import RareEvent
+    from pfdf.sampling.rare.event import RareEvent
 
 AGREES, TOO_RARE = "agrees", "too rare to tell"
 _LARGEST_USEFUL_NOISE = 0.25
@@ -25,13 +27,36 @@ _MOST_ROWS = 25
 _FLOWS_PER_RARE_LIMIT = 4000
 # Among ten rows of two figures each, noise alone passes three standard errors in about one table out of 20.
 _NOISE_IN_STANDARD_ERRORS = 3
+_LIMITS_VERIFIED, _MOST_YEARS_VERIFIED = 10, 10
+_BUS_FLOWS_VERIFIED = 6_000_000  # Buses times AC flows: about the same work on any grid.
+
+
+def verify(study: "Study", findings: Findings, **options: Any) -> "Verification":
+    """Check the worst limits of a result. ``options`` are those of `simulate`."""
+    outputs = list(dict.fromkeys(first_varying(findings.table, _LIMITS_VERIFIED).output))
+    if not {"years", "samples"} & options.keys():
+        options |= _affordable_check(study._model)
+    verification = Verification(findings.result, pfdf.simulate(study, outputs=outputs, **options))
+    if not verification.partial:
+        verification.sample_rare_limits(study, options.get("rng"))
+    return verification
+
+
+def _affordable_check(model: Model) -> dict[str, int]:
+    """Size the simulation to the grid: whole years if one fits in the flows allowed, and else a Latin hypercube."""
+    flows = min(max(_BUS_FLOWS_VERIFIED // len(model.network.buses), 2_000), 250_000)
+    if not model.timeless_inputs:
+        per_hour = sum(one.flux.sum() for one in model.inputs if isinstance(one, FiniteInput) and one.flux is not None)
+        if years := int(flows / max(per_hour * HOURS_PER_YEAR, 1)):
+            return {"years": min(years, _MOST_YEARS_VERIFIED)}
+    return {"samples": min(flows, 50_000)}
 
 
 class Verification:
     """Both answers for the worst limits that both results hold, and a verdict on each."""
 
     def __init__(self, result: Result, check: Result) -> None:
-        self.check = check
+        self.check, self.partial = check, check.partial
         limits = compare(result, check).limits
         seen = limits[(limits.probability > 0) | (limits.check_probability > 0)]
         table = seen.head(_MOST_ROWS).reset_index(drop=True)
@@ -40,7 +65,7 @@ class Verification:
 
     def sample_rare_limits(self, study: "Study", rng: int | None) -> None:
         """Check by importance sampling the violations of which the simulation saw too little."""
-        from pfdf.sampling.rare_event import rare_event
+        from pfdf.sampling.rare.event import rare_event
 
         for row in records(self.too_rare()):
             event: dict[str, Any] = {row.side: Limit(row.output, row.side, row.limit).threshold}

@@ -11,7 +11,7 @@ from pfdf.inputs.evaluate import Evaluation, Evaluator
 from pfdf.sampling.cells import Cells, choose_cells, pilot_signals
 from pfdf.sampling.designs import Sampler
 from pfdf.sampling.histories import Chronology
-from pfdf.sampling.plan import Plan
+from pfdf.sampling.sizing import RunSize
 from pfdf.sampling.states import StateTable
 from pfdf.sampling.tally import Tally, tally_batch
 
@@ -32,17 +32,19 @@ class Simulation:
         Set when nobody waits for the batches under way, so that their threads stop.
     """
 
-    def __init__(self, evaluator: Evaluator, plan: Plan, seed: int, cells: Cells | None) -> None:
+    def __init__(self, evaluator: Evaluator, run_size: RunSize, seed: int, cells: Cells | None) -> None:
         model, table = evaluator.model, StateTable(evaluator.model)
-        self.evaluator, self.plan, self.seed, self.abandoned = evaluator, plan, seed, False
+        self.evaluator, self.run_size, self.seed, self.abandoned = evaluator, run_size, seed, False
         self._sampler = Sampler(model, table)
-        self._chronology = Chronology(table, plan.amount, plan.batches, seed) if plan.method == "sequential" else None
+        self._chronology = (
+            Chronology(table, run_size.amount, run_size.batches, seed) if run_size.method == "sequential" else None
+        )
         widest = max(len(evaluator.outputs), model.starts[-1], len(model.network.buses))
         self._size = int(np.clip(_VALUES_AT_ONCE // widest, *_STATES_AT_ONCE))
         self.cells, self.pilot_flows = (cells, 0) if cells else self._pilot(table)
 
     def _pilot(self, table: StateTable) -> tuple[Cells, int]:
-        count = int(np.clip(_PILOT_SHARE * self.plan.states, *_PILOT_STATES))
+        count = int(np.clip(_PILOT_SHARE * self.run_size.states, *_PILOT_STATES))
         signals = pilot_signals(self._sampler, table, count, stream(self.seed, _PILOT_STREAM))
         values = np.hstack([self.evaluator.values(part).values for part, _, _ in self._in_parts(signals)])
         return choose_cells(self.evaluator, values, count), signals.shape[1]
@@ -53,8 +55,8 @@ class Simulation:
         if self._chronology is not None:
             parts = self._chronology.history(batch, rng, self._size)
         else:
-            draw = self._sampler.latin if self.plan.method == "lhs" else self._sampler.crude
-            parts = self._in_parts(draw(self.plan.samples_in(batch), rng))
+            draw = self._sampler.latin if self.run_size.method == "lhs" else self._sampler.crude
+            parts = self._in_parts(draw(self.run_size.samples_in(batch), rng))
         for signals, weights, entered in parts:
             if self.abandoned:
                 raise CancelledError

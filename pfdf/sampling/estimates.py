@@ -11,7 +11,7 @@ from pfdf.grid.outputs import UNITS, Outputs
 from pfdf.inputs.model import Model
 from pfdf.results.curve import Curve, Cuts
 from pfdf.sampling.cells import Cells, limit_edges, noise_levels
-from pfdf.sampling.plan import Plan
+from pfdf.sampling.sizing import RunSize
 from pfdf.sampling.tally import Tally
 
 _Z95 = float(ndtri(0.975))
@@ -25,10 +25,10 @@ _SMALL_GAP = 0.25
 class Estimates:
     """The means of a tally's sums, per hour or per sample, and their standard errors."""
 
-    def __init__(self, tally: Tally, plan: Plan) -> None:
-        self.tally, self.method = tally, plan.method
+    def __init__(self, tally: Tally, run_size: RunSize) -> None:
+        self.tally, self.method = tally, run_size.method
         self.weight = float(tally.sums["weight"])
-        self.exact = plan.exact and tally.batches == plan.batches
+        self.exact = run_size.exact and tally.batches == run_size.batches
 
     def mean(self, name: str, at: Any = ()) -> Any:
         return self.tally.sums[name][at] / self.weight

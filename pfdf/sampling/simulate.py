@@ -22,7 +22,7 @@ from pfdf.results.result import Result
 from pfdf.sampling.batches import Simulation, run_batch
 from pfdf.sampling.cells import Cells
 from pfdf.sampling.estimates import Estimates, make_curves
-from pfdf.sampling.plan import Plan, check_memory, make_plan
+from pfdf.sampling.sizing import RunSize, check_memory, size_run
 from pfdf.sampling.tally import Tally
 
 
@@ -80,13 +80,17 @@ def simulate(
     True
     """
     started, model = time.perf_counter(), model_of(study, "simulate")
-    plan = make_plan(model, method, years, samples)
+    run_size = size_run(model, method, years, samples)
     chosen = select_outputs(model.network, outputs, regulation=model.regulated)
-    check_memory(model, len(chosen), min(thread_count(threads), plan.batches))
-    settings = {"method": plan.method, **_size(plan.method, plan.amount), "outputs": fingerprint(chosen.names)[:12]}
+    check_memory(model, len(chosen), min(thread_count(threads), run_size.batches))
+    settings = {
+        "method": run_size.method,
+        **_size(run_size.method, run_size.amount),
+        "outputs": fingerprint(chosen.names)[:12],
+    }
     saved = Checkpoint(checkpoint, kind="simulate", study=model, settings=settings, rng=rng)
     with one_blas_thread():
-        run = _begin(Evaluator(model, chosen), plan, saved, started)
+        run = _begin(Evaluator(model, chosen), run_size, saved, started)
         _advance(run, saved, progress, threads=threads, executor=executor)
     return _result(study.name, run)
 
@@ -106,18 +110,18 @@ class _Run:
         return self.tally.arrays() | {"centre": cells.centre, "bulk": cells.bulk, "edges": cells.edges} | figures
 
 
-def _begin(evaluator: Evaluator, plan: Plan, saved: Checkpoint, started: float) -> _Run:
+def _begin(evaluator: Evaluator, run_size: RunSize, saved: Checkpoint, started: float) -> _Run:
     state = saved.state
     if state is None:
-        simulation = Simulation(evaluator, plan, saved.seed, None)
+        simulation = Simulation(evaluator, run_size, saved.seed, None)
         return _Run(simulation, Tally.empty(), simulation.pilot_flows, started)
-    simulation = Simulation(evaluator, plan, saved.seed, Cells(state["centre"], state["bulk"], state["edges"]))
+    simulation = Simulation(evaluator, run_size, saved.seed, Cells(state["centre"], state["bulk"], state["edges"]))
     return _Run(simulation, Tally.from_arrays(state), int(state["pilot_flows"]), started - float(state["seconds"]))
 
 
 def _advance(run: _Run, saved: Checkpoint, progress: bool | None, **workers: Any) -> None:
     """Add the batches that are left, in order, until the last one or Ctrl-C."""
-    left = range(run.tally.batches, run.simulation.plan.batches)
+    left = range(run.tally.batches, run.simulation.run_size.batches)
     batches = ordered_map(run_batch, run.simulation, left, **workers)
     try:
         with closing(batches), progress_bar(len(left), "batch", progress) as advance:
@@ -141,24 +145,24 @@ def _size(method: str, amount: float) -> dict[str, float | int]:
 
 def _result(name: str, run: _Run) -> Result:
     simulation, tally = run.simulation, run.tally
-    plan, model, outputs = simulation.plan, simulation.evaluator.model, simulation.evaluator.outputs
+    run_size, model, outputs = simulation.run_size, simulation.evaluator.model, simulation.evaluator.outputs
     if not np.isfinite(tally.low[0]).any():
         raise PfdfError(f"{model.name}: none of the {tally.sums['flows']:.0f} simulated states has an AC solution")
-    estimates = Estimates(tally, plan)
+    estimates = Estimates(tally, run_size)
     curves = {curve.name: curve for curve in make_curves(model, outputs, simulation.cells, estimates)}
-    settings = {**_size(plan.method, estimates.weight), "batches": tally.batches, "seed": simulation.seed}
+    settings = {**_size(run_size.method, estimates.weight), "batches": tally.batches, "seed": simulation.seed}
     return Result(
         study_name=name,
-        method=plan.method,
+        method=run_size.method,
         network=model.network,
         seconds=time.perf_counter() - run.started,
         power_flows=run.pilot_flows + int(tally.sums["flows"]),
         unsolved_probability=float(estimates.mean("unsolved")),
-        unsolved_frequency=float(estimates.mean("unsolved_entries")) if plan.method == "sequential" else None,
+        unsolved_frequency=float(estimates.mean("unsolved_entries")) if run_size.method == "sequential" else None,
         load_lost_mw=float(estimates.mean("load_lost")),
-        partial=tally.batches < plan.batches,
+        partial=tally.batches < run_size.batches,
         settings=settings | _scalar_errors(estimates),
-        notes=(*model.notes, *plan.notes, *_doubts(estimates, plan)),
+        notes=(*model.notes, *run_size.notes, *_doubts(estimates, run_size)),
         _limits=model.limits,
         _curves=curves,
     )
@@ -173,10 +177,10 @@ def _scalar_errors(estimates: Estimates) -> dict[str, float]:
     return {name: float(error) for name, error in errors.items() if error > 0}
 
 
-def _doubts(estimates: Estimates, plan: Plan) -> Iterable[str]:
+def _doubts(estimates: Estimates, run_size: RunSize) -> Iterable[str]:
     if estimates.exact:
         yield "The only input is a measured series and every row was solved, so there is no sampling error."
-    if estimates.tally.batches < plan.batches:
-        yield f"The run was interrupted after {estimates.tally.batches} of its {plan.batches} batches."
+    if estimates.tally.batches < run_size.batches:
+        yield f"The run was interrupted after {estimates.tally.batches} of its {run_size.batches} batches."
     if unsolved := estimates.mean("unsolved"):
         yield f"States with probability {unsolved:.3g} have no AC solution. They are in no curve and no violation."

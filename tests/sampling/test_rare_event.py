@@ -7,9 +7,9 @@ from scipy import optimize, stats
 import pfdf
 from pfdf.grid.outputs import select_outputs
 from pfdf.inputs.evaluate import Evaluator
-from pfdf.sampling import rare_judge
-from pfdf.sampling.rare_linear import PiecewiseLinear
-from pfdf.sampling.rare_shifts import conditional_mean_shift, laplace_shift, newton_shift
+from pfdf.sampling.rare import limit_state
+from pfdf.sampling.rare.piecewise_linear import PiecewiseLinear
+from pfdf.sampling.rare.shifts import conditional_mean_shift, laplace_shift, newton_shift
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -29,7 +29,7 @@ def test_the_default_finds_exact_answers(name):
 
 
 def test_wrong_guesses_cost_flows_but_not_truth(monkeypatch):
-    from pfdf.sampling.rare_design import Design
+    from pfdf.sampling.rare.proposal import Design
 
     guess = Design._margins
     monkeypatch.setattr(Design, "_margins", lambda *arguments: guess(*arguments) - 4.0)
@@ -126,14 +126,14 @@ def test_a_poor_sample_gets_a_warning():
 
 
 def test_ctrl_c_returns_what_is_done(monkeypatch):
-    margins = rare_judge.Judge.margins
+    margins = limit_state.LimitState.margins
 
     def interrupted(judge, signals):
         if judge.spent > 600:
             raise KeyboardInterrupt
         return margins(judge, signals)
 
-    monkeypatch.setattr(rare_judge.Judge, "margins", interrupted)
+    monkeypatch.setattr(limit_state.LimitState, "margins", interrupted)
     problem = PROBLEMS["one_way"]()
     rare = problem.estimate(relative_error=0.001, rng=1)
     assert rare.partial

@@ -122,7 +122,7 @@ def test_load_cut_off_by_an_outage_is_reported():
 
 def test_intervals_cover_the_exact_answer(monkeypatch):
     # The full count, over 100 seeds and every method, is benchmarks/simulation_coverage.py.
-    monkeypatch.setattr("pfdf.sampling.plan._SEQUENTIAL_BATCHES", 8)
+    monkeypatch.setattr("pfdf.sampling.sizing._SEQUENTIAL_BATCHES", 8)
     study, (probability, _) = chain_study(), JOINT.event(FLOW >= 99)
     curves = [pfdf.simulate(study, years=0.2, rng=seed, outputs=["p:1"], threads=1)["p:1"] for seed in range(20)]
     scores = [(curve.probability(above=99) - probability) / curve.probability_error(above=99) for curve in curves]

@@ -48,8 +48,8 @@ def test_a_study_with_no_inputs_is_its_base_case():
 
 
 def test_memory_does_not_grow_with_the_years(monkeypatch):
-    monkeypatch.setattr("pfdf.sampling.plan._MOST_STATES", 100)
-    monkeypatch.setattr("pfdf.sampling.plan._SEQUENTIAL_BATCHES", 4)
+    monkeypatch.setattr("pfdf.sampling.sizing._MOST_STATES", 100)
+    monkeypatch.setattr("pfdf.sampling.sizing._SEQUENTIAL_BATCHES", 4)
     study, peaks = chain_study(), []
     pfdf.simulate(study, years=0.01)
     for years in (0.1, 0.8):
@@ -150,6 +150,6 @@ def test_a_study_in_which_nothing_solves_is_refused():
 
 
 def test_a_run_that_would_not_fit_is_refused(monkeypatch):
-    monkeypatch.setattr("pfdf.sampling.plan._physical_memory", lambda: 1e6)
+    monkeypatch.setattr("pfdf.sampling.sizing._physical_memory", lambda: 1e6)
     with pytest.raises(pfdf.PfdfError, match="Pick at most 1 with outputs="):
         pfdf.simulate(chain_study(), threads=1)

@@ -10,7 +10,7 @@ from pfdf.grid.network import ISOLATED
 from pfdf.grid.points import OperatingPoints
 from pfdf.grid.sensitivities import Sensitivities
 from pfdf.inputs.evaluate import Evaluator
-from pfdf.sampling.rare_space import Mixture, Space
+from pfdf.sampling.rare.space import Mixture, Space
 
 # Past this change of any angle, the AC flow takes over (remark 3, with the value of section V-A).
 LARGEST_TURN_RAD = 0.1

@@ -8,12 +8,12 @@ from pfdf._types import Floats
 from pfdf.grid.batch import Flows
 from pfdf.grid.outputs import Side
 from pfdf.inputs.evaluate import Evaluator
-from pfdf.sampling.rare_linear import PiecewiseLinear
+from pfdf.sampling.rare.piecewise_linear import PiecewiseLinear
 
 _VOLTAGES_AT_ONCE = 1_000_000
 
 
-class Judge:
+class LimitState:
     """Gives each state its *margin*: how far its output lies past the level. NaN means that it has no solution.
 
     Attributes
@@ -32,7 +32,7 @@ class Judge:
         self._linear: PiecewiseLinear | None = None
 
     def use_linear_model(self) -> None:
-        """Judge samples by the piecewise-linear model from now on."""
+        """LimitState samples by the piecewise-linear model from now on."""
         self._linear = PiecewiseLinear(self.evaluator)
         self.power_flows += self._linear.power_flows
 

@@ -7,8 +7,8 @@ import numpy as np
 from pfdf._types import Bools, Floats, Ints
 from pfdf.grid.batch import Flows
 from pfdf.inputs.linearize import Derivatives, by_signals
-from pfdf.sampling.rare_judge import Judge
-from pfdf.sampling.rare_space import FORCED, Space
+from pfdf.sampling.rare.limit_state import LimitState
+from pfdf.sampling.rare.space import FORCED, Space
 
 # No tilt goes further from the true law than this many nats, which is a probability of about 1e-15.
 _DEEPEST = 32.0
@@ -75,7 +75,7 @@ class Anchors:
 class Surveyor:
     """Makes anchors, at one AC flow each."""
 
-    def __init__(self, space: Space, judge: Judge) -> None:
+    def __init__(self, space: Space, judge: LimitState) -> None:
         self.space, self.judge, self.derivatives = space, judge, Derivatives(judge.evaluator)
 
     def survey(self, signals: Floats, scores: Floats, off: Bools) -> Anchors:

@@ -12,13 +12,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pfdf._types import Floats, Ints
-from pfdf.sampling.rare_anchors import Anchors, Surveyor
-from pfdf.sampling.rare_design import LARGEST_BATCH, OTHER_OUTAGES, Design, Guesses
-from pfdf.sampling.rare_fit import fitted_design
-from pfdf.sampling.rare_judge import Judge
-from pfdf.sampling.rare_search import find_anchors, leading, refine
-from pfdf.sampling.rare_space import Arrivals, Draws, Space
-from pfdf.sampling.rare_tally import ENTRIES, EVENT, UNSOLVED, Sums
+from pfdf.sampling.rare.cross_entropy import fitted_design
+from pfdf.sampling.rare.design_points import Anchors, Surveyor
+from pfdf.sampling.rare.limit_state import LimitState
+from pfdf.sampling.rare.proposal import LARGEST_BATCH, OTHER_OUTAGES, Design, Guesses
+from pfdf.sampling.rare.search import find_anchors, leading, refine
+from pfdf.sampling.rare.space import Arrivals, Draws, Space
+from pfdf.sampling.rare.sums import ENTRIES, EVENT, UNSOLVED, Sums
 
 _ARRIVALS_A_DRAW = 4
 _BATCHES_A_ROUND = 4
@@ -67,7 +67,9 @@ class _Batch:
     lessons: Draws
 
 
-def adaptive(space: Space, judge: Judge, half_width: float, budget: int, rng: np.random.Generator) -> Iterator[Sums]:
+def adaptive(
+    space: Space, judge: LimitState, half_width: float, budget: int, rng: np.random.Generator
+) -> Iterator[Sums]:
     """Yield the estimate after each batch, until it is precise enough or the budget of flows is spent.
 
     Each round has one design, learnt from the round before, and only the last round's draws are in the answer.
@@ -146,7 +148,7 @@ def _unseen_errors(weight: Floats, chance: Floats) -> float:
 class _Sampler:
     """Draws batches from one design. ``blur`` is the scale of the error of each sort of guess."""
 
-    def __init__(self, design: Design, judge: Judge, blur: Floats, rng: np.random.Generator) -> None:
+    def __init__(self, design: Design, judge: LimitState, blur: Floats, rng: np.random.Generator) -> None:
         self._design, self._judge, self.blur, self._rng = design, judge, blur, rng
 
     def batch(self, judged: int, lessons: int, arrivals: Arrivals | None) -> _Batch:

@@ -10,10 +10,10 @@ import numpy as np
 from scipy.special import softmax
 
 from pfdf._types import Floats
-from pfdf.sampling.rare_anchors import Anchors, Surveyor
-from pfdf.sampling.rare_design import Design
-from pfdf.sampling.rare_search import leading
-from pfdf.sampling.rare_space import Space
+from pfdf.sampling.rare.design_points import Anchors, Surveyor
+from pfdf.sampling.rare.proposal import Design
+from pfdf.sampling.rare.search import leading
+from pfdf.sampling.rare.space import Space
 
 _PASSES = 3
 _BATCHES_A_PASS = 3

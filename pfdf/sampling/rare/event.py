@@ -19,11 +19,11 @@ from pfdf.grid.outputs import UNITS, Side, canonical_name, select_outputs
 from pfdf.inputs.evaluate import Evaluator
 from pfdf.inputs.study import Study, model_of
 from pfdf.results.curve import mean_duration, one_level
-from pfdf.sampling.rare_adaptive import adaptive
-from pfdf.sampling.rare_judge import Judge
-from pfdf.sampling.rare_shifts import RULES, shifted
-from pfdf.sampling.rare_space import Space
-from pfdf.sampling.rare_tally import ENTRIES, EVENT, UNSOLVED, Z_95, Sums
+from pfdf.sampling.rare.adaptive import adaptive
+from pfdf.sampling.rare.limit_state import LimitState
+from pfdf.sampling.rare.shifts import RULES, shifted
+from pfdf.sampling.rare.space import Space
+from pfdf.sampling.rare.sums import ENTRIES, EVENT, UNSOLVED, Z_95, Sums
 
 _ESTIMATORS = {"adaptive": adaptive} | {name: partial(shifted, rule) for name, rule in RULES.items()}
 _FEWEST_FLOWS = 500
@@ -176,7 +176,7 @@ def rare_event(
     network, generator = compiled.network, stream(root_seed(rng))
     outputs = select_outputs(network, [canonical_name(network, output)], regulation=compiled.regulated)
     with one_blas_thread(), progress_bar(max_flows, "flow", progress) as advance:
-        judge = Judge(Evaluator(compiled, outputs), side, level, advance)
+        judge = LimitState(Evaluator(compiled, outputs), side, level, advance)
         if model == "linear":
             judge.use_linear_model()
         sums, interrupted = _last(_ESTIMATORS[method](Space(compiled), judge, relative_error, max_flows, generator))
@@ -236,7 +236,7 @@ def _ratio_error(sums: Sums) -> float:
     return float(np.sqrt(max(slopes @ sums.covariance @ slopes, 0.0)))
 
 
-def _doubts(sums: Sums, judge: Judge, relative_error: float, interrupted: bool) -> Iterator[str]:
+def _doubts(sums: Sums, judge: LimitState, relative_error: float, interrupted: bool) -> Iterator[str]:
     if not sums.hits:
         yield f"no sample was in the event after {judge.power_flows:,} flows: it is impossible, or too rare to be found"
     elif sums.effective_samples < _FEWEST_EFFECTIVE_SAMPLES:

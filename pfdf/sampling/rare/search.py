@@ -5,7 +5,7 @@ import numpy as np
 from pfdf._types import Bools, Floats
 from pfdf.grid.network import PQ
 from pfdf.inputs.linearize import by_signals
-from pfdf.sampling.rare_anchors import Anchors, Ray, Surveyor
+from pfdf.sampling.rare.design_points import Anchors, Ray, Surveyor
 
 _SEED_DEPTHS = (3.0, 10.0)
 _RANDOM_DIRECTIONS = 6

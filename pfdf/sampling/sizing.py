@@ -27,7 +27,7 @@ _MEMORY_IF_UNKNOWN = 16e9
 
 
 @dataclass(frozen=True)
-class Plan:
+class RunSize:
     """A simulation's method and size.
 
     Attributes
@@ -52,7 +52,7 @@ class Plan:
         return whole + (batch < extra)
 
 
-def make_plan(model: Model, method: str | None, years: float | None, samples: int | None) -> Plan:
+def size_run(model: Model, method: str | None, years: float | None, samples: int | None) -> RunSize:
     """Settle the method and its size. Raises `PfdfError` for a request that cannot be met."""
     if method is None:
         timeless = years is None and (samples is not None or model.timeless_inputs)
@@ -70,7 +70,7 @@ def make_plan(model: Model, method: str | None, years: float | None, samples: in
     return _sampled(method, DEFAULT_SAMPLES if samples is None else samples, largest)
 
 
-def _sequential(model: Model, years: float, largest: int) -> Plan:
+def _sequential(model: Model, years: float, largest: int) -> RunSize:
     if isinstance(years, bool) or not isinstance(years, Real) or not 0 < years < math.inf:
         raise PfdfError(f"years must be a positive number, not {years!r}")
     if model.timeless_inputs:
@@ -88,15 +88,15 @@ def _sequential(model: Model, years: float, largest: int) -> Plan:
         hours = passes * cycle_h
     states = hours * sum(float(one.flux.data.sum()) for one in inputs if one.flux is not None)
     batches = max(_SEQUENTIAL_BATCHES, math.ceil(states / largest))
-    return Plan("sequential", hours, batches, states + batches, whole and len(inputs) == 1, tuple(notes))
+    return RunSize("sequential", hours, batches, states + batches, whole and len(inputs) == 1, tuple(notes))
 
 
-def _sampled(method: str, samples: int, largest: int) -> Plan:
+def _sampled(method: str, samples: int, largest: int) -> RunSize:
     if not isinstance(samples, Real) or not 2 <= samples < math.inf or samples != int(samples):
         raise PfdfError(f"samples must be a whole number from 2, not {samples!r}")
     count, (fewest, most) = int(samples), _HYPERCUBES
     batches = min(max(count // _SAMPLES_WORTH_A_BATCH, fewest if method == "lhs" else 1), most, count)
-    return Plan(method, count, max(batches, math.ceil(count / largest)), count)
+    return RunSize(method, count, max(batches, math.ceil(count / largest)), count)
 
 
 def check_memory(model: Model, outputs: int, threads: int) -> None:

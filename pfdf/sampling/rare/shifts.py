@@ -6,9 +6,9 @@ import numpy as np
 from scipy.special import ndtr, ndtri, softmax
 
 from pfdf._types import Floats
-from pfdf.sampling.rare_judge import Judge
-from pfdf.sampling.rare_space import Arrivals, Draws, Space
-from pfdf.sampling.rare_tally import ENTRIES, EVENT, UNSOLVED, Sums
+from pfdf.sampling.rare.limit_state import LimitState
+from pfdf.sampling.rare.space import Arrivals, Draws, Space
+from pfdf.sampling.rare.sums import ENTRIES, EVENT, UNSOLVED, Sums
 
 _PILOT_DRAWS, _PILOT_DRAWS_A_SCORE = 500, 20
 _ELITE_SHARE = 0.1
@@ -56,7 +56,7 @@ RULES: dict[str, Rule] = {"newton": newton_shift, "laplace": laplace_shift, "mea
 
 
 def shifted(
-    rule: Rule, space: Space, judge: Judge, half_width: float, budget: int, rng: np.random.Generator
+    rule: Rule, space: Space, judge: LimitState, half_width: float, budget: int, rng: np.random.Generator
 ) -> Iterator[Sums]:
     """Yield the estimate of eq. 25 after each batch, until it is precise enough or the budget is spent."""
     shift, sums = _pilot(rule, space, judge, budget // 2, rng), Sums()
@@ -95,7 +95,7 @@ def _log_weights(space: Space, scores: Floats, shift: Floats) -> Floats:
     return total
 
 
-def _pilot(rule: Rule, space: Space, judge: Judge, budget: int, rng: np.random.Generator) -> Floats:
+def _pilot(rule: Rule, space: Space, judge: LimitState, budget: int, rng: np.random.Generator) -> Floats:
     """Reach the event in levels, each the top tenth of the last sample, and apply the rule to the final sample."""
     shift = np.zeros(len(space.first) + space.size - space.scores.start)
     count = min(max(_PILOT_DRAWS, _PILOT_DRAWS_A_SCORE * len(shift)), budget // 4)

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pfdf._types import Bools, Floats, Ints
-from pfdf.sampling.rare_anchors import Anchors, Surveyor
-from pfdf.sampling.rare_space import FORCED, Draws, Mixture, Space
+from pfdf.sampling.rare.design_points import Anchors, Surveyor
+from pfdf.sampling.rare.space import FORCED, Draws, Mixture, Space
 
 # The mixture's shares: the anchors' tilts; those tilts at half length; the true law, which bounds every weight; the
 # tilts with further outages made likely; and the outages that had no solution at the mean.

@@ -1,0 +1,1 @@
+"""Importance sampling of one rare event. Start reading at `event.rare_event`."""
