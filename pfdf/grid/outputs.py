@@ -1,7 +1,7 @@
 """The names of a network's outputs, and the limits on them."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 from typing import Literal
 
@@ -13,7 +13,13 @@ from pfdf.grid.network import ISOLATED, Network
 
 Side = Literal["below", "above"]
 
-UNITS = {"vm": "p.u.", "va": "deg", "p": "MW", "q": "Mvar", "s": "MVA", "loading": "%", "pg": "MW", "df": "Hz"}
+UNITS = {
+    **{"vm": "p.u.", "va": "deg", "p": "MW", "q": "Mvar", "s": "MVA", "loading": "%", "i": "kA"},
+    **{"pg": "MW", "df": "Hz", "shed": "MW", "curtailed": "MW"},
+}
+_OF_SYSTEM = {"df": "system frequency", "shed": "load shed", "curtailed": "output curtailed"}
+_OF_EVERY_STUDY = ("vm", "va", "p", "q", "s", "loading")
+_ON_REQUEST = ("i", "pg")
 
 # A value this close to its limit is at the limit, not past it: a bus held at 1.05 p.u. does not violate 1.05.
 LIMIT_TOLERANCE = 1e-6
@@ -33,11 +39,22 @@ class Outputs:
 
 @dataclass(frozen=True)
 class Limit:
-    """A level that an output should not pass."""
+    """A level that an output should not pass.
+
+    Attributes
+    ----------
+    allowed_minutes
+        How long the level may be passed at a stretch.
+    required_share, window_h
+        The share of each window of so many hours for which the limit must hold.
+    """
 
     output: str
     side: Side
     level: float
+    allowed_minutes: float = 0.0
+    required_share: float = 1.0
+    window_h: float = 168.0
 
     @property
     def threshold(self) -> float:
@@ -45,16 +62,19 @@ class Limit:
         return self.level + (LIMIT_TOLERANCE if self.side == "above" else -LIMIT_TOLERANCE)
 
 
-def all_outputs(network: Network, *, regulation: bool = False) -> Outputs:
-    """List every output. With ``regulation``, generator outputs and the frequency deviation are among them."""
+def all_outputs(network: Network, *, regulation: bool = False, extra: Collection[str] = ()) -> Outputs:
+    """List the outputs that every study has, and those of the ``extra`` kinds. ``regulation`` adds pg and df."""
     buses, branches, generators = network.buses, network.branches, network.generators
+    kinds = {*_OF_EVERY_STUDY, *extra, *(("pg", "df") if regulation else ())}
     numbers = buses.number.tolist()
     live = np.flatnonzero(buses.kind != ISOLATED)
     rows = np.arange(len(branches))
     groups = [(kind, numbers, live) for kind in ("vm", "va")] + [(kind, branches.label, rows) for kind in "pqs"]
     groups.append(("loading", branches.label, np.flatnonzero(_rated(network))))
-    if regulation:
-        groups += [("pg", generators.label, np.flatnonzero(generators.in_service)), ("df", ["system"], np.array([0]))]
+    groups.append(("i", branches.label, np.flatnonzero(buses.base_kv[network.from_at] > 0)))
+    groups.append(("pg", generators.label, np.flatnonzero(generators.in_service)))
+    groups += [(kind, ["system"], np.array([0])) for kind in _OF_SYSTEM]
+    groups = [group for group in groups if group[0] in kinds]
     return Outputs(
         tuple(f"{kind}:{labels[k]}" for kind, labels, at in groups for k in at.tolist()),
         np.repeat([kind for kind, _, _ in groups], [len(at) for _, _, at in groups]),
@@ -62,18 +82,23 @@ def all_outputs(network: Network, *, regulation: bool = False) -> Outputs:
     )
 
 
-def select_outputs(network: Network, names: Iterable[str] | None, *, regulation: bool = False) -> Outputs:
-    """Pick outputs by name, or by kind, as ``"vm"`` for every voltage. None picks them all."""
-    every = all_outputs(network, regulation=regulation)
+def select_outputs(
+    network: Network, names: Iterable[str] | None, *, regulation: bool = False, extra: Collection[str] = ()
+) -> Outputs:
+    """Pick outputs by name, or by kind, as ``"vm"`` for every voltage. None picks those of `all_outputs`.
+
+    Currents and the units' outputs can be picked whatever ``extra`` holds.
+    """
     if names is None:
-        return every
+        return all_outputs(network, regulation=regulation, extra=extra)
+    every = all_outputs(network, regulation=regulation, extra=[*extra, *_ON_REQUEST])
     index = {name: k for k, name in enumerate(every.names)}
     picked: set[int] = set()
     for name in [names] if isinstance(names, str) else names:
         if name in UNITS:
             picked.update(np.flatnonzero(every.kinds == name).tolist())
             continue
-        canonical = canonical_name(network, name)
+        canonical = name if name in index else canonical_name(network, name)
         if canonical not in index:
             raise UnknownOutputError(f'output "{name}": {why_absent(canonical)}')
         picked.add(index[canonical])
@@ -85,10 +110,14 @@ def select_outputs(network: Network, names: Iterable[str] | None, *, regulation:
 
 def why_absent(name: str) -> str:
     """Say why an element that exists has no output of this kind."""
-    kind = name.partition(":")[0]
-    if kind in ("pg", "df"):
-        return 'it needs a study with balance mode "frequency", and a generator in service'
-    return "the branch has no rating or is out of service" if kind == "loading" else "the bus is isolated"
+    return {
+        "pg": "the generator is out of service",
+        "df": 'it needs a study with balance mode "frequency"',
+        "shed": 'it needs a study with balance mode "merit_order"',
+        "curtailed": 'it needs a study with balance mode "merit_order"',
+        "loading": "the branch has no rating or is out of service",
+        "i": "the network gives no base voltage in kV for the branch's from bus",
+    }.get(name.partition(":")[0], "the bus is isolated")
 
 
 def canonical_name(network: Network, name: str) -> str:
@@ -98,13 +127,13 @@ def canonical_name(network: Network, name: str) -> str:
         kinds = ", ".join(UNITS)
         raise UnknownOutputError(f'output "{name}": write KIND:ELEMENT, like vm:3, where KIND is one of {kinds}')
     try:
-        if kind == "df":
-            return f"df:{_known(element, ['system'], 'quantity')}"
+        if kind in _OF_SYSTEM:
+            return f"{kind}:{_known(element, ['system'], 'quantity')}"
         if kind == "pg":
             return f"pg:{_labelled(element, network.generators.label, network.generators.name, 'generator')}"
         if kind in ("vm", "va"):
             return f"{kind}:{_bus_number(network, element)}"
-        return f"{kind}:{branch_label(network, element, either_way=kind == 'loading')}"
+        return f"{kind}:{branch_label(network, element, either_way=kind in ('loading', 'i'))}"
     except LookupError as cause:
         raise UnknownOutputError(f'output "{name}" in {network.source}: {cause.args[0]}') from None
 
@@ -133,8 +162,8 @@ def branch_label(network: Network, element: str, *, either_way: bool) -> str:
 def describe(network: Network, name: str) -> str:
     """Return the element behind a canonical name in words, such as ``branch 14 (9-11)``."""
     kind, _, element = name.partition(":")
-    if kind == "df":
-        return "system frequency"
+    if kind in _OF_SYSTEM:
+        return _OF_SYSTEM[kind]
     if kind in ("vm", "va"):
         words, own = f"bus {element}", network.buses.name[network.bus_position[int(element)]]
     elif kind == "pg":

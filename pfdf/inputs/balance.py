@@ -7,7 +7,7 @@ import numpy as np
 from pfdf._types import Floats
 from pfdf._words import listed
 from pfdf.grid.network import ISOLATED, Network
-from pfdf.inputs.model import Allocation
+from pfdf.inputs.dispatch import Allocation
 from pfdf.inputs.selection import label, locate
 from pfdf.inputs.tables import Table
 
@@ -65,11 +65,12 @@ def regulation(k_g: Floats, k_l: Floats, alpha: Floats, dead_band_hz: float, sec
     """
     loads, system = k_l.sum(), k_l.sum() + k_g.sum()
     regimes = [(loads * dead_band_hz, 0 * k_g, k_l / loads, 1 / loads)] if loads * dead_band_hz > 0 else []
+    primary = len(regimes)
     regimes.append((system * secondary_above_hz, k_g / system, k_l / system, 1 / system))
     if np.isfinite(secondary_above_hz):
         regimes.append((np.inf, alpha, 0 * k_l, 1 / system))
     bounds_mw, generator_shares, load_shares, hz_per_mw = (np.array(column) for column in zip(*regimes, strict=True))
-    return Allocation(bounds_mw[:-1], generator_shares, load_shares, hz_per_mw)
+    return Allocation(bounds_mw[:-1], generator_shares, load_shares, hz_per_mw, primary)
 
 
 def dispatch_factor(table: Table, given: Network, mean_pg_mw: float, mean_net_demand_mw: float) -> float:

@@ -11,9 +11,11 @@ from pfdf._words import listed
 from pfdf.errors import PfdfWarning, raise_problems
 from pfdf.grid.network import Network
 from pfdf.inputs.balance import Balance, allocate, dispatch_factor, read_balance
+from pfdf.inputs.dispatch import UNBOUNDED_MW, Allocation
 from pfdf.inputs.elements import Elements, Term
 from pfdf.inputs.limits import all_limits, read_limits
-from pfdf.inputs.model import Allocation, Model
+from pfdf.inputs.model import Model
+from pfdf.inputs.ratings import fixed_ratings
 from pfdf.inputs.selection import label
 from pfdf.inputs.tables import Table
 from pfdf.inputs.weather import TABLES, CascadeSettings, read_weather
@@ -100,6 +102,9 @@ def _unbalanced_model(source: str, network: Network, elements: Elements, scale: 
     demand_mva, demand_map = features.linear_map(demand, len(buses))
     injection_mva, injection_map = features.linear_map(injection, len(buses))
     generation_mw, generation_map = features.linear_map(generation, len(generators))
+    pmax_mw = generators.pmax_mw.clip(-UNBOUNDED_MW, UNBOUNDED_MW)
+    capacities = features.expand([unit._replace(size=pmax_mw[unit.position]) for unit in units])
+    capacity_mw, capacity_map = features.linear_map(capacities, len(generators))
     unit_rows, unit_signals = features.plain(elements.units)
     outage_rows, outage_signals = features.plain(elements.outages)
     return Model(
@@ -113,6 +118,8 @@ def _unbalanced_model(source: str, network: Network, elements: Elements, scale: 
         demand_map=scale * demand_map,
         injection_map=injection_map,
         generation_map=sparse.csr_array(generation_map.real, copy=True),
+        capacity_mw=capacity_mw.real.copy(),
+        capacity_map=sparse.csr_array(capacity_map.real, copy=True),
         unit_rows=unit_rows,
         unit_signals=unit_signals,
         outage_rows=outage_rows,
@@ -120,6 +127,7 @@ def _unbalanced_model(source: str, network: Network, elements: Elements, scale: 
         allocation=Allocation(np.empty(0), np.zeros((1, len(generators))), np.zeros((1, len(buses)))),
         reactive_limits=reactive_limits,
         limits=(),
+        ratings=fixed_ratings(network, by_current=False),
     )
 
 
@@ -141,11 +149,6 @@ def _balanced(model: Model, balance: Balance, given: Network) -> tuple[Model, li
     allocation = model.allocation
     if balance.mode != "slack":
         allocation = allocate(balance, model.network, factor * generation, demand)
-    if len(both := np.intersect1d(model.unit_rows, allocation.generator_shares.nonzero()[1])):
-        ac_notes.append(
-            f"Generator {_labels(model, both)} can fail, and a failed unit keeps its share of the imbalance, so it "
-            "still seems to produce. To rule that out, list in [balance] only units that do not fail."
-        )
     fixed, moving = factor * model.generation_mw, model.generation_map * factor
     model = replace(model, allocation=allocation, generation_mw=fixed, generation_map=moving, ac_notes=tuple(ac_notes))
     return model, [*notes, *ac_notes]

@@ -1,14 +1,31 @@
 """Exact AC values of a study's outputs, for given values of its inputs."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
 
 from pfdf._types import Bools, Floats, Ints
 from pfdf.grid.batch import BatchFlow, Flows
-from pfdf.grid.outputs import Outputs
+from pfdf.grid.outputs import Outputs, all_outputs, select_outputs
 from pfdf.grid.points import OperatingPoints
+from pfdf.inputs.dispatch import Dispatch
 from pfdf.inputs.model import Model
+
+
+def outputs_of(model: Model, names: Iterable[str] | None = None) -> Outputs:
+    """Pick a model's outputs by name or kind. None picks those that its keys call for, and all that have a limit."""
+    extra = [
+        *(["pg", "df"] if model.regulated else []),
+        *(["pg", "shed", "curtailed"] if model.merit_order else []),
+        *(["i"] if model.ratings.by_current else []),
+    ]
+    if names is None:
+        usual = all_outputs(model.network, extra=extra)
+        if not (limited := {limit.output for limit in model.limits}.difference(usual.names)):
+            return usual
+        names = [*usual.names, *limited]
+    return select_outputs(model.network, names, extra=extra)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,16 +68,17 @@ class Evaluator:
             what=f"{model.name}: the base case, with every input at its mean,",
         )
         self._rows: dict[str, Ints] = {str(kind): np.flatnonzero(outputs.kinds == kind) for kind in set(outputs.kinds)}
-        on_branch = np.isin(outputs.kinds, ["p", "q", "s", "loading"])
+        on_branch = np.isin(outputs.kinds, ["p", "q", "s", "loading", "i"])
         self._branches = np.unique(outputs.positions[on_branch])
 
     def values(self, signals: Floats) -> Evaluation:
         """Solve one AC flow for each column of signals."""
-        points = self.model.operating_points(signals)
+        dispatch = self.model.dispatch(signals)
+        points = self.model.operating_points(signals, dispatch)
         flows = self.flow.solve(points)
-        return Evaluation(self.read(signals, points, flows), flows)
+        return Evaluation(self.read(signals, points, flows, dispatch), flows)
 
-    def read(self, signals: Floats, points: OperatingPoints, flows: Flows) -> Floats:
+    def read(self, signals: Floats, points: OperatingPoints, flows: Flows, dispatch: Dispatch | None = None) -> Floats:
         """Return the outputs (outputs by states) that go with given voltages."""
         values = np.empty((len(self.outputs), len(points)))
         sent = self.flow.branch_power(flows, self._branches) if len(self._branches) else np.empty((0, len(points)))
@@ -72,14 +90,25 @@ class Evaluator:
                 values[rows] = self.flow.generation_mw(points, flows)[at]
             elif kind == "df":
                 values[rows] = self.model.frequency_deviation_hz(signals)
+            elif kind in ("shed", "curtailed"):
+                dispatch = dispatch or self.model.dispatch(signals)
+                values[rows] = dispatch.shed_mw if kind == "shed" else dispatch.curtailed_mw
             elif kind in ("p", "q"):
                 values[rows] = (sent.real if kind == "p" else sent.imag)[np.searchsorted(self._branches, at)]
             else:
                 apparent = np.abs(sent[np.searchsorted(self._branches, at)])
-                values[rows] = apparent if kind == "s" else self._loading(flows, at, apparent)
+                values[rows] = apparent if kind == "s" else self._heavier_end(kind, signals, flows, at, apparent)
         values[:, ~flows.solved] = np.nan
         return values
 
-    def _loading(self, flows: Flows, branches: Ints, sent_mva: Floats) -> Floats:
-        heavier = np.maximum(sent_mva, np.abs(self.flow.branch_power(flows, branches, to_end=True)))
-        return heavier * (100 / self.model.network.branches.rating_mva[branches, None])
+    def _heavier_end(self, kind: str, signals: Floats, flows: Flows, branches: Ints, sent_mva: Floats) -> Floats:
+        """Return the "loading" or the current "i" of some branches, as `Ratings` defines them."""
+        network, ratings = self.model.network, self.model.ratings
+        ends = sent_mva, np.abs(self.flow.branch_power(flows, branches, to_end=True))
+        scales = ratings.ka_per_mva[:, branches] if kind == "i" else 100 / ratings.ends_mva[:, branches]
+        for mva, scale, at in zip(ends, scales, (network.from_at, network.to_at), strict=True):
+            mva *= scale[:, None]
+            if kind == "i" or ratings.by_current:
+                np.divide(mva, flows.vm[at[branches]], out=mva, where=mva > 0)
+        factor = None if kind == "i" else self.model.rating_factor(signals, branches)
+        return np.maximum(*ends) if factor is None else np.maximum(*ends) / factor

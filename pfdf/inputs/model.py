@@ -2,22 +2,26 @@
 
 Every method works on this form alone. Each input owns a run of scalar *signals*. The *features* are the signals,
 followed by some products of two signals from different inputs (a turbine's power curve times its availability).
-Loads, injections and unit outputs are linear in the features.
+Loads, injections, and the units' schedules and capacities are linear in the features. Balancing acts on them.
 """
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 from scipy import sparse
 
 from pfdf._types import Bools, Complexes, Floats, Ints
 from pfdf._words import listed
-from pfdf.grid.network import Network
+from pfdf.grid.network import ISOLATED, Network
 from pfdf.grid.outputs import Limit
 from pfdf.grid.points import OperatingPoints
+from pfdf.inputs.dispatch import UNBOUNDED_MW, Dispatch
+from pfdf.inputs.dispatch import Allocation as Allocation
+from pfdf.inputs.merit_order import MeritOrder
+from pfdf.inputs.ratings import Ratings
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +42,10 @@ class FiniteInput:
     cycle_h
         For a measured series, its length. Its states are then visited in order, each for ``probability * cycle_h``
         hours, and a step that has no flux is a gap in the record, not a transition. None for a Markov chain.
+    times, utc
+        For a series with dates, the time at which each state begins, and whether that is in UTC.
+    step_h, signal_names
+        For a series, the hours of one state, and the name of the series behind each signal.
     """
 
     name: str
@@ -45,6 +53,10 @@ class FiniteInput:
     probability: Floats
     flux: sparse.csr_array | None
     cycle_h: float | None = None
+    times: np.ndarray | None = None
+    utc: bool = False
+    step_h: float | None = None
+    signal_names: tuple[str, ...] = ()
 
     @property
     def mean(self) -> Floats:
@@ -114,28 +126,12 @@ def value_at_score(marginal: Marginal, scores: Floats) -> Floats:
     return values
 
 
-@dataclass(frozen=True, eq=False)
-class Allocation:
-    """Who takes up the inputs' surplus over their mean (Huang et al. 2018, eq. 6).
+class Group(NamedTuple):
+    """The positions of branches and units that fail together."""
 
-    Regime ``r`` holds while the size of the surplus is at most ``bounds_mw[r]``; the last regime has no bound.
-    In it the generators fall, and the loads rise, by their shares of the surplus. The slack takes the rest.
-
-    Attributes
-    ----------
-    generator_shares, load_shares
-        Regimes by generators, and regimes by buses.
-    hz_per_mw
-        The frequency deviation per MW of surplus in each regime. None unless the mode is "frequency".
-    """
-
-    bounds_mw: Floats
-    generator_shares: Floats
-    load_shares: Floats
-    hz_per_mw: Floats | None = None
-
-    def regime(self, surplus_mw: Floats) -> Ints:
-        return np.searchsorted(self.bounds_mw, np.abs(surplus_mw))
+    name: str
+    branches: Ints
+    units: Ints
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -152,11 +148,16 @@ class Model:
         The parts that no input moves, by bus, bus and generator.
     demand_map, injection_map, generation_map
         What each feature adds to them, in the same units.
-    unit_rows, unit_signals
-        Generators that can fail, and the signal that is zero when each has.
-    outage_rows, outage_signals
-        Branches that can fail, and the signal that is zero when each has. Such a signal is the only one of a
-        `FiniteInput`, and moves nothing else.
+    capacity_mw, capacity_map
+        Likewise what each generator can give: Pmax times its processes, or its profile.
+    unit_rows, unit_signals, outage_rows, outage_signals
+        Generators and branches that can be out, each with a signal that is zero while it is. A row with several
+        causes appears once for each.
+    plain_outages
+        Whether no row appears twice, no outage is planned, and each branch's signal is the only one of a
+        `FiniteInput` and moves nothing else.
+    merit_order
+        If given, it balances the system in place of the ``allocation``.
     notes
         What the user should know about the inputs: rows skipped, gaps, approximations.
     ac_notes
@@ -173,6 +174,8 @@ class Model:
     demand_map: sparse.csr_array
     injection_map: sparse.csr_array
     generation_map: sparse.csr_array
+    capacity_mw: Floats
+    capacity_map: sparse.csr_array
     unit_rows: Ints
     unit_signals: Ints
     outage_rows: Ints
@@ -180,6 +183,11 @@ class Model:
     allocation: Allocation
     reactive_limits: bool
     limits: tuple[Limit, ...]
+    ratings: Ratings
+    merit_order: MeritOrder | None = None
+    controls: Any = None
+    groups: tuple[Group, ...] = ()
+    plain_outages: bool = True
     notes: tuple[str, ...] = ()
     ac_notes: tuple[str, ...] = ()
 
@@ -200,8 +208,36 @@ class Model:
         return np.real(gain) + self.generation_map.sum(axis=0)
 
     @property
+    def series(self) -> FiniteInput | None:
+        """The joint input of the measured series, if there is one."""
+        return next((one for one in self.inputs if isinstance(one, FiniteInput) and one.cycle_h is not None), None)
+
+    @property
+    def series_signals(self) -> Ints:
+        """The signals that `series` owns."""
+        return np.flatnonzero(np.repeat([one is self.series for one in self.inputs], np.diff(self.starts)))
+
+    @cached_property
+    def sharers_fail(self) -> bool:
+        """Whether a unit that shares the surplus can be out."""
+        signals = self.unit_signals[np.isin(self.unit_rows, self.allocation.sharing)]
+        owners = np.searchsorted(self.starts, signals, side="right") - 1
+        return any(_can_be_zero(self.inputs[k], at - self.starts[k]) for k, at in zip(owners, signals, strict=True))
+
+    @property
+    def linear_dispatch(self) -> bool:
+        """Whether balancing is the allocation's fixed shares, in each of its regimes."""
+        return self.merit_order is None and not self.allocation.within_limits and not self.sharers_fail
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether the inputs act by the linear maps and plain outages alone, on a fixed grid with fixed ratings."""
+        fixed_grid = self.controls is None and not self.ratings.rules
+        return self.linear_dispatch and self.plain_outages and fixed_grid
+
+    @property
     def regulated(self) -> bool:
-        """Whether generator outputs and the system frequency are outputs."""
+        """Whether the units and loads answer to the system frequency."""
         return self.allocation.hz_per_mw is not None
 
     @property
@@ -227,34 +263,86 @@ class Model:
 
     def frequency_deviation_hz(self, signals: Floats) -> Floats:
         """Return the steady frequency deviation of each state (Huang et al. 2018, eq. 2)."""
-        surplus, slopes = self.surplus_mw(signals), self.allocation.hz_per_mw
-        return np.zeros_like(surplus) if slopes is None else surplus * slopes[self.allocation.regime(surplus)]
+        return self.dispatch(signals).deviation_hz
 
-    def operating_points(self, signals: Floats) -> OperatingPoints:
-        """Return the balanced state of the grid for each column of signals."""
-        features, surplus = self.features(signals), self.surplus_mw(signals)
-        demand = self.demand_mva[:, None] + self.demand_map @ features
-        generation = self.generation_mw[:, None] + self.generation_map @ features
-        allocation = self.allocation
-        by_regime = surplus * (allocation.regime(surplus) == np.arange(len(allocation.load_shares))[:, None])
-        if allocation.generator_shares.any():
-            generation -= allocation.generator_shares.T @ by_regime
-        if allocation.load_shares.any():
-            demand += allocation.load_shares.T @ by_regime
+    def unit_available(self, signals: Floats) -> Bools | None:
+        """Return generators by states: whether each is in service and not out. None if none can be out."""
+        return _statuses(self.network.generators.in_service, self.unit_rows, signals[self.unit_signals])
+
+    def branch_in_service(self, signals: Floats) -> Bools | None:
+        """Return branches by states: whether each is in service and not out. None if none can be out."""
+        return _statuses(self.network.branches.in_service, self.outage_rows, signals[self.outage_signals])
+
+    def rating_factor(self, signals: Floats, branches: Ints | None = None) -> Floats | None:
+        """Return the factor on the fixed rating of every branch, or of some, by states. None if it is always 1."""
+        return self.ratings.factor(signals, branches)
+
+    def dispatch(self, signals: Floats, features: Floats | None = None) -> Dispatch:
+        """Balance each column of signals. A caller that has their features may pass them."""
+        features, allocation = self.features(signals) if features is None else features, self.allocation
+        if self.merit_order is not None:
+            drawn_mw = _affine(*self._drawn_by_class, features)
+            return self.merit_order.dispatch(_affine(self.capacity_mw, self.capacity_map, features), drawn_mw)
+        schedule = _affine(self.generation_mw, self.generation_map, features)
+        surplus = self.surplus_map @ features - self.surplus_map @ self.features(self.mean)
+        if not allocation.within_limits:
+            return allocation.share(schedule, surplus, self.unit_available(signals) if self.sharers_fail else None)
+        at = allocation.sharing
+        most = np.maximum(_affine(self.capacity_mw[at], self.capacity_map[at], features), 0)
+        least = np.minimum(np.maximum(self.network.generators.pmin_mw[at, None], -UNBOUNDED_MW), most)
+        if (available := self.unit_available(signals)) is not None:
+            least *= available[at]
+        return allocation.share_within(schedule, surplus, least, most)
+
+    def operating_points(self, signals: Floats, dispatch: Dispatch | None = None) -> OperatingPoints:
+        """Return the balanced state of the grid for each column of signals, given their `dispatch` or not."""
+        features = self.features(signals)
+        dispatch = dispatch or self.dispatch(signals, features)
+        demand = _affine(self.demand_mva, self.demand_map, features)
+        injection = _affine(self.injection_mva, self.injection_map, features)
+        if dispatch.load_response_mw is not None:
+            demand += np.outer(self.allocation.load_pattern, dispatch.load_response_mw)
+        if dispatch.kept is not None and self.merit_order is not None:
+            demand *= dispatch.kept[self.merit_order.demand_class]
+            injection *= dispatch.kept[self.merit_order.injection_class]
         return OperatingPoints(
             demand_mva=demand,
-            injection_mva=self.injection_mva[:, None] + self.injection_map @ features,
-            generation_mw=generation,
-            unit_available=_statuses(self.network.generators.in_service, self.unit_rows, signals[self.unit_signals]),
-            branch_in_service=_statuses(
-                self.network.branches.in_service, self.outage_rows, signals[self.outage_signals]
-            ),
+            injection_mva=injection,
+            generation_mw=dispatch.generation_mw,
+            unit_available=self.unit_available(signals),
+            branch_in_service=self.branch_in_service(signals),
         )
+
+    @cached_property
+    def _drawn_by_class(self) -> tuple[Floats, sparse.csr_array]:
+        """The active power that the merit order's three classes draw at live buses: a constant and a map."""
+        assert self.merit_order is not None
+        live, classes = self.network.buses.kind != ISOLATED, np.arange(3)[:, None]
+        takes = 1.0 * (live & (self.merit_order.demand_class == classes))
+        gives = 1.0 * (live & (self.merit_order.injection_class == classes))
+        moving = (takes @ self.demand_map - gives @ self.injection_map).real
+        return (takes @ self.demand_mva - gives @ self.injection_mva).real, sparse.csr_array(moving)
+
+
+def _affine(constant: np.ndarray, matrix: sparse.csr_array, features: Floats) -> np.ndarray:
+    values = np.asarray(matrix @ features, dtype=np.result_type(constant, matrix.dtype))
+    values += constant[:, None]
+    return values
+
+
+def _can_be_zero(one: Input, signal: int) -> bool:
+    """Tell whether a unit's signal is zero with some probability. Of the marginals, only a list has ``values``."""
+    if isinstance(one, FiniteInput):
+        return not one.values[:, signal].all()
+    return not np.all(getattr(one.marginals[one.channels[signal][0]], "values", 1.0))
 
 
 def _statuses(in_service: Bools, rows: Ints, signals: Floats) -> Bools | None:
     if not len(rows):
         return None
-    statuses = np.repeat(in_service[:, None], signals.shape[1], axis=1)
-    statuses[rows] &= signals != 0
+    statuses, up = np.repeat(in_service[:, None], signals.shape[1], axis=1), signals != 0
+    while len(rows):
+        first = np.unique(rows, return_index=True)[1]
+        statuses[rows[first]] &= up[first]
+        rows, up = np.delete(rows, first), np.delete(up, first, axis=0)
     return statuses

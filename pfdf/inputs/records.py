@@ -1,6 +1,6 @@
 """Measured series, and the one joint input that they form on their common timestamps."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
@@ -50,6 +50,8 @@ class JointRecord:
     step_h: float
     follows: Bools
     notes: tuple[str, ...]
+    times: np.ndarray | None = None
+    utc: bool = False
 
 
 def record_from_data(data: Any, step_h: float | None) -> Record:
@@ -114,7 +116,10 @@ def join(records: Mapping[str, Record]) -> JointRecord:
     if not follows[1:].any():
         raise PfdfError(f"no two successive rows have a value in every series ({', '.join(records)})")
     follows[0] = True
-    return JointRecord(values[complete], records[coarsest].step_h, follows, tuple(notes))
+    dated = next((name for name, record in records.items() if record.times is not None), coarsest)
+    times, utc = records[dated].times, records[dated].utc
+    times = None if times is None else times[rows[dated][complete]].astype("datetime64[s]")
+    return JointRecord(values[complete], records[coarsest].step_h, follows, tuple(notes), times, utc)
 
 
 def check_joint_size(rows: int, columns: int) -> None:
@@ -125,7 +130,9 @@ def check_joint_size(rows: int, columns: int) -> None:
         )
 
 
-def cyclic_input(name: str, signals: Floats, joint: JointRecord) -> tuple[FiniteInput, list[str]]:
+def cyclic_input(
+    name: str, signals: Floats, joint: JointRecord, signal_names: Sequence[str] = ()
+) -> tuple[FiniteInput, list[str]]:
     """Return the input whose states are the rows, with flux from each to the next and from the last to the first."""
     rows = len(signals)
     cycle_h = rows * joint.step_h
@@ -137,7 +144,8 @@ def cyclic_input(name: str, signals: Floats, joint: JointRecord) -> tuple[Finite
             f"The measured series have {counted(gaps, 'gap')} in {rows:,} rows. A gap is not a transition, "
             f"so the frequencies that they cause are low by about {100 * gaps / rows:.2g}%."
         )
-    return FiniteInput(name, signals, np.full(rows, 1 / rows), flux, cycle_h), notes
+    clock = (cycle_h, joint.times, joint.utc, joint.step_h)
+    return FiniteInput(name, signals, np.full(rows, 1 / rows), flux, *clock, tuple(signal_names)), notes
 
 
 def _common_rows(records: Mapping[str, Record]) -> tuple[dict[str, Ints], list[str]]:

@@ -230,7 +230,7 @@ class Wiring:
         if variables:
             joint, signals = _joined(variables)
             name = f"measured series ({listed([variable.name for variable in variables], 4)})"
-            new, notes = cyclic_input(name, signals, joint)
+            new, notes = cyclic_input(name, signals, joint, [one.name for one in variables for _ in one.taps])
             self.notes += notes
             self._add(new, variables)
 
