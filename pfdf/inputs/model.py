@@ -232,7 +232,7 @@ class Model:
     @cached_property
     def is_linear(self) -> bool:
         """Whether the inputs act by the linear maps and plain outages alone, on a fixed grid with fixed ratings."""
-        fixed_grid = self.controls is None and not self.ratings.rules
+        fixed_grid = self.controls is None and self.network._zip_shares is None and not self.ratings.rules
         return self.linear_dispatch and self.plain_outages and fixed_grid
 
     @property

@@ -96,8 +96,9 @@ class Ratings:
 
 def fixed_ratings(network: Network, *, by_current: bool) -> Ratings:
     """Return the network's own ratings."""
-    rating = network.branches.rating_mva
-    ends_mva = np.tile(np.where(rating > 0, rating, np.inf), (2, 1))
-    kv = network.buses.base_kv[np.array([network.from_at, network.to_at])]
+    rating, kv = network.branches.rating_mva, network.buses.base_kv[np.array([network.from_at, network.to_at])]
+    ends_mva = np.tile(rating, (2, 1))
+    if by_current and network._rated_kv is not None:
+        ends_mva = np.where(kv > 0, np.sqrt(3) * kv * network._rated_ka, ends_mva)
     ka_per_mva = np.divide(1 / np.sqrt(3), kv, out=np.zeros(kv.shape), where=(kv > 0) & (kv == kv[0]))
-    return Ratings(by_current=by_current, ends_mva=ends_mva, ka_per_mva=ka_per_mva)
+    return Ratings(by_current=by_current, ends_mva=np.where(ends_mva > 0, ends_mva, np.inf), ka_per_mva=ka_per_mva)
