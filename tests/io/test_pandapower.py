@@ -74,6 +74,14 @@ def test_stored_options_are_followed(net):
     assert voltage_error(net) < 1e-8
 
 
+@pytest.mark.parametrize(("option", "column"), [("star", None), ("star", "star"), ("hv", "star")])
+def test_iron_losses_at_the_star_point(net, option, column):
+    pp.set_user_pf_options(net, trafo3w_losses=option)
+    if column:
+        net.trafo3w["loss_side"] = column
+    assert voltage_error(net) < 1e-8
+
+
 def test_results_keep_the_users_indices_and_names(net):
     network = pfdf.read_network(net)
     assert net.res_bus.empty
@@ -133,8 +141,6 @@ def test_other_json_is_refused(tmp_path, text, cause):
 def test_what_cannot_be_modelled_and_every_fault_is_named(net):
     pp.create_svc(net, 22, 1, -10, 1.0, 130, name="Var")
     pp.create_svc(net, 22, 1, -10, 1.0, 130, in_service=False)
-    pp.control.ContinuousTapControl(net, 0, 1.0)
-    net.load.loc[1, "const_i_q_percent"] = 10
     net.impedance["xtf_pu"] = 0.3
     net.line.loc[9, "length_km"] = np.nan
     net.sgen.loc[0, "bus"] = 99
@@ -142,12 +148,10 @@ def test_what_cannot_be_modelled_and_every_fault_is_named(net):
     with pytest.raises(PfdfError) as raised:
         pfdf.read_network(net)
     assert [line[:44] for line in str(raised.value).split("\n  ")] == [
-        'the pandapower network "town": 7 problems',
+        'the pandapower network "town": 5 problems',
         'svc.0 "Var": pfdf cannot model this svc; to ',
-        "controller.0: pfdf cannot model this control",
         'line.9 "L9": length_km is missing',
         "impedance.0: pfdf cannot model an impedance ",
-        "load.1: pfdf cannot model a load that depend",
         'sgen.0 "wind": bus 99 is not in the bus tabl',
         "switch.2: there is no line.5 at bus 21",
     ]

@@ -2,66 +2,18 @@
 
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass, fields
+from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
 from pfdf._words import listed
 from pfdf.errors import raise_problems
+from pfdf.grid.equipment import Elements, Profile, SwitchedShunt, ZipShares
 from pfdf.grid.network import ISOLATED, PQ, PV, Branches, Buses, Generators, Network
-from pfdf.io.formats.checks import checked
+from pfdf.io.formats.checks import checked, emergency_ratings
+from pfdf.io.formats.parts import Branch, Bus, Element, Unit
 from pfdf.io.formats.records import Record
-
-
-@dataclass(kw_only=True)
-class Bus:
-    """``shunt_mva`` is the admittance as in MATPOWER: MW drawn and Mvar given at 1 p.u."""
-
-    number: int
-    base_kv: float
-    name: str = ""
-    kind: int = PQ
-    demand_mva: complex = 0j
-    shunt_mva: complex = 0j
-    vm_pu: float = 1.0
-    va_deg: float = 0.0
-    vmin_pu: float = 0.0
-    vmax_pu: float = np.inf
-
-
-@dataclass(kw_only=True)
-class Unit:
-    """A generator. One with no ``vg_pu`` gives its reactive power whatever the voltage."""
-
-    label: str
-    bus: int
-    name: str
-    in_service: bool
-    pg_mw: float = 0.0
-    qg_mvar: float = 0.0
-    pmin_mw: float = -np.inf
-    pmax_mw: float = np.inf
-    qmin_mvar: float = -np.inf
-    qmax_mvar: float = np.inf
-    vg_pu: float | None = None
-
-
-@dataclass(kw_only=True)
-class Branch:
-    """A pi model in p.u., with the admittance to ground at each end, behind an ideal transformer at the from end."""
-
-    label: str
-    from_bus: int
-    to_bus: int
-    name: str
-    in_service: bool
-    impedance: complex
-    y_from: complex = 0j
-    y_to: complex = 0j
-    tap: float = 1.0
-    shift_deg: float = 0.0
-    rating_mva: float = 0.0
 
 
 class Builder:
@@ -72,6 +24,10 @@ class Builder:
         self.buses: dict[int, Bus] = {}
         self.units: list[Unit] = []
         self.branches: list[Branch] = []
+        self.elements: list[Element] = []
+        self.shunts: list[SwitchedShunt] = []
+        self.profiles: dict[tuple[str, str], Profile] = {}
+        self.rated_in_current = False
         self.aliases: dict[int, int] = {}
         self.notes: list[str] = []
         self._remarks: dict[str, list[object]] = defaultdict(list)
@@ -101,6 +57,9 @@ class Builder:
             record.fail(f"{key} {number} is not in the bus table")
         return self.buses.get(number) or Bus(number=-1, base_kv=np.float64(1.0))
 
+    def has_bus(self, number: int) -> bool:
+        return number in self.buses or number in self.aliases
+
     def kept(self, number: int) -> Bus:
         """Return a bus, or the one that it is fused with."""
         return self.buses[self.aliases.get(number, number)]
@@ -127,6 +86,13 @@ class Builder:
                 self.remark("Buses fused by closed switches, with their loads", f"{other.number} into {kept.number}")
                 del self.buses[other.number]
 
+    def release_fixed_buses(self) -> None:
+        """Make a load bus of each PV bus whose running units all have a fixed reactive power."""
+        running = [unit for unit in self.units if unit.in_service and unit.bus in self.buses]
+        for number in {unit.bus for unit in running} - {unit.bus for unit in running if unit.vg_pu is not None}:
+            if self.buses[number].kind == PV:
+                self.buses[number].kind = PQ
+
     def open_end(self, branch: Branch, *, from_end: bool) -> None:
         """Add what a branch that is open at one end still draws, as a shunt at the other."""
         near, far = (branch.y_to, branch.y_from) if from_end else (branch.y_from, branch.y_to)
@@ -138,8 +104,11 @@ class Builder:
         self.remark("Branches open at one end, taken as out of service, with their charging kept", branch.label)
 
     def network(self) -> Network:
+        if not self.buses:
+            self.problems.append("there are no buses")
         self.check()
         generators, branches = self._generators(), self._branches()
+        equipment = self._ratings() | self._equipment()
         remarks = [f"{note}: {listed(elements)}." for note, elements in self._remarks.items()]
         return checked(
             Network(
@@ -150,8 +119,40 @@ class Builder:
                 branches=branches,
                 bus_aliases=self.aliases,
                 notes=(*self.notes, *remarks),
+                **equipment,
             )
         )
+
+    def _ratings(self) -> dict[str, Any]:
+        second, third = np.array([branch.emergency_mva for branch in self.branches]).reshape(-1, 2).T
+        kv = [b.rated_kv or (self.kept(b.from_bus).base_kv, self.kept(b.to_bus).base_kv) for b in self.branches]
+        return {
+            "_rated_in_current": self.rated_in_current and any(branch.rating_mva for branch in self.branches),
+            "_rated_kv": np.array(kv, dtype=float).reshape(-1, 2).T.copy(),
+            "_emergency_mva": emergency_ratings(second, third),
+        }
+
+    def _equipment(self) -> dict[str, Any]:
+        at = {number: k for k, number in enumerate(self.buses)}
+        at |= {alias: at[kept] for alias, kept in self.aliases.items()}
+        elements = _table(Elements, self.elements, {"bus": np.array([at[e.bus] for e in self.elements], np.intp)})
+        current, impedance = np.array([(bus.current_share, bus.impedance_share) for bus in self.buses.values()]).T
+        shares = ZipShares(
+            current_p=current.real, current_q=current.imag, impedance_p=impedance.real, impedance_q=impedance.imag
+        )
+        changers = [(k, branch.changer) for k, branch in enumerate(self.branches) if branch.changer]
+        remote = [(k, unit.remote) for k, unit in enumerate(self.units) if unit.remote]
+        return {
+            "_costs": {k: unit.cost for k, unit in enumerate(self.units) if unit.cost},
+            "_listed_elements": elements or None,
+            "_profiles": self.profiles,
+            "_zip_shares": shares if current.any() or impedance.any() else None,
+            "_tap_changers": tuple(replace(c, branch=k, controlled_bus=at[c.controlled_bus]) for k, c in changers),
+            "_switched_shunts": tuple(
+                replace(shunt, bus=at[shunt.bus], controlled_bus=at[shunt.controlled_bus]) for shunt in self.shunts
+            ),
+            "_remote_controls": tuple(replace(c, generator=k, controlled_bus=at[c.controlled_bus]) for k, c in remote),
+        }
 
     def _buses(self) -> Buses:
         buses = list(self.buses.values())
@@ -162,10 +163,11 @@ class Builder:
     def _generators(self) -> Generators:
         """Give a unit with no set point that of its bus, and no reactive range, so that it takes no part in it."""
         held = {self.kept(unit.bus).number: unit.vg_pu for unit in self.units if unit.in_service and unit.vg_pu}
-        for unit in self.units:
+        limits = {element.generator: (element.qmin_mvar, element.qmax_mvar) for element in self.elements}
+        for k, unit in enumerate(self.units):
             if unit.vg_pu is None:
                 unit.vg_pu = held.get(self.kept(unit.bus).number, 1.0)
-                unit.qmin_mvar = unit.qmax_mvar = unit.qg_mvar
+                unit.qmin_mvar = unit.qmax_mvar = np.clip(unit.qg_mvar, *limits.get(k, (-np.inf, np.inf)))
         return _table(Generators, self.units, {})
 
     def _branches(self) -> Branches:
@@ -191,10 +193,10 @@ def hold_voltage(bus: Bus, kind: int = PV) -> None:
 
 def _table(table: Any, rows: Sequence[object], given: dict[str, np.ndarray]) -> Any:
     """Build a table whose columns, unless ``given``, are the rows' attributes of the same names."""
-    types = {"number": np.intp, "kind": np.intp, "bus": np.intp, "from_bus": np.intp, "to_bus": np.intp}
+    types = dict.fromkeys(("number", "kind", "bus", "from_bus", "to_bus", "generator"), np.intp)
     columns: dict[str, Any] = {name: column.copy() for name, column in given.items()}
     for name in {field.name for field in fields(table)} - set(given):
         values = [getattr(row, name) for row in rows]
         dtype = bool if name == "in_service" else types.get(name, float)
-        columns[name] = tuple(values) if name in ("label", "name") else np.array(values, dtype)
+        columns[name] = tuple(values) if name in ("label", "name", "table", "index") else np.array(values, dtype)
     return table(**columns)

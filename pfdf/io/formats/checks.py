@@ -12,12 +12,18 @@ from pfdf.grid.network import ISOLATED, PV, REFERENCE, Network
 
 LARGEST_BUS_NUMBER = 2**53 - 1
 _LARGEST_VALUE = 1e15
+# An impedance under this is what a subtraction left of zero, as in a star's arm. No flow converges across it.
+_ROUND_OFF_PU = 1e-12
 
 
 def checked(network: Network, problems: Sequence[str] = ()) -> Network:
     """Return the network with notes on what is odd in it, or raise its faults after the reader's ``problems``."""
     faults = [*_bus_faults(network), *_generator_faults(network), *_branch_faults(network)]
     raise_problems(network.source, [*problems, *faults])
+    branches = network.branches
+    real = np.hypot(branches.r_pu, branches.x_pu) > _ROUND_OFF_PU
+    branches = replace(branches, r_pu=np.where(real, branches.r_pu, 0.0), x_pu=np.where(real, branches.x_pu, 0.0))
+    network = replace(network, branches=branches)
     return replace(network, notes=(*network.notes, *_oddities(network)))
 
 

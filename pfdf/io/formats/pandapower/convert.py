@@ -8,14 +8,18 @@ import numpy as np
 
 from pfdf.errors import PfdfError
 from pfdf.grid.network import ISOLATED, PQ, REFERENCE, Network
-from pfdf.io.formats.builder import Branch, Builder, Bus
+from pfdf.io.formats.builder import Builder
 from pfdf.io.formats.pandapower import injections
+from pfdf.io.formats.pandapower.controllers import add_controllers
+from pfdf.io.formats.pandapower.first_version import in_todays_terms
 from pfdf.io.formats.pandapower.tables import Tables, tables_of_json, tables_of_object
 from pfdf.io.formats.pandapower.transformers import Transformers, loading_limit
+from pfdf.io.formats.parts import Branch, Bus
 from pfdf.io.formats.records import Record
 
 _MODELLED = {"bus", "line", "trafo", "trafo3w", "trafo_characteristic_table", "impedance", "switch", *injections.TABLES}
-_NO_BEARING_ON_FLOWS = ("poly_cost", "pwl_cost", "bus_geodata", "line_geodata")
+_MODELLED |= {"controller", "characteristic"}
+_NO_BEARING_ON_FLOWS = ("bus_geodata", "line_geodata")
 _SWITCHED = {"l": "line", "t": "trafo", "t3": "trafo3w"}
 _OPTIONS_FOLLOWED = (
     *("trafo_model", "trafo3w_losses", "switch_rx_ratio", "neglect_open_switch_branches"),
@@ -36,21 +40,24 @@ def from_pandapower_json(text: str, source: str) -> Network:
 
 
 def _convert(tables: Tables, source: str) -> Network:
-    if "sn_kva" in tables.entries:
-        raise PfdfError(f"{source}: this is the format of pandapower 1; open and save it with a later pandapower")
+    tables = in_todays_terms(tables)
     grid = Builder(source, tables.settings().number("sn_mva", positive=True), tables.problems)
+    grid.rated_in_current = True
     _refuse_the_rest(tables, grid)
     for bus in tables.records("bus"):
         grid.add_bus(_bus(bus))
     _add_branches(tables, grid)
     injections.add_demand(tables, grid)
     injections.add_units(tables, grid)
+    injections.add_costs(tables, grid)
     switches = tables.records("switch")
     joined = [pair for switch in switches if (pair := _bus_switch(switch, grid, tables.options()))]
     open_ends = _open_ends(switches, grid)
     grid.check()
     _disconnect(open_ends, grid, keep_charging=not tables.options().flag("neglect_open_switch_branches"))
     grid.fuse(joined)
+    injections.add_voltage_dependence(tables, grid)
+    add_controllers(tables, grid)
     _energise(grid)
     return grid.network()
 
@@ -123,6 +130,7 @@ def _line(line: Record, grid: Builder, f_hz: float) -> Branch:
         y_from=half,
         y_to=half,
         rating_mva=_rating_mva(line, "max_i_ka", start) * parallel * line.number("df", 1) * loading_limit(line),
+        rated_kv=(start.base_kv, start.base_kv),
     )
 
 

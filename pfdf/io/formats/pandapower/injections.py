@@ -1,18 +1,23 @@
 """pandapower's elements at one bus: loads, shunts, equivalents, generators and the ends of DC lines."""
 
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
 
+from pfdf.grid.equipment import Cost, SwitchedShunt
 from pfdf.grid.network import PQ, PV, REFERENCE
-from pfdf.io.formats.builder import Branch, Builder, Unit, hold_voltage
+from pfdf.io.formats.builder import Builder, hold_voltage
 from pfdf.io.formats.pandapower.tables import Tables
+from pfdf.io.formats.parts import MOST_POSITIONS, Branch, Element, Unit
 from pfdf.io.formats.records import Record
 
 TABLES = (
     *("load", "motor", "asymmetric_load", "shunt", "shunt_characteristic_table", "ward", "xward"),
     *("ext_grid", "gen", "sgen", "asymmetric_sgen", "storage", "dcline"),
+    *("poly_cost", "pwl_cost", "q_capability_curve_table", "q_capability_characteristic"),
 )
+_CURVE_COLUMNS = ("p_mw", "q_min_mvar", "q_max_mvar")
 
 
 def add_demand(tables: Tables, grid: Builder) -> None:
@@ -21,11 +26,12 @@ def add_demand(tables: Tables, grid: Builder) -> None:
     def running(*names: str) -> list[Record]:
         return [record for name in names for record in tables.records(name) if record.flag("in_service", True)]
 
-    follow_voltage = tables.options().flag("voltage_depend_loads", True)
     for load in running("load", "asymmetric_load"):
         grid.bus(load).demand_mva += _power(load, grid)
-        if follow_voltage and any(load.number(key, 0) for key in load.cells if key.startswith(("const_z", "const_i"))):
-            load.fail("pfdf cannot model a load that depends on voltage; set its const_z and const_i columns to 0")
+    for load in tables.records("load"):
+        idle = Record(load.label, load.cells, [])  # A load out of service may have any fault, and is then left out.
+        if (element := _element(idle, -1)).bus in grid.buses and not idle.problems:
+            grid.elements.append(element)
     for motor in running("motor"):
         grid.bus(motor).demand_mva += _motor_power(motor)
     for ward in running("ward", "xward"):
@@ -34,13 +40,77 @@ def add_demand(tables: Tables, grid: Builder) -> None:
     rows = tables.records("shunt_characteristic_table")
     steps = {(row.number("id_characteristic"), row.number("step")): row for row in rows}
     for shunt in running("shunt"):
-        bus = grid.bus(shunt)
-        scale = (bus.base_kv / shunt.number("vn_kv", bus.base_kv, positive=True)) ** 2
-        bus.shunt_mva += _shunt_power(shunt, steps).conjugate() * scale
+        _add_shunt(shunt, steps, grid)
+
+
+def add_voltage_dependence(tables: Tables, grid: Builder) -> None:
+    """Give each bus the plain mean of its loads' shares, as ``runpp`` does."""
+    if not tables.options().flag("voltage_depend_loads", True):
+        return
+    by_bus = defaultdict(list)
+    for load in tables.records("load"):
+        if load.flag("in_service", True):
+            by_bus[grid.kept(load.whole("bus")).number].append([_share(load, "i"), _share(load, "z")])
+    static = {grid.kept(unit.bus).number for unit in grid.units if unit.in_service and unit.vg_pu is None}
+    for number, shares in by_bus.items():
+        bus = grid.buses[number]
+        bus.current_share, bus.impedance_share = np.mean(shares, axis=0)
+        if any(share != shares[0] for share in shares):
+            grid.remark("Buses whose loads depend on voltage in different ways, and take the mean as in runpp", number)
+        if np.any(shares) and number in static:
+            grid.remark("Buses where only the loads depend on voltage, while in runpp the sgens do too", number)
+
+
+def _share(load: Record, part: str) -> complex:
+    """Return a load's share of constant current (i) or impedance (z): of P, and as the imaginary part of Q."""
+
+    def percent(part: str, power: str) -> float:
+        return load.number(f"const_{part}_{power}_percent", load.number(f"const_{part}_percent", 0))
+
+    if any(percent("i", power) + percent("z", power) > 100 for power in "pq"):
+        load.fail("its shares of constant current and constant impedance add up to more than 100%")
+    return complex(percent(part, "p"), percent(part, "q")) / 100
+
+
+def add_costs(tables: Tables, grid: Builder) -> None:
+    """Give the generators their costs of active power. A fault in one is only noted, since a flow does without."""
+    units = {unit.label: unit for unit in grid.units if not unit.label.startswith("storage")}
+    for table, read in (("poly_cost", _polynomial), ("pwl_cost", _piecewise)):
+        for row in tables.records(table):
+            record = Record(row.label, row.cells, [])
+            if record.text("power_type") == "q":
+                continue
+            unit, cost = units.get(f"{record.text('et')}.{record.whole('element')}"), read(record)
+            if unit and not record.problems:
+                unit.cost = cost
+            else:
+                grid.remark("Costs that are left unused, being faulty or of no generator", record.label)
+
+
+def _polynomial(cost: Record) -> Cost:
+    keys = ("cp0_eur", "cp1_eur_per_mw", "cp2_eur_per_mw2")
+    return Cost(coefficients=tuple(float(cost.number(key, 0)) for key in keys))
+
+
+def _piecewise(cost: Record) -> Cost:
+    """Read rows of a first MW, a last MW and a price. The first row's price holds from 0 MW."""
+    try:
+        first, last, price = np.array(cost.cells.get("points"), dtype=float).T
+        if np.isfinite([first, last, price]).all() and (first[1:] == last[:-1]).all() and (last > first).all():
+            totals = first[0] * price[0] + np.append(0, np.cumsum((last - first) * price))
+            return Cost(points=tuple(zip(np.append(first[0], last).tolist(), totals.tolist(), strict=True)))
+    except (TypeError, ValueError, IndexError, OverflowError):
+        pass
+    cost.fail("the points are not consecutive ranges, each with a price")
+    return Cost()
 
 
 def add_units(tables: Tables, grid: Builder) -> None:
     """Add the generators. External grids come first, so that they are the slack units of their buses."""
+    curves = defaultdict(list)
+    if {"q_capability_characteristic", "q_capability_curve_characteristic"} & tables.frames.keys():
+        for row in tables.records("q_capability_curve_table"):
+            curves[row.number("id_q_capability_curve")].append([row.number(key) for key in _CURVE_COLUMNS])
     for source in tables.records("ext_grid"):
         unit = _unit(source, grid, REFERENCE, vg_pu=source.number("vm_pu", positive=True))
         if unit.in_service:
@@ -49,17 +119,46 @@ def add_units(tables: Tables, grid: Builder) -> None:
         unit = _unit(gen, grid, REFERENCE if gen.flag("slack") else PV, vg_pu=gen.number("vm_pu", positive=True))
         unit.pg_mw = gen.number("p_mw") * gen.number("scaling", 1)
         unit.pmin_mw = unit.pmin_mw if gen.has("min_p_mw") else min(unit.pg_mw, 0)
-        if gen.flag("reactive_capability_curve"):
-            grid.remark(
-                "Generators whose capability curve is unused, in favour of min_q_mvar and max_q_mvar", gen.label
-            )
+        unit.qmin_mvar, unit.qmax_mvar = _reactive_limits(gen, curves, grid)
+        grid.elements.append(_element(gen, 1, generator=len(grid.units) - 1))
     for table, sign in (("sgen", 1), ("asymmetric_sgen", 1), ("storage", -1)):
         for record in tables.records(table):
             _static_unit(record, grid, sign)
+            if table != "asymmetric_sgen":
+                grid.elements.append(element := _element(record, sign, generator=len(grid.units) - 1))
+            if table == "sgen":  # pandapower limits the reactive power first, and then scales it.
+                limits = np.array(_reactive_limits(record, curves, grid)) * (element.scaling or 1)
+                element.qmin_mvar, element.qmax_mvar = sorted(limits)
     for line in tables.records("dcline"):
         _dc_line(line, grid)
     for ward in tables.records("xward"):
         _ward_source(ward, grid)
+
+
+def _element(record: Record, sign: int, generator: int = -1) -> Element:
+    return Element(
+        table=record.label.partition(".")[0],
+        index=record.cells["index"] if isinstance(record.cells["index"], int) else record.text("index"),
+        name=record.name,
+        bus=record.whole("bus"),
+        in_service=record.flag("in_service", True),
+        p_mw=record.number("p_mw"),
+        q_mvar=record.number("q_mvar", 0),
+        scaling=record.number("scaling", 1),
+        sign=sign,
+        generator=generator,
+    )
+
+
+def _reactive_limits(unit: Record, curves: dict[float, list[list[float]]], grid: Builder) -> tuple[float, float]:
+    """Return a unit's limits, from its capability curve if it has one."""
+    if unit.flag("reactive_capability_curve"):
+        if points := curves.get(unit.number("id_q_capability_characteristic", -1)):
+            grid.remark("Units whose reactive limits are those of their capability curve at the saved P", unit.label)
+            p_mw, low, high = np.array(sorted(points)).T
+            return np.interp(unit.number("p_mw"), p_mw, low), np.interp(unit.number("p_mw"), p_mw, high)
+        grid.remark("Units whose capability curve is unused, in favour of min_q_mvar and max_q_mvar", unit.label)
+    return unit.number("min_q_mvar", -np.inf), unit.number("max_q_mvar", np.inf)
 
 
 def _power(record: Record, grid: Builder) -> complex:
@@ -79,9 +178,33 @@ def _motor_power(motor: Record) -> complex:
     return complex(p_mw, abs(p_mw) * np.tan(np.arccos(cos_phi)))
 
 
-def _shunt_power(shunt: Record, steps: dict[tuple[float, float], Record]) -> complex:
+def _add_shunt(shunt: Record, steps: dict[tuple[float, float], Record], grid: Builder) -> None:
+    """Add a shunt at its step, with the steps that a control could move it to."""
+    bus = grid.bus(shunt)
+    scale = (bus.base_kv / shunt.number("vn_kv", bus.base_kv, positive=True)) ** 2
+    saved = _shunt_power(shunt, steps, shunt.number("step", 1)).conjugate() * scale
+    bus.shunt_mva += saved
+    trial = Record(shunt.label, shunt.cells, [])
+    top = int(np.clip(trial.number("max_step", 1), 0, MOST_POSITIONS))
+    settings = np.array([0, *(_shunt_power(trial, steps, step).conjugate() * scale for step in range(1, top + 1))])
+    if settings.imag.any() and not trial.problems:
+        grid.shunts.append(
+            SwitchedShunt(
+                label=shunt.label,
+                enabled=False,
+                bus=bus.number,
+                controlled_bus=bus.number,
+                vmin_pu=np.nan,
+                vmax_pu=np.nan,
+                discrete=True,
+                steps_mva=settings[np.argsort(settings.imag)],
+                saved_mva=complex(saved),
+            )
+        )
+
+
+def _shunt_power(shunt: Record, steps: dict[tuple[float, float], Record], step: float) -> complex:
     """Return the power that a shunt draws at its rated voltage."""
-    step = shunt.number("step", 1)
     if not shunt.flag("step_dependency_table"):
         return complex(shunt.number("p_mw"), shunt.number("q_mvar")) * step
     characteristic = shunt.number("id_characteristic_table")

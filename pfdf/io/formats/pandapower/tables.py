@@ -66,20 +66,37 @@ def tables_of_object(net: Mapping[str, Any]) -> Tables:
 def tables_of_json(text: str, source: str) -> Tables:
     if text.count(",") > MOST_JSON_VALUES:
         raise PfdfError(f"{source}: the file holds more than the limit of {MOST_JSON_VALUES:,} values")
-    content = _unwrapped(_decoded(text, source), source)
+    content = unwrapped(_decoded(text, source), source)
+    content = _from_bare_columns(content) if isinstance(content, dict) else content
     if not (isinstance(content, dict) and _is_frame(content.get("bus"))):
         raise PfdfError(f"{source}: this JSON is not a network that pandapower.to_json wrote: it has no table of buses")
     frames = {
-        name: _frame(value, f"{source}, table {name}")
+        name: frame_of(value, f"{source}, table {name}")
         for name, value in content.items()
         if _is_frame(value) and _is_input(name)
     }
     entries = {
-        name: _unwrapped(value, source) if name in ("sn_mva", "f_hz") else value
+        name: unwrapped(value, source) if name in ("sn_mva", "sn_kva", "f_hz") else value
         for name, value in content.items()
         if not _is_frame(value)
     }
     return Tables({name: frame for name, frame in frames.items() if frame.rows}, entries)
+
+
+def _from_bare_columns(content: dict[str, Any]) -> dict[str, Any]:
+    """Mark the tables in a file of pandapower 1.5 or before, which are plain objects of columns."""
+    match content:
+        case {"bus": {"vn_kv": dict()}, "parameters": {"parameter": dict(parameters)}}:
+            content = content | parameters
+        case {"bus": {"vn_kv": dict()}}:
+            pass
+        case _:
+            return content
+    return {
+        name: {"_class": "DataFrame", "_object": value, "orient": "columns"} if isinstance(value, dict) else value
+        for name, value in content.items()
+        if name not in ("parameters", "dtypes", "user_pf_options") and "std_types" not in name
+    }
 
 
 def _is_input(name: str) -> bool:
@@ -99,15 +116,15 @@ def _decoded(text: str, place: str) -> Any:
         raise PfdfError(f"{place}: not valid JSON: {cause}") from None
 
 
-def _unwrapped(value: Any, place: str) -> Any:
+def unwrapped(value: Any, place: str) -> Any:
     """Return the data of an object that pandapower stored with its module and class, which are ignored."""
     if not (isinstance(value, dict) and "_object" in value):
         return value
     return _decoded(value["_object"], place) if isinstance(value["_object"], str) else value["_object"]
 
 
-def _frame(value: dict[str, Any], place: str) -> Frame:
-    match _unwrapped(value, place):
+def frame_of(value: dict[str, Any], place: str) -> Frame:
+    match unwrapped(value, place):
         case {"index": list(index), "columns": list(columns), "data": list(rows)}:
             if len(index) == len(rows) and all(isinstance(row, list) and len(row) == len(columns) for row in rows):
                 return Frame(index, list(map(str, columns)), rows)

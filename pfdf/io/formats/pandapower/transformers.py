@@ -1,11 +1,16 @@
 """pandapower's two- and three-winding transformers, with their tap changers, as pi models."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
-from pfdf.io.formats.builder import Branch, Builder, Bus
+from pfdf.grid.equipment import TapChanger
+from pfdf.io.formats.builder import Builder
+from pfdf.io.formats.pandapower.objects import characteristic_at
 from pfdf.io.formats.pandapower.tables import Tables
+from pfdf.io.formats.parts import MOST_POSITIONS, Branch, Bus, star_arms
 from pfdf.io.formats.records import Record
 
 _WINDINGS = ("hv", "mv", "lv")
@@ -29,6 +34,7 @@ class _Pair:
     impedance: complex
     magnetising: complex
     rating_mva: float
+    lv_ratio: complex = 1.0
 
     def turn(self, factor: complex, *, high_side: bool) -> None:
         """Multiply one winding's voltage by a tap changer's complex ratio."""
@@ -36,6 +42,7 @@ class _Pair:
             self.hv_kv *= np.abs(factor)
         else:
             self.lv_kv *= np.abs(factor)
+            self.lv_ratio *= factor
         self.shift_deg += np.degrees(np.angle(factor)) * (1 if high_side else -1)
 
 
@@ -44,8 +51,16 @@ class Transformers:
         self.grid, self.options = grid, tables.options()
         rows = tables.records("trafo_characteristic_table")
         self.steps = {(row.number("id_characteristic"), row.number("step")): row for row in rows}
+        self.characteristics = {row.number("index"): row for row in tables.records("characteristic")}
 
     def two_winding(self, trafo: Record) -> Branch:
+        branch = self.branch(trafo, trafo.label, self.pair(trafo))
+        branch.rated_kv = trafo.number("vn_hv_kv"), trafo.number("vn_lv_kv")
+        if side := _side(trafo, "tap", ("hv", "lv")):
+            branch.changer = self.changer(trafo, self.pair, at_from_end=side == "hv")
+        return branch
+
+    def pair(self, trafo: Record) -> _Pair:
         step, parallel = self.step(trafo), trafo.number("parallel", 1, positive=True)
         sn_mva = trafo.number("sn_mva", positive=True)
         pair = _Pair(
@@ -54,44 +69,106 @@ class Transformers:
             hv_kv=trafo.number("vn_hv_kv", positive=True),
             lv_kv=trafo.number("vn_lv_kv", positive=True),
             shift_deg=self.vector_shift(trafo, "shift_degree"),
-            impedance=_short_circuit(step or trafo, "") / sn_mva / parallel,
+            impedance=_short_circuit(step or self.on_curves(trafo), "") / sn_mva / parallel,
             magnetising=_magnetising(trafo, sn_mva) * parallel,
             rating_mva=sn_mva * parallel * trafo.number("df", 1, positive=True) * loading_limit(trafo),
         )
         for changer, row in (("tap", step), ("tap2", None)):
             if side := _side(trafo, changer, ("hv", "lv")):
                 pair.turn(self.ratio(trafo, changer, row), high_side=side == "hv")
-        return self.branch(trafo, trafo.label, pair)
+        return pair
 
     def three_winding(self, trafo: Record) -> list[Branch]:
         """Return the three arms of the star: from the high-voltage bus to the star point, and on to the others."""
-        step, buses = self.step(trafo), [self.grid.bus(trafo, f"{winding}_bus") for winding in _WINDINGS]
-        star = self.grid.inner_bus(f"star point of {trafo.label}", buses[0].base_kv)
-        sn_mva = np.array([trafo.number(f"sn_{winding}_mva", positive=True) for winding in _WINDINGS])
-        # vk_hv is measured from hv to mv, vk_mv from mv to lv, and vk_lv from lv to hv, each on the smaller rating.
-        between = np.array([_short_circuit(step or trafo, f"_{winding}") for winding in _WINDINGS])
-        between /= np.minimum(sn_mva, np.roll(sn_mva, -1))
-        arms = between.sum() / 2 - np.roll(between, -1)
-        losses = trafo.text("loss_side") or self.options.text("trafo3w_losses").lower() or "hv"
-        if losses not in _WINDINGS:
-            trafo.fail(f'pfdf places the iron losses on a winding (hv, mv or lv), and not at "{losses}"')
-        tapped, branches = _side(trafo, "tap", _WINDINGS), []
+        star = self.grid.inner_bus(f"star point of {trafo.label}", self.grid.bus(trafo, "hv_bus").base_kv)
+        if self.options.text("trafo3w_losses").lower() == "star":
+            scale = (star.base_kv / trafo.number("vn_hv_kv", positive=True)) ** 2
+            star.shunt_mva += _magnetising(trafo, trafo.number("sn_hv_mva")) * scale
+        elif self.losses(trafo) not in _WINDINGS:
+            note = 'Transformers whose iron losses are left out, as in runpp unless the option trafo3w_losses is "star"'
+            self.grid.remark(note, trafo.label)
+        branches = []
         for k, winding in enumerate(_WINDINGS):
-            pair = _Pair(
-                hv_bus=star if k else buses[0],
-                lv_bus=buses[k] if k else star,
-                hv_kv=trafo.number("vn_hv_kv", positive=True),
-                lv_kv=trafo.number(f"vn_{winding}_kv", positive=True),
-                shift_deg=self.vector_shift(trafo, f"shift_{winding}_degree") if k else 0.0,
-                impedance=arms[k],
-                magnetising=_magnetising(trafo, sn_mva[k]) if winding == losses else 0j,
-                rating_mva=sn_mva[k] * loading_limit(trafo),
-            )
-            if winding == tapped:
-                ratio, at_star = self.ratio(trafo, "tap", step), trafo.flag("tap_at_star_point")
-                pair.turn(1 / np.complex128(ratio) if at_star else ratio, high_side=(k == 0) != at_star)
-            branches.append(self.branch(trafo, f"{trafo.label}.{winding}", pair))
+            arm = partial(self.arm, star=star, k=k)
+            branch, kv = self.branch(trafo, f"{trafo.label}.{winding}", arm(trafo)), trafo.number(f"vn_{winding}_kv")
+            branch.rated_kv = (0.0, kv) if k else (kv, 0.0)
+            if winding == _side(trafo, "tap", _WINDINGS):
+                branch.changer = self.changer(trafo, arm, at_from_end=(k == 0) != trafo.flag("tap_at_star_point"))
+            branches.append(branch)
         return branches
+
+    def arm(self, trafo: Record, star: Bus, k: int) -> _Pair:
+        step, winding = self.step(trafo), _WINDINGS[k]
+        sn_mva = np.array([trafo.number(f"sn_{side}_mva", positive=True) for side in _WINDINGS])
+        # vk_hv is measured from hv to mv, vk_mv from mv to lv, and vk_lv from lv to hv, each on the smaller rating.
+        between = np.array([_short_circuit(step or self.on_curves(trafo), f"_{side}") for side in _WINDINGS])
+        bus = self.grid.bus(trafo, f"{winding}_bus")
+        pair = _Pair(
+            hv_bus=star if k else bus,
+            lv_bus=bus if k else star,
+            hv_kv=trafo.number("vn_hv_kv", positive=True),
+            lv_kv=trafo.number(f"vn_{winding}_kv", positive=True),
+            shift_deg=self.vector_shift(trafo, f"shift_{winding}_degree") if k else 0.0,
+            impedance=star_arms(between / np.minimum(sn_mva, np.roll(sn_mva, -1)))[k],
+            magnetising=_magnetising(trafo, sn_mva[k]) if winding == self.losses(trafo) else 0j,
+            rating_mva=sn_mva[k] * loading_limit(trafo),
+        )
+        if winding == _side(trafo, "tap", _WINDINGS):
+            ratio, at_star = self.ratio(trafo, "tap", step), trafo.flag("tap_at_star_point")
+            pair.turn(1 / np.complex128(ratio) if at_star else ratio, high_side=(k == 0) != at_star)
+        return pair
+
+    def losses(self, trafo: Record) -> str:
+        """Return the winding that has the iron losses."""
+        side = trafo.text("loss_side") or self.options.text("trafo3w_losses").lower() or "hv"
+        if side not in (*_WINDINGS, "star"):
+            trafo.fail(f'the iron losses can be at hv, mv, lv or star, and not at "{side}"')
+        return side
+
+    def changer(self, trafo: Record, pair_of: Callable[[Record], _Pair], *, at_from_end: bool) -> TapChanger | None:
+        """Return a tap changer that does not regulate yet, if it moves the voltage and its data are whole."""
+        trial = Record(trafo.label, trafo.cells, [])
+        tabulated = trial.flag("tap_dependency_table")
+        if not tabulated and (_changer_type(trial, "tap") in ("", "Ideal") or not trial.number("tap_step_percent", 0)):
+            return None
+        low, high, saved = (trial.number(f"tap_{key}") for key in ("min", "max", "pos"))
+        if trial.problems or not 0 < high - low < MOST_POSITIONS:
+            return None
+        positions = np.union1d(np.arange(low, high), [high, saved])
+        pairs = [pair_of(Record(trafo.label, {**trafo.cells, "tap_pos": at}, trial.problems)) for at in positions]
+        models = np.array([self.branch(trial, "", pair).model(pair.lv_ratio) for pair in pairs]).T
+        rise = np.diff(np.log(np.abs(models[1] / models[0])[[0, -1]]))[0]
+        if trial.problems or not (np.isfinite(models).all() and abs(rise) > 0):
+            return None
+        return TapChanger(
+            branch=-1,
+            enabled=False,
+            at_from_end=at_from_end,
+            controlled_bus=pairs[0].lv_bus.number if trafo.label.startswith("trafo.") else _outer_bus(trial),
+            vmin_pu=np.nan,
+            vmax_pu=np.nan,
+            discrete=True,
+            positions=positions,
+            saved=float(saved),
+            direction=int(np.sign(rise)),
+            step_pu=float(abs(trial.number("tap_step_percent", 0)) / 100 or abs(rise) / np.ptp(positions)),
+            models=models,
+        )
+
+    def on_curves(self, trafo: Record) -> Record:
+        """Return a transformer of pandapower 2 with the short-circuit voltages of its characteristics."""
+        if not trafo.flag("tap_dependent_impedance"):
+            return trafo
+        cells = dict(trafo.cells)
+        for key in trafo.cells:
+            if key.endswith("_percent_characteristic") and trafo.has(key):
+                curve = self.characteristics.get(trafo.number(key))
+                value = curve and characteristic_at(curve.cells.get("object"), trafo.number("tap_pos"))
+                if value is None:
+                    trafo.fail(f"{key} {trafo.number(key):g} is no characteristic that pfdf can evaluate")
+                else:
+                    cells[key.removesuffix("_characteristic")] = value
+        return Record(trafo.label, cells, trafo.problems)
 
     def branch(self, trafo: Record, label: str, pair: _Pair) -> Branch:
         to_network = (pair.lv_kv / pair.lv_bus.base_kv) ** 2 * self.grid.base_mva
@@ -122,8 +199,6 @@ class Transformers:
 
     def step(self, trafo: Record) -> Record | None:
         """Return the row of the characteristic table that replaces the transformer's own data, if it uses one."""
-        if trafo.flag("tap_dependent_impedance"):
-            trafo.fail("pfdf cannot model an impedance that follows a spline; use trafo_characteristic_table")
         if not trafo.flag("tap_dependency_table"):
             return None
         key = trafo.number("id_characteristic_table"), trafo.number("tap_pos")
@@ -157,6 +232,11 @@ def _changer_type(trafo: Record, changer: str) -> str:
     if f"{changer}_changer_type" in trafo.cells:
         return trafo.text(f"{changer}_changer_type")
     return "Ideal" if trafo.flag(f"{changer}_phase_shifter") else "Ratio"  # The columns of pandapower 2.
+
+
+def _outer_bus(trafo3w: Record) -> int:
+    """Return the bus that a tap changer holds by default: that of its winding, or for hv that of mv."""
+    return trafo3w.whole("lv_bus" if trafo3w.text("tap_side") == "lv" else "mv_bus")
 
 
 def _side(trafo: Record, changer: str, sides: tuple[str, ...]) -> str:

@@ -8,7 +8,8 @@ import numpy as np
 
 from pfdf.errors import PfdfError, raise_problems
 from pfdf.grid.network import ISOLATED, PQ, PV, REFERENCE, Network
-from pfdf.io.formats.builder import Branch, Builder, Bus, Unit
+from pfdf.io.formats.builder import Builder
+from pfdf.io.formats.parts import Branch, Bus, Unit
 from pfdf.io.formats.psse.sections import RawFile, split_raw
 from pfdf.io.formats.records import Record
 

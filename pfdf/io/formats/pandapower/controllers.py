@@ -1,0 +1,192 @@
+"""pandapower's controllers: those of taps and shunts become controls, and a ``ConstControl`` a profile."""
+
+from collections import defaultdict
+from dataclasses import replace
+from functools import reduce
+from typing import TYPE_CHECKING, Any
+
+from pfdf.errors import PfdfError
+from pfdf.io.formats.builder import Builder
+from pfdf.io.formats.pandapower.objects import as_list, attributes, plain
+from pfdf.io.formats.pandapower.tables import Tables, frame_of
+from pfdf.io.formats.profiles import profile_of
+from pfdf.io.formats.records import Record
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_HELD = "Controllers that pfdf does not model, whose elements are held as saved"
+_LEAST_DATE_MS = 1e10  # JSON keeps a date as milliseconds since 1970. A smaller number counts steps.
+
+
+def add_controllers(tables: Tables, grid: Builder) -> None:
+    controllers = _Controllers(tables, grid)
+    readers = {
+        "DiscreteTapControl": controllers.taps,
+        "ContinuousTapControl": controllers.taps,
+        "DiscreteShuntController": controllers.shunt,
+        "ConstControl": controllers.profile,
+    }
+    for row in tables.records("controller"):
+        if row.flag("in_service", True):
+            try:
+                kind, state = attributes(row.cells.get("object", row.cells.get("controller")))
+                understood = kind in readers and readers[kind](row.label, kind, state)
+            except (PfdfError, RecursionError) as cause:
+                row.fail(f"it cannot be read: {cause}")
+                continue
+            if not understood:
+                grid.remark(_HELD, f"{row.label} ({kind[:40]})")
+    controllers.add_profiles()
+
+
+class _Controllers:
+    """Each reader tells whether pfdf models all that the controller does."""
+
+    def __init__(self, tables: Tables, grid: Builder) -> None:
+        self.grid = grid
+        self.trafos = {row.label: row for table in ("trafo", "trafo3w") for row in tables.records(table)}
+        self.tapped = {".".join(branch.label.split(".")[:2]): branch for branch in grid.branches if branch.changer}
+        self.shunts = {shunt.label: k for k, shunt in enumerate(grid.shunts)}
+        self.elements = {(element.table, element.index): element for element in grid.elements}
+        self.slack_buses = {unit.bus for unit in grid.units if unit.in_service and unit.label.startswith("ext_grid")}
+        self.owners: dict[str, tuple[str, object]] = {}
+        self.series: dict[tuple[str, str], dict[int | str, pd.Series]] = defaultdict(dict)
+        self.frames: dict[Any, pd.DataFrame | None] = {}
+
+    def claim(self, controller: Record, element: str, setting: object) -> None:
+        first, earlier = self.owners.setdefault(element, (controller.label, setting))
+        if earlier != setting:
+            controller.fail(f"it contradicts {first}, which also controls {element}; take one out of service")
+
+    def taps(self, label: str, kind: str, state: dict[str, Any]) -> bool:
+        old_table = "trafo3w" if state.get("trafotype") in ("3W", "trafo3w") else "trafo"
+        table = state.get("element", state.get("trafotable", old_table))
+        indices = as_list(state.get("element_index", state.get("tid")))
+        keys = ("side", "vm_lower_pu", "vm_upper_pu", "vm_set_pu", "tol", "check_tap_bounds")
+        settings = {key: as_list(state.get(key)) for key in keys}
+        for k, index in enumerate(indices):
+            cells = {key: values[k if len(values) == len(indices) else 0] for key, values in settings.items() if values}
+            controller = Record(label, cells, self.grid.problems)
+            if f"{table}.{index}" not in self.tapped or cells.get("check_tap_bounds") is False:
+                self.grid.remark(_HELD, f"{label} (of {table}.{index}, which has no whole range of voltage taps)")
+            else:
+                self.tap(controller, self.trafos[f"{table}.{index}"], discrete=kind == "DiscreteTapControl")
+        return True
+
+    def tap(self, controller: Record, trafo: Record, *, discrete: bool) -> None:
+        branch, side = self.tapped[trafo.label], controller.text("side")
+        if not (branch.changer and trafo.has(f"{side}_bus")):
+            controller.fail(f'{trafo.label} has no side "{side}"')
+            return
+        low, high = (controller.number(f"vm_{end if discrete else 'set'}_pu") for end in ("lower", "upper"))
+        if low > high:
+            controller.fail(f"vm_lower_pu {low:g} is above vm_upper_pu {high:g}")
+        bus = trafo.whole(f"{side}_bus")
+        self.claim(controller, trafo.label, (bus, low, high))
+        if branch.changer.enabled or bus in self.slack_buses:  # pandapower leaves the second alone, too.
+            return
+        # The controlled winding's nominal ratio scales pandapower's continuous step.
+        winding = "mv" if side == "mv" else "lv"
+        kv = [trafo.number(f"vn_{w}_kv") / self.grid.kept(trafo.whole(f"{w}_bus")).base_kv for w in (winding, "hv")]
+        branch.changer = replace(
+            branch.changer,
+            enabled=True,
+            controlled_bus=bus,
+            vmin_pu=float(low),
+            vmax_pu=float(high),
+            discrete=discrete,
+            direction=branch.changer.direction * (-1 if side == "hv" else 1),
+            step_pu=branch.changer.step_pu * float(kv[0] / kv[1]),
+            tolerance=float(controller.number("tol", 1e-3)),
+        )
+
+    def shunt(self, label: str, _: str, state: dict[str, Any]) -> bool:
+        controller = Record(label, {key: plain(value) for key, value in state.items()}, self.grid.problems)
+        at, bus = self.shunts.get(f"shunt.{controller.whole('shunt_index')}"), controller.whole("controlled_bus")
+        if at is None or controller.number("increment", 1) != 1 or not self.grid.has_bus(bus):
+            return False
+        target, tolerance = float(controller.number("vm_set_pu")), float(controller.number("tol", 1e-3))
+        self.claim(controller, self.grid.shunts[at].label, (bus, target, tolerance))
+        band = {"vmin_pu": target - abs(tolerance), "vmax_pu": target + abs(tolerance)}
+        self.grid.shunts[at] = replace(self.grid.shunts[at], enabled=True, controlled_bus=bus, **band)
+        return True
+
+    def profile(self, label: str, _: str, state: dict[str, Any]) -> bool:
+        if state.get("data_source") is None:
+            return True  # It writes back what the table holds.
+        table, quantity = str(state.get("element")), str(state.get("variable"))
+        frame = self.frame(state["data_source"])
+        if frame is None or quantity not in ("p_mw", "q_mvar", "scaling") or (table, quantity) == ("gen", "q_mvar"):
+            return False
+        if table not in ("load", "sgen", "storage", "gen"):
+            return False
+        indices, names = as_list(state.get("element_index")), as_list(state.get("profile_name"))
+        controller = Record(label, {"scale_factor": plain(state.get("scale_factor"))}, self.grid.problems)
+        if len(names) not in (1, len(indices)):
+            controller.fail(f"it has {len(names)} profile names for {len(indices)} elements")
+        for index, name in zip(indices, names * len(indices) if len(names) == 1 else names, strict=False):
+            if not isinstance(index, int | float | str) or (table, index) not in self.elements:
+                controller.fail(f"there is no {table}.{index}")
+            elif str(name) not in frame.columns:
+                controller.fail(f'its data source has no column "{name}"')
+            else:
+                factor = controller.number("scale_factor", 1)
+                self.claim(controller, f"{quantity} of {table}.{index}", (id(frame), name, factor))
+                self.series[table, quantity][self.elements[table, index].index] = frame[str(name)] * factor
+        return True
+
+    def frame(self, source: Any) -> "pd.DataFrame | None":
+        """Return the table of a ``DFData``, with texts as column names. Many controllers may share one."""
+        key = str(source.get("_object")) if isinstance(source, dict) else id(source)
+        if key not in self.frames:
+            kind, state = attributes(source)
+            self.frames[key] = _numeric_frame(state.get("df")) if kind == "DFData" else None
+        return self.frames[key]
+
+    def add_profiles(self) -> None:
+        indices = [series.index for columns in self.series.values() for series in columns.values()]
+        if not indices:
+            return
+        import pandas as pd
+
+        times = reduce(lambda a, b: a if a.equals(b) else a.intersection(b, sort=False), indices)
+        if not len(times):
+            self.grid.notes.append("The data sources of the controllers have no time in common, and are left unused.")
+            return
+        if any(len(index) != len(times) for index in indices):
+            self.grid.notes.append(f"The profiles are cut to the {len(times):,} times that all data sources have.")
+        for table in ("load", "sgen", "storage", "gen"):
+            self.apply_scaling(table)
+        for key, columns in self.series.items():
+            if columns:
+                frame = pd.DataFrame({index: series.loc[times] for index, series in columns.items()})
+                self.grid.profiles[key] = profile_of(frame)
+
+    def apply_scaling(self, table: str) -> None:
+        """Turn each profile of ``scaling`` into profiles of P and Q at the saved scaling."""
+        for index, scaling in self.series.pop((table, "scaling"), {}).items():
+            element = self.elements[table, index]
+            if not element.scaling:
+                self.grid.remark("Profiles of scaling that are unused, since the saved one is 0", f"{table}.{index}")
+                continue
+            for quantity in ("p_mw",) if table == "gen" else ("p_mw", "q_mvar"):
+                columns = self.series[table, quantity]
+                columns[index] = columns.get(index, getattr(element, quantity)) * scaling / element.scaling
+
+
+def _numeric_frame(stored: Any) -> "pd.DataFrame | None":
+    import pandas as pd
+
+    try:
+        if isinstance(stored, dict):
+            table = frame_of(stored, "its data source")
+            stored = pd.DataFrame(table.rows, index=table.index, columns=table.columns)
+            if stored.index.dtype.kind == "i" and stored.index.min() > _LEAST_DATE_MS:
+                stored.index = pd.to_datetime(stored.index, unit="ms")
+            elif stored.index.dtype.kind == "O":
+                stored.index = pd.to_datetime(stored.index, format="ISO8601")
+        frame = stored.rename(columns=str).apply(pd.to_numeric, errors="coerce").astype(float)
+    except (AttributeError, TypeError, ValueError, OverflowError):
+        return None
+    return frame if frame.index.is_unique and frame.columns.is_unique and frame.index.dtype.kind in "iuM" else None
