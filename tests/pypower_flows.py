@@ -15,18 +15,24 @@ def solved(case):
 
 
 def solved_within_limits(case):
-    """Solve, fix the PV buses that are past their units' reactive limits, and repeat, as MATPOWER does."""
+    """Switch one bus at a time, to a reactive limit or back to its set point, until all obey the rule."""
     case = deepcopy(case)
-    while True:
-        answer, settled = solved(case), True
-        for row in np.flatnonzero(case["bus"][:, 1] == 2):
-            units = (case["gen"][:, 0] == case["bus"][row, 0]) & (case["gen"][:, 7] > 0)
+    side = dict.fromkeys(np.flatnonzero(case["bus"][:, 1] == 2), 0)
+    for _ in range(300):
+        answer, faults = solved(case), []
+        for row, at_limit in side.items():
+            units = np.flatnonzero((case["gen"][:, 0] == case["bus"][row, 0]) & (case["gen"][:, 7] > 0))
             given, (most, least) = answer["gen"][units, 2].sum(), case["gen"][units, 3:5].sum(axis=0)
-            if not least - 1e-6 <= given <= most + 1e-6:
-                case["bus"][row, 1], settled = 1, False
-                case["gen"][units, 2] = case["gen"][units, 3 if given > most else 4]
-        if settled:
+            if at_limit and most > least:
+                faults.append((1e3 * at_limit * (answer["bus"][row, 7] - case["gen"][units[-1], 5]), row, 0, units))
+            elif not at_limit and len(units):
+                faults += [(given - most, row, 1, units), (least - given, row, -1, units)]
+        size, row, wanted, units = max(faults, key=lambda fault: fault[0])
+        if size < 1e-6:
             return answer
+        side[row], case["bus"][row, 1] = wanted, 1 if wanted else 2
+        case["gen"][units, 2] = case["gen"][units, 3 if wanted > 0 else 4]
+    raise AssertionError("the buses cycle")
 
 
 def assert_same_voltages(vm_pu, va_deg, answer, tolerance=1e-8):

@@ -8,19 +8,29 @@ from scipy import sparse
 
 from pfdf._types import Bools, Complexes, Floats, Ints
 from pfdf.grid.chord import FrozenJacobian, chord
-from pfdf.grid.circuit import block_positions, branch_admittances, build_circuit, specified_injection, sum_by_bus
+from pfdf.grid.circuit import (
+    block_positions,
+    branch_admittances,
+    build_circuit,
+    specified_injection,
+    sum_by_bus,
+    zip_loads,
+)
 from pfdf.grid.islands import bus_kinds, closed_branches, island_labels
 from pfdf.grid.network import ISOLATED, PQ, PV, REFERENCE, Network
-from pfdf.grid.newton import Equations, States, newton
-from pfdf.grid.points import Flows, OperatingPoints
-from pfdf.grid.start import solve_from_cold
+from pfdf.grid.newton import Equations, States, upper_solution, zip_excess
+from pfdf.grid.points import Flows, OperatingPoints, Overrides
+from pfdf.grid.reactive import ReactiveLimits, enforce_limits
+from pfdf.grid.start import continuation, solve_from_cold
 
 __all__ = ["TOLERANCE_PU", "BatchFlow", "Flows"]
 
 TOLERANCE_PU = 1e-8
 # States are solved in blocks of about this many bus voltages, so that the working arrays stay in the cache.
+# A smaller block would spend its time in NumPy's calls.
 _BLOCK_VOLTAGES = 40_000
 _SMALLEST_BLOCK = 16
+# Memory for the islands of outages met before, against searching the graph again.
 _CACHE_BYTES = 32_000_000
 # Fewer states than this are not worth the set-up of the chord method.
 _FEWEST_FOR_CHORD = 3
@@ -47,27 +57,33 @@ class BatchFlow:
         self.equations = Equations(self.circuit.ybus, tolerance)
         injection = specified_injection(network, centre)
         what = what or f"{network.source}: the base case"
-        self.base = solve_from_cold(network, self.circuit, self.equations, injection, what)
+        self.base = solve_from_cold(network, self.circuit, self.equations, injection, what, zip_loads(network, centre))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def solve(self, points: OperatingPoints) -> Flows:
         """Solve each state to the tolerance, or mark it as unsolved."""
-        network, count = self.network, len(points)
+        network, count, overrides = self.network, len(points), points.overrides
         injection = specified_injection(network, points, reactive_limits=self.reactive_limits)
         kind, closed, va = self._topologies(points)
         vm, solved = np.repeat(self.base.vm, count, axis=1), np.zeros(count, dtype=bool)
-        bounds = self._reactive_bounds(points, injection, kind) if self.reactive_limits else None
         changed = (closed != self.circuit.closed[:, None]).any(axis=0)
+        if overrides is not None:
+            vm[overrides.set_point_buses] = overrides.set_point_pu
+            changed |= overrides.shunt_admittance.any(axis=0)
+            changed |= (overrides.branch_admittance != self._branch_blocks[:, overrides.branch_rows, None]).any((0, 1))
+        limits = self.limits(points, injection, kind, vm) if self.reactive_limits else None
+        zip_load = zip_loads(network, points)
         for block in self._blocks(changed):
-            admittance = self.admittances(closed[:, block]) if changed[block][0] else self.base.admittance
+            admittance = self.base.admittance
+            if changed[block][0]:
+                admittance = self.admittances(closed[:, block], overrides and overrides.take(block))
             states = States(injection[:, block], kind[:, block], admittance, vm[:, block], va[:, block])
-            solved[block] = self._converge(states)
-            if bounds is not None:
-                solved[block] = self._enforce_limits(states, solved[block], bounds[..., block])
-                kind[:, block] = states.kind
-            vm[:, block], va[:, block] = states.vm, states.va
+            states.zip_load = None if zip_load is None else zip_load[..., block]
+            with np.errstate(all="ignore"):
+                solved[block] = self._solve_block(states, limits and limits.take(block))
+            vm[:, block], va[:, block], kind[:, block] = states.vm, states.va, states.kind
         dead, lost = kind == ISOLATED, np.zeros(count)
         if dead.any():
             vm[dead] = va[dead] = 0.0
@@ -75,7 +91,7 @@ class BatchFlow:
                 points.demand_mva.real.clip(0), axis=0, where=dead & (network.buses.kind != ISOLATED)[:, None]
             )
         vm[:, ~solved] = va[:, ~solved] = np.nan
-        return Flows(vm=vm, va=va, kind=kind, closed=closed, solved=solved, load_lost_mw=lost)
+        return Flows(vm=vm, va=va, kind=kind, closed=closed, solved=solved, load_lost_mw=lost, overrides=overrides)
 
     def _blocks(self, changed: Bools) -> list[slice] | list[Ints]:
         """Split the states into blocks, keeping those with outages apart from the rest."""
@@ -84,45 +100,45 @@ class BatchFlow:
         blocks = [block for group in groups for block in np.array_split(group, -(-len(group) // size))]
         return blocks if len(groups) > 1 else [slice(block[0], block[-1] + 1) for block in blocks]
 
-    def _converge(self, states: States) -> Bools:
-        """Try the frozen Jacobian, and then full Newton on the states that stall."""
-        with np.errstate(all="ignore"):
-            if len(states) < _FEWEST_FOR_CHORD:
-                return newton(self.equations, states)
-            solved = chord(self._frozen, states)
-            if not solved.all():
-                stalled = np.flatnonzero(~solved)
-                rest = states.take(stalled)
-                solved[stalled] = newton(self.equations, rest)
-                states.vm[:, stalled], states.va[:, stalled] = rest.vm, rest.va
+    def _solve_block(self, states: States, limits: ReactiveLimits | None) -> Bools:
+        """Solve without reactive limits, by the safer route where need be, and then with them."""
+        solved = self._converge(states)
+        if not solved.all():
+            left = np.flatnonzero(~solved)
+            rest = states.take(left)
+            solved[left] = continuation(self.equations, self.base, rest) == 1
+            states.put(left, rest)
+        if limits is not None and solved.any():
+            left = np.flatnonzero(solved)
+            rest = states.take(left)
+            solved[left] = enforce_limits(self.equations, self._converge, rest, limits.take(left))
+            states.put(left, rest)
         return solved
 
-    def _reactive_bounds(self, points: OperatingPoints, injection: Complexes, kind: Ints) -> Floats:
-        """Return each bus's least and greatest Q injection, and make PQ the PV buses whose units have all failed."""
+    def _converge(self, states: States) -> Bools:
+        """Try the frozen Jacobian, and then full Newton on the states that stall.
+
+        The chord method is repelled by a solution past the nose, whose Jacobian has an eigenvalue of the other sign.
+        """
+        few = len(states) < _FEWEST_FOR_CHORD
+        solved = np.zeros(len(states), dtype=bool) if few else chord(self._frozen, states)
+        if not solved.all():
+            stalled = np.flatnonzero(~solved)
+            rest = states.take(stalled)
+            solved[stalled] = upper_solution(self.equations, rest)
+            states.put(stalled, rest)
+        return solved
+
+    def limits(self, points: OperatingPoints, injection: Complexes, kind: Ints, set_point: Floats) -> ReactiveLimits:
+        """Return the limits of the PV buses. Those whose units have all failed are made PQ in ``kind``."""
         network, units = self.network, self.network.generators
         available = units.in_service[:, None] if points.unit_available is None else points.unit_available
         kind[(kind == PV) & (sum_by_bus(network, 1.0 * available) == 0)] = PQ
-        limits = [np.where(available, limit[:, None], 0.0) for limit in (units.qmin_mvar, units.qmax_mvar)]
-        return np.array([injection.imag + sum_by_bus(network, limit) / network.base_mva for limit in limits])
-
-    def _enforce_limits(self, states: States, solved: Bools, bounds: Floats) -> Bools:
-        """Fix every PV bus that is past a reactive limit at that limit, and solve again, until none is."""
-        equations, solved, left = self.equations, solved.copy(), np.flatnonzero(solved)
-        while len(left):
-            trial = states.take(left)
-            reactive = equations.power(equations.terms(trial.vm * np.exp(1j * trial.va), trial.admittance)).imag
-            allowed = np.clip(reactive, *bounds[..., left])
-            past = (trial.kind == PV) & (np.abs(reactive - allowed) > equations.tolerance)
-            trial.kind[past], trial.injection.imag[past] = PQ, allowed[past]
-            again = past.any(axis=0)
-            if not again.any():
-                break
-            left, trial = left[again], trial.take(again)
-            solved[left] = self._converge(trial)
-            states.vm[:, left], states.va[:, left] = trial.vm, trial.va
-            states.kind[:, left], states.injection[:, left] = trial.kind, trial.injection
-            left = left[solved[left]]
-        return solved
+        low, high = (
+            injection.imag + sum_by_bus(network, np.where(available, limit[:, None], 0.0)) / network.base_mva
+            for limit in (units.qmin_mvar, units.qmax_mvar)
+        )
+        return ReactiveLimits(np.where(kind == PV, low, -np.inf), np.where(kind == PV, high, np.inf), set_point.copy())
 
     def _topologies(self, points: OperatingPoints) -> tuple[Ints, Bools, Floats]:
         """Return each state's bus kinds, closed branches and starting angles."""
@@ -166,37 +182,65 @@ class BatchFlow:
         return FrozenJacobian(self.equations, self.circuit.ybus, self.base)
 
     @cached_property
+    def _branch_blocks(self) -> Complexes:
+        return branch_admittances(self.network)
+
+    @cached_property
+    def _block_entries(self) -> Ints:
+        """Where the four admittances of each branch are stored in ``ybus``."""
+        return self.equations.entries(*block_positions(self.network))
+
+    @cached_property
     def _branch_entries(self) -> sparse.csr_array:
         """What each branch adds to the stored entries of ``ybus``."""
-        network, count = self.network, len(self.network.branches)
-        at = (self.equations.entries(*block_positions(network)).ravel(), np.tile(np.arange(count), 4))
-        return sparse.csr_array((branch_admittances(network).ravel(), at), shape=(self.circuit.ybus.nnz, count))
+        count = len(self.network.branches)
+        at = (self._block_entries.ravel(), np.tile(np.arange(count), 4))
+        return sparse.csr_array((self._branch_blocks.ravel(), at), shape=(self.circuit.ybus.nnz, count))
 
-    def admittances(self, closed: Bools) -> Complexes:
+    def admittances(self, closed: Bools, overrides: Overrides | None = None) -> Complexes:
         """Return the stored entries of ``ybus`` in each state."""
-        return self.base.admittance - self._branch_entries @ (self.circuit.closed[:, None] & ~closed).astype(complex)
+        opened = self.circuit.closed[:, None] & ~closed
+        entries = self.base.admittance - self._branch_entries @ opened.astype(complex)
+        if overrides is not None:
+            rows, buses = overrides.branch_rows, overrides.shunt_buses
+            change = (overrides.branch_admittance - self._branch_blocks[:, rows, None]) * closed[rows]
+            np.add.at(entries, self._block_entries[:, rows], change)
+            entries[self.equations.entries(buses, buses)] += overrides.shunt_admittance
+        return entries
 
     def branch_power(self, flows: Flows, rows: Ints | slice, *, to_end: bool = False) -> Complexes:
         """Return the power that enters some branches at their from end, or their to end, in MVA."""
-        network = self.network
+        network, voltage = self.network, flows.voltage
         admittance, at = (self.circuit.yt, network.to_at) if to_end else (self.circuit.yf, network.from_at)
-        power = np.asarray(admittance[rows] @ flows.voltage).conj()
-        power *= flows.voltage[at[rows]]
+        current = np.asarray(admittance[rows] @ voltage)
+        if flows.overrides is not None:
+            picked = np.arange(len(at))[rows]
+            place, tapped = np.nonzero(picked[:, None] == flows.overrides.branch_rows)
+            by_from, by_to = flows.overrides.branch_admittance[2 * to_end : 2 * to_end + 2, tapped]
+            current[place] = by_from * voltage[network.from_at[picked[place]]]
+            current[place] += by_to * voltage[network.to_at[picked[place]]]
+        power = np.conjugate(current, out=current)
+        power *= voltage[at[rows]]
         power *= network.base_mva * flows.closed[rows]
         return power
 
     def bus_power(self, flows: Flows) -> Complexes:
         """Return the power that each bus injects, in MVA."""
-        intact = (flows.closed == self.circuit.closed[:, None]).all()
-        if intact:
+        if flows.overrides is None and (flows.closed == self.circuit.closed[:, None]).all():
             return self.network.base_mva * flows.voltage * np.asarray(self.circuit.ybus @ flows.voltage).conj()
-        terms = self.equations.terms(flows.voltage, self.admittances(flows.closed))
+        terms = self.equations.terms(flows.voltage, self.admittances(flows.closed, flows.overrides))
         return self.network.base_mva * self.equations.power(terms)
+
+    def unscheduled_mva(self, points: OperatingPoints, flows: Flows) -> Complexes:
+        """Return what each bus gives beyond its schedule: a slack's balance, and the Mvar that hold a voltage."""
+        scheduled, zip_load = specified_injection(self.network, points), zip_loads(self.network, points)
+        if zip_load is not None:
+            scheduled -= zip_excess(zip_load, flows.vm)
+        return self.bus_power(flows) - self.network.base_mva * scheduled
 
     def generation_mw(self, points: OperatingPoints, flows: Flows) -> Floats:
         """Return each unit's output: its schedule, and for the `balancing_units` what their bus gives beyond it."""
-        network, at = self.network, self.network.generator_at
-        balance = self.bus_power(flows).real - network.base_mva * specified_injection(network, points).real
+        at, balance = self.network.generator_at, self.unscheduled_mva(points, flows).real
         return (points.generation_mw + balance[at] * self.balancing_units(flows)) * (flows.kind[at] != ISOLATED)
 
     def balancing_units(self, flows: Flows) -> Bools:

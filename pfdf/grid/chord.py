@@ -12,16 +12,19 @@ import numpy as np
 from scipy import sparse
 
 from pfdf._types import Bools, Complexes, Floats, Ints
-from pfdf.grid.newton import Equations, States, unknowns
+from pfdf.grid.newton import Equations, States, unknowns, zip_excess
 from pfdf.grid.triangular import BandedFactors
 
+# After its first steps, a state has stalled if two steps leave more than this share of its mismatch. It then goes to
+# full Newton, as it does after the most iterations. More patience saves factorizations, but holds up the whole block.
 _MOST_ITERATIONS = 50
-# After its first steps, a state has stalled if two steps leave more than this share of its mismatch.
 _SLOWEST_GAIN = 0.5
 _FIRST_STEPS = 3
-# Finished states are dropped from the arrays once they make up this share.
+# Finished states are dropped from the arrays once they make up this share: a copy against idle arithmetic.
 _SHARE_WORTH_DROPPING = 0.25
+# The update costs the cube of a state's changed rows. Past this many, new factors are cheaper.
 _MOST_CHANGED_ROWS = 64
+# Single precision halves the memory traffic, but cannot resolve a Jacobian that has a bus coupler's entries.
 _LARGEST_SINGLE_PRECISION_ENTRY = 1e5
 
 
@@ -30,9 +33,9 @@ class FrozenJacobian:
 
     def __init__(self, equations: Equations, ybus: sparse.csr_array, base: States) -> None:
         self.equations, self.ybus, self.base = equations, ybus, base
-        self.voltage = base.vm * np.exp(1j * base.va)
+        self.voltage = base.voltage
         self.terms = equations.terms(self.voltage, base.admittance)
-        self.values = equations.jacobian(self.terms, unknowns(base.kind))
+        self.values = equations.jacobian(self.terms, unknowns(base.kind), base.load_slope)
         self.dtype = np.float32 if np.abs(self.values).max() < _LARGEST_SINGLE_PRECISION_ENTRY else np.float64
         self.solve = BandedFactors(equations.factor(self.values), equations.slots.ravel(), self.dtype).solve
         natural = np.argsort(equations.slots.ravel())
@@ -95,7 +98,7 @@ def row_changes(frozen: FrozenJacobian, states: States) -> RowChanges | None:
     if intact and (states.kind == frozen.base.kind).all():
         return None
     terms = frozen.terms if intact else equations.terms(frozen.voltage, states.admittance)
-    difference = equations.jacobian(terms, unknowns(states.kind)) - frozen.values
+    difference = equations.jacobian(terms, unknowns(states.kind), frozen.base.load_slope) - frozen.values
     entry, state = np.nonzero(difference)
     changed = np.zeros((count, equations.size), dtype=bool)
     changed[state, frozen.rows[entry]] = True
@@ -152,16 +155,18 @@ class _Run:
 
     def __init__(self, frozen: FrozenJacobian, states: States) -> None:
         self.frozen, self.left, self.changes = frozen, np.arange(len(states)), row_changes(frozen, states)
-        self.injection, self.admittance = states.injection, states.admittance
+        self.injection, self.admittance, self.zip_load = states.injection, states.admittance, states.zip_load
         self.strictness = (1 / frozen.equations.tolerance).astype(frozen.dtype)
         self.free = unknowns(states.kind).astype(frozen.dtype)
         at_base = (states.va == frozen.base.va).all() and (states.vm == frozen.base.vm).all()
-        self.voltage = np.tile(frozen.voltage, len(states)) if at_base else states.vm * np.exp(1j * states.va)
+        self.voltage = np.tile(frozen.voltage, len(states)) if at_base else states.voltage
         # Rough copies: the angle to count whole turns, and the magnitude, over the base's, to scale mismatches.
         self.rough = np.array([states.va, states.vm / frozen.base.vm], dtype=frozen.dtype)
 
     def mismatch(self) -> np.ndarray:
         power = self.frozen.power(self.voltage, self.admittance)
+        if self.zip_load is not None:
+            power += zip_excess(self.zip_load, np.abs(self.voltage))
         np.subtract(self.injection, power, out=power)
         mismatch = np.empty_like(self.free)
         mismatch[0], mismatch[1] = power.real, power.imag
@@ -174,10 +179,10 @@ class _Run:
         right = mismatch.reshape(-1, len(self.left))
         if self.changes is not None:
             self.changes.adjust(right, self.frozen.solve(right))
-        turn, stretch = self.frozen.solve(right).reshape(mismatch.shape) * self.free
-        self.rough[0] += turn
-        self.rough[1] *= 1 + stretch
-        self.voltage *= _phasor(turn, stretch)
+        d_angle, d_log_vm = self.frozen.solve(right).reshape(mismatch.shape) * self.free
+        self.rough[0] += d_angle
+        self.rough[1] *= 1 + d_log_vm
+        self.voltage *= _phasor(d_angle, d_log_vm)
 
     def keep(self, going: Bools) -> None:
         self.left, self.injection, self.free, self.voltage, self.rough = (
@@ -185,6 +190,8 @@ class _Run:
         )
         if self.admittance is not self.frozen.base.admittance:
             self.admittance = self.admittance.compress(going, axis=-1)
+        if self.zip_load is not None:
+            self.zip_load = self.zip_load.compress(going, axis=-1)
         if self.changes is not None:
             self.changes = self.changes.take(going)
 
@@ -197,15 +204,15 @@ class _Run:
         states.vm[:, at] = np.where(free[1], np.abs(voltage), states.vm.take(at, axis=1))
 
 
-def _phasor(turn: np.ndarray, stretch: np.ndarray) -> Complexes:
-    """Return ``(1 + stretch) exp(j turn)`` from single-precision sines, with its modulus right to double precision."""
-    cosine, sine = np.cos(turn).astype(float), np.sin(turn).astype(float)
+def _phasor(d_angle: np.ndarray, d_log_vm: np.ndarray) -> Complexes:
+    """Return ``(1 + d_log_vm) exp(j d_angle)`` from single-precision sines, with a modulus in double precision."""
+    cosine, sine = np.cos(d_angle).astype(float), np.sin(d_angle).astype(float)
     scale = cosine * cosine
     scale += sine * sine
     scale *= -0.5
     scale += 1.5
-    scale += stretch
-    phasor = np.empty(turn.shape, dtype=complex)
+    scale += d_log_vm
+    phasor = np.empty(d_angle.shape, dtype=complex)
     np.multiply(cosine, scale, out=phasor.real)
     np.multiply(sine, scale, out=phasor.imag)
     return phasor

@@ -108,6 +108,26 @@ def specified_injection(network: Network, points: OperatingPoints, *, reactive_l
     return power
 
 
+def zip_shares(network: Network) -> Complexes | None:
+    """Return the shares of each bus's load that are of constant current and of constant impedance, or None.
+
+    The result is 2 by buses. Its real part is the share of P, and its imaginary part that of Q.
+    """
+    shares = network._zip_shares
+    if shares is None:
+        return None
+    return np.array([shares.current_p + 1j * shares.current_q, shares.impedance_p + 1j * shares.impedance_q])
+
+
+def zip_loads(network: Network, points: OperatingPoints) -> Complexes | None:
+    """Return the loads of constant current and of constant impedance in p.u. (2 by buses by states), or None."""
+    shares = zip_shares(network)
+    if shares is None:
+        return None
+    demand = points.demand_mva / network.base_mva
+    return shares.real[..., None] * demand.real + 1j * shares.imag[..., None] * demand.imag
+
+
 def fixed_reactive_mvar(network: Network) -> Floats:
     """Return the reactive output of each unit that is in service at a PQ bus, and 0 for the others."""
     units, kind = network.generators, network.buses.kind[network.generator_at]

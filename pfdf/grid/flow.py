@@ -8,9 +8,10 @@ import numpy as np
 from pfdf._types import Bools, Floats
 from pfdf._words import listed
 from pfdf.errors import PfdfError, PfdfWarning
-from pfdf.grid.batch import BatchFlow, Flows
+from pfdf.grid.batch import BatchFlow
 from pfdf.grid.circuit import fixed_reactive_mvar, own_operating_point, sum_by_bus
 from pfdf.grid.network import ISOLATED, PQ, PV, REFERENCE, Network
+from pfdf.grid.points import Flows, OperatingPoints
 
 _MOST_BUSES_NAMED = 10
 
@@ -78,6 +79,7 @@ def power_flow(network: Network, *, reactive_limits: bool = False, tolerance_pu:
         raise PfdfError(f"power_flow takes a Network, not {type(network).__name__}; call read_network first")
     if not 0 < tolerance_pu < np.inf:
         raise PfdfError(f"tolerance_pu must be a positive number, not {tolerance_pu!r}")
+    network = network._within_reactive_limits() if reactive_limits else network
     point = own_operating_point(network)
     solver = BatchFlow(network, point, reactive_limits=reactive_limits, tolerance=tolerance_pu)
     flows = solver.solve(point)
@@ -99,17 +101,17 @@ def power_flow(network: Network, *, reactive_limits: bool = False, tolerance_pu:
         p_to_mw=returned.real,
         q_to_mvar=returned.imag,
         pg_mw=solver.generation_mw(point, flows)[:, 0],
-        qg_mvar=_reactive_outputs(solver, flows),
+        qg_mvar=_reactive_outputs(solver, point, flows),
         load_lost_mw=float(flows.load_lost_mw[0]),
     )
 
 
-def _reactive_outputs(solver: BatchFlow, flows: Flows) -> Floats:
+def _reactive_outputs(solver: BatchFlow, point: OperatingPoints, flows: Flows) -> Floats:
     """Share each bus's reactive power so that its units stand at the same point of their ranges, as in MATPOWER."""
     network = solver.network
     units, at, kind = network.generators, network.generator_at, solver.circuit.kind[network.generator_at]
     holding = units.in_service & ((kind == PV) | (kind == REFERENCE))
-    total = (solver.bus_power(flows)[:, 0].imag + network.buses.qd_mvar)[at]
+    total = solver.unscheduled_mva(point, flows)[at, 0].imag
     limits = np.where(holding, [units.qmin_mvar, units.qmax_mvar], 0.0)
     # An infinite limit counts as one that is wide enough for all that the bus could be asked for.
     wide = np.abs(total) + sum_by_bus(network, np.abs(np.where(np.isfinite(limits), limits, 0.0)).sum(axis=0))[at]

@@ -1,7 +1,12 @@
 """The AC power equations in polar form, their Jacobian, and Newton's method for many states at once.
 
-Each bus has two unknowns, its angle and the relative change of its magnitude, and two equations, for P and Q. Where
-a bus holds its angle or magnitude, the equation is "no change". Every state thus has the same sparse pattern,
+With one term ``T_ij = V_i conj(Y_ij V_j)`` for each entry of ``ybus``, bus ``i`` injects ``S_i = sum_j T_ij``. Its
+unknowns are its angle and the logarithm of its magnitude, and Newton's step solves::
+
+    [ dP ]   [ H  N ] [ d_angle  ]
+    [ dQ ] = [ M  L ] [ dV / |V| ]
+
+Where a bus holds its angle or magnitude, the equation is "no change". Every state thus has the same sparse pattern,
 whatever its bus kinds and outages, and the Jacobians of many states are factored as one block-diagonal matrix.
 """
 
@@ -15,16 +20,22 @@ from scipy.sparse.linalg import SuperLU, splu
 from pfdf._types import Bools, Complexes, Floats, Ints
 from pfdf.grid.network import PQ, PV
 
+# A state is given up after this many steps, or this many that do not lower its least mismatch so far. More would
+# solve a few more states near collapse, at the cost of time on every state that has no solution.
 _MOST_ITERATIONS = 25
-# A state is given up after this many steps that do not lower its least mismatch so far.
 _MOST_SETBACKS = 4
-# A diagonal pivot is kept down to this share of its column. Any row exchange costs fill.
+# A diagonal pivot is kept down to this share of its column. A larger share is steadier, but row exchanges cost fill.
 _SMALLEST_PIVOT = 1e-6
-_LONGEST_TURN_RAD = 1.0
-_LONGEST_STRETCH = 0.4
+# The longest step in the angle across a branch, and in dV / |V|. Shorter ones stray less often, and take more steps.
+_LONGEST_ANGLE_STEP_RAD = 1.0
+_LONGEST_MAGNITUDE_STEP = 0.4
+# Under this voltage the iteration is heading for V = 0, which solves the equations of any bus that has no load.
 _COLLAPSED_PU = 0.02
 # A mismatch cannot be computed more finely than this share of the bus's own admittance.
 _ROUND_OFF = 2e-15
+# In `past_the_nose`, a fall counts if it is this share of the largest rise. With 0, a sound state close to the nose
+# could fail; with 1, a collapsed bus could hide behind a heavily loaded one.
+_FALL_THAT_COUNTS = 0.1
 
 
 @dataclass(eq=False)
@@ -34,11 +45,13 @@ class States:
     Attributes
     ----------
     injection, kind
-        The specified power in p.u., and how each bus is treated.
+        The specified power in p.u., with the loads at a voltage of 1 p.u., and how each bus is treated.
     admittance
         The stored entries of ``ybus``. A single column serves all states.
     vm, va
         The start, which a solver overwrites with its solution.
+    zip_load
+        The loads of constant current and of constant impedance, in p.u.: 2 by buses by states. None if there are none.
     """
 
     injection: Complexes
@@ -46,6 +59,7 @@ class States:
     admittance: Complexes
     vm: Floats
     va: Floats
+    zip_load: Complexes | None = None
 
     def __len__(self) -> int:
         return self.vm.shape[1]
@@ -54,8 +68,33 @@ class States:
         """Copy some of the states."""
         which = np.flatnonzero(which) if which.dtype == bool else which
         admittance = self.admittance if self.admittance.shape[1] == 1 else self.admittance.take(which, axis=1)
-        vm, va = self.vm.take(which, axis=1), self.va.take(which, axis=1)
-        return States(self.injection.take(which, axis=1), self.kind.take(which, axis=1), admittance, vm, va)
+        injection, kind, vm, va = (part.take(which, axis=1) for part in (self.injection, self.kind, self.vm, self.va))
+        return States(injection, kind, admittance, vm, va, None if self.zip_load is None else self.zip_load[..., which])
+
+    def put(self, which: Ints, solution: "States") -> None:
+        """Overwrite the voltages, bus kinds and injections of some states."""
+        self.vm[:, which], self.va[:, which] = solution.vm, solution.va
+        self.kind[:, which], self.injection[:, which] = solution.kind, solution.injection
+
+    @property
+    def voltage(self) -> Complexes:
+        """The complex voltages."""
+        return self.vm * np.exp(1j * self.va)
+
+    @property
+    def specified(self) -> Complexes:
+        """The specified power at the present voltages."""
+        return self.injection if self.zip_load is None else self.injection - zip_excess(self.zip_load, self.vm)
+
+    @property
+    def load_slope(self) -> Complexes | None:
+        """The derivative of each bus's load by ``ln |V|``."""
+        return None if self.zip_load is None else (self.zip_load[0] + 2 * self.zip_load[1] * self.vm) * self.vm
+
+
+def zip_excess(zip_load: Complexes, vm: Floats) -> Complexes:
+    """Return what the loads draw beyond their power at 1 p.u.: ``S_I (|V| - 1) + S_Z (|V|^2 - 1)``."""
+    return zip_load[0] * (vm - 1) + zip_load[1] * (vm * vm - 1)
 
 
 def unknowns(kind: Ints) -> Bools:
@@ -112,11 +151,20 @@ class Equations:
         by_column = sparse.csc_array((np.ones(count), self.far, np.arange(count + 1)), shape=(size, count)) @ terms
         return np.array([(by_column - by_row).imag, (by_column + by_row).real])
 
-    def jacobian(self, terms: Complexes, free: Bools) -> Floats:
-        """Return the derivatives of P and Q by angle and relative magnitude, with unit rows for what is held."""
+    def jacobian(self, terms: Complexes, free: Bools, load_slope: Complexes | None = None) -> Floats:
+        """Return the entries of the Jacobian, with unit rows for what is held. Its blocks are::
+
+            H_ij = dP_i / d angle_j  =  Im T_ij - Q_i [i = j]      N_ij = dP_i / d ln|V_j| = Re T_ij + P_i [i = j]
+            M_ij = dQ_i / d angle_j  = -Re T_ij + P_i [i = j]      L_ij = dQ_i / d ln|V_j| = Im T_ij + Q_i [i = j]
+
+        Loads that depend on the voltage add their ``load_slope`` to the diagonals of ``N`` and ``L``.
+        """
         power, diagonal = self.power(terms), self._diagonal
         blocks = np.array([terms.imag, terms.real, -terms.real, terms.imag])
         blocks[:, diagonal] += np.array([-power.imag, power.real, power.real, power.imag])
+        if load_slope is not None:
+            blocks[1, diagonal] += load_slope.real
+            blocks[3, diagonal] += load_slope.imag
         blocks = blocks * free[[0, 0, 1, 1]][:, self.near]
         blocks[0, diagonal] += ~free[0]
         blocks[3, diagonal] += ~free[1]
@@ -152,7 +200,7 @@ class Equations:
 
 def mismatches(states: States, power: Complexes) -> Floats:
     """Return the specified less the computed P and Q, where they are specified: 2 by buses by states."""
-    gap = states.injection - power
+    gap = states.specified - power
     return np.array([gap.real, gap.imag]) * unknowns(states.kind)
 
 
@@ -161,7 +209,7 @@ def newton(equations: Equations, states: States) -> Bools:
     solved, left, trial = np.zeros(len(states), dtype=bool), np.arange(len(states)), states
     least, setbacks = np.full(len(states), np.inf), np.zeros(len(states), dtype=int)
     for iteration in range(_MOST_ITERATIONS + 1):
-        terms = equations.terms(trial.vm * np.exp(1j * trial.va), trial.admittance)
+        terms = equations.terms(trial.voltage, trial.admittance)
         mismatch = mismatches(trial, equations.power(terms))
         error = (np.abs(mismatch) / equations.tolerance).max(axis=(0, 1))
         done = error <= 1
@@ -174,17 +222,41 @@ def newton(equations: Equations, states: States) -> Bools:
             break
         left, trial = left[going], trial.take(going)
         free = unknowns(trial.kind)
-        turn, stretch = equations.step(equations.jacobian(terms[:, going], free), mismatch[..., going]) * free
-        damping = _damping(equations, turn, stretch)
-        trial.va += damping * turn
-        trial.vm *= 1 + damping * stretch
+        jacobian = equations.jacobian(terms[:, going], free, trial.load_slope)
+        d_angle, d_log_vm = equations.step(jacobian, mismatch[..., going]) * free
+        damping = _damping(equations, d_angle, d_log_vm)
+        trial.va += damping * d_angle
+        trial.vm *= 1 + damping * d_log_vm
     return solved
 
 
-def _damping(equations: Equations, turn: Floats, stretch: Floats) -> Floats:
-    """Shorten a step that would turn the angle across a branch, or change a magnitude, too far."""
-    across = np.abs(turn[equations.near] - turn[equations.far]).max(axis=0)
-    return 1 / np.maximum(1.0, np.maximum(across / _LONGEST_TURN_RAD, np.abs(stretch).max(axis=0) / _LONGEST_STRETCH))
+def upper_solution(equations: Equations, states: States) -> Bools:
+    """As `newton`, but a solution past the nose counts as a failure."""
+    trial = states.take(np.arange(len(states)))
+    solved = newton(equations, trial)
+    if solved.any():
+        solved[solved] = ~past_the_nose(equations, trial.take(solved))
+        states.put(np.flatnonzero(solved), trial.take(solved))
+    return solved
+
+
+def past_the_nose(equations: Equations, states: States) -> Bools:
+    """Mark the solutions that lie on the lower side of the P-V curve, by the dV/dE criterion.
+
+    Raise every held magnitude ``E`` by the same share. On the upper side every voltage follows. On the lower side
+    one falls: for a single line, the product of the two solutions is ``|S Z|`` whatever ``E`` is.
+    """
+    free = unknowns(states.kind)
+    jacobian = equations.jacobian(equations.terms(states.voltage, states.admittance), free, states.load_slope)
+    rise = equations.step(jacobian, np.array([np.zeros(states.vm.shape), ~free[1]]))[1]
+    return ~(rise.min(axis=0) >= -_FALL_THAT_COUNTS * rise.max(axis=0))
+
+
+def _damping(equations: Equations, d_angle: Floats, d_log_vm: Floats) -> Floats:
+    """Shorten a step that would change a magnitude, or the angle across a branch, too far."""
+    across = np.abs(d_angle[equations.near] - d_angle[equations.far]).max(axis=0)
+    length = np.maximum(across / _LONGEST_ANGLE_STEP_RAD, np.abs(d_log_vm).max(axis=0) / _LONGEST_MAGNITUDE_STEP)
+    return 1 / np.maximum(1.0, length)
 
 
 def _elimination_rank(ybus: sparse.csr_array, diagonal: Ints) -> Ints:

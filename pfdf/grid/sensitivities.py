@@ -26,8 +26,8 @@ class Sensitivities:
         """Return ``dV / V`` for each column of changes in the buses' injections (eq. 2 and 3)."""
         slots, right = self._equations.slots, np.empty((self._equations.size, injection_mva.shape[1]), order="F")
         right[slots] = np.array([injection_mva.real, injection_mva.imag]) * (self._free / self._network.base_mva)
-        turn, stretch = self._factors.solve(right)[slots] * self._free
-        return stretch + 1j * turn
+        d_angle, d_log_vm = self._factors.solve(right)[slots] * self._free
+        return d_log_vm + 1j * d_angle
 
     def branch_power(self, change: Complexes, rows: Ints | slice) -> Complexes:
         """Return the change in MVA entering some branches: from and to end, by branches, by columns (eq. 4 and 5)."""

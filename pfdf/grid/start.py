@@ -1,43 +1,108 @@
-"""Solve one state from cold, or say why it has no solution."""
+"""Solve a state from cold, or by continuation from another state, or say why it has no solution."""
+
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
 from scipy.sparse.linalg import splu
 
 from pfdf._types import Complexes, Floats
 from pfdf.errors import PfdfError
 from pfdf.grid.circuit import Circuit, branch_admittances
-from pfdf.grid.network import ISOLATED, PQ, PV, Network
-from pfdf.grid.newton import Equations, States, newton, unknowns
+from pfdf.grid.network import ISOLATED, PQ, PV, REFERENCE, Network
+from pfdf.grid.newton import Equations, States, unknowns, upper_solution
 
+# A continuation gives up when its step, as a share of the whole way, falls under this. A smaller one finds solutions
+# closer to the nose, for two more flows at each halving on every state that has none.
 _SMALLEST_STEP = 1 / 256
 
 
 def solve_from_cold(
-    network: Network, circuit: Circuit, equations: Equations, injection: Complexes, what: str
+    network: Network,
+    circuit: Circuit,
+    equations: Equations,
+    injection: Complexes,
+    what: str,
+    zip_load: Complexes | None = None,
 ) -> States:
     """Solve one state (a column of injections in p.u.). ``what`` names it in the error, if it has no solution.
 
-    Newton's method starts from the file's voltages, then from a DC flow. Failing both, the injections are raised
-    from zero in steps. De-energised buses are left at 1 p.u., where they take no part.
+    Newton's method starts from the file's voltages, then from a DC flow. If neither gives a solution on the upper
+    side of the nose, with under 90 degrees across every branch, the injections are raised from zero in steps.
+    De-energised buses are left at 1 p.u., where they take no part.
     """
     if not np.isfinite(injection).all():
         bus = network.buses.number[np.argmin(np.isfinite(injection[:, 0]))]
         raise PfdfError(f"{what}: the power at bus {bus} is not a finite number")
-    vm = np.where(circuit.kind == ISOLATED, 1.0, circuit.vm)
-    state = States(
-        injection, circuit.kind[:, None].copy(), circuit.ybus.data[:, None], vm[:, None], circuit.va[:, None].copy()
+    kind, admittance = circuit.kind[:, None], circuit.ybus.data[:, None]
+    saved, flat = (
+        np.where(free, 1.0, circuit.vm[:, None]) for free in (kind == ISOLATED, np.isin(kind, [ISOLATED, PQ]))
     )
-    if newton(equations, state)[0]:
-        return state
-    state.vm[circuit.kind == PQ] = 1.0
-    state.va[:, 0] = _dc_angles(network, circuit, injection.real[:, 0])
-    if newton(equations, state)[0]:
-        return state
-    state.va[:, 0] = _dc_angles(network, circuit, np.zeros(len(vm)))
-    reached = _raise_injections(equations, state)
-    if reached < 1:
+
+    def start(vm: Floats, va: Floats) -> States:
+        return States(injection.copy(), kind.copy(), admittance, vm.copy(), va[:, None].copy(), zip_load)
+
+    wide_angled = []
+    for from_file in (True, False):
+        state = (
+            start(saved, circuit.va) if from_file else start(flat, _dc_angles(network, circuit, injection.real[:, 0]))
+        )
+        if upper_solution(equations, state)[0]:
+            if (np.cos(_angles_across(network, circuit, state.va[:, 0])) > 0).all():
+                return _without_whole_turns(network, circuit, state)
+            wide_angled.append(state)
+    state = start(flat, _dc_angles(network, circuit, np.zeros(len(flat))))
+    unloaded = replace(state, injection=0 * injection, zip_load=None if zip_load is None else 0 * zip_load)
+    reached = continuation(equations, unloaded, state)[0] if upper_solution(equations, unloaded)[0] else -1.0
+    if reached < 1 and not wide_angled:
         raise PfdfError(f"{what} has no AC solution: {_diagnosis(network, equations, state, reached)}")
+    return _without_whole_turns(network, circuit, state if reached == 1 else wide_angled[-1])
+
+
+def continuation(equations: Equations, origin: States, states: States) -> Floats:
+    """Move each state's injections and admittances from those of ``origin`` to its own, in steps.
+
+    The states start at the origin's solution. A step that fails is halved. Return the share of the way that each
+    state reached, and leave its voltages there.
+    """
+    possible = np.isfinite(states.injection).all(axis=0)
+    reached, step = np.zeros(len(states)), 0.25 * possible
+    while len(left := np.flatnonzero((reached < 1) & (step >= _SMALLEST_STEP))):
+        trial, share = states.take(left), np.minimum(reached[left] + step[left], 1.0)
+        trial.injection += (1 - share) * (origin.injection - trial.injection)
+        trial.admittance = trial.admittance + (1 - share) * (origin.admittance - trial.admittance)
+        if trial.zip_load is not None and origin.zip_load is not None:
+            trial.zip_load += (1 - share) * (origin.zip_load - trial.zip_load)
+        good = upper_solution(equations, trial)
+        states.vm[:, left], states.va[:, left] = trial.vm, trial.va
+        step[left[~good]] = (share - reached[left])[~good] / 2
+        reached[left[good]] = share[good]
+    return reached
+
+
+def _angles_across(network: Network, circuit: Circuit, va: Floats) -> Floats:
+    """Return the angle across each branch's impedance, and 0 where it is open."""
+    return (va[network.from_at] - va[network.to_at] - np.radians(network.branches.shift_deg)) * circuit.closed
+
+
+def _without_whole_turns(network: Network, circuit: Circuit, state: States) -> States:
+    """Remove the multiples of 360 degrees that a poor start leaves across branches, from the slacks outward."""
+    turns = np.rint(_angles_across(network, circuit, state.va[:, 0]) / (2 * np.pi))
+    if not turns.any():
+        return state
+    size, slacks = len(circuit.kind), np.flatnonzero(circuit.kind == REFERENCE).tolist()
+    starts, ends, turns = (part[circuit.closed].tolist() for part in (network.from_at, network.to_at, turns))
+    # One more node, joined to every slack, is the root of the search.
+    gains = {(size, slack): 0.0 for slack in slacks}
+    for start, end, turn in zip(starts, ends, turns, strict=True):
+        gains[start, end], gains[end, start] = turn, -turn
+    links = sparse.csr_array((np.ones(len(gains)), np.array(list(gains), dtype=np.int32).T), shape=(size + 1,) * 2)
+    order, parent = breadth_first_order(links, size)
+    added = np.zeros(size + 1)
+    for bus in order[1:].tolist():
+        added[bus] = added[parent[bus]] + gains[parent[bus], bus]
+    state.va[:, 0] += 2 * np.pi * added[:size]
     return state
 
 
@@ -57,27 +122,10 @@ def _dc_angles(network: Network, circuit: Circuit, power: Floats) -> Floats:
     return angles
 
 
-def _raise_injections(equations: Equations, state: States) -> float:
-    """Return the largest share of its injections at which the state is solved, or -1 if there is none."""
-    full, reached, step = state.injection, 0.0, 0.25
-    state.injection = 0 * full
-    if not newton(equations, state)[0]:
-        return -1.0
-    while reached < 1 and step >= _SMALLEST_STEP:
-        share = min(reached + step, 1.0)
-        state.injection = share * full
-        if newton(equations, state)[0]:
-            reached = share
-        else:
-            step /= 2
-    state.injection = full
-    return reached
-
-
 def _diagnosis(network: Network, equations: Equations, state: States, reached: float) -> str:
     numbers = network.buses.number
     if reached < 0:
-        power = equations.power(equations.terms(state.vm * np.exp(1j * state.va), state.admittance))
+        power = equations.power(equations.terms(state.voltage, state.admittance))
         worst = numbers[np.argmax(np.abs(power) * unknowns(state.kind)[0])]
         return f"the flow fails even with no load; check the impedances, taps, shunts and set points near bus {worst}"
     if reached == 0:

@@ -45,7 +45,7 @@ def check(flows, k, answer):
 
 @pytest.fixture
 def chord_only(monkeypatch):
-    monkeypatch.setattr(batch, "newton", lambda _, states: pytest.fail(f"{len(states)} states stalled"))
+    monkeypatch.setattr(batch, "upper_solution", lambda _, states: pytest.fail(f"{len(states)} states stalled"))
 
 
 @pytest.mark.parametrize("make", [api.case24_ieee_rts, api.case118, api.case300])
