@@ -1,0 +1,3 @@
+"""The AC power flow, compiled for AVX2 and FMA."""
+
+include "flow.pxi"

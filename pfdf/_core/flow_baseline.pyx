@@ -1,0 +1,3 @@
+"""The AC power flow, compiled for any processor."""
+
+include "flow.pxi"

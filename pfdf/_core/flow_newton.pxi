@@ -1,0 +1,232 @@
+# Newton's method on the lanes. A bus's unknowns are its angle and the logarithm of its magnitude. With
+# T[i,j] = V[i] conj(Y[i,j] V[j]) and S[i] the sum of row i (Zhu et al. 2018, eq. 1), the Jacobian's blocks are
+#
+#     [[Im T, Re T], [-Re T, Im T]],   plus [[-Im S, Re S], [Re S, Im S]] on the diagonal.
+
+cdef enum:
+    # A state that one route does not solve takes the next.
+    FAST = 0  # single-precision factors, kept while they serve, and limits that switch early and all at once
+    DAMPED = 1  # double precision, short steps, and only the worst limits switch, close to a solution
+    ROUTES = 2
+
+# By route. Longer steps and earlier switching save iterations, and lose more states to the next route.
+cdef int[ROUTES] MOST_ITERATIONS = [20, 150]
+cdef int[ROUTES] MOST_SETBACKS = [2, 5]
+cdef double[ROUTES] LONGEST_TURN_RAD = [1.0, 0.5]
+cdef double[ROUTES] LONGEST_STRETCH = [0.3, 0.1]
+cdef double[ROUTES] SWITCH_BELOW_PU = [0.03, 1e-3]
+cdef double[ROUTES] SWITCHED_SHARE_OF_WORST = [0.0, 0.5]
+# Factors are kept for a step after one that left less than this share of the mismatch. Such a step costs half as much.
+cdef double KEEP_FACTORS_BELOW = 0.03
+# A bus returns from a limit when its voltage is this far past the set point; round-off must not do it.
+cdef double RETURN_MARGIN_PU = 1e-9
+# To rank a voltage past its set point beside a Q past its limit: a typical short-circuit power, in p.u.
+cdef double Q_PER_VOLTAGE = 20.0
+
+
+cdef void find_mismatch(Lanes lanes, real* pairs, double* worst) noexcept nogil:
+    """Write each bus's power and mismatch, and each lane's largest mismatch beyond the tolerance (NaN if it diverged)."""
+    cdef Complex current
+    cdef double largest[LANES]
+    cdef double total[LANES]
+    cdef double dp[LANES]
+    cdef double dq[LANES]
+    cdef const Complex* y
+    cdef const Complex* v
+    cdef const double* share
+    cdef Bus* bus
+    cdef double tolerance, vm
+    cdef intp i, at, k
+    fill(largest, -1)
+    fill(total, 0)
+    for i in range(lanes.grid.size):
+        memset(&current, 0, sizeof(current))
+        for at in range(lanes.grid.y_start[i], lanes.grid.y_start[i + 1]):
+            y, v = &lanes.y[at], &lanes.voltage[lanes.grid.y_column[at]]
+            for k in range(LANES):
+                current.re[k] = current.re[k] + y.re[k] * v.re[k] - y.im[k] * v.im[k]
+                current.im[k] = current.im[k] + y.re[k] * v.im[k] + y.im[k] * v.re[k]
+        bus, v, tolerance = &lanes.bus[i], &lanes.voltage[i], lanes.grid.tolerance[i]
+        for k in range(LANES):
+            dp[k] = v.re[k] * current.re[k] + v.im[k] * current.im[k]
+            dq[k] = v.im[k] * current.re[k] - v.re[k] * current.im[k]
+        memcpy(bus.p, dp, sizeof(dp))
+        memcpy(bus.q, dq, sizeof(dq))
+        if lanes.grid.zip_shares.shape[0]:
+            share = &lanes.grid.zip_shares[i, 0]
+            for k in range(LANES):
+                vm = bus.vm[k]
+                dp[k] += lanes.settings[i].p_load[k] * (share[0] * (vm - 1) + share[1] * (vm * vm - 1))
+                dq[k] += lanes.settings[i].q_load[k] * (share[2] * (vm - 1) + share[3] * (vm * vm - 1))
+        for k in range(LANES):
+            bus.p_units[k], bus.q_units[k] = dp[k] - bus.p_given[k], dq[k] - bus.q_given[k]
+            dp[k] = -bus.p_units[k] * bus.angle_free[k]
+            dq[k] = (bus.q_limit[k] - bus.q_units[k]) * bus.magnitude_free[k]
+            largest[k] = larger(larger(fabs(dp[k]), fabs(dq[k])) - tolerance, largest[k])
+            total[k] += dp[k] + dq[k]
+        for k in range(LANES):
+            pairs[PAIR * i + k], pairs[PAIR * i + LANES + k] = <real>dp[k], <real>dq[k]
+    for k in range(LANES):
+        worst[k] = largest[k] if isfinite(total[k]) else NAN
+
+
+cdef inline void fill_jacobian_row(Lanes lanes, real* lu, intp i) noexcept nogil:
+    cdef const Complex* own = &lanes.voltage[i]
+    cdef const Bus* bus = &lanes.bus[i]
+    cdef const Complex* y
+    cdef const Complex* v
+    cdef const double* share
+    cdef real m[BLOCK]
+    cdef real* block
+    cdef double re, im, vm
+    cdef intp at, k
+    for at in range(lanes.grid.y_start[i], lanes.grid.y_start[i + 1]):
+        y, v = &lanes.y[at], &lanes.voltage[lanes.grid.y_column[at]]
+        for k in range(LANES):
+            re, im = y.re[k] * v.re[k] - y.im[k] * v.im[k], y.re[k] * v.im[k] + y.im[k] * v.re[k]
+            m[k] = m[PAIR + LANES + k] = <real>(own.im[k] * re - own.re[k] * im)
+            m[LANES + k] = <real>(own.re[k] * re + own.im[k] * im)
+            m[PAIR + k] = -m[LANES + k]
+        memcpy(lu + BLOCK * lanes.slot[lanes.grid.y_column[at]], m, sizeof(m))
+    block = lu + BLOCK * lanes.slot[i]
+    for k in range(LANES):
+        m[k], m[LANES + k] = block[k] - <real>bus.q[k], block[LANES + k] + <real>bus.p[k]
+        m[PAIR + k], m[PAIR + LANES + k] = block[PAIR + k] + <real>bus.p[k], block[PAIR + LANES + k] + <real>bus.q[k]
+    if lanes.grid.zip_shares.shape[0]:
+        share = &lanes.grid.zip_shares[i, 0]
+        for k in range(LANES):
+            vm = bus.vm[k]
+            m[LANES + k] += <real>(lanes.settings[i].p_load[k] * vm * (share[0] + 2 * share[1] * vm))
+            m[PAIR + LANES + k] += <real>(lanes.settings[i].q_load[k] * vm * (share[2] + 2 * share[3] * vm))
+    memcpy(block, m, sizeof(m))
+
+
+cdef void factor_jacobian(Lanes lanes, real* lu, real* negative) noexcept nogil:
+    """Build and eliminate the Jacobian row by row, while each is in the cache. Count the negative pivots."""
+    cdef intp i, at
+    memset(negative, 0, LANES * sizeof(real))
+    for i in range(lanes.grid.size):
+        for at in range(lanes.grid.lu_start[i], lanes.grid.lu_start[i + 1]):
+            lanes.slot[lanes.grid.lu_column[at]] = at
+            memset(lu + BLOCK * at, 0, BLOCK * sizeof(real))
+        fill_jacobian_row(lanes, lu, i)
+        eliminate_row(lanes.grid, lu, i, lanes.slot)
+        invert_pivot(lu + BLOCK * lanes.grid.lu_diagonal[i], &lanes.bus[i], negative)
+
+
+cdef void take_step(Lanes lanes, const real* pairs, const bint* going, int route) noexcept nogil:
+    """Move the voltages of the lanes that go on, by as much of their step as the route allows."""
+    cdef real longest[PAIR]
+    cdef double share[LANES]
+    cdef Complex factor
+    cdef Bus* bus
+    cdef Complex* v
+    cdef real size
+    cdef double turn, stretch, t, re
+    cdef intp i, k
+    memset(longest, 0, sizeof(longest))
+    for i in range(lanes.grid.size):
+        for k in range(PAIR):
+            size = pairs[PAIR * i + k] if pairs[PAIR * i + k] > 0 else -pairs[PAIR * i + k]
+            longest[k] = size if size > longest[k] else longest[k]
+    for k in range(LANES):
+        turn, stretch = longest[k] / LONGEST_TURN_RAD[route], longest[LANES + k] / LONGEST_STRETCH[route]
+        share[k] = going[k] / larger(larger(turn, stretch), 1)
+    for i in range(lanes.grid.size):
+        bus, v = &lanes.bus[i], &lanes.voltage[i]
+        for k in range(LANES):
+            factor.re[k], factor.im[k] = pairs[PAIR * i + LANES + k], pairs[PAIR * i + k]
+        for k in range(LANES):
+            turn = share[k] * factor.im[k] if share[k] > 0 else 0
+            stretch = 1 + (share[k] * factor.re[k] if share[k] > 0 else 0)
+            bus.va[k] += turn
+            bus.vm[k] *= stretch
+            # The series of the cosine and the sine, which are right to 2e-11 up to one radian.
+            t = turn * turn
+            factor.re[k] = stretch * (1 + t * (-1 / 2. + t * (1 / 24. + t * (-1 / 720. + t * (
+                1 / 40320. + t * (-1 / 3628800. + t * (1 / 479001600.)))))))
+            factor.im[k] = stretch * turn * (1 + t * (-1 / 6. + t * (1 / 120. + t * (-1 / 5040. + t * (
+                1 / 362880. + t * (-1 / 39916800. + t * (1 / 6227020800.)))))))
+        for k in range(LANES):
+            re = v.re[k] * factor.re[k] - v.im[k] * factor.im[k]
+            v.re[k], v.im[k] = re, v.re[k] * factor.im[k] + v.im[k] * factor.re[k]
+
+
+cdef inline double limit_excess(Lanes lanes, intp i, intp k) noexcept nogil:
+    """Return how far a PV bus breaks the rule of reactive limits, in p.u. of Q. It keeps the rule at 0 or less.
+
+    It is at its set point within its limits, at Qmax and no higher than its set point, or at Qmin and no lower.
+    """
+    cdef const BusSettings* settings = &lanes.settings[i]
+    cdef double q = lanes.bus[i].q_units[k]
+    if settings.kind[k] != PV:
+        return 0
+    if settings.side[k] == 0:
+        return larger(q - settings.q_max[k], settings.q_min[k] - q) - lanes.grid.tolerance[i]
+    if settings.q_max[k] <= settings.q_min[k]:
+        return 0
+    return Q_PER_VOLTAGE * (settings.side[k] * (lanes.bus[i].vm[k] - settings.set_point[k]) - RETURN_MARGIN_PU)
+
+
+cdef bint switch_limits(Lanes lanes, intp k, int route) noexcept nogil:
+    """Move the buses of one lane to and from their reactive limits, and say whether any moved."""
+    cdef double least = 0
+    cdef bint moved = False
+    cdef intp at, i
+    for at in range(lanes.grid.pv_buses.shape[0] if SWITCHED_SHARE_OF_WORST[route] else 0):
+        least = larger(least, SWITCHED_SHARE_OF_WORST[route] * limit_excess(lanes, lanes.grid.pv_buses[at], k))
+    for at in range(lanes.grid.pv_buses.shape[0]):
+        i = lanes.grid.pv_buses[at]
+        if limit_excess(lanes, i, k) > least:
+            moved = True
+            if lanes.settings[i].side[k]:
+                lanes.put_at_limit(i, k, 0)
+            else:
+                lanes.put_at_limit(i, k, 1 if lanes.bus[i].q_units[k] > lanes.settings[i].q_max[k] else -1)
+    return moved
+
+
+cdef void newton(Lanes lanes, real* lu, int route) noexcept nogil:
+    """Iterate until every lane is solved or given up. A lane that has finished does not move again."""
+    cdef real* pairs = <real*>lanes.steps
+    cdef real negative[LANES]
+    cdef real negative_at_start[LANES]
+    cdef double worst[LANES]
+    cdef double last[LANES]
+    cdef double least[LANES]
+    cdef int setbacks[LANES]
+    cdef bint going[LANES]
+    cdef bint switched[LANES]
+    cdef bint any_switched, any_going, stale
+    cdef intp iteration, k
+    for k in range(LANES):
+        lanes.solved[k], going[k], setbacks[k], least[k], last[k] = False, True, 0, 1e300, 0
+        negative[k] = negative_at_start[k] = 0
+    for iteration in range(MOST_ITERATIONS[route]):
+        find_mismatch(lanes, pairs, worst)
+        any_switched = any_going = stale = False
+        for k in range(LANES):
+            switched[k] = going[k] and worst[k] < SWITCH_BELOW_PU[route] and switch_limits(lanes, k, route)
+            any_switched |= switched[k]
+        if any_switched:
+            find_mismatch(lanes, pairs, worst)
+        for k in range(LANES):
+            if switched[k]:
+                least[k], last[k] = larger(worst[k], 0), 0
+            elif going[k] and worst[k] <= 0:
+                # A pivot turns negative at the nose, which a long step can pass.
+                lanes.solved[k], going[k] = negative[k] <= negative_at_start[k] or route != FAST, False
+            elif going[k]:
+                setbacks[k] += worst[k] >= least[k]
+                least[k], going[k] = smaller(worst[k], least[k]), worst[k] < 1e30 and setbacks[k] <= MOST_SETBACKS[route]
+            any_going |= going[k]
+            stale |= going[k] and (switched[k] or route != FAST or worst[k] > KEEP_FACTORS_BELOW * last[k])
+            last[k] = worst[k]
+        if not any_going:
+            return
+        if stale:
+            factor_jacobian(lanes, lu, &negative[0])
+        if iteration == 0:
+            memcpy(negative_at_start, negative, sizeof(negative))
+        substitute(lanes.grid, lu, pairs)
+        take_step(lanes, pairs, going, route)

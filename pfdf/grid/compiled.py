@@ -1,0 +1,244 @@
+"""The compiled AC flow, which `solve` uses. It answers as `BatchFlow` does, and shares only the base case with it."""
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pfdf._core import flow_baseline as kernel
+from pfdf._core.dispatch import fastest
+from pfdf._core.ordering import Pattern, filled_pattern
+from pfdf._types import Bools, Floats, Ints
+from pfdf.grid.batch import BatchFlow
+from pfdf.grid.circuit import block_positions, branch_admittances, specified_injection, zip_shares
+from pfdf.grid.network import ISOLATED, PV, REFERENCE, Network
+from pfdf.grid.points import Flows, OperatingPoints, Overrides
+
+
+class Reading(IntEnum):
+    """What the kernel can read from a solved state, in p.u. and radians. The first six belong to buses."""
+
+    MAGNITUDE = 0
+    ANGLE = 1
+    BUS_KIND = 2
+    LIMIT_SIDE = 3  # 1 at Qmax, -1 at Qmin
+    SLACK_POWER = 4  # what a slack bus gives beyond its schedule
+    LOAD_LOST = 5  # of the whole grid
+    ACTIVE = 6  # at the from end, as are the next two
+    REACTIVE = 7
+    APPARENT = 8
+    GREATER_APPARENT = 9  # the greater of the two ends, each times its own scale
+    GREATER_CURRENT = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Readings:
+    """A list of readings: each one's kind, the position of its bus or branch, and a scale for each end."""
+
+    kind: Ints
+    element: Ints
+    scale: Floats
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinearStates:
+    """States whose injections are linear in some features. The last axis of every dense array runs over the states.
+
+    Attributes
+    ----------
+    power
+        From `CompiledFlow.power_map`.
+    branches, branch_out, units, unit_out
+        Positions of the branches and generators that can be out, and where they are. One may be listed twice.
+    """
+
+    features: Floats
+    power: sparse.csr_array
+    branches: Ints
+    branch_out: Bools
+    units: Ints
+    unit_out: Bools
+    overrides: Overrides | None = None
+
+
+class CompiledFlow(BatchFlow):
+    """A `BatchFlow` whose states are solved by the kernel. It may be shared by threads, and pickles."""
+
+    def __init__(self, network: Network, centre: OperatingPoints, **options: Any) -> None:
+        super().__init__(network, centre, **options)
+        self.centre = centre
+
+    def power_map(self, supply_pu: sparse.csr_array, load_pu: sparse.csr_array) -> sparse.csr_array:
+        """Join two complex maps from features to buses into the one real map that the kernel takes."""
+        parts = sparse.vstack([supply_pu.real, supply_pu.imag, load_pu.real, load_pu.imag], format="csr")
+        joined = sparse.csr_array(parts)[(self._pattern.order[:, None] + len(self.circuit.kind) * np.arange(4)).ravel()]
+        joined.eliminate_zeros()
+        joined.indptr, joined.indices = joined.indptr.astype(np.intp), joined.indices.astype(np.intp)
+        return joined
+
+    def read(self, states: LinearStates, readings: Readings) -> tuple[Floats, Bools]:
+        """Return the readings (readings by states, NaN where there is no solution), and which states have one."""
+        return self._run(self._grid, states, readings)
+
+    def _solve_fixed(self, points: OperatingPoints) -> Flows:
+        network, size = self.network, len(self.network.buses)
+        kinds = [Reading.MAGNITUDE, Reading.ANGLE, Reading.BUS_KIND]
+        values, solved = self.read(self.as_states(points), self._of_buses(kinds))
+        kind = np.where(solved, values[2 * size : -1], self.circuit.kind[:, None]).astype(np.intp)
+        closed = self.circuit.closed[:, None] & (kind[network.from_at] != ISOLATED)
+        return Flows(
+            vm=values[:size],
+            va=values[size : 2 * size],
+            kind=kind,
+            closed=closed if points.branch_in_service is None else closed & points.branch_in_service,
+            solved=solved,
+            load_lost_mw=np.where(solved, network.base_mva * values[-1], 0.0),
+            overrides=points.overrides,
+        )
+
+    solve = _solve_fixed
+
+    def as_states(self, points: OperatingPoints) -> LinearStates:
+        """Take each bus's own supply and load as the features."""
+        network = self.network
+        load = points.demand_mva / network.base_mva
+        supply = specified_injection(network, points, reactive_limits=self.reactive_limits) + load
+        branch_out, unit_out = (
+            np.zeros((0, len(points)), dtype=bool) if status is None else ~status
+            for status in (points.branch_in_service, points.unit_available)
+        )
+        branches, units = np.flatnonzero(branch_out.any(axis=1)), np.flatnonzero(unit_out.any(axis=1))
+        return LinearStates(
+            features=np.concatenate([supply.real, supply.imag, load.real, load.imag]),
+            power=self._own_power,
+            branches=branches,
+            branch_out=branch_out[branches],
+            units=units,
+            unit_out=unit_out[units],
+            overrides=points.overrides,
+        )
+
+    def _of_buses(self, kinds: list[Reading]) -> Readings:
+        """Read some quantities of every bus, and last the load lost."""
+        size = len(self.circuit.kind)
+        kind = np.append(np.repeat(kinds, size), Reading.LOAD_LOST)
+        return Readings(kind, np.arange(len(kind)) % size, np.ones((len(kind), 2)))
+
+    def _run(self, grid: kernel.Grid, states: LinearStates, readings: Readings) -> tuple[Floats, Bools]:
+        rank, count = self._pattern.rank, states.features.shape[1]
+        branches, units = self.circuit.closed[states.branches], self._unit_place[states.units] >= 0
+        given = fastest(kernel.States)(
+            features=np.ascontiguousarray(states.features),
+            map_start=states.power.indptr.astype(np.intp, copy=False),
+            map_column=states.power.indices.astype(np.intp, copy=False),
+            map_value=states.power.data,
+            branches=states.branches[branches],
+            branch_out=np.ascontiguousarray(states.branch_out if branches.all() else states.branch_out[branches]),
+            units=self._unit_place[states.units[units]],
+            unit_buses=rank[self.network.generator_at[states.units[units]]],
+            unit_out=np.ascontiguousarray(states.unit_out[units]),
+            **self._overridden(states),
+        )
+        element = readings.element.astype(np.intp)
+        element[readings.kind < Reading.ACTIVE] = rank[element[readings.kind < Reading.ACTIVE]]
+        readout = fastest(kernel.Readout)(kind=readings.kind.astype(np.intp), element=element, scale=readings.scale)
+        values, solved = np.empty((len(element), count)), np.empty(count, dtype=bool)
+        fastest(kernel.solve)(grid, given, readout, values, solved)
+        return values, solved
+
+    def _overridden(self, states: LinearStates) -> dict[str, np.ndarray]:
+        """Return the kernel's arguments for taps, shunts and set points."""
+        count, overrides, none = states.features.shape[1], states.overrides, np.empty(0, dtype=np.intp)
+        if overrides is None:
+            entries, added, buses, set_points = none, np.empty((0, count), complex), none, np.empty((0, count))
+        else:
+            rows, shunts = overrides.branch_rows, overrides.shunt_buses
+            closed = self.circuit.closed[rows, None] & ~((rows[:, None] == states.branches) @ states.branch_out)
+            change = (overrides.branch_admittance - self._branch_blocks[:, rows, None]) * closed
+            stored = np.append(self._block_entries[:, rows], self.equations.entries(shunts, shunts))
+            entries = self._entry_place[stored]
+            added = np.concatenate([change.reshape(-1, count), overrides.shunt_admittance])
+            buses, set_points = overrides.set_point_buses, overrides.set_point_pu
+        return {
+            "added_entries": entries,
+            "added_y": np.ascontiguousarray(added),
+            "set_buses": self._pattern.rank[buses],
+            "set_points": np.ascontiguousarray(set_points),
+        }
+
+    @cached_property
+    def _pattern(self) -> Pattern:
+        return filled_pattern(self.circuit.ybus)
+
+    @cached_property
+    def _entry_place(self) -> Ints:
+        """Where the kernel keeps each stored entry of ``ybus``."""
+        return np.argsort(self._pattern.y_entry)
+
+    @cached_property
+    def _unit_place(self) -> Ints:
+        """The kernel's number for each generator: those in service, bus by bus. -1 for the others."""
+        running = np.flatnonzero(self.network.generators.in_service)
+        order = np.argsort(self._pattern.rank[self.network.generator_at[running]], kind="stable")
+        place = np.full(len(self.network.generators), -1, dtype=np.intp)
+        place[running[order]] = np.arange(len(running))
+        return place
+
+    @cached_property
+    def _own_power(self) -> sparse.csr_array:
+        """The map for features that are the buses' own P and Q of supply, then of load."""
+        size = len(self.circuit.kind)
+        p, q, load_p, load_q = (sparse.eye_array(size, 4 * size, k=size * part, format="csr") for part in range(4))
+        return self.power_map(p + 1j * q, load_p + 1j * load_q)
+
+    @cached_property
+    def _grid(self) -> kernel.Grid:
+        """The kernel's grid. Most states have about the limits of the base case, so they start with those."""
+        live = self.circuit.kind != ISOLATED
+        unlimited = np.column_stack([self.base.vm[:, 0] * live, self.base.va[:, 0] * live, 0 * live])
+        grid = self._grid_from(unlimited, unlimited)
+        if not self.reactive_limits:
+            return grid
+        readings = self._of_buses([Reading.MAGNITUDE, Reading.ANGLE, Reading.LIMIT_SIDE])
+        centre = replace(self.centre, unit_available=None, branch_in_service=None)
+        values, solved = self._run(grid, self.as_states(centre), readings)
+        return self._grid_from(values[:-1].reshape(3, -1).T, unlimited) if solved[0] else grid
+
+    def _grid_from(self, limited: Floats, unlimited: Floats) -> kernel.Grid:
+        network, circuit, pattern, order = self.network, self.circuit, self._pattern, self._pattern.order
+        shares, running = zip_shares(network), np.argsort(self._unit_place)[(self._unit_place < 0).sum() :]
+        units, at = network.generators, network.generator_at[running]
+        rated = np.maximum(np.fmax(units.pmax_mw, units.pg_mw), 0.0)[running]
+        # The rules of `bus_kinds`: the most capacity serves as the slack, or the first PV bus as an heir.
+        has_units, declared = np.bincount(at, minlength=len(order)) > 0, network.buses.kind
+        candidate, positions = has_units & (declared == PV), np.arange(len(order))
+        rank = np.argsort(np.lexsort((-positions, np.bincount(at, rated, len(order)))))
+        entries = self._entry_place[self.equations.entries(*block_positions(network))]
+        return fastest(kernel.Grid)(
+            lu_start=pattern.start,
+            lu_diagonal=pattern.diagonal,
+            lu_column=pattern.neighbour,
+            y_start=pattern.y_start,
+            y_column=pattern.y_node,
+            y=circuit.ybus.data[pattern.y_entry],
+            kind=circuit.kind[order].astype(np.intp),
+            tolerance=self.equations.tolerance[order, 0],
+            set_point=circuit.vm[order],
+            start=np.array([limited[order], unlimited[order]]),
+            zip_shares=np.empty((0, 4)) if shares is None else np.vstack([shares.real, shares.imag]).T[order].copy(),
+            branch_ends=pattern.rank[np.column_stack([network.from_at, network.to_at])],
+            branch_entries=np.where(circuit.closed, entries, -1).T.copy(),
+            branch_y=(branch_admittances(network) * circuit.closed).T.copy(),
+            unit_start=np.searchsorted(pattern.rank[at], np.arange(len(order) + 1)),
+            unit_q_range=np.column_stack([units.qmin_mvar, units.qmax_mvar])[running] / network.base_mva,
+            unit_powered=(rated > 0) & candidate[at],
+            slack_angle=circuit.va[order],
+            slack_rank=np.where(has_units & (declared == REFERENCE), np.inf, np.where(candidate, rank, -1.0))[order],
+            slack_heir=np.where(candidate, len(order) - positions, -1.0)[order],
+            orphaned=(~has_units & (declared == REFERENCE))[order],
+            absent=(declared == ISOLATED)[order],
+            reactive_limits=self.reactive_limits,
+        )

@@ -1,0 +1,159 @@
+"""Exact AC values of a study's outputs on the compiled flow: `pfdf.inputs.evaluate`, some twenty times faster."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pfdf._types import Bools, Floats, Ints
+from pfdf.grid.batch import TOLERANCE_PU
+from pfdf.grid.circuit import fixed_reactive_mvar, sum_by_bus
+from pfdf.grid.compiled import CompiledFlow, LinearStates, Reading, Readings
+from pfdf.grid.network import ISOLATED
+from pfdf.grid.outputs import Outputs
+from pfdf.inputs.dispatch import Dispatch
+from pfdf.inputs.evaluate import Evaluator
+from pfdf.inputs.model import Model
+
+# What the kernel reads for each kind of output. The kinds that balancing alone decides read a placeholder.
+_READINGS = {
+    "vm": Reading.MAGNITUDE,
+    "va": Reading.ANGLE,
+    "p": Reading.ACTIVE,
+    "q": Reading.REACTIVE,
+    "s": Reading.APPARENT,
+    "loading": Reading.GREATER_APPARENT,
+    "i": Reading.GREATER_CURRENT,
+    "pg": Reading.SLACK_POWER,
+}
+
+
+@dataclass(frozen=True, eq=False)
+class ExactValues:
+    """The outputs in many states: outputs by states, NaN where a state is not solved.
+
+    ``hunted`` marks the states in which a voltage control was stopped before it had settled.
+    """
+
+    values: Floats
+    solved: Bools
+    load_lost_mw: Floats
+    hunted: Bools
+
+
+class CompiledEvaluator:
+    """Solves the AC flow of a model for given signals. It may be shared by threads, and pickles.
+
+    Raises `PfdfError` if the mean state has no solution. ``flow`` may be that of another evaluator of the same model.
+    """
+
+    def __init__(
+        self, model: Model, outputs: Outputs, *, flow: CompiledFlow | None = None, tolerance: float = TOLERANCE_PU
+    ) -> None:
+        self.model, self.outputs = model, outputs
+        self.flow = flow or CompiledFlow(
+            model.network,
+            model.operating_points(model.mean[:, None]),
+            reactive_limits=model.reactive_limits,
+            tolerance=tolerance,
+            what=f"{model.name}: the base case, with every input at its mean,",
+        )
+        self._rows = {kind: np.flatnonzero(outputs.kinds == kind) for kind in ("pg", "loading")}
+
+    def values(self, signals: Floats) -> ExactValues:
+        """Solve one AC flow for each column of signals."""
+        model, features = self.model, self.model.features(signals)
+        dispatch = model.dispatch(signals, features)
+        if model.controls is not None:
+            found = Evaluator(model, self.outputs, flow=self.flow).values(signals)
+            return ExactValues(found.values, found.solved, found.load_lost_mw, found.flows.hunted)
+        if dispatch.kept is None:
+            states = self._linear_states(signals, features, dispatch)
+        else:
+            states = self.flow.as_states(model.operating_points(signals, dispatch))
+        read, solved = self.flow.read(states, self._readings)
+        values, count = read[: len(self.outputs)], len(self.outputs)
+        self._add_balancing(values, dispatch, read[count:-1] != ISOLATED)
+        if (factor := model.rating_factor(signals, self.outputs.positions[self._rows["loading"]])) is not None:
+            values[self._rows["loading"]] /= factor
+        return ExactValues(values, solved, np.where(solved, read[-1], 0.0), np.zeros_like(solved))
+
+    def _add_balancing(self, values: Floats, dispatch: Dispatch, energised: Bools) -> None:
+        """Write the outputs that the dispatch gives. Adding to what the kernel read keeps its NaN."""
+        rows = self._rows["pg"]
+        values[rows] += dispatch.generation_mw[self.outputs.positions[rows]] * energised
+        system = {"df": dispatch.deviation_hz, "shed": dispatch.shed_mw, "curtailed": dispatch.curtailed_mw}
+        for row in self._of_system:
+            values[row] += system[self.outputs.kinds[row]]
+
+    def _linear_states(self, signals: Floats, features: Floats, dispatch: Dispatch) -> LinearStates:
+        model, unit_out = self.model, signals[self.model.unit_signals] == 0
+        response = np.zeros(signals.shape[1]) if dispatch.load_response_mw is None else dispatch.load_response_mw
+        parts = [np.ones_like(response), response, features[self._used], dispatch.generation_mw]
+        if len(self._fixed_q_units):
+            parts.append(model.unit_available(signals)[self._fixed_q_units])  # type: ignore[index]
+        return LinearStates(
+            features=np.vstack(parts),
+            power=self._power,
+            branches=model.outage_rows,
+            branch_out=(signals == 0)[model.outage_signals],
+            units=model.unit_rows,
+            unit_out=unit_out,
+        )
+
+    @cached_property
+    def _of_system(self) -> list[int]:
+        return np.flatnonzero(~np.isin(self.outputs.kinds, list(_READINGS))).tolist()
+
+    @cached_property
+    def _used(self) -> Ints:
+        """The features that move a load or an injection."""
+        return np.union1d(self.model.demand_map.indices, self.model.injection_map.indices)
+
+    @cached_property
+    def _fixed_q_units(self) -> Ints:
+        """The units at PQ buses that take their Q with them when they fail."""
+        rows = np.unique(self.model.unit_rows)
+        return rows[(fixed_reactive_mvar(self.model.network)[rows] != 0) & self.model.reactive_limits]
+
+    @cached_property
+    def _power(self) -> sparse.csr_array:
+        """The map from the rows that `_linear_states` stacks to the buses."""
+        model, network, failing = self.model, self.model.network, self._fixed_q_units
+        at_bus, fixed_q = sum_by_bus(network, sparse.eye_array(len(network.generators))), fixed_reactive_mvar(network)
+        steady_q = np.where(np.isin(np.arange(len(fixed_q)), failing), 0.0, fixed_q)
+        constant = np.column_stack([model.injection_mva + 1j * (at_bus @ steady_q), 0 * model.injection_mva])
+        supply = [constant, model.injection_map[:, self._used], at_bus, at_bus[:, failing] * (1j * fixed_q[failing])]
+        constant = np.column_stack([model.demand_mva, model.allocation.load_pattern])
+        load = [constant, model.demand_map[:, self._used], np.zeros((len(constant), len(fixed_q) + len(failing)))]
+        return self.flow.power_map(
+            *(sparse.hstack(list(map(sparse.csr_array, side)), "csr") / network.base_mva for side in (supply, load))
+        )
+
+    @cached_property
+    def _readings(self) -> Readings:
+        """The outputs, then the kind of each "pg" output's bus, and last the load lost."""
+        network, ratings, kinds = self.model.network, self.model.ratings, self.outputs.kinds
+        kind, element = np.full(len(kinds), Reading.MAGNITUDE), self.outputs.positions.copy()
+        scale = np.zeros((len(kinds), 2))
+        for name, reading in _READINGS.items():
+            rows = np.flatnonzero(kinds == name)
+            at = element[rows]
+            kind[rows], scale[rows] = reading, {"vm": 1.0, "va": np.degrees(1.0)}.get(name, network.base_mva)
+            if name == "loading":
+                scale[rows] *= 100 / ratings.ends_mva[:, at].T
+                kind[rows] = Reading.GREATER_CURRENT if ratings.by_current else reading
+            elif name == "i":
+                scale[rows] *= ratings.ka_per_mva[:, at].T
+            elif name == "pg":
+                # The first unit in service at a bus gives what the bus gives beyond its schedule.
+                running = np.flatnonzero(network.generators.in_service)
+                first = running[np.unique(network.generator_at[running], return_index=True)[1]]
+                element[rows], scale[rows] = network.generator_at[at], scale[rows] * np.isin(at, first)[:, None]
+        buses = element[self._rows["pg"]]
+        return Readings(
+            np.concatenate([kind, np.full(len(buses), Reading.BUS_KIND), [Reading.LOAD_LOST]]),
+            np.concatenate([element, buses, [0]]),
+            np.vstack([scale, np.full((len(buses) + 1, 2), network.base_mva)]),
+        )
