@@ -1,5 +1,6 @@
 """The ``[balance]`` table: the dispatch, and who takes up the inputs' deviation from their mean."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -7,12 +8,19 @@ import numpy as np
 from pfdf._types import Floats
 from pfdf._words import listed
 from pfdf.grid.network import ISOLATED, Network
+from pfdf.inputs import costs
 from pfdf.inputs.dispatch import Allocation
 from pfdf.inputs.selection import label, locate
 from pfdf.inputs.tables import Table
 
 _REGULATION = ("generator_mw_per_hz", "droop", "nominal_hz", "load_mw_per_hz", "dead_band_hz", "secondary_above_hz")
-_MODE_KEYS = {"slack": (), "participation": ("shares",), "frequency": ("shares", *_REGULATION)}
+_MODE_KEYS = {
+    "slack": ("dispatch",),
+    "participation": ("dispatch", "shares", "within_limits"),
+    "frequency": ("dispatch", "shares", *_REGULATION),
+    "merit_order": costs.KEYS,
+}
+_KEYS = tuple(dict.fromkeys(key for keys in _MODE_KEYS.values() for key in keys))
 _RULES = ("capacity", "dispatch", "reserve")
 
 
@@ -23,18 +31,27 @@ class Balance:
     table: Table
     mode: str
     rescale: bool
+    profiled: list[int]
+    within_limits: bool = False
     shares: Floats | str = "capacity"
     generator_mw_per_hz: Floats = field(default_factory=lambda: np.empty(0))
     load_mw_per_hz: float = 0.0
     dead_band_hz: float = 0.0
     secondary_above_hz: float = np.inf
 
+    @property
+    def output_kinds(self) -> list[str]:
+        """The kinds of output that only this mode has."""
+        return {"frequency": ["df"], "merit_order": ["shed", "curtailed"]}.get(self.mode, [])
 
-def read_balance(table: Table, network: Network | None) -> Balance:
-    table.allow(["mode", "dispatch", *_MODE_KEYS["frequency"]])
+
+def read_balance(table: Table, network: Network | None, profiled: Collection[int] = ()) -> Balance:
+    """Read the table. The ``profiled`` generators get no share by a rule."""
+    table.allow(["mode", *_KEYS])
     mode = table.choice("mode", list(_MODE_KEYS), "slack")
-    balance = Balance(table, mode, table.choice("dispatch", ["file", "mean"], "file") == "mean")
-    for key in _MODE_KEYS["frequency"]:
+    balance = Balance(table, mode, table.choice("dispatch", ["file", "mean"], "file") == "mean", list(profiled))
+    balance.within_limits = table.flag("within_limits")
+    for key in _KEYS:
         if mode and key in table and key not in _MODE_KEYS[mode]:
             modes = " or ".join(f'"{name}"' for name, keys in _MODE_KEYS.items() if key in keys)
             table.fail(f'{key} needs mode = {modes}, but the mode is "{mode}"')
@@ -50,7 +67,9 @@ def allocate(balance: Balance, network: Network, mean_pg_mw: Floats, mean_pd_mw:
     """Return the shares of the surplus, given each generator's and each bus's mean."""
     alpha = _participation(balance, network, mean_pg_mw)
     if balance.mode == "participation":
-        return Allocation(np.empty(0), alpha[None], np.zeros((1, len(network.buses))))
+        return Allocation(
+            np.empty(0), alpha[None], np.zeros((1, len(network.buses))), within_limits=balance.within_limits
+        )
     load = np.where(network.buses.kind == ISOLATED, 0, np.maximum(mean_pd_mw, 0))
     if balance.load_mw_per_hz and not load.any():
         balance.table.fail("load_mw_per_hz needs a load, and the study has none")
@@ -73,9 +92,10 @@ def regulation(k_g: Floats, k_l: Floats, alpha: Floats, dead_band_hz: float, sec
     return Allocation(bounds_mw[:-1], generator_shares, load_shares, hz_per_mw, primary)
 
 
-def dispatch_factor(table: Table, given: Network, mean_pg_mw: float, mean_net_demand_mw: float) -> float:
+def dispatch_factor(balance: Balance, given: Network, mean_pg_mw: float, mean_net_demand_mw: float) -> float:
     """Return the factor on every Pg that keeps, on average, the file's ratio of generation to demand."""
     file_pg_mw, file_pd_mw = given.generators.pg_mw[given.generators.in_service].sum(), given.buses.pd_mw.sum()
+    table = balance.table
     if mean_net_demand_mw <= 0:
         table.fail(f'dispatch = "mean" needs a mean demand, less injections, above 0, not {mean_net_demand_mw:.6g} MW')
     elif mean_pg_mw > 0 and file_pg_mw > 0 and file_pd_mw > 0:
@@ -100,7 +120,7 @@ def _read_regulation(balance: Balance, network: Network | None) -> None:
     elif key == "droop":
         hz = table.number("droop", above=0, most=1) * table.number("nominal_hz", above=0)
         if network is not None:
-            balance.generator_mw_per_hz = _checked(table, "droop", _capacity_mw(table, network) / hz)
+            balance.generator_mw_per_hz = _checked(table, "droop", _capacity_mw(balance, network) / hz)
     balance.shares = balance.generator_mw_per_hz
 
 
@@ -108,14 +128,16 @@ def _participation(balance: Balance, network: Network, mean_pg_mw: Floats) -> Fl
     weights = balance.shares
     if isinstance(weights, str):
         rule = weights
-        weights = mean_pg_mw if rule == "dispatch" else _capacity_mw(balance.table, network)
+        weights = mean_pg_mw if rule == "dispatch" else _capacity_mw(balance, network)
         weights = np.maximum(weights - mean_pg_mw if rule == "reserve" else weights, 0)
+        weights[balance.profiled] = 0
         weights = _checked(balance.table, f'shares = "{rule}"', weights)
     return weights / (weights.sum() or 1)
 
 
-def _capacity_mw(table: Table, network: Network) -> Floats:
-    capacity = np.where(network.generators.in_service, network.generators.pmax_mw, 0.0)
+def _capacity_mw(balance: Balance, network: Network) -> Floats:
+    table, capacity = balance.table, np.where(network.generators.in_service, network.generators.pmax_mw, 0.0)
+    capacity[balance.profiled] = 0
     if unknown := [label(network, "generator", k) for k in np.flatnonzero(~np.isfinite(capacity))]:
         table.fail(f"generator {listed(unknown)} has no finite Pmax, so list the generators with their weights")
     return np.where(np.isfinite(capacity), np.maximum(capacity, 0), 0.0)

@@ -11,20 +11,24 @@ from pfdf._words import listed
 from pfdf.errors import PfdfWarning, raise_problems
 from pfdf.grid.network import Network
 from pfdf.inputs.balance import Balance, allocate, dispatch_factor, read_balance
+from pfdf.inputs.costs import Offers, merit_order, read_offers
 from pfdf.inputs.dispatch import UNBOUNDED_MW, Allocation
 from pfdf.inputs.elements import Elements, Term
-from pfdf.inputs.limits import all_limits, read_limits
+from pfdf.inputs.limits import read_limits
 from pfdf.inputs.model import Model
+from pfdf.inputs.ranges import range_notes
 from pfdf.inputs.ratings import fixed_ratings
 from pfdf.inputs.selection import label
 from pfdf.inputs.tables import Table
+from pfdf.inputs.terms import Terms, collect_terms
 from pfdf.inputs.weather import TABLES, CascadeSettings, read_weather
 from pfdf.inputs.wind import read_farms
 from pfdf.inputs.wiring import ONE, Form, Wiring
 
 TOP_KEYS = (
-    *("name", "description", "load_scale", "reactive_limits", "balance", "limit"),
+    *("name", "description", "load_scale", "reactive_limits", "rating_basis", "balance", "limit", "profiles"),
     *("load", "generator", "injection", "branch", "farm", "turbine", "process", "correlation", "orthogonal"),
+    "planned_outage",
     *TABLES,
 )
 _SUSPECT_RATIO = 10.0
@@ -36,23 +40,36 @@ def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model
     ``given`` is None if the network could not be read; the tables are then checked as far as they can be.
     """
     load_scale, reactive_limits = top.number("load_scale", 1.0, least=0), top.flag("reactive_limits")
+    by_current = top.choice("rating_basis", ["power", "current"], "power") == "current"
     wiring = Wiring(top)
-    elements = Elements(given, wiring)
+    elements = Elements(
+        given._within_reactive_limits() if given and reactive_limits else given, wiring, reactive_limits
+    )
     elements.read(top)
     read_farms(top, elements)
-    balance = read_balance(top.child("balance"), elements.network)
-    network, limits = read_limits(top.entries("limit"), elements.network, balance.mode == "frequency")
-    finish_weather = read_weather(top, network, elements)
+    terms = collect_terms(top, elements) if given else Terms([], [], [], set())
+    balance, offers = read_balance(top.child("balance"), elements.network, terms.profiled), None
+    if balance.mode == "merit_order" and elements.network:
+        offers = read_offers(balance.table, elements.network, terms.profiled, elements.varying)
+    limits = read_limits(top.entries("limit"), elements, balance.output_kinds)
+    finish_weather = read_weather(top, limits.network if limits else None, elements)
     wiring.build()
     raise_problems(source, top.problems)
-    assert given is not None and network is not None
-    model = _unbalanced_model(source, network, elements, load_scale, reactive_limits)
-    model, notes = _balanced(model, balance, given)
+    assert given is not None and limits is not None
+    unbalanced = _unbalanced_model(source, limits.network, elements, terms, offers, load_scale)
+    model, notes = _by_merit(unbalanced, balance, offers) if offers else _shared(unbalanced, balance, given)
     raise_problems(source, top.problems)
-    notes = [*network.notes, *wiring.notes, *elements.notes, *notes, *_doubts(model, load_scale)]
+    down = np.array([wiring.forms[tap][0][0] for tap in elements.down_taps], dtype=np.intp)
+    ratings = replace(
+        fixed_ratings(model.network, by_current=by_current), rules=limits.ratings.rules(model.outage_signals, down)
+    )
+    model = replace(model, ratings=ratings, limits=limits.every(model.allocation, sheds=offers is not None))
+    following = np.isin(np.arange(len(model.generation_mw)), [*terms.profiled, *elements.varying])
+    ac_notes = (*model.ac_notes, *range_notes(model, ~following))
+    notes = [*model.network.notes, *wiring.notes, *elements.notes, *_idle(model, elements, terms), *notes, *ac_notes]
+    notes += _doubts(unbalanced if offers else model, load_scale, elements)
     sentences = dict.fromkeys(note if note.endswith((".", "?")) else f"{note}." for note in notes)
-    model = replace(model, limits=all_limits(network, model.allocation, limits), notes=tuple(sentences))
-    return model, finish_weather()
+    return replace(model, notes=tuple(sentences), ac_notes=ac_notes), finish_weather()
 
 
 class _Features:
@@ -80,9 +97,9 @@ class _Features:
         shape = (rows, self.signals + len(self.products))
         return constant, sparse.csr_array((size[moves], (at[moves], feature[moves])), shape=shape)
 
-    def plain(self, taps: dict[int, int]) -> tuple[Ints, Ints]:
-        """Return the rows, and the one signal that each taps."""
-        pairs = [(row, self.forms[taps[row]][0][0]) for row in sorted(taps)]
+    def plain(self, taps: dict[int, list[int]]) -> tuple[Ints, Ints]:
+        """Return each row once for each of its taps, and the one signal that the tap reads."""
+        pairs = [(row, self.forms[tap][0][0]) for row in sorted(taps) for tap in taps[row]]
         rows, signals = np.array(pairs, dtype=np.intp).reshape(-1, 2).T.copy()
         return rows, signals
 
@@ -92,18 +109,17 @@ class _Features:
         return self.products.setdefault((first, second), self.signals + len(self.products))
 
 
-def _unbalanced_model(source: str, network: Network, elements: Elements, scale: float, reactive_limits: bool) -> Model:
+def _unbalanced_model(
+    source: str, network: Network, elements: Elements, terms: Terms, offers: Offers | None, scale: float
+) -> Model:
     wiring, buses, generators = elements.wiring, network.buses, network.generators
     features = _Features(wiring.forms, sum(one.width for one in wiring.inputs))
-    loads = {k: Term(k, size) for k, size in enumerate((buses.pd_mw + 1j * buses.qd_mvar).tolist())} | elements.demand
-    running = np.flatnonzero(generators.in_service).tolist()
-    units = [Term(k, generators.pg_mw[k], elements.units.get(k, ONE)) for k in running]
-    demand, injection, generation = map(features.expand, (list(loads.values()), elements.injections, units))
+    pmax_mw = offers.size_mw if offers else generators.pmax_mw.clip(-UNBOUNDED_MW, UNBOUNDED_MW)
+    powers = terms.demand, terms.injections, terms.sized(generators.pg_mw), terms.sized(pmax_mw)
+    demand, injection, generation, capacities = map(features.expand, powers)
     demand_mva, demand_map = features.linear_map(demand, len(buses))
     injection_mva, injection_map = features.linear_map(injection, len(buses))
     generation_mw, generation_map = features.linear_map(generation, len(generators))
-    pmax_mw = generators.pmax_mw.clip(-UNBOUNDED_MW, UNBOUNDED_MW)
-    capacities = features.expand([unit._replace(size=pmax_mw[unit.position]) for unit in units])
     capacity_mw, capacity_map = features.linear_map(capacities, len(generators))
     unit_rows, unit_signals = features.plain(elements.units)
     outage_rows, outage_signals = features.plain(elements.outages)
@@ -125,10 +141,22 @@ def _unbalanced_model(source: str, network: Network, elements: Elements, scale: 
         outage_rows=outage_rows,
         outage_signals=outage_signals,
         allocation=Allocation(np.empty(0), np.zeros((1, len(generators))), np.zeros((1, len(buses)))),
-        reactive_limits=reactive_limits,
+        reactive_limits=elements.reactive_limits,
         limits=(),
         ratings=fixed_ratings(network, by_current=False),
+        groups=tuple(elements.groups.values()),
+        plain_outages=_plain_outages(elements),
     )
+
+
+def _plain_outages(elements: Elements) -> bool:
+    causes, timetable = [*elements.units.values(), *elements.outages.values()], elements.wiring.timetable
+    if timetable.windows or any(len(taps) > 1 for taps in causes):
+        return False
+    # A copy that is not shared has a name of its own, and no other element can tap it.
+    own = [one for one in elements.wiring.variables if not elements.wiring.is_common(one)]
+    taps = [taps[0] for taps in elements.outages.values()]
+    return len(set(taps)) == len(taps) and set(taps) <= {tap for one in own for tap in one.taps.values()}
 
 
 def _means_mw(model: Model) -> tuple[Floats, Floats, Floats]:
@@ -137,29 +165,52 @@ def _means_mw(model: Model) -> tuple[Floats, Floats, Floats]:
     return point.demand_mva.real[:, 0], point.injection_mva.real[:, 0], point.generation_mw[:, 0]
 
 
-def _balanced(model: Model, balance: Balance, given: Network) -> tuple[Model, list[str]]:
-    (demand, injection, generation), notes, ac_notes, factor = _means_mw(model), [], [], 1.0
+def _by_merit(model: Model, balance: Balance, offers: Offers) -> tuple[Model, list[str]]:
+    demand, injection, _ = _means_mw(model)
+    order, notes = merit_order(balance.table, offers, model.network, demand, injection)
+    return replace(model, merit_order=order), notes
+
+
+def _shared(model: Model, balance: Balance, given: Network) -> tuple[Model, list[str]]:
+    """Rescale the schedule if that is asked for, and allocate the surplus. A profile is never rescaled."""
+    (demand, injection, generation), notes, ac_notes = _means_mw(model), [], []
+    factors = np.ones(len(generation))
     if balance.rescale:
-        factor = dispatch_factor(balance.table, given, generation.sum(), demand.sum() - injection.sum())
+        profiled_mw = generation[balance.profiled].sum()
+        net_mw = demand.sum() - injection.sum() - profiled_mw
+        factors[:] = factor = dispatch_factor(balance, given, generation.sum() - profiled_mw, net_mw)
+        factors[balance.profiled] = 1.0
         notes.append(f"Every generator's Pg is multiplied by {factor:.4g}, to meet the mean demand.")
         units = model.network.generators
-        over = units.in_service & (factor * units.pg_mw > units.pmax_mw + 1e-6) & (units.pmax_mw > 0)
-        if factor > 1 and over.any():
+        over = units.in_service & (factors > 1) & (factor * units.pg_mw > units.pmax_mw + 1e-6) & (units.pmax_mw > 0)
+        if over.any():
             ac_notes.append(f"That puts generator {_labels(model, np.flatnonzero(over))} above its Pmax.")
     allocation = model.allocation
     if balance.mode != "slack":
-        allocation = allocate(balance, model.network, factor * generation, demand)
-    fixed, moving = factor * model.generation_mw, model.generation_map * factor
-    model = replace(model, allocation=allocation, generation_mw=fixed, generation_map=moving, ac_notes=tuple(ac_notes))
-    return model, [*notes, *ac_notes]
+        allocation = allocate(balance, model.network, factors * generation, demand)
+    fixed, moving = factors * model.generation_mw, model.generation_map.copy()
+    moving.data *= np.repeat(factors, np.diff(moving.indptr))
+    return replace(
+        model, allocation=allocation, generation_mw=fixed, generation_map=moving, ac_notes=tuple(ac_notes)
+    ), notes
+
+
+def _idle(model: Model, elements: Elements, terms: Terms) -> list[str]:
+    """Note the series and distributions that multiply a Pg of 0."""
+    idle = [k for k in sorted(elements.varying - terms.profiled) if not model.network.generators.pg_mw[k]]
+    if not idle or model.merit_order:
+        return []
+    return [f"The process multiplies Pg, which is 0 for generator {_labels(model, np.array(idle))}."]
 
 
 def _labels(model: Model, generators: Ints) -> str:
     return listed([label(model.network, "generator", k) for k in generators])
 
 
-def _doubts(model: Model, load_scale: float) -> list[str]:
-    """Warn of the commonest slip, a series in MW taken as a multiplier."""
+def _doubts(model: Model, load_scale: float, elements: Elements) -> list[str]:
+    """Warn of the commonest slip, a series in MW taken as a multiplier. Profiles are in MW, and free of it."""
+    if elements.profiles:
+        return []
     demand, injection, generation = (np.abs(mean).sum() for mean in _means_mw(model))
     network = model.network
     file_mw = max(max(load_scale, 1) * np.abs(network.buses.pd_mw).sum(), np.abs(network.generators.pg_mw).sum())

@@ -1,19 +1,26 @@
 """The loads, generators, injections and branches that processes move."""
 
 from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pfdf._types import Bools
 from pfdf._words import listed
-from pfdf.grid.network import ISOLATED, Network
-from pfdf.inputs.model import FiniteInput
+from pfdf.grid.network import ISOLATED, PQ, Network
+from pfdf.inputs.model import FiniteInput, Group
 from pfdf.inputs.processes import Process
+from pfdf.inputs.profiles import Column, read_profiles
+from pfdf.inputs.reactive import VOLTAGE_KEYS, with_voltage_held, without_fixed_q
 from pfdf.inputs.records import Record
 from pfdf.inputs.selection import label, select
 from pfdf.inputs.tables import Table, quote
+from pfdf.inputs.timetable import Derived, Window, outside, read_window
 from pfdf.inputs.wiring import ONE, Wiring
+
+_NO_ROWS = np.empty(0, dtype=np.intp)
+_GROUP_FIELDS = {"generator": "units", "branch": "branches"}
 
 
 class Term(NamedTuple):
@@ -27,19 +34,41 @@ class Term(NamedTuple):
 
 @dataclass(eq=False)
 class Elements:
-    """What the tables attach to the network. ``units`` and ``outages`` map rows to taps."""
+    """What the tables attach to the network.
+
+    Attributes
+    ----------
+    units, outages
+        For generators and branches, the taps that multiply each, and at zero take it out.
+    schedules
+        For generators, a tap that multiplies each and takes nothing out.
+    varying
+        The generators that follow a series or a distribution.
+    down_taps
+        The units' taps that stand for failures and planned outages, and not for weather.
+    rating_taps
+        Branches, and a tap that multiplies their ratings.
+    """
 
     network: Network | None
     wiring: Wiring
+    reactive_limits: bool = False
     demand: dict[int, Term] = field(default_factory=dict)
     injections: list[Term] = field(default_factory=list)
-    units: dict[int, int] = field(default_factory=dict)
-    outages: dict[int, int] = field(default_factory=dict)
+    profiles: list[Column] = field(default_factory=list)
+    units: dict[int, list[int]] = field(default_factory=dict)
+    outages: dict[int, list[int]] = field(default_factory=dict)
+    schedules: dict[int, int] = field(default_factory=dict)
+    varying: set[int] = field(default_factory=set)
+    down_taps: set[int] = field(default_factory=set)
+    rating_taps: list[tuple[list[int], int]] = field(default_factory=list)
+    groups: dict[str, Group] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     _owners: dict[tuple[str, int], str] = field(default_factory=dict)
 
     def read(self, top: Table) -> None:
         """Read the entries of each kind. One for the "rest" comes last, wherever it stands."""
+        self._read_profiles(top)
         for kind, key, read in (
             ("load", "buses", self._read_load),
             ("generator", "rows", self._read_generator),
@@ -50,6 +79,13 @@ class Elements:
             last = [isinstance(word := table.content.get(key), str) and word == "rest" for table in tables]
             for k in np.argsort(last, kind="stable"):
                 read(tables[k])
+        self._read_planned(top.entries("planned_outage"))
+
+    def hold_voltage(self, table: Table, at: list[int]) -> None:
+        """Let a farm or an injection hold its bus's voltage, if its entry asks for that."""
+        if self.network is not None and at:
+            name = table.place.replace("[[", "").replace("]] ", ".")
+            self.network = with_voltage_held(table, self.network, at[0], name, self.reactive_limits)
 
     def one_bus(self, table: Table) -> list[int]:
         """Return the position under the key ``bus`` in a list, which is empty after a fault."""
@@ -62,40 +98,92 @@ class Elements:
         assert self.network is not None
         return f"{kind} {label(self.network, kind, position)}"
 
+    def _read_profiles(self, top: Table) -> None:
+        self.profiles = read_profiles(top, self.network, self.wiring, self.reactive_limits)
+        if self.network is not None and self.profiles:
+            known, kind = self.network._elements, self.network.buses.kind
+            reactive = [one.element for one in self.profiles if one.reactive and known.generator[one.element] >= 0]
+            fixed_q = [k for k in reactive if known.table[k] != "gen" or kind[known.bus[k]] == PQ]
+            self.network = without_fixed_q(self.network, known.generator[fixed_q].tolist())
+
     def _read_injection(self, table: Table) -> None:
-        table.allow(["bus", "p_mw", "q_mvar", "process", "shared"])
-        at, shared = self.one_bus(table), table.flag("shared")
-        size = complex(table.number("p_mw", 0.0 if "q_mvar" in table else None), table.number("q_mvar", 0.0))
+        table.allow(["bus", "p_mw", "q_mvar", "process", "shared", *VOLTAGE_KEYS])
+        at, shared, reactive = self.one_bus(table), table.flag("shared"), "q_mvar" in table or "vm_pu" in table
+        size = complex(table.number("p_mw", 0.0 if reactive else None), table.number("q_mvar", 0.0))
+        self.hold_voltage(table, at)
         process = self.wiring.process(table) if "process" in table else None
         for k in at:
             tap = self._tap(table, process, f"injection at {self.name('bus', k)}", shared) if process else ONE
             self.injections.append(Term(k, size, tap))
 
     def _read_generator(self, table: Table) -> None:
-        table.allow(["rows", "process", "shared", "in_service"])
-        rows, shared = self._rows(table, "generator"), table.flag("shared")
-        process = self._element_process(table)
-        if process and isinstance(process.law, Record) and self.wiring.is_grouped(process):
+        table.allow(["rows", "process", "schedule", "shared", "group", "in_service"])
+        rows, process = self._rows(table, "generator"), self._element_process(table)
+        schedule = self.wiring.process(table, "schedule") if "schedule" in table else None
+        if schedule and (not isinstance(schedule.law, Record) or "group" in table):
+            table.fail("schedule must be a series, without states, in an entry that is no group")
+        elif any(one and isinstance(one.law, Record) and self.wiring.is_grouped(one) for one in (process, schedule)):
             table.fail("an orthogonal series has no exact zero, so it cannot drive a generator; use [[injection]]")
-        elif process:
-            self.units |= {k: self._tap(table, process, self.name("generator", k), shared) for k in rows}
-            idle = [self.name("generator", k) for k in rows if self.network and not self.network.generators.pg_mw[k]]
-            if idle and not isinstance(process.law, FiniteInput):
-                self.notes.append(f"{table.place}: the process multiplies Pg, which is 0 for {listed(idle)}.")
+        else:
+            taps = self._attach(table, "generator", rows, process)
+            if schedule:
+                self.schedules |= dict.fromkeys(rows, self._tap(table, schedule, schedule.name, True))
+            if schedule or (process and not isinstance(process.law, FiniteInput)):
+                self.varying.update(rows)
+            if process and (isinstance(process.law, FiniteInput) or _is_switch(process)):
+                self.down_taps.update(taps)
 
     def _read_branch(self, table: Table) -> None:
-        table.allow(["rows", "process", "in_service"])
+        table.allow(["rows", "process", "shared", "group", "in_service"])
         rows, process = self._rows(table, "branch"), self._element_process(table)
-        if process is None:
-            return
-        if not isinstance(process.law, FiniteInput) or not np.isin(process.law.values, (0, 1)).all():
-            table.fail(
-                f"a branch is out (0) or in (1), so {quote(process.name)} must be a chain or list of these values"
-            )
-        elif self.wiring.is_grouped(process):
-            table.fail(f"branches fail independently, so {quote(process.name)} cannot be correlated")
+        if process and not _is_switch(process):
+            name = quote(process.name)
+            table.fail(f"a branch is out (0) or in (1), so {name} must be a chain, list or series of these values")
+        elif process and self.wiring.is_grouped(process):
+            table.fail(f"branches fail independently or as a group, so {quote(process.name)} cannot be correlated")
         else:
-            self.outages |= {k: self._tap(table, process, self.name("branch", k), False) for k in rows}
+            self._attach(table, "branch", rows, process)
+
+    def _attach(self, table: Table, kind: str, rows: list[int], process: Process | None) -> list[int]:
+        """Give each row its own copy of a process, or all one copy. Keep any group, and return the taps."""
+        name, shared, taps = table.text("group", ""), table.flag("shared"), []
+        if "group" in table and (not name or name in self.groups or shared or "in_service" in table):
+            table.fail("a group needs a name that no other has, and takes neither shared nor in_service")
+        elif process and name:
+            taps = [self._tap(table, process, name, False)] * len(rows)
+        elif process:
+            taps = [self._tap(table, process, self.name(kind, k), shared) for k in rows]
+            name = process.name if shared and _is_switch(process) and isinstance(process.law, FiniteInput) else ""
+        for k, tap in zip(rows, taps, strict=False):
+            (self.units if kind == "generator" else self.outages).setdefault(k, []).append(tap)
+        if name:
+            group, key = self.groups.get(name, Group(name, _NO_ROWS, _NO_ROWS)), _GROUP_FIELDS[kind]
+            self.groups[name] = group._replace(**{key: np.union1d(getattr(group, key), rows).astype(np.intp)})  # type: ignore[arg-type]
+        return taps
+
+    def _read_planned(self, tables: list[Table]) -> None:
+        """Give each row one signal for all of its planned outages."""
+        windows: dict[tuple[str, int], list[Window]] = {}
+        for table in tables:
+            table.allow(["generators", "branches", "start", "end"])
+            keys = {key: kind for key, kind in (("generators", "generator"), ("branches", "branch")) if key in table}
+            if not keys and table.ok:
+                table.fail("give generators or branches")
+            rows = [(kind, k) for key, kind in keys.items() for k in select(table, key, kind, self.network, {})]
+            if window := read_window(table):
+                self.wiring.timetable.windows.append(window)
+                for row in rows:
+                    windows.setdefault(row, []).append(window)
+        taps: dict[tuple[Window, ...], int] = {}
+        for (kind, k), own in windows.items():
+            if not getattr(self.network, "generators" if kind == "generator" else "branches").in_service[k]:
+                self.notes.append(f"{own[0].place}: {self.name(kind, k)} is out of service all the time.")
+                continue
+            if tuple(own) not in taps:
+                name = f"the planned outage of {self.name(kind, k)}"
+                taps[tuple(own)] = self.wiring.derive(Derived(name, of_time=partial(outside, own)))
+            (self.units if kind == "generator" else self.outages).setdefault(k, []).append(taps[tuple(own)])
+        self.down_taps.update(taps.values())
 
     def _tap(self, table: Table, process: Process, name: str, shared: bool) -> int:
         return self.wiring.tap(self.wiring.variable(table, process, name, shared=shared))
@@ -122,21 +210,31 @@ class Elements:
     def _load_words(self, table: Table) -> dict[str, Bools]:
         if self.network is None or not isinstance(table.content.get("buses"), str):
             return {}
-        loaded = (self.network.buses.pd_mw > 0) & (self.network.buses.kind != ISOLATED)
+        loaded = ((self.network.buses.pd_mw > 0) | self._profiled_buses) & (self.network.buses.kind != ISOLATED)
         return self._words("bus", loaded)
+
+    @cached_property
+    def _profiled_buses(self) -> Bools:
+        assert self.network is not None
+        known = self.network._elements
+        loads = [one.element for one in self.profiles if known.generator[one.element] < 0]
+        return np.isin(np.arange(len(self.network.buses)), known.bus[loads])
 
     def _load_sizes(self, table: Table, at: list[int]) -> list[complex]:
         total_mw = table.number("total_mw", 1.0, above=0)
         if self.network is None:
             return []
         sizes = self.network.buses.pd_mw[at] + 1j * self.network.buses.qd_mvar[at]
-        if at and (not sizes.any() or ("total_mw" in table and sizes.real.sum() <= 0)):
+        profiled = self._profiled_buses[at]
+        if profiled.any() and "total_mw" in table:
+            table.fail(f"total_mw cannot rescale {self.name('bus', at[profiled.argmax()])}, whose load has a profile")
+        elif at and (not (sizes.any() or profiled.any()) or ("total_mw" in table and sizes.real.sum() <= 0)):
             table.fail(f"these buses have no load in {self.network.source}; for a new one use [[injection]], p_mw < 0")
         elif at and "total_mw" in table:
             sizes *= total_mw / sizes.real.sum()
         elif not at and table.ok and table.content.get("buses") == "all":
             table.fail(f"no bus of {self.network.source} has a load")
-        if idle := [self.name("bus", k) for k, size in zip(at, sizes, strict=True) if size == 0]:
+        if idle := [self.name("bus", k) for k, empty in zip(at, (sizes == 0) & ~profiled, strict=True) if empty]:
             self.notes.append(f"{table.place}: there is no load to move at {listed(idle)}.")
         return sizes.tolist()
 
@@ -155,8 +253,9 @@ class Elements:
 
     def _element_process(self, table: Table) -> Process | None:
         if table.flag("in_service", True):
-            return None if "in_service" in table and "process" not in table else self.wiring.process(table)
-        if "process" in table:
+            optional = any(key in table for key in ("in_service", "schedule", "group"))
+            return None if optional and "process" not in table else self.wiring.process(table)
+        if "process" in table or "schedule" in table:
             table.fail("an element that is out of service cannot have a process")
         return None
 
@@ -167,7 +266,9 @@ class Elements:
         group = "generators" if kind == "generator" else "branches"
         elements = getattr(self.network, group)
         words = self._words(kind, elements.in_service) if isinstance(table.content.get("rows"), str) else {}
-        rows = self._claim(table, kind, select(table, "rows", kind, self.network, words))
+        rows = select(table, "rows", kind, self.network, words)
+        # A group's failure comes on top of those that its members have by themselves.
+        rows = rows if "group" in table else self._claim(table, kind, rows)
         if isinstance(status := table.content.get("in_service"), bool):
             in_service = elements.in_service.copy()
             in_service[rows] = status
@@ -181,3 +282,9 @@ class Elements:
         rest = every.copy()
         rest[[k for owned, k in self._owners if owned == kind]] = False
         return {"all": every, "rest": rest}
+
+
+def _is_switch(process: Process) -> bool:
+    """Tell whether a process takes no values but 0 and 1."""
+    law = process.law
+    return isinstance(law, FiniteInput | Record) and bool((np.isin(law.values, (0, 1)) | np.isnan(law.values)).all())

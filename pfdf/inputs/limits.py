@@ -1,55 +1,97 @@
-"""The ``[[limit]]`` tables: voltage bands, ratings, and levels on any output."""
+"""The ``[[limit]]`` tables: voltage bands, ratings, levels on any output, and time allowances."""
 
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from pfdf._words import listed
 from pfdf.grid.network import ISOLATED, Network
 from pfdf.grid.outputs import Limit, Side, network_limits, select_outputs
-from pfdf.inputs.model import Allocation
+from pfdf.inputs import rating_keys
+from pfdf.inputs.dispatch import Allocation
+from pfdf.inputs.elements import Elements
+from pfdf.inputs.rating_keys import RatingTables
 from pfdf.inputs.selection import label, select
 from pfdf.inputs.tables import Table
 
-_KEYS = {"buses": ("vmin_pu", "vmax_pu"), "branches": ("rating_mva", "rating_scale"), "output": ("below", "above")}
+_KEYS = {"buses": ("vmin_pu", "vmax_pu"), "branches": rating_keys.KEYS, "output": ("below", "above")}
+_ALLOWANCE = ("allowed_minutes", "required_share", "window_h")
 _SIDES: tuple[Side, Side] = ("below", "above")
 
 
-def read_limits(tables: list[Table], network: Network | None, regulated: bool) -> tuple[Network | None, list[Limit]]:
-    """Apply the entries in order. Return the network with its new bands and ratings, and the limits on outputs."""
-    levels: list[tuple[Table, str, dict[Side, float]]] = []
+@dataclass(eq=False)
+class Limits:
+    """What the entries say: the network with its new bands and fixed ratings, and the rest."""
+
+    network: Network
+    ratings: RatingTables
+    on_outputs: list[Limit] = field(default_factory=list)
+    allowances: dict[str, dict[str, float]] = field(default_factory=dict)
+
+    def every(self, allocation: Allocation, *, sheds: bool) -> tuple[Limit, ...]:
+        """List the network's limits, the regulating units' (Huang et al. 2018, eq. 30), and the study's own."""
+        units = self.network.generators
+        limits = [
+            replace(limit, **self.allowances[limit.output]) if limit.output in self.allowances else limit  # type: ignore[arg-type]
+            for limit in network_limits(self.network)
+        ]
+        if allocation.hz_per_mw is not None:
+            for k in np.flatnonzero(allocation.generator_shares.any(axis=0) & (units.pmax_mw > units.pmin_mw)):
+                band = zip(_SIDES, (units.pmin_mw[k], units.pmax_mw[k]), strict=True)
+                limits += [Limit(f"pg:{units.label[k]}", side, float(mw)) for side, mw in band if np.isfinite(mw)]
+        if sheds:
+            limits.append(Limit("shed:system", "above", 0.0))
+        return tuple({(limit.output, limit.side): limit for limit in (*limits, *self.on_outputs)}.values())
+
+
+def read_limits(tables: list[Table], elements: Elements, extra_kinds: list[str]) -> Limits | None:
+    """Apply the entries in order. Without a network they are only checked, as far as they can be."""
+    network, levels = elements.network, []
+    limits = None if network is None else Limits(network, RatingTables(network, elements))
     for table in tables:
-        present = [key for key in _KEYS if key in table]
-        table.allow([key for kind in present or _KEYS for key in (kind, *_KEYS[kind])])
-        kind = table.one_of(*_KEYS)
-        if kind and table.ok and not any(key in table for key in _KEYS[kind]):
-            table.fail(f"give {' or '.join(_KEYS[kind])}")
-        if kind == "buses":
-            network = _with_band(table, network)
+        kind, allowance = _kind(table), _read_allowance(table)
+        if limits is None:
+            continue
+        if kind == "output":
+            levels.append((table, allowance))
+        elif kind == "buses":
+            at = select(table, kind, "bus", network, {"all": limits.network.buses.kind != ISOLATED})
+            limits.network = _with_band(table, limits.network, at)
+            limits.allowances |= {f"vm:{label(limits.network, 'bus', k)}": allowance for k in at if allowance}
         elif kind == "branches":
-            network = _with_ratings(table, network)
-        elif kind == "output":
-            levels.append((table, table.text("output"), {side: table.number(side) for side in _SIDES if side in table}))
-    if network is None:
-        return None, []
-    return network, [limit for entry in levels for limit in _on_outputs(*entry, network, regulated)]
+            at = select(table, kind, "branch", network, {"all": np.ones(len(limits.network.branches), bool)})
+            limits.ratings.read(table, at)
+            limits.allowances |= {f"loading:{limits.network.branches.label[k]}": allowance for k in at if allowance}
+    if limits is not None:
+        limits.network = limits.ratings.applied(limits.network)
+        limits.on_outputs = [one for entry in levels for one in _on_outputs(*entry, limits.network, extra_kinds)]
+    return limits
 
 
-def all_limits(network: Network, allocation: Allocation, given: list[Limit]) -> tuple[Limit, ...]:
-    """List the network's limits, those of the regulating units (Huang et al. 2018, eq. 30), and the study's own."""
-    limits, units = list(network_limits(network)), network.generators
-    if allocation.hz_per_mw is not None:
-        for k in np.flatnonzero(allocation.generator_shares.any(axis=0) & (units.pmax_mw > units.pmin_mw)):
-            band = zip(_SIDES, (units.pmin_mw[k], units.pmax_mw[k]), strict=True)
-            limits += [Limit(f"pg:{units.label[k]}", side, float(mw)) for side, mw in band if np.isfinite(mw)]
-    return tuple({(limit.output, limit.side): limit for limit in (*limits, *given)}.values())
+def _kind(table: Table) -> str | None:
+    """Check an entry's keys, and return the one that says what it limits."""
+    present = [key for key in _KEYS if key in table] or list(_KEYS)
+    qualifiers = rating_keys.QUALIFIERS if "branches" in present else ()
+    table.allow([*(key for kind in present for key in (kind, *_KEYS[kind])), *qualifiers, *_ALLOWANCE])
+    kind = table.one_of(*_KEYS)
+    if kind and table.ok and not any(key in table for key in (*_KEYS[kind], *(() if kind == "output" else _ALLOWANCE))):
+        table.fail(f"give {' or '.join(_KEYS[kind])}")
+    return kind
 
 
-def _with_band(table: Table, network: Network | None) -> Network | None:
+def _read_allowance(table: Table) -> dict[str, float]:
+    if "allowed_minutes" in table and "required_share" in table:
+        table.fail("give only one of allowed_minutes, required_share")
+    if "window_h" in table and "required_share" not in table:
+        table.fail("window_h goes with required_share, the share of each window for which the limit must hold")
+    if "required_share" in table:
+        share = table.number("required_share", above=0, most=1)
+        return {"required_share": share, "window_h": table.number("window_h", Limit.window_h, above=0)}
+    return {"allowed_minutes": table.number("allowed_minutes", least=0)} if "allowed_minutes" in table else {}
+
+
+def _with_band(table: Table, network: Network, at: list[int]) -> Network:
     given = {key: table.number(key, least=0, most=10) for key in _KEYS["buses"] if key in table}
-    if network is None:
-        return None
-    at = select(table, "buses", "bus", network, {"all": network.buses.kind != ISOLATED})
     vmin, vmax = network.buses.vmin_pu.copy(), network.buses.vmax_pu.copy()
     vmin[at], vmax[at] = given.get("vmin_pu", vmin[at]), given.get("vmax_pu", vmax[at])
     if crossed := [label(network, "bus", k) for k in at if 0 < vmax[k] < vmin[k]]:
@@ -57,21 +99,12 @@ def _with_band(table: Table, network: Network | None) -> Network | None:
     return replace(network, buses=replace(network.buses, vmin_pu=vmin, vmax_pu=vmax)) if table.ok else network
 
 
-def _with_ratings(table: Table, network: Network | None) -> Network | None:
-    rating_mva, scale = table.number("rating_mva", 0.0, least=0), table.number("rating_scale", 1.0, above=0)
-    if network is None:
-        return None
-    at = select(table, "branches", "branch", network, {"all": np.ones(len(network.branches), bool)})
-    ratings = network.branches.rating_mva.copy()
-    ratings[at] = scale * (rating_mva if "rating_mva" in table else ratings[at])
-    return replace(network, branches=replace(network.branches, rating_mva=ratings)) if table.ok else network
-
-
-def _on_outputs(table: Table, name: str, levels: dict[Side, float], network: Network, regulated: bool) -> list[Limit]:
+def _on_outputs(table: Table, allowance: dict[str, float], network: Network, extra_kinds: list[str]) -> list[Limit]:
+    name, levels = table.text("output"), {side: table.number(side) for side in _SIDES if side in table}
     if levels.get("below", -np.inf) > levels.get("above", np.inf):
         table.fail("the output is violated under `below` and over `above`, so below cannot exceed above")
     if table.ok:
         with table.catching():
-            outputs = select_outputs(network, [name[:200]], regulation=regulated)
-            return [Limit(output, side, level) for output in outputs.names for side, level in levels.items()]
+            outputs = select_outputs(network, [name[:200]], extra=extra_kinds)
+            return [Limit(one, side, level, **allowance) for one in outputs.names for side, level in levels.items()]
     return []

@@ -63,13 +63,14 @@ def record_from_data(data: Any, step_h: float | None) -> Record:
     if hasattr(index, "to_timestamp"):
         index = data.index.to_timestamp()
     if hasattr(index, "tz"):
-        return _dated_record(values, index, step_h)
+        return dated_record(values, index, step_h)
     if step_h is None:
         raise PfdfError("the series has no dates, so it needs step_h, the hours from one value to the next")
     return Record(values=values, step_h=step_h, follows=np.ones(len(values), bool))
 
 
-def _dated_record(values: Floats, index: Any, step_h: float | None) -> Record:
+def dated_record(values: Floats, index: Any, step_h: float | None) -> Record:
+    """Put values in the order of a pandas index of dates."""
     if index.hasnans:
         raise PfdfError("the index of the series has a missing time")
     times = (index if index.tz is None else index.tz_convert(None)).to_numpy().astype("datetime64[s]")

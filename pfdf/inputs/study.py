@@ -9,6 +9,7 @@ from pfdf.errors import PfdfError
 from pfdf.grid.network import Network
 from pfdf.inputs.compiler import TOP_KEYS, compile_study
 from pfdf.inputs.model import Model
+from pfdf.inputs.profiles import compacted
 from pfdf.inputs.tables import Table
 
 MOST_NESTING = 12
@@ -64,7 +65,7 @@ class Study:
     def __init__(self, network: Network, **keys: Any) -> None:
         if not isinstance(network, Network):
             raise PfdfError(f"a Study needs a Network, not a {type(network).__name__}: use pfdf.read_network(...)")
-        keys = plain_copy(keys)
+        keys = plain_copy(keys | {"profiles": compacted(keys.get("profiles"))})
         self._compile(network, keys, keys["name"] if isinstance(keys.get("name"), str) else "study", [])
 
     @classmethod

@@ -10,6 +10,7 @@ from pfdf.inputs.elements import Elements, Term
 from pfdf.inputs.farms import MOST_TURBINES, PowerCurve, QuadraticCurve, TabulatedCurve, hub_speed_factor, lump_fleet
 from pfdf.inputs.model import FiniteInput
 from pfdf.inputs.processes import Process
+from pfdf.inputs.reactive import VOLTAGE_KEYS
 from pfdf.inputs.records import Record
 from pfdf.inputs.tables import Table, quote
 from pfdf.inputs.wiring import ONE, Wiring
@@ -81,11 +82,12 @@ def _read_failures(table: Table, wiring: Wiring) -> FiniteInput | None:
 def _read_farm(
     table: Table, turbines: dict[str, _Turbine | None], fleets: dict[tuple[_Turbine, int], Process], elements: Elements
 ) -> None:
-    table.allow(["bus", "wind", "turbines", "shared", "power_factor", "wind_height_m", "shear"])
+    table.allow(["bus", "wind", "turbines", "shared", "power_factor", "wind_height_m", "shear", *VOLTAGE_KEYS])
     wiring = elements.wiring
     at, wind, shared = elements.one_bus(table), wiring.process(table, "wind"), table.flag("shared")
     per_mw, counts = _complex_per_mw(table), _read_counts(table, turbines)
     curves = {turbine: _curve_at_hub(table, turbine) for turbine in counts}
+    elements.hold_voltage(table, at)
     if not (at and wind and table.ok):
         return
     _check_speeds(table, wind, elements.notes)

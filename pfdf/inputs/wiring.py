@@ -22,6 +22,7 @@ from pfdf.inputs.orthogonal import orthogonal_chains
 from pfdf.inputs.processes import Process, States, read_process, read_states
 from pfdf.inputs.records import JointRecord, Record, check_joint_size, cyclic_input, join
 from pfdf.inputs.tables import Table, is_number, quote
+from pfdf.inputs.timetable import Derived, Timetable
 
 Form = list[tuple[int, float]]
 ONE = -1
@@ -57,6 +58,8 @@ class Wiring:
         self.notes: list[str] = []
         self.inputs: list[Input] = []
         self.forms: dict[int, Form] = {ONE: [(ONE, 1.0)]}
+        self.timetable = Timetable()
+        self._products: dict[tuple[int, ...], int] = {}
         self._top, self._taps, self._signals = top, 0, 0
         self._known: dict[str, Process] = {}
         self._processes = {name: self._read(name, table) for name, table in top.named("process").items()}
@@ -104,7 +107,27 @@ class Wiring:
         if curve not in variable.taps:
             variable.taps[curve] = self._taps
             self._taps += 1
+            if isinstance(variable.process.law, Record) and not self.is_grouped(variable.process):
+                self.timetable.taps.add(variable.taps[curve])
         return variable.taps[curve]
+
+    def derive(self, signal: Derived) -> int:
+        """Return the tap of a new signal of the joint series."""
+        self.timetable.derived[self._taps] = signal
+        self.timetable.taps.add(self._taps)
+        self._taps += 1
+        return self._taps - 1
+
+    def product(self, taps: list[int]) -> list[int]:
+        """Return taps of different inputs whose product is that of these: those on the series become one."""
+        timed = tuple(tap for tap in taps if tap in self.timetable.taps)
+        if len(timed) > 1 and timed not in self._products:
+            self._products[timed] = self.derive(Derived("", timed))
+        others = [tap for tap in taps if tap != ONE and tap not in timed]
+        return [self._products[timed], *others] if len(timed) > 1 else [*timed, *others]
+
+    def is_common(self, variable: Variable) -> bool:
+        return self._common.get(variable.process) is variable
 
     def is_grouped(self, process: Process) -> bool:
         return process in self._grouped
@@ -227,12 +250,16 @@ class Wiring:
         self._signals += new.width
 
     def _add_series(self, variables: list[Variable]) -> None:
-        if variables:
-            joint, signals = _joined(variables)
-            name = f"measured series ({listed([variable.name for variable in variables], 4)})"
-            new, notes = cyclic_input(name, signals, joint, [one.name for one in variables for _ in one.taps])
-            self.notes += notes
-            self._add(new, variables)
+        timetable, taps = self.timetable, _taps_of(variables)
+        if not variables and not timetable.derived:
+            return
+        joint, signals = _joined(variables) if variables else (calendar := timetable.calendar(), calendar.values)
+        name = f"measured series ({listed([one.name for one in variables], 4)})" if variables else "the calendar"
+        names = timetable.names({tap: one.name for one in variables for tap in one.taps.values()})
+        new, notes = cyclic_input(name, timetable.extended(joint, taps, signals), joint, names)
+        self.notes += [*notes, *timetable.check_windows(joint)]
+        self.forms |= {tap: [(k, 1.0)] for k, tap in enumerate(timetable.derived, self._signals + len(taps))}
+        self._add(new, variables)
 
     def _add_orthogonal(self, group: _Group) -> None:
         variables = [variable for variable in group.variables if variable.taps]
