@@ -60,8 +60,10 @@ def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model
     model, notes = _by_merit(unbalanced, balance, offers) if offers else _shared(unbalanced, balance, given)
     raise_problems(source, top.problems)
     down = np.array([wiring.forms[tap][0][0] for tap in elements.down_taps], dtype=np.intp)
+    weather = finish_weather()
     ratings = replace(
-        fixed_ratings(model.network, by_current=by_current), rules=limits.ratings.rules(model.outage_signals, down)
+        fixed_ratings(model.network, by_current=by_current),
+        rules=(*limits.ratings.rules(model.outage_signals, down), *getattr(weather, "rating_rules", ())),
     )
     model = replace(model, ratings=ratings, limits=limits.every(model.allocation, sheds=offers is not None))
     following = np.isin(np.arange(len(model.generation_mw)), [*terms.profiled, *elements.varying])
@@ -69,7 +71,7 @@ def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model
     notes = [*model.network.notes, *wiring.notes, *elements.notes, *_idle(model, elements, terms), *notes, *ac_notes]
     notes += _doubts(unbalanced if offers else model, load_scale, elements)
     sentences = dict.fromkeys(note if note.endswith((".", "?")) else f"{note}." for note in notes)
-    return replace(model, notes=tuple(sentences), ac_notes=ac_notes), finish_weather()
+    return replace(model, notes=tuple(sentences), ac_notes=ac_notes), weather
 
 
 class _Features:
