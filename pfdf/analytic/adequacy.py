@@ -5,8 +5,9 @@ from functools import reduce
 
 import numpy as np
 
-from pfdf._types import HOURS_PER_YEAR, Floats
+from pfdf._types import HOURS_PER_YEAR, Bools, Floats
 from pfdf.analytic.discrete import Discrete, added, bounded, constant
+from pfdf.analytic.periods import periods
 from pfdf.analytic.totals import weighted_total
 from pfdf.errors import raise_problems
 from pfdf.grid.network import ISOLATED
@@ -61,8 +62,19 @@ class Adequacy:
 def adequacy(study: Study) -> Adequacy:
     """Return the LOLE, EENS and LOLF of a study's generating system, as if all stood at one bus.
 
-    A unit gives its Pmax times its process, or its whole Pmax if it has none. Wind farms and injections give what
-    they feed in. There is a shortfall while the load exceeds their sum; a tie is none.
+    A unit gives its Pmax times its schedule, or else its profile, times its process, and nothing during a planned
+    outage. Wind farms and injections give what they feed in. There is a shortfall while the load exceeds their
+    sum; a tie is none.
+
+    Parameters
+    ----------
+    study
+        From `load_study`, or built in Python. Its branches and its balancing play no part.
+
+    Returns
+    -------
+    Adequacy
+        The indices for one pass of the load's series, or for a year.
 
     Examples
     --------
@@ -72,16 +84,23 @@ def adequacy(study: Study) -> Adequacy:
     """
     model = model_of(study, "adequacy")
     fixed_mw, weights, notes = _margin(model)
-    total = weighted_total(model, weights)
-    # The term with most values, as a rule the load, is never convolved with the others, and so never rounded.
-    *others, largest = sorted([constant(fixed_mw), *total.terms], key=lambda term: len(term.values))
-    rest = reduce(added, map(bounded, others), constant(0))
-    lolp, per_h, short_mw = _shortfall(rest, largest)
-    period_h = _period_h(model)
-    if rest.error > 0:
-        low, high = (period_h * _shortfall(rest, largest, way * rest.error)[0] for way in (1, -1))
-        notes.append(f"Values are rounded by at most {rest.error:.2g} MW in all: LOLE is {low:.4g} to {high:.4g} h.")
-    if timeless := total.timeless:
+    sums, error_mw, timeless = np.zeros(5), 0.0, []
+    for share, counts_time, part, own in periods(model, weights):
+        total = weighted_total(part, own)
+        # The term with most values, as a rule the load, is never convolved with the others, and so never rounded.
+        *others, largest = sorted([constant(fixed_mw), *total.terms], key=lambda term: len(term.values))
+        rest = reduce(added, map(bounded, others), constant(0))
+        rounded_mw = rest.error if rest.error > 0 else 0.0
+        bounds = (_shortfall(rest, largest, way * rounded_mw)[0] for way in (1, -1))
+        found = share * np.array([*_shortfall(rest, largest), *bounds])
+        sums += found if counts_time else found * [0, 1, 0, 0, 0]
+        error_mw, timeless = max(error_mw, rounded_mw), timeless + (total.timeless if counts_time else [])
+        notes += total.notes
+    (lolp, per_h, short_mw, *bounds_p), period_h = sums.tolist(), _period_h(model)
+    if error_mw > 0:
+        low, high = (period_h * one for one in bounds_p)
+        notes.append(f"Values are rounded by at most {error_mw:.2g} MW in all: LOLE is {low:.4g} to {high:.4g} h.")
+    if timeless:
         notes.append(f"There is no LOLF, for want of a chronology in {timeless[0]}.")
     return Adequacy(
         study_name=study.name,
@@ -91,7 +110,7 @@ def adequacy(study: Study) -> Adequacy:
         duration_h=None if timeless else mean_duration(lolp, per_h),
         lolp=lolp,
         period_h=period_h,
-        notes=tuple(dict.fromkeys([*notes, *total.notes])),
+        notes=tuple(dict.fromkeys(notes)),
     )
 
 
@@ -112,35 +131,31 @@ def _margin(model: Model) -> tuple[float, Floats, list[str]]:
     """Return supply less load in MW, as a constant and a weight for each feature, and notes on it."""
     network, units = model.network, model.network.generators
     live = (network.buses.kind != ISOLATED).astype(float)
+    profiled = np.isin(np.arange(len(units)), model.profiled_units)
     capacity = np.where(units.in_service & (live[network.generator_at] > 0), np.maximum(units.pmax_mw, 0), 0)
-    firm = capacity.copy()
-    firm[model.unit_rows] = 0
-    _check_units(model, capacity, firm)
-    weights = (live @ (model.injection_map - model.demand_map)).real
-    np.add.at(weights, model.unit_signals, capacity[model.unit_rows])
+    capacity[profiled] = 0
+    _check_units(model, capacity, profiled)
+    counted = live[network.generator_at] * (profiled | (capacity > 0))
+    weights = (live @ (model.injection_map - model.demand_map)).real + counted @ model.capacity_map
+    firm = np.where(abs(model.capacity_map).sum(axis=1) > 0, 0, capacity)
     notes = []
     if firm.any():
         notes.append(
-            f"{np.count_nonzero(firm)} of {np.count_nonzero(capacity)} units, with {firm.sum():,.6g} MW, "
+            f"{np.count_nonzero(firm)} of {np.count_nonzero(counted)} units, with {firm.sum():,.6g} MW, "
             "have no process and so never fail."
         )
     if len(model.outage_rows):
         notes.append("Branch outages play no part in generation adequacy.")
-    return float(firm.sum() + live @ (model.injection_mva - model.demand_mva).real), weights, notes
+    return float(counted @ model.capacity_mw + live @ (model.injection_mva - model.demand_mva).real), weights, notes
 
 
-def _check_units(model: Model, capacity: Floats, firm: Floats) -> None:
+def _check_units(model: Model, capacity: Floats, profiled: Bools) -> None:
     units = model.network.generators
-    unknown = ~np.isfinite(capacity) | (units.in_service & (units.pmax_mw <= 0) & (units.pg_mw > 0))
-    mixed = (firm > 0) & (abs(model.generation_map).sum(axis=1) > 0)
+    unknown = ~np.isfinite(capacity) | (units.in_service & (units.pmax_mw <= 0) & (units.pg_mw > 0) & ~profiled)
     problems = [
         f"generator {units.label[k]} has a Pmax of {units.pmax_mw[k]:g} and a Pg of {units.pg_mw[k]:g} MW in "
         f"{model.network.source}; adequacy needs its real capacity"
         for k in np.flatnonzero(unknown)
-    ]
-    problems += [
-        f"generator {units.label[k]} follows orthogonal chains; for adequacy give it the series itself"
-        for k in np.flatnonzero(mixed)
     ]
     raise_problems(model.name, problems)
 
@@ -148,6 +163,7 @@ def _check_units(model: Model, capacity: Floats, firm: Floats) -> None:
 def _period_h(model: Model) -> float:
     """Return the length of the series that moves the load, if one does."""
     moves_load = abs(model.demand_map).sum(axis=0) + (model.injection_map.real < 0).sum(axis=0) > 0
+    moves_load[model.products[moves_load[len(model.mean) :]]] = True
     for one, start in zip(model.inputs, model.starts, strict=False):
         if isinstance(one, FiniteInput) and one.cycle_h and moves_load[start : start + one.width].any():
             return one.cycle_h

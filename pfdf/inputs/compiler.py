@@ -147,6 +147,7 @@ def _unbalanced_model(
         limits=(),
         ratings=fixed_ratings(network, by_current=False),
         groups=tuple(elements.groups.values()),
+        profiled_units=tuple(sorted(terms.profiled)),
         plain_outages=_plain_outages(elements),
     )
 

@@ -188,6 +188,7 @@ class Model:
     controls: Any = None
     groups: tuple[Group, ...] = ()
     plain_outages: bool = True
+    profiled_units: tuple[int, ...] = ()
     notes: tuple[str, ...] = ()
     ac_notes: tuple[str, ...] = ()
 

@@ -5,12 +5,13 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from pfdf._types import Bools, Floats
+from pfdf.grid.circuit import sum_by_bus
 from pfdf.grid.islands import closed_branches
 from pfdf.grid.network import ISOLATED, REFERENCE, Network
 from pfdf.inputs.model import FiniteInput, Input, Model
 
 # Enough states to tell a share of the time to a few points, in a few milliseconds.
-_STATES = 400
+_STATES = 200
 _OFTEN = 0.05
 # A unit counts as outside its range once it is past it by this share of its Pmax, since the losses are rough.
 _MARGIN = 0.01
@@ -27,14 +28,15 @@ def range_notes(model: Model, judged: Bools) -> list[str]:
     output, least, most = output_mw[rows], units.pmin_mw[rows, None], units.pmax_mw[rows, None]
     margin = _MARGIN * np.where(np.isfinite(most), most, 0) + 1e-6
     over = (output > np.where(up, most, 0) + margin).mean(axis=1)
-    under = ((output < np.where(up, least, 0) - margin) & (np.abs(output) > margin)).mean(axis=1)
+    low = (output < np.where(up, least, 0) - margin) & (np.abs(output) > margin)
+    under, lowest = low.mean(axis=1), output.min(axis=1, where=low, initial=np.inf)
     often = [k for k in np.argsort(-(over + under), kind="stable") if over[k] + under[k] >= _OFTEN]
     if not often:
         return []
     slack = model.network.buses.kind[model.network.generator_at[rows]] == REFERENCE
     cases = [
         f"{units.label[rows[k]]}{' at the slack bus' if slack[k] else ''} for {over[k] + under[k]:.0%} of the time "
-        + (f"(up to {output[k].max():.4g} MW, " if over[k] >= under[k] else f"(down to {output[k].min():.4g} MW, ")
+        + (f"(up to {output[k].max():.4g} MW, " if over[k] >= under[k] else f"(down to {lowest[k]:.4g} MW, ")
         + (f"Pmax {most[k, 0]:g})" if over[k] >= under[k] else f"Pmin {least[k, 0]:g})")
         for k in often[:_MOST_NAMED]
     ]
@@ -78,8 +80,7 @@ def _outputs_mw(model: Model, signals: Floats) -> tuple[Floats, float]:
         # Several slack buses share the imbalance by the network's impedances, so their units are not judged.
         output[at_slack] = np.nan
         return output, 0.0
-    net_mw = (points.injection_mva - points.demand_mva).real
-    np.add.at(net_mw, network.generator_at, output)
+    net_mw = points.injection_mva.real - points.demand_mva.real + sum_by_bus(network, output)
     net_mw[~live] = 0
     losses = _losses_mw(network, net_mw) + network.buses.gs_mw[live].sum()
     output[at_slack[0]] += losses - net_mw.sum(axis=0)

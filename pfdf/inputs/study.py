@@ -32,8 +32,15 @@ class Study:
         Chains, distributions and series, and types of turbine, by name.
     correlation, orthogonal : dict or list of dict
         Distributions that are correlated, and series to replace by independent chains.
+    profiles : dict or False
+        The power of single elements in MW or Mvar, like ``{("load", "p_mw"): frame}``: a row for each time, and a
+        column for each element's index. By default the network's own, if it has any.
+    planned_outage : dict or list of dict
+        Units and branches that are out between two dates.
     balance : dict
-        Who takes up the imbalance. The default is the slack bus.
+        Who takes up the imbalance. The default is the slack bus; ``{"mode": "merit_order"}`` dispatches by cost.
+    rating_basis : {"power", "current"}
+        What a branch's loading measures.
     limit : dict or list of dict
         Voltage bands and ratings to use instead of the network's, and limits on other outputs.
     weather, conductor, cascade : dict or list of dict

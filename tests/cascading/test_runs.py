@@ -51,7 +51,7 @@ def test_mrts_is_the_papers_system(mrts):
 
 def test_notes_on_the_ac_flow_alone_are_left_out(mrts, whole):
     (left_out,) = set(mrts.notes) - set(whole.notes)
-    assert "keeps its share of the imbalance" in left_out
+    assert "often outside their range" in left_out
 
 
 def test_the_tables_agree_with_each_other(whole):

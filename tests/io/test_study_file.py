@@ -54,9 +54,10 @@ def test_version_1_keeps_its_meaning():
 def test_every_key_is_in_the_fixtures_and_in_the_docs(monkeypatch):
     allowed, allow = set(), Table.allow
     monkeypatch.setattr(Table, "allow", lambda table, keys: (allowed.update(keys), allow(table, keys)))
-    for name in ("every-key", "other-keys"):
+    names = ("every-key", "other-keys", "merit-order", "operation-keys")
+    for name in names:
         pfdf.load_study(STUDIES / f"{name}.toml")
-    written = set(re.findall(r"(\w+)(?: =|\]|\.\w+\])", fixture_text() + fixture_text("other-keys")))
+    written = set(re.findall(r"(\w+)(?: =|\]|\.\w+\])", "".join(map(fixture_text, names))))
     assert sorted(allowed - written) == []
     docs = " ".join(page.read_text(encoding="utf-8") for page in (STUDIES.parents[2] / "docs").glob("*.md"))
     assert sorted(allowed - set(re.findall(r"\w+", docs))) == []
