@@ -28,8 +28,9 @@ class BuildKernels(build_ext):
             common, wide = ["/O2"], ["/arch:AVX2", "/fp:contract"]
         else:
             common, wide = ["-O3", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv"], ["-mavx2", "-mfma"]
-            # Left alone, GCC unrolls the loops over 16 lanes into scalar code. Clang ignores the parameter.
-            common += ["--param=max-completely-peel-times=8"] + ([] if CHECKED else ["-g0"])
+            # Left alone, GCC unrolls the loops over lanes into scalar code. Clang ignores the parameter.
+            lanes = 8 if ".flow_" in extension.name else 16
+            common += [f"--param=max-completely-peel-times={lanes // 2}"] + ([] if CHECKED else ["-g0"])
         extension.extra_compile_args = common + wide * extension.name.endswith("avx2")
         super().build_extension(extension)
 
