@@ -16,6 +16,7 @@ from pfdf.sampling.states import StateTable
 from pfdf.sampling.tally import Tally, tally_batch
 
 _PILOT_STREAM, _BATCH_STREAM = 0, 1
+# The pilot places the cells. A larger one finds more of the values that recur, and its flows count in no curve.
 _PILOT_SHARE, _PILOT_STATES = 0.05, (32, 512)
 # States are solved and counted some at a time, to keep arrays of about this many values.
 _VALUES_AT_ONCE, _STATES_AT_ONCE = 2**18, (64, 2048)

@@ -9,21 +9,25 @@ from functools import cached_property
 
 import numpy as np
 
-from pfdf._types import Floats, Ints
+from pfdf._types import Bools, Floats, Ints
 from pfdf.grid.outputs import Outputs
 from pfdf.inputs.evaluate import Evaluator
 from pfdf.inputs.model import Model
 from pfdf.sampling.designs import Sampler
 from pfdf.sampling.states import StateTable
 
+# The cells of one output, and the recurring values that get edges of their own: resolution against memory.
 GRADED_CELLS = 768
 MOST_ATOMS = 128
 
 # Half of the graded cells lie within this many standard deviations, or within this share of the widest swing.
 _BULK_SD, _BULK_OF_SWING = 4.0, 1 / 8
 # Values closer than this are the same to the AC flow. Powers are in p.u.
-_NOISE = {"vm": 1e-7, "va": 1e-5, "loading": 1e-5, "df": 1e-10}
+_NOISE = {"vm": 1e-7, "va": 1e-5, "loading": 1e-5, "i": 1e-7, "df": 1e-10}
 _POWER_NOISE_PU = 1e-7
+# Some outputs rest at one value in nearly all states, so that a pilot cannot tell how far they move. Their bulk is at
+# least this share of the system's load, or this many p.u. A wider one blurs small moves, a narrower one large ones.
+_RESTING_SHARE_OF_LOAD, _RESTING_PU = 0.02, 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +100,7 @@ def choose_cells(evaluator: Evaluator, values: Floats, random: int) -> Cells:
     noise, centre = noise_levels(model, outputs), np.median(usual, axis=1)
     swing = np.abs(values - centre[:, None]).max(axis=1)
     bulk = np.max([_BULK_SD * usual.std(axis=1), _BULK_OF_SWING * swing, GRADED_CELLS * noise], axis=0)
+    bulk = np.maximum(bulk, _least_bulk(model, outputs, resting=swing <= noise))
     further = []
     for row, close, limits in zip(values, noise, limit_edges(model, outputs), strict=True):
         atoms = _atoms(row, close)
@@ -104,6 +109,13 @@ def choose_cells(evaluator: Evaluator, values: Floats, random: int) -> Cells:
     for row, found in zip(edges, further, strict=True):
         row[: len(found)] = found
     return Cells(centre, bulk, edges)
+
+
+def _least_bulk(model: Model, outputs: Outputs, resting: Bools) -> Floats:
+    """Return a bulk for load shed, output curtailed, and the idle units and held voltages that the pilot saw."""
+    load_mw = np.abs(model.operating_points(model.mean[:, None]).demand_mva.real).sum()
+    in_mw = np.isin(outputs.kinds, ["shed", "curtailed"]) | (resting & (outputs.kinds == "pg"))
+    return _RESTING_SHARE_OF_LOAD * load_mw * in_mw + _RESTING_PU * (resting & (outputs.kinds == "vm"))
 
 
 def _atoms(values: Floats, noise: float) -> Floats:

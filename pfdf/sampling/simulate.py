@@ -15,8 +15,9 @@ from pfdf._progress import progress_bar
 from pfdf._random import Seed
 from pfdf._types import HOURS_PER_YEAR
 from pfdf.errors import PfdfError
-from pfdf.grid.outputs import select_outputs
-from pfdf.inputs.evaluate import Evaluator
+from pfdf.grid.circuit import zip_shares
+from pfdf.inputs.evaluate import Evaluator, outputs_of
+from pfdf.inputs.model import Model
 from pfdf.inputs.study import Study, model_of
 from pfdf.results.result import Result
 from pfdf.sampling.batches import Simulation, run_batch
@@ -57,7 +58,7 @@ def simulate(
         A seed or a `numpy.random.Generator`. A seed gives the same answer on any number of threads or workers.
         With None, the seed that was taken is in the result's ``settings``.
     outputs
-        Names such as ``"vm:3"``, or kinds such as ``"vm"``. All by default.
+        Names such as ``"vm:3"``, or kinds such as ``"vm"``. By default, all that the study calls for.
     threads
         By default, one for each core.
     executor
@@ -72,27 +73,55 @@ def simulate(
     Result
         Its curves carry standard errors. After Ctrl-C it holds the batches that were finished, and is ``partial``.
 
+    Raises
+    ------
+    PfdfError
+        If the method does not suit the inputs or the size, if no state has an AC solution, if the outputs would not
+        fit in memory, or if the checkpoint belongs to another run.
+
+    See Also
+    --------
+    rare_event : One tail that is too rare for plain simulation.
+    compare : A simulation beside the answer of `solve`.
+
     Examples
     --------
     >>> import pfdf
     >>> check = pfdf.simulate(pfdf.load_study("rts79"), "sequential", years=0.05, rng=1, outputs=["vm:3"])
-    >>> 0 <= check["vm:3"].probability(below=0.97) <= 1
+    >>> voltage = check["vm:3"]
+    >>> round(voltage.mean, 1)
+    1.0
+    >>> 0 < voltage.probability_error(below=voltage.mean) < 0.1
     True
     """
     started, model = time.perf_counter(), model_of(study, "simulate")
     run_size = size_run(model, method, years, samples)
-    chosen = select_outputs(model.network, outputs, regulation=model.regulated)
+    chosen = outputs_of(model, outputs)
     check_memory(model, len(chosen), min(thread_count(threads), run_size.batches))
     settings = {
         "method": run_size.method,
         **_size(run_size.method, run_size.amount),
         "outputs": fingerprint(chosen.names)[:12],
     }
-    saved = Checkpoint(checkpoint, kind="simulate", study=model, settings=settings, rng=rng)
+    saved = Checkpoint(checkpoint, kind="simulate", study=model, settings=settings, rng=rng, outdated=_corrected(model))
     with one_blas_thread():
         run = _begin(Evaluator(model, chosen), run_size, saved, started)
         _advance(run, saved, progress, threads=threads, executor=executor)
     return _result(study.name, run)
+
+
+def _corrected(model: Model) -> str:
+    """Say why the first release simulated something else for this model. Empty if it did the same."""
+    causes = {
+        "a bus can now return from its reactive limit": model.reactive_limits,
+        "a failed unit now takes no share of the imbalance": model.sharers_fail,
+        "loads that depend on voltage are now solved as such": zip_shares(model.network) is not None,
+        "it had no ratings by current": model.ratings.by_current,
+        "it lacked this study's dispatch, outages, controls or moving ratings": not (
+            model.is_linear or model.sharers_fail
+        ),
+    }
+    return "; ".join(cause for cause, holds in causes.items() if holds)
 
 
 @dataclass(eq=False)
@@ -184,3 +213,8 @@ def _doubts(estimates: Estimates, run_size: RunSize) -> Iterable[str]:
         yield f"The run was interrupted after {estimates.tally.batches} of its {run_size.batches} batches."
     if unsolved := estimates.mean("unsolved"):
         yield f"States with probability {unsolved:.3g} have no AC solution. They are in no curve and no violation."
+    if "hunted" in estimates.tally.sums and (hunted := estimates.mean("hunted")):
+        yield (
+            f"Voltage controls hunted in states with probability {hunted:.3g}. They were stopped, and those states "
+            "are counted with the controls where they stood."
+        )

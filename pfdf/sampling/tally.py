@@ -22,7 +22,7 @@ class Tally:
     sums
         ``below``, ``above`` and ``crossings`` are outputs by cells, and belong to each cell's upper edge.
         ``first_moment`` and ``second_moment`` are per output, about its centre. ``weight``, ``batches``, ``flows``,
-        ``unsolved``, ``unsolved_entries`` and ``load_lost`` are scalars.
+        ``unsolved``, ``unsolved_entries``, ``load_lost`` and ``hunted`` are scalars.
     squares
         For some of the sums, each batch's sum squared over its weight, added up.
     low, high
@@ -82,7 +82,7 @@ class _Counter:
         self._mass, self._steps = np.zeros(size), np.zeros(size)
         self._low, self._high = np.full(size, np.inf), np.full(size, -np.inf)
         self._first, self._second = np.zeros(outputs), np.zeros(outputs)
-        self._scalars = dict.fromkeys(("weight", "flows", "unsolved", "unsolved_entries", "load_lost"), 0.0)
+        self._scalars = dict.fromkeys(("weight", "flows", "unsolved", "unsolved_entries", "load_lost", "hunted"), 0.0)
         self._last_solved, self._last_cells = False, np.zeros((outputs, 1), dtype=np.intp)
 
     def add(self, evaluation: Evaluation, weights: Floats, entered: Bools) -> None:
@@ -94,6 +94,7 @@ class _Counter:
         scalars["unsolved"] += weights[~solved].sum()
         scalars["unsolved_entries"] += np.count_nonzero(entered & (solved != solved_before)) / 2
         scalars["load_lost"] += float(weights @ evaluation.load_lost_mw)
+        scalars["hunted"] += weights[solved & evaluation.flows.hunted].sum()
         if not solved.any():
             return
         values = evaluation.values if solved.all() else evaluation.values.compress(solved, axis=1)

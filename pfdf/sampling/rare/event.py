@@ -15,8 +15,8 @@ from pfdf._progress import progress_bar
 from pfdf._random import Seed, root_seed, stream
 from pfdf._types import HOURS_PER_YEAR
 from pfdf.errors import PfdfError, PfdfWarning, did_you_mean
-from pfdf.grid.outputs import UNITS, Side, canonical_name, select_outputs
-from pfdf.inputs.evaluate import Evaluator
+from pfdf.grid.outputs import UNITS, Side, canonical_name
+from pfdf.inputs.evaluate import Evaluator, outputs_of
 from pfdf.inputs.study import Study, model_of
 from pfdf.results.curve import mean_duration, one_level
 from pfdf.sampling.rare.adaptive import adaptive
@@ -174,7 +174,7 @@ def rare_event(
     side, level = one_level(above, below)
     _check_options(method, model, relative_error, max_flows)
     network, generator = compiled.network, stream(root_seed(rng))
-    outputs = select_outputs(network, [canonical_name(network, output)], regulation=compiled.regulated)
+    outputs = outputs_of(compiled, [canonical_name(network, output)])
     with one_blas_thread(), progress_bar(max_flows, "flow", progress) as advance:
         judge = LimitState(Evaluator(compiled, outputs), side, level, advance)
         if model == "linear":
