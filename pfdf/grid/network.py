@@ -99,6 +99,8 @@ class Network:
     branches: Branches
     bus_aliases: Mapping[int, int] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    # Each bus's "area" and "zone", where the file gives them: the name, or else the number, or else "".
+    _regions: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     # By the generator's position. A unit with no cost in the file has no entry.
     _costs: Mapping[int, Cost] = field(default_factory=dict)
     # Only where the file indexes its loads and units. Read `_elements`.

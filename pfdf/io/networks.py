@@ -68,10 +68,10 @@ def _read_file(path: Path) -> Network:
         from pfdf.io.formats.pandapower.convert import from_pandapower_json
 
         return from_pandapower_json(read_text(path, most_bytes=MOST_BYTES), name)
-    if suffix == ".raw":
-        from pfdf.io.formats.psse.convert import from_raw
+    if suffix in (".raw", ".rawx"):
+        from pfdf.io.formats.psse.convert import from_raw, from_rawx
 
-        return from_raw(read_text(path, most_bytes=MOST_BYTES), name)
+        return (from_raw if suffix == ".raw" else from_rawx)(read_text(path, most_bytes=MOST_BYTES), name)
     read_bytes(path, most_bytes=MOST_BYTES)  # A missing file or a folder has a better message.
     hint = "; save the network with pandapower.to_json" if suffix in (".p", ".pkl", ".pickle", ".xlsx") else ""
     raise PfdfError(f"{name}: the file's ending does not name a network format. pfdf reads {_FORMATS}{hint}")

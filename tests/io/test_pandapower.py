@@ -82,6 +82,18 @@ def test_iron_losses_at_the_star_point(net, option, column):
     assert voltage_error(net) < 1e-8
 
 
+@pytest.mark.parametrize("short", ["vk_hv_percent", "vk_mv_percent", "vk_lv_percent"])
+def test_a_star_arm_of_zero(net, short):
+    net.trafo3w[["sn_hv_mva", "sn_mv_mva", "sn_lv_mva"]] = 25.0
+    net.trafo3w[["vkr_hv_percent", "vkr_mv_percent", "vkr_lv_percent"]] = 0.0
+    net.trafo3w[["vk_hv_percent", "vk_mv_percent", "vk_lv_percent"]] = 5.1
+    voltages = []
+    for percent in (10.2, 10.1999):
+        net.trafo3w[short] = percent
+        voltages.append(pfdf.power_flow(pfdf.read_network(net)).vm_pu)
+    assert voltages[0] == pytest.approx(voltages[1], abs=1e-6)
+
+
 def test_results_keep_the_users_indices_and_names(net):
     network = pfdf.read_network(net)
     assert net.res_bus.empty

@@ -1,5 +1,4 @@
 import re
-import sys
 
 import numpy as np
 import powerio
@@ -8,7 +7,7 @@ from network_samples import MATPOWER, RAW, assert_same, read_text_as
 
 import pfdf
 from pfdf import PfdfError
-from pfdf.grid.circuit import build_circuit
+from pfdf.grid.circuit import build_circuit, sum_by_bus
 
 SAMPLES = MATPOWER / "lib" / "t"
 
@@ -26,45 +25,28 @@ def test_a_file_that_matpower_wrote_equals_matpowers_own_reading(tmp_path):
     np.testing.assert_allclose(pfdf.power_flow(ours).va_deg, pfdf.power_flow(theirs).va_deg, atol=1e-6)
 
 
-def solved_sample():
-    """Return the lines and transformers of the sample that PSS/E 30 solved, in the layout of revision 33.
-
-    Also return the power that its other records inject at the saved voltages, at the buses that have no converter.
-    """
-    text = (SAMPLES / "t_psse_case3.raw").read_text(encoding="utf-8").split("\n", 3)[3]
-    parts = re.split(r"(?m)^ 0 /.*\n", text)
-    bus, load, gen, switched = ([line.split(",") for line in parts[k].splitlines()] for k in (0, 1, 2, 8))
-    vm = {int(row[0]): float(row[8]) for row in bus}
-    power = {int(row[0]): -complex(float(row[4]), -float(row[5])) * float(row[8]) ** 2 for row in bus}
-    for row in load:
-        pl, ql, ip, iq, yp, yq = map(float, row[5:11])
-        power[int(row[0])] -= np.polyval([complex(yp, -yq), complex(ip, iq), complex(pl, ql)], vm[int(row[0])])
-    for row in gen:
-        power[int(row[0])] += complex(float(row[2]), float(row[3])) * int(row[14])
-    for row in switched:
-        power[int(row[0])] += 1j * float(row[7]) * vm[int(row[0])] ** 2
-    converters = {int(field) for k in (6, 7, 10, 15) for field in re.findall(r"(?<![\d.])\d{3,}(?![\d.])", parts[k])}
-    buses = "".join(",".join([*row[:4], "1,1,1", *row[8:10]]) + "\n" for row in bus)
-    units = "".join(f"{row[0]},{row[1]}\n" for row in gen)
-    sections = [buses, "", "", units, parts[3], parts[4], "", "", "", parts[9]]
-    raw = "0,100,33\n\n\n" + "0\n".join(sections) + "0\nQ\n"
-    return raw, {number: value for number, value in power.items() if number not in converters}
-
-
 def test_voltages_that_psse_solved_balance_the_power_at_each_bus(tmp_path):
-    raw, injected = solved_sample()
-    network = read_text_as(tmp_path, "a.raw", raw)
-    del injected[3006]  # PSS/E fuses it with bus 153, across a line of 0.0001 p.u.
-    injected |= dict.fromkeys(network.buses.number[-4:].tolist(), 0)  # The star points.
-    voltage = network.buses.vm_pu * np.exp(1j * np.radians(network.buses.va_deg))
-    circuit, branches = build_circuit(network), network.branches
-    at = [network.bus_position[number] for number in injected]
-    mismatch = np.abs((voltage * (circuit.ybus @ voltage).conj())[at] - np.array(list(injected.values())) / 100)
+    """PSS/E 30's own sample, with DC and VSC lines, FACTS devices and loads that depend on voltage."""
+    text = (SAMPLES / "t_psse_case3.raw").read_text(encoding="utf-8")
+    network = read_text_as(tmp_path, "a.raw", text.replace(" 1, 4, 5, 4, 1,", " 1, 4, 5, 4, 0,"))
+    buses, units, branches, shares = network.buses, network.generators, network.branches, network._zip_shares
+    vm, circuit = buses.vm_pu, build_circuit(network)
+    voltage = vm * np.exp(1j * np.radians(buses.va_deg))
+    drawn = buses.pd_mw * (1 + shares.current_p * (vm - 1) + shares.impedance_p * (vm**2 - 1))
+    drawn = drawn + 1j * buses.qd_mvar * (1 + shares.current_q * (vm - 1) + shares.impedance_q * (vm**2 - 1))
+    given = sum_by_bus(network, (units.pg_mw + 1j * units.qg_mvar) * units.in_service)
+    mismatch = voltage * (circuit.ybus @ voltage).conj() - (given - drawn) / 100
+    # PSS/E fuses 3006 with 153, across a line of 0.0001 p.u.
+    mismatch[network.bus_position[153]] += mismatch[network.bus_position[3006]]
+    for number in (153, 203, 205, 3008):  # A converter holds the voltage here, and the file does not give its Mvar.
+        mismatch.imag[network.bus_position[number]] = 0
     # The file has five decimals. This is the most that their rounding moves each flow, by voltage and by impedance.
     rounding = 1e-5 * (1 + np.abs(circuit.yf @ voltage)) / np.hypot(branches.r_pu, branches.x_pu)
     allowed = sum(np.bincount(end, rounding, len(voltage)) for end in (network.from_at, network.to_at))
-    assert len(at) == 31
-    np.testing.assert_array_less(mismatch, allowed[at])
+    # Two buses have converters with series capacitors, and four are on the multi-terminal line.
+    checked = ~np.isin(buses.number, (3006, 301, 3021, 212, 213, 401, 402))
+    assert checked.sum() == 39
+    np.testing.assert_array_less(np.abs(mismatch)[checked], allowed[checked])
 
 
 def test_units_of_transformer_data_against_the_formats_definitions(tmp_path):
@@ -115,14 +97,89 @@ def test_later_revisions_with_switches_and_distributed_generation(tmp_path, revi
     assert (network.buses.pd_mw[0], network.buses.qd_mvar[0]) == (6, 3)
 
 
-def test_controls_that_are_not_followed_are_noted(tmp_path):
-    text = RAW.replace(",,,1.01", ",,,1.04,5").replace("50,55,60,0,0", "50,55,60,1,5")
-    network = read_text_as(tmp_path, "a.raw", text)
-    assert network.generators.vg_pu[1] == 1.01
-    notes = "\n".join(network.notes)
-    assert "hold their own at its saved voltage: 2." in notes
-    assert "switched shunt at bus 5, tap of branch 2." in notes
-    assert "does not use: zone." in notes
+def test_controls_are_read_and_noted(tmp_path):
+    text = RAW.replace(",,,1.01", ",,,1.04,5").replace(
+        "50,55,60,0,0,1.1,0.9,1.1,0.9,33", "50,55,60,1,5,253,207,1.02,1,21"
+    )
+    network = read_text_as(tmp_path, "a.raw", text.replace("8.0,2,8.0", "8.0,1,-5,2,8.0"))
+    (remote,), (tap,), (shunt,) = network._remote_controls, network._tap_changers, network._switched_shunts
+    assert (network.generators.vg_pu[1], remote.generator, remote.controlled_bus, remote.vm_pu) == (1.01, 1, 4, 1.04)
+    assert (tap.branch, tap.controlled_bus, tap.direction, tap.vmin_pu, tap.vmax_pu) == (1, 4, -1, 1, 1.02)
+    assert (len(tap.positions), tap.saved) == (22, pytest.approx(1 + (235 - 207) / 2.3))
+    assert (shunt.steps_mva.imag.tolist(), shunt.saved_mva, shunt.vmax_pu) == ([-5, 0, 8, 16], 8j, 1.05)
+    assert network._emergency_mva[:, :2].tolist() == [[130, 55], [140, 60]]
+    assert network._regions["zone"][0] == "ZONE"
+    assert "switched shunt at bus 5, tap of branch 2." in "\n".join(network.notes)
+
+
+def test_a_tap_changer_gives_the_admittances_of_the_file_at_that_ratio(tmp_path):
+    text = RAW.replace("50,55,60,0,0,1.1,0.9,1.1,0.9,33,0", "50,55,60,1,5,253,207,1.02,1,21,1")
+    text = in_section(text, "IMPEDANCE CORRECTION", "1,0.9,0.8,1.0,1.0,1.1,1.3")
+    saved, moved = (read_text_as(tmp_path, "a.raw", text.replace("235.0,220.0", f"{kv},220")) for kv in (235, 218.5))
+    change = (build_circuit(moved).ybus - build_circuit(saved).ybus).toarray()[np.ix_([1, 4], [1, 4])]
+    assert saved._tap_changers[0].admittance_change(6) == pytest.approx(change.ravel())
+    assert moved.branches.x_pu[1] == pytest.approx(0.2 * (120 / 115) ** 2 * 0.9)
+
+
+def test_a_shunt_that_switches_any_mix_of_its_blocks(tmp_path):
+    text = RAW.replace("5,1,0,1,1.05", "5,1,1,1,1.05").replace("8.0,2,8.0", "8.0,1,-5,1,8.0,1,1.0")
+    steps = read_text_as(tmp_path, "a.raw", text)._switched_shunts[0].steps_mva
+    assert steps.imag.tolist() == [-5, -4, 0, 1, 3, 4, 8, 9]
+
+
+def test_dead_equipment_at_a_missing_bus_is_left_out_and_keeps_its_row(tmp_path):
+    text = in_section(RAW, "BRANCH", "3,77,'1',0.01,0.1,0,0,0,0,0,0,0,0,0")
+    network = read_text_as(tmp_path, "a.raw", in_section(text, "LOAD", "78,'1',0,1,1,9"))
+    assert network.branches.label[:2] == ("1", "3")
+    assert_same(network, read_text_as(tmp_path, "b.raw", RAW), but=["label"])
+    assert "left out: line 14 (bus 78), line 22 (bus 77)." in "\n".join(network.notes)
+
+
+def test_a_star_arm_of_zero_is_the_limit_of_a_short_one(tmp_path):
+    def voltages(third):
+        text = RAW.replace("'1',3,3,1", "'1',3,1,1").replace(
+            "90000,0.1,80.0,50000,0.08,30.0,40000,0.12,30.0", f"0,0.12,100,0,0.22,100,0,{third},100"
+        )
+        return pfdf.power_flow(read_text_as(tmp_path, "a.raw", text)).vm_pu
+
+    assert voltages(0.34) == pytest.approx(voltages(0.339998), abs=1e-6)
+
+
+@pytest.mark.parametrize("header", ["0,100,30", "0,100 / PSS/E-30.0", "0,100"])
+def test_revision_30_has_its_shunts_on_the_buses(tmp_path, header):
+    buses = "1,'A',230,3,0,0,1,1,1.02,0,1\n2,'B',230,1,1.5,20,1,1,0.99,-2,1"
+    line, shunt = "1,2,'1',0.01,0.1,0,90,0,0,0,0,0,0,1,7", "2,1,1.05,0.95,0,100,'',6,2,6"
+    sections = [buses, "2,'1',1,1,1,50,10", "1,'1',50,0,99,-99,1.02", line, "", "", "", "", shunt, ""]
+    network = read_text_as(tmp_path, "a.raw", f"{header}\n\n\n" + "\n0\n".join(sections) + "Q\n")
+    assert (network.buses.gs_mw[1], network.buses.bs_mvar[1], network.buses.vm_pu[1]) == (1.5, 26, 0.99)
+
+
+def test_rawx_equals_raw(tmp_path):
+    case = powerio.parse(RAW.replace("1,-2", "1,2").encode(), format="psse")
+    rawx, raw = (powerio.emit(case, name).text for name in ("psse-rawx", "psse35"))
+    assert_same(read_text_as(tmp_path, "a.rawx", rawx), read_text_as(tmp_path, "a.raw", raw), tolerance=1e-12)
+
+
+@pytest.mark.filterwarnings("ignore:.*no source reaches")
+def test_an_open_substation_switch_splits_its_bus(tmp_path):
+    text = powerio.emit(powerio.parse(RAW.replace("1,-2", "1,2").encode(), format="psse"), "psse35").text
+    station = "1,'S'\n1,'A',5,1\n2,'B',5,1\n0\n1,2,'1','CB',2,{},1\n0\n5,1,'2',2,'1'\n5,1,'S','1'\n5,2,'L','1'\n0\n0\nQ"
+    text = text[: text.index("0 / END OF SWITCHED SHUNT")] + "0\n0\n0\n" + station
+    closed, split = (pfdf.power_flow(read_text_as(tmp_path, "a.raw", text.format(on))) for on in (1, 0))
+    assert (closed.load_lost_mw, split.load_lost_mw) == (0, 20)
+
+
+@pytest.mark.parametrize(
+    ("order", "rectifier_mw", "inverter_mw"), [("1,10,104", 104, 102.4), ("1,10,-100", 101.526, 100)]
+)
+def test_a_dc_line_meets_its_order_at_the_end_that_the_sign_says(tmp_path, order, rectifier_mw, inverter_mw):
+    line = f"'DC',{order},256\n1,1,25,10,0,8,230,1\n3,1,25,15,0,8,115,3"
+    network = read_text_as(tmp_path, "a.raw", in_section(RAW, "TWO-TERMINAL DC", line))
+    units = network.generators
+    assert units.label[2:] == ("dcline.1.from", "dcline.1.to")
+    assert units.pg_mw[2:] == pytest.approx([-rectifier_mw, inverter_mw], abs=1e-3)
+    assert np.cos(np.arctan(units.qg_mvar[3] / inverter_mw)) == pytest.approx((np.cos(np.radians(25)) + 0.5) / 2, 1e-5)
+    assert any("saved tap is no solution" in note for note in network.notes)
 
 
 def test_a_wind_machine_at_a_fixed_power_factor_does_not_hold_its_voltage(tmp_path):
@@ -133,18 +190,16 @@ def test_a_wind_machine_at_a_fixed_power_factor_does_not_hold_its_voltage(tmp_pa
 @pytest.mark.parametrize(
     ("text", "cause"),
     [
-        (RAW.replace("33, 0, 1, 60.0", "30"), 'line 1: the header gives revision "30"'),
-        (RAW.replace(", 33, 0, 1, 60.0", ""), "line 1: the header gives no revision"),
+        (RAW.replace("33, 0, 1, 60.0", "26"), 'line 1: the header gives revision "26"'),
+        ("0, 100\n\n\n1,2,3\n", "line 1: the header gives no revision"),
         ("1" + RAW[1:], "a change to another case"),
         (RAW[: RAW.index("2,5,0")], "cut short in the transformer section"),
-        (in_section(RAW, "FACTS DEVICE", "'SVC 1',3,0,1"), "line 42: pfdf cannot model the FACTS device 'SVC 1'"),
-        (in_section(RAW, "TWO-TERMINAL DC", "'DC',1,5\n1,1\n2,1"), "cannot model the two-terminal DC line 'DC'"),
-        (RAW.replace("50.0,10.0,0,0", "50.0,10.0,1,0"), "load at bus 3: pfdf cannot model a constant-current load"),
-        (RAW.replace("5,'MILL',115.0,1", "4,'MILL',115.0,7"), "(?s)5 problems.*already.*type 7.*line 13: bus 5 is not"),
-        (RAW.replace("0.08,0.1", "0.o8,0.1"), 'line 20: .*"0.o8"'),
-        (RAW.replace("235.0,220.0", ",220.0"), "line 24: the first field is empty"),
-        (RAW.replace("120.0,110.0\n", ""), "transformer lacks|is not in the bus section"),
-        (RAW.replace("'1',2,2,2", "'1',2,5,2"), "unsupported CZ=5"),
+        (in_section(RAW, "FACTS DEVICE", "'F1',3,5,4"), 'line 42 "F1": pfdf cannot model a FACTS device in mode 4'),
+        (in_section(RAW, "MULTI-TERMINAL DC", "'M',0,0,0,1"), "cannot model this multi-terminal DC line"),
+        (RAW.replace("5,'MILL',115.0,1", "4,'MILL',115.0,7"), "(?s)5 problems.*type 7.*already.*line 13: bus 5 is not"),
+        (RAW.replace("0.08,0.1", "0.o8,0.1"), "line 20: xpu is '0.o8'"),
+        (RAW.replace("120.0,110.0\n", ""), "lacks some of its|is not in the bus section"),
+        (RAW.replace("'1',2,2,2", "'1',2,5,2"), "CZ is 5"),
         (RAW.replace("60,0,0,1.1,0.9,1.1,0.9,33,0", "60,0,0,1.1,0.9,1.1,0.9,33,7"), "correction table"),
     ],
     ids=lambda value: value[:30] if len(value) < 100 else "",
@@ -152,9 +207,3 @@ def test_a_wind_machine_at_a_fixed_power_factor_does_not_hold_its_voltage(tmp_pa
 def test_refusals(tmp_path, text, cause):
     with pytest.raises(PfdfError, match=cause):
         read_text_as(tmp_path, "a.raw", text)
-
-
-def test_a_missing_extra_is_named(tmp_path, monkeypatch):
-    monkeypatch.setitem(sys.modules, "powerio", None)
-    with pytest.raises(PfdfError, match=r"pfdf\[psse\]"):
-        read_text_as(tmp_path, "a.raw", RAW)

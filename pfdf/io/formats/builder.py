@@ -86,6 +86,20 @@ class Builder:
                 self.remark("Buses fused by closed switches, with their loads", f"{other.number} into {kept.number}")
                 del self.buses[other.number]
 
+    def hold(self, converter: Unit, vm_pu: float) -> None:
+        """Let a converter hold its bus's voltage, at the set point of the units that hold it already, if any do."""
+        bus = self.buses.get(converter.bus)
+        others = [u for u in self.units if u.bus == converter.bus and u.in_service and u.vg_pu is not None]
+        converter.vg_pu = others[-1].vg_pu if bus and bus.kind != PQ and others else vm_pu
+        if converter.vg_pu != vm_pu:
+            self.remark(
+                "Converters whose voltage set point gives way to that of the units at their bus", converter.label
+            )
+        if bus and bus.kind == PQ:
+            for unit in others:  # At a load bus they gave a fixed reactive power, and go on doing so.
+                unit.vg_pu = None
+            bus.kind = PV
+
     def release_fixed_buses(self) -> None:
         """Make a load bus of each PV bus whose running units all have a fixed reactive power."""
         running = [unit for unit in self.units if unit.in_service and unit.bus in self.buses]
@@ -142,7 +156,9 @@ class Builder:
         )
         changers = [(k, branch.changer) for k, branch in enumerate(self.branches) if branch.changer]
         remote = [(k, unit.remote) for k, unit in enumerate(self.units) if unit.remote]
+        regions = {key: tuple(getattr(bus, key) for bus in self.buses.values()) for key in ("area", "zone")}
         return {
+            "_regions": {key: names for key, names in regions.items() if any(names)},
             "_costs": {k: unit.cost for k, unit in enumerate(self.units) if unit.cost},
             "_listed_elements": elements or None,
             "_profiles": self.profiles,

@@ -14,6 +14,8 @@ LARGEST_BUS_NUMBER = 2**53 - 1
 _LARGEST_VALUE = 1e15
 # An impedance under this is what a subtraction left of zero, as in a star's arm. No flow converges across it.
 _ROUND_OFF_PU = 1e-12
+# Newton's method does not recover from a start that drives much more than this through a branch.
+_WILD_CURRENT_PU = 1e3
 
 
 def checked(network: Network, problems: Sequence[str] = ()) -> Network:
@@ -23,8 +25,30 @@ def checked(network: Network, problems: Sequence[str] = ()) -> Network:
     branches = network.branches
     real = np.hypot(branches.r_pu, branches.x_pu) > _ROUND_OFF_PU
     branches = replace(branches, r_pu=np.where(real, branches.r_pu, 0.0), x_pu=np.where(real, branches.x_pu, 0.0))
-    network = replace(network, branches=branches)
+    network = _with_even_start(replace(network, branches=branches))
     return replace(network, notes=(*network.notes, *_oddities(network)))
+
+
+def _with_even_start(network: Network) -> Network:
+    """Start the two ends of each transformer of next to no impedance at its ratio, as a star's arm often needs."""
+    buses, units, branches = network.buses, network.generators, network.branches
+    ratio = branches.tap * np.exp(1j * np.radians(branches.shift_deg))
+    impedance = np.hypot(branches.r_pu, branches.x_pu)
+    rows = np.flatnonzero(branches.in_service & (ratio != 1) & (impedance < 1 / _WILD_CURRENT_PU))
+    if not len(rows):
+        return network
+    vm, va, held = buses.vm_pu.copy(), buses.va_deg.copy(), np.full(len(buses), np.nan)
+    holding = units.in_service & np.isin(buses.kind[network.generator_at], (PV, REFERENCE))
+    held[network.generator_at[holding]] = units.vg_pu[holding]
+    for k in rows:
+        ends, sign = [network.from_at[k], network.to_at[k]], 1
+        start, end = np.where(np.isnan(held[ends]), vm[ends], held[ends]) * np.exp(1j * np.radians(va[ends]))
+        if not np.isnan(held[ends[1]]):
+            ends, sign = ends[::-1], -1
+        if abs(start / ratio[k] - end) > _WILD_CURRENT_PU * impedance[k] and np.isnan(held[ends[1]]):
+            vm[ends[1]] = abs(start if sign > 0 else end) / branches.tap[k] ** sign
+            va[ends[1]] = va[ends[0]] - sign * branches.shift_deg[k]
+    return replace(network, buses=replace(buses, vm_pu=vm, va_deg=va))
 
 
 def is_bus_number(values: Floats) -> Bools:

@@ -27,6 +27,7 @@ _TABLES = {
     "branch": _first("idx_brch", 0, 11),
     "dcline": list(DC_LINE_COLUMNS),
 }
+_REGIONS = {"area": "BUS_AREA", "zone": "ZONE"}
 _REQUIRED = ("baseMVA", "bus", "gen", "branch")
 _USED = {*_TABLES, "baseMVA", "version", "bus_name", "gen_name", "branch_name", "branch_g", "gencost"}
 _NO_BEARING_ON_FLOWS = {"dclinecost", "areas", "gentype", "genfuel"}
@@ -69,6 +70,7 @@ def from_case(case: Mapping[str, Any], source: str, notes: list[str] | None = No
         buses=buses,
         generators=reader.generators(gen, dcline, buses),
         branches=reader.branches(branch),
+        _regions={key: tuple(f"{n:.15g}" for n in bus[column]) for key, column in _REGIONS.items()},
         _costs=reader.costs(len(gen["PG"])),
         _emergency_mva=emergency_ratings(branch["RATE_B"], branch["RATE_C"]),
         notes=(*reader.notes, *_unused(case)),

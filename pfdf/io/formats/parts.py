@@ -23,6 +23,8 @@ class Bus:
     number: int
     base_kv: float
     name: str = ""
+    area: str = ""
+    zone: str = ""
     kind: int = PQ
     demand_mva: complex = 0j
     shunt_mva: complex = 0j

@@ -87,6 +87,7 @@ def _bus(bus: Record) -> Bus:
         number=bus.whole("index"),
         base_kv=bus.number("vn_kv", positive=True),
         name=bus.name,
+        zone=bus.text("zone").removesuffix(".0"),
         kind=PQ if bus.flag("in_service", True) else ISOLATED,
         vmin_pu=max(bus.number("min_vm_pu", -np.inf), 0.0),
         vmax_pu=np.inf if vmax_pu == _NO_UPPER_LIMIT_PU else vmax_pu,

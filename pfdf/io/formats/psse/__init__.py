@@ -1,1 +1,1 @@
-"""PSS/E RAW files of revisions 32 to 35. The optional package powerio parses the records and converts their units."""
+"""PSS/E cases: RAW files of revisions 29 to 35 and RAWX files, both read into tables with RAWX's names."""

@@ -1,209 +1,237 @@
-"""Turn powerio's reading of a RAW file into a `Network`."""
+"""Turn a PSS/E case into a `Network`: buses, loads, shunts, generators, lines and switches."""
 
-import json
-import re
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 
-from pfdf.errors import PfdfError, raise_problems
+from pfdf._words import listed
+from pfdf.errors import PfdfError
+from pfdf.grid.equipment import SwitchedShunt
 from pfdf.grid.network import ISOLATED, PQ, PV, REFERENCE, Network
 from pfdf.io.formats.builder import Builder
-from pfdf.io.formats.parts import Branch, Bus, Unit
-from pfdf.io.formats.psse.sections import RawFile, split_raw
+from pfdf.io.formats.parts import MOST_POSITIONS, Branch, Bus, Unit
+from pfdf.io.formats.psse import converters
+from pfdf.io.formats.psse.fields import CONTROLS, NOT_FOLLOWED, bus_of, controlled_bus, is_on, ratings, regulate
+from pfdf.io.formats.psse.sections import SECTIONS
+from pfdf.io.formats.psse.substations import split_buses
+from pfdf.io.formats.psse.tables import Case, case_of_raw, case_of_rawx
+from pfdf.io.formats.psse.transformers import Transformers
 from pfdf.io.formats.records import Record
 
-_KINDS = {"PQ": PQ, "PV": PV, "REF": REFERENCE, "ISOLATED": ISOLATED}
-_HARMLESS = ("RETAINED_SOURCE_ONLY", "VALUE_DEFAULTED")
-_FROZEN = "Controls that are held at the setting in the file"
+_UNUSED = ("general", "msline", "iatrans", "owner")
+_LOAD_PARTS = (("pl", "ql"), ("ip", "iq"), ("yp", "yq"))
+_NO_LIMIT = 9999.0  # The format's default for a generator's limits.
 
 
 def from_raw(text: str, source: str) -> Network:
-    raw = split_raw(text, source)
-    case = _parsed(raw, source)
-    problems: list[str] = []
+    return _convert(case_of_raw(text, source), source)
 
-    def records(table: str, label: str) -> list[Record]:
-        """Flatten each element, with what powerio keeps of the format's own fields."""
-        rows = [row.get("value", row) for row in case[table]]
-        return [
-            Record(label.format(k, **row), row | row.get("extras", {}) | details.get(row.get("uid"), {}), problems)
-            for k, row in enumerate(rows, 1)
-        ]
 
-    metadata = (case.get("detailed_connectivity") or {}).get("component_metadata", [])
-    details = {entry["component"]["local_id"]: entry["properties"] for entry in metadata}
-    grid = Builder(source, Record("the header", case, problems).number("base_mva", positive=True), problems)
-    grid.notes += raw.unused()
-    for bus in records("buses", "bus {id}"):
-        grid.add_bus(_bus(bus))
-    for load in records("loads", "load at bus {bus}"):
-        _add_load(load, grid)
-    for shunt in records("shunts", "shunt at bus {bus}"):
-        _add_shunt(shunt, grid)
-    grid.units += [_unit(unit, grid) for unit in records("generators", "generator {}")]
-    _release_fixed_buses(grid)
-    grid.branches += [_branch(branch, grid) for branch in records("branches", "branch {}")]
-    grid.branches += [arm for trafo in records("transformers_3w", "trafo3w.{}") for arm in _star(trafo, grid)]
-    grid.branches += [_switch(switch, grid) for switch in records("switches", "switch.{}")]
+def from_rawx(text: str, source: str) -> Network:
+    return _convert(case_of_rawx(text, source), source)
+
+
+def _convert(case: Case, source: str) -> Network:
+    tables = case.tables
+    header = next(iter(tables["caseid"]), Record("caseid", {}, case.problems))
+    if header.number("ic", 0):
+        raise PfdfError(f"{source}, {header.label}: IC is not 0, so this is a change to another case")
+    grid = Builder(source, header.number("sbase", 100, positive=True), case.problems)
+    grid.rated_in_current = bool(header.number("nxfrat", 0) > 0)
+    unused = [name.lower() for name, table in SECTIONS.items() if table in _UNUSED and tables[table]]
+    grid.notes += case.notes + ([f"Sections that pfdf does not use: {listed(unused)}."] if unused else [])
+    _refuse_the_rest(case)
+    for bus in tables["bus"]:
+        _add_bus(bus, grid)
+    _name_regions(case, grid)
+    split_buses(case, grid)
+    _add_loads([load for _, load in _present(tables["load"], grid, "ibus") if is_on(load)], grid)
+    for _, shunt in _present(tables["fixshunt"], grid, "ibus"):
+        bus_of(shunt, grid).shunt_mva += complex(shunt.number("gl", 0), shunt.number("bl", 0)) * is_on(shunt)
+    for row, shunt in _present(tables["swshunt"], grid, "ibus"):
+        if is_on(shunt):
+            _add_switched_shunt(shunt, f"shunt.{row}", grid)
+    grid.units += [_unit(unit, str(row), grid) for row, unit in _present(tables["generator"], grid, "ibus")]
+    _add_branches(case, grid)
+    for row, line in _present(tables["twotermdc"], grid, "ipr", "ipi", status="mdc"):
+        converters.add_two_terminal_line(line, f"dcline.{row}", grid)
+    for row, line in _present(tables["vscdc"], grid, "ibus1", "ibus2", status="mdc"):
+        converters.add_vsc_line(line, f"vsc.{row}", grid)
+    for row, device in _present(tables["facts"], grid, "ibus", "jbus", status="mode"):
+        converters.add_facts_device(device, f"facts.{row}", grid)
+    grid.release_fixed_buses()
     return grid.network()
 
 
-def _parsed(raw: RawFile, source: str) -> dict[str, Any]:
-    """Return powerio's document of the case, which holds more than its Python tables do."""
-    try:
-        import powerio
-    except ImportError:
-        raise PfdfError(f'{source}: reading PSS/E RAW needs an extra: pip install "pfdf[psse]"') from None
-    try:
-        module = powerio.parse(raw.text().encode(), format="psse")
-        case = json.loads(str(powerio.serialize(module).text))["value"]["data"]
-    except powerio.PowerIOError as error:
-        cause = str(error).partition(": ")[2].removeprefix("PSS/E .raw read error: ")
-        quoted = re.search(r'"([^"]+)"', cause)
-        number = quoted and raw.line_of(quoted[1])
-        raise PfdfError(f"{source}{f', line {number}' if number else ''}: {cause}") from None
-    # Any other finding tells of a value that powerio guessed or dropped.
-    raise_problems(source, [found.message for found in module.diagnostics if not found.code.endswith(_HARMLESS)])
-    return case
+def _refuse_the_rest(case: Case) -> None:
+    for table, status, what in (
+        ("ntermdc", "mdc", "multi-terminal DC line"),
+        ("gne", "stat", "GNE device"),
+        ("indmach", "stat", "induction machine"),
+    ):
+        for record in case.tables[table]:
+            if is_on(record, status):
+                record.fail(f"pfdf cannot model this {what}; to do without it, take it out of the case")
 
 
-def _bus(bus: Record) -> Bus:
-    return Bus(
-        number=bus.whole("id"),
-        name=bus.name,
-        kind=_KINDS[bus.text("kind")],
-        base_kv=bus.number("base_kv"),
-        vm_pu=bus.number("vm"),
-        va_deg=bus.number("va"),
-        vmin_pu=bus.number("vmin"),
-        vmax_pu=bus.number("vmax"),
-    )
+def _present(records: list[Record], grid: Builder, *ends: str, status: str = "stat") -> Iterator[tuple[int, Record]]:
+    """Yield each record with its row from 1, but for dead equipment at a bus that the file lacks."""
+    for row, record in enumerate(records, 1):
+        numbers = [abs(record.number(end, 0)) for end in ends]
+        missing = [f"{number:.0f}" for number in numbers if number and number not in grid.buses]
+        isolated = all(grid.buses[int(number)].kind == ISOLATED for number in numbers if number in grid.buses)
+        if missing and (not is_on(record, status) or (isolated and len(missing) < np.count_nonzero(numbers))):
+            grid.remark("Dead equipment at a bus that the file lacks, left out", f"{record.label} (bus {missing[0]})")
+        else:
+            yield row, record
 
 
-def _add_load(load: Record, grid: Builder) -> None:
-    if not load.flag("in_service"):
+def _add_bus(record: Record, grid: Builder) -> None:
+    number, kind = record.whole("ibus"), record.number("ide", PQ)
+    if kind not in (PQ, PV, REFERENCE, ISOLATED):
+        record.fail(f"bus {number} has the type {kind:g}, and not 1, 2, 3 or 4")
+    if number in grid.buses and number >= 0:
+        record.fail(f"bus {number} is in the bus section already")
         return
-    bus = grid.bus(load)
-    if load.number("psse_ip", 0) or load.number("psse_iq", 0):
-        load.fail("pfdf cannot model a constant-current load (IP, IQ); convert it to constant power")
-    if admittance := complex(load.number("psse_yp", 0), load.number("psse_yq", 0)):
-        bus.shunt_mva += admittance
-        grid.remark("Buses whose constant-admittance load (YP, YQ) is a shunt, which a study does not vary", bus.number)
-    bus.demand_mva += complex(load.number("psse_pl", load.number("p")), load.number("psse_ql", load.number("q")))
-    if load.number("psse_flagstatus", 0):
-        bus.demand_mva -= complex(load.number("psse_pdgen", 0), load.number("psse_qdgen", 0))
-        grid.remark("Buses whose load is net of distributed generation", bus.number)
-
-
-def _add_shunt(shunt: Record, grid: Builder) -> None:
-    if shunt.flag("in_service"):
-        grid.bus(shunt).shunt_mva += complex(shunt.number("g"), shunt.number("b"))
-        if shunt.has("control") and shunt.cells["control"]["mode"] != "locked":
-            grid.remark(_FROZEN, f"switched {shunt.label}")
-
-
-def _unit(record: Record, grid: Builder) -> Unit:
-    bus = grid.bus(record)
-    unit = Unit(
-        label=record.label.removeprefix("generator "),
-        bus=bus.number,
-        name=record.text("psse_eqid"),
-        in_service=record.flag("in_service"),
-        pg_mw=record.number("pg"),
-        qg_mvar=record.number("qg"),
-        pmin_mw=record.number("pmin"),
-        pmax_mw=record.number("pmax"),
-        qmin_mvar=record.number("qmin"),
-        qmax_mvar=record.number("qmax"),
-        vg_pu=record.number("vg"),
+    grid.add_bus(
+        Bus(
+            number=number,
+            name=record.name,
+            area=record.text("area").removesuffix(".0"),
+            zone=record.text("zone").removesuffix(".0"),
+            kind=int(np.clip(kind, PQ, ISOLATED)),
+            base_kv=record.number("baskv", 0),
+            shunt_mva=complex(record.number("gl", 0), record.number("bl", 0)),
+            vm_pu=record.number("vm", 1),
+            va_deg=record.number("va", 0),
+            vmin_pu=record.number("nvlo", 0.9),
+            vmax_pu=record.number("nvhi", 1.1),
+        )
     )
-    if unit.in_service and record.number("regulated_bus", bus.number) != bus.number:
-        unit.vg_pu = bus.vm_pu
-        grid.remark("Generators that regulate another bus, and here hold their own at its saved voltage", unit.label)
-    if record.text("psse_wmod") in ("2", "3"):  # A wind machine, whose power factor sets its reactive power.
-        power_factor = np.float64(record.text("psse_wpf") or 1)
+
+
+def _name_regions(case: Case, grid: Builder) -> None:
+    for table, key in (("area", "arname"), ("zone", "zoname")):
+        names = {row.text(f"i{table}").removesuffix(".0"): row.text(key).strip() for row in case.tables[table]}
+        for bus in grid.buses.values():
+            setattr(bus, table, names.get(getattr(bus, table)) or getattr(bus, table))
+
+
+def _add_loads(loads: list[Record], grid: Builder) -> None:
+    """Add up each bus's constant power, current and admittance. YQ is positive for a capacitor, unlike QL and IQ."""
+    parts: dict[int, np.ndarray] = {}
+    for load in loads:
+        bus = bus_of(load, grid)
+        power, current, admittance = (complex(load.number(p, 0), load.number(q, 0)) for p, q in _LOAD_PARTS)
+        if load.number("dgenm", 0):
+            power -= complex(load.number("dgenp", 0), load.number("dgenq", 0))
+            grid.remark("Buses whose load is net of distributed generation", bus.number)
+        parts[bus.number] = parts.get(bus.number, 0) + np.array([power, current, admittance.conjugate()])
+    parts.pop(-1, None)
+    for number, (power, current, impedance) in parts.items():
+        bus, total = grid.buses[number], power + current + impedance
+        if not current:
+            bus.demand_mva, bus.shunt_mva = power, bus.shunt_mva + impedance.conjugate()
+            if impedance:
+                grid.remark(
+                    "Buses whose constant-admittance load (YP, YQ) is a shunt, which a study does not vary", number
+                )
+            continue
+        bus.demand_mva, bus.current_share, bus.impedance_share = total, _share(current, total), _share(impedance, total)
+        if not np.isfinite(bus.current_share + bus.impedance_share):
+            grid.problems.append(f"bus {number}: its load's constant power, current and admittance cancel at 1 p.u.")
+
+
+def _share(part: complex, total: complex) -> complex:
+    return complex(part.real and part.real / total.real, part.imag and part.imag / total.imag)
+
+
+def _add_switched_shunt(shunt: Record, label: str, grid: Builder) -> None:
+    bus, saved, mode = bus_of(shunt, grid), shunt.number("binit", 0), shunt.number("modsw", 1)
+    bus.shunt_mva += 1j * saved
+    low, high, steps = shunt.number("vswlo", 1), shunt.number("vswhi", 1), _shunt_steps(shunt)
+    follows_voltage = mode in (0, 1, 2) and 0 < low <= high
+    if mode:
+        grid.remark(CONTROLS if follows_voltage else NOT_FOLLOWED, f"switched shunt at bus {bus.number}")
+    if follows_voltage and len(steps) > 1:
+        grid.shunts.append(
+            SwitchedShunt(
+                label=label,
+                enabled=bool(mode),
+                bus=bus.number,
+                controlled_bus=(controlled_bus(shunt, "swreg", grid) or bus).number,
+                vmin_pu=float(low),
+                vmax_pu=float(high),
+                discrete=bool(mode != 2),
+                steps_mva=1j * steps,
+                saved_mva=complex(0, saved),
+            )
+        )
+
+
+def _shunt_steps(shunt: Record) -> np.ndarray:
+    """Return the Mvar of each setting. Reactors or capacitors come on in their order, or with ADJM in any mix."""
+    blocks: list[float] = []
+    for k in range(1, 9):
+        count, mvar = int(np.clip(shunt.number(f"n{k}", 0), 0, MOST_POSITIONS // 8)), shunt.number(f"b{k}", 0)
+        if not (count and mvar):
+            break
+        blocks += [mvar] * count * is_on(shunt, f"s{k}")
+    mixes = np.zeros(1)
+    if shunt.number("adjm", 0):
+        for mvar in blocks:
+            mixes = np.union1d(mixes, (mixes + mvar).round(6)) if len(mixes) < MOST_POSITIONS else mixes
+    in_order = [np.cumsum([mvar for mvar in blocks if mvar * sign > 0]) for sign in (-1, 1)]
+    return np.unique(np.concatenate([mixes, *in_order]).round(6))
+
+
+def _unit(record: Record, label: str, grid: Builder) -> Unit:
+    unit = Unit(
+        label=label,
+        bus=bus_of(record, grid).number,
+        name="" if (name := record.text("machid").strip()) == "1" else name,  # 1 is the default, and names nothing.
+        in_service=is_on(record),
+        pg_mw=record.number("pg", 0),
+        qg_mvar=record.number("qg", 0),
+        pmin_mw=record.number("pb", -_NO_LIMIT),
+        pmax_mw=record.number("pt", _NO_LIMIT),
+        qmin_mvar=record.number("qb", -_NO_LIMIT),
+        qmax_mvar=record.number("qt", _NO_LIMIT),
+        vg_pu=record.number("vs", 1),
+    )
+    if (mode := record.number("wmod", 0)) in (2, 3):  # A wind machine, whose power factor sets its reactive power.
+        power_factor = record.number("wpf", 1)
         q_mvar = unit.pg_mw * np.sqrt(1 - power_factor**2) / power_factor
         unit.qmin_mvar, unit.qmax_mvar = -abs(q_mvar), abs(q_mvar)
-        if record.text("psse_wmod") == "3":
+        if mode == 3:
             unit.qg_mvar, unit.vg_pu = q_mvar, None
+    regulate(unit, controlled_bus(record, "ireg", grid), record.number("rmpct", 100), grid)
     return unit
 
 
-def _release_fixed_buses(grid: Builder) -> None:
-    """Make a load bus of each PV bus whose running units all have a fixed reactive power."""
-    running = [unit for unit in grid.units if unit.in_service and unit.bus in grid.buses]
-    for number in {unit.bus for unit in running} - {unit.bus for unit in running if unit.vg_pu is not None}:
-        if grid.buses[number].kind == PV:
-            grid.buses[number].kind = PQ
+def _add_branches(case: Case, grid: Builder) -> None:
+    """Add the lines and the two-winding transformers, which share one count, and then the rest."""
+    lines, transformers = case.tables["acline"], Transformers(case, grid)
+    grid.branches += [_line(line, str(row), grid) for row, line in _present(lines, grid, "ibus", "jbus")]
+    pairs, stars = ([t for t in case.tables["transformer"] if bool(t.number("kbus", 0)) == k] for k in (False, True))
+    for row, trafo in _present(pairs, grid, "ibus", "jbus"):
+        grid.branches.append(transformers.two_winding(trafo, str(len(lines) + row)))
+    for row, trafo in _present(stars, grid, "ibus", "jbus", "kbus"):
+        grid.branches += transformers.three_winding(trafo, f"trafo3w.{row}")
+    switches = _present(case.tables["sysswd"], grid, "ibus", "jbus")
+    grid.branches += [_line(switch, f"switch.{row}", grid) for row, switch in switches]
 
 
-def _branch(record: Record, grid: Builder) -> Branch:
-    half = {"b_fr": record.number("b") / 2, "b_to": record.number("b") / 2}
-    ends = Record(record.label, record.cells.get("charging") or half, record.problems)
-    branch = Branch(
-        label=record.label.removeprefix("branch "),
-        from_bus=grid.bus(record, "from").number,
-        to_bus=grid.bus(record, "to").number,
-        name=record.name,
-        in_service=record.flag("in_service"),
-        impedance=complex(record.number("r"), record.number("x")),
-        y_from=complex(ends.number("g_fr", 0), ends.number("b_fr")),
-        y_to=complex(ends.number("g_to", 0), ends.number("b_to")),
-        tap=record.number("tap") or 1.0,
-        shift_deg=record.number("shift"),
-        rating_mva=record.number("rate_a"),
-    )
-    return _at_its_tap(branch, record, record.cells.get("impedance_correction"), grid)
-
-
-def _at_its_tap(branch: Branch, winding: Record, correction: dict[str, Any] | None, grid: Builder) -> Branch:
-    """Scale a winding's impedance by its correction table, and note a tap that would move in PSS/E."""
-    if winding.has("control") and winding.cells["control"].get("enabled") and branch.in_service:
-        grid.remark(_FROZEN, f"tap of branch {branch.label}")
-    if correction:
-        points = sorted((p["value"], p["factor_re"], p["factor_im"]) for p in correction["points"])
-        values, real, imaginary = np.array(points, dtype=float).T
-        position = branch.tap if correction["variable"] == "ratio" else branch.shift_deg
-        branch.impedance *= np.interp(position, values, real + 1j * imaginary)
-    return branch
-
-
-def _star(trafo: Record, grid: Builder) -> list[Branch]:
-    """Return the three arms of a three-winding transformer, each from its bus to the star point."""
-    star = grid.inner_bus(f"star point of {trafo.label}", 0.0)
-    star.vm_pu, star.va_deg = trafo.number("star_vm"), trafo.number("star_va")
-    pairs = [Record(trafo.label, pair, trafo.problems) for pair in trafo.cells["z"]]
-    between = np.array([complex(pair.number("r"), pair.number("x")) for pair in pairs])
-    running = [trafo.flag("in_service") and on for on in trafo.cells.get("winding_in_service", [True] * 3)]
-    star.kind = PQ if any(running) else ISOLATED
-    arms = []
-    for k, cells in enumerate(trafo.cells["windings"]):
-        winding = Record(f"{trafo.label}.{k + 1}", cells, trafo.problems)
-        tap = winding.number("tap", positive=True)
-        arm = Branch(
-            label=winding.label,
-            from_bus=grid.bus(winding).number,
-            to_bus=star.number,
-            name=trafo.name,
-            in_service=running[k],
-            impedance=between.sum() / 2 - between[(k + 1) % 3],
-            y_from=0j if k else complex(trafo.number("mag_g"), trafo.number("mag_b")) * tap**2,
-            tap=tap,
-            shift_deg=winding.number("shift"),
-            rating_mva=winding.number("rate_a"),
-        )
-        arms.append(_at_its_tap(arm, winding, trafo.cells.get("impedance_correction", [None] * 3)[k], grid))
-    return arms
-
-
-def _switch(switch: Record, grid: Builder) -> Branch:
+def _line(line: Record, label: str, grid: Builder) -> Branch:
+    charging = 0.5j * line.number("bpu", 0)
     return Branch(
-        label=switch.label,
-        from_bus=grid.bus(switch, "from").number,
-        to_bus=grid.bus(switch, "to").number,
-        name=switch.text("psse_name").strip(),
-        in_service=switch.flag("closed"),
-        impedance=1j * switch.number("psse_xpu", 0),
-        rating_mva=switch.number("thermal_rating", 0),
+        label=label,
+        from_bus=bus_of(line, grid).number,
+        to_bus=bus_of(line, grid, "jbus").number,
+        name=line.name,
+        in_service=is_on(line),
+        impedance=complex(line.number("rpu", 0), line.number("xpu", 0 if label.startswith("switch") else None)),
+        y_from=charging + complex(line.number("gi", 0), line.number("bi", 0)),
+        y_to=charging + complex(line.number("gj", 0), line.number("bj", 0)),
+        **ratings(line, "rate"),
     )
