@@ -30,7 +30,7 @@ def pypower_case(source: str) -> dict:
 
 def write_case(name: str, case: dict, origin: str) -> None:
     lines = [
-        f"function mpc = {name}_grid",
+        f"function mpc = {name.replace('-', '_')}_grid",
         f"% {origin} See README.md in pfdf's cases for credits and terms.",
         "mpc.version = '2';",
         f"mpc.baseMVA = {case['baseMVA']:g};",

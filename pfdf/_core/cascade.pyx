@@ -3,11 +3,13 @@
 `Stepper.advance` takes every step between two switching events in one call, without the GIL.
 """
 
-from libc.math cimport INFINITY, exp, fabs, fmax, fmin, log, sqrt
+from libc.math cimport INFINITY, fabs, fmax, fmin
+
+from pfdf._core.heating cimport Heating
 
 import numpy as np
 
-# Smaller differences of power (MW) and temperature (K) are round-off.
+# Smaller differences of power (MW) are round-off.
 cdef double ROUND_OFF = 1e-7
 
 
@@ -15,7 +17,8 @@ cdef class Topology:
     """The islands of one set of branches, and SuperLU's factors of its susceptance matrix."""
 
     cdef readonly Py_ssize_t islands
-    cdef const Py_ssize_t[::1] island, from_at, to_at
+    cdef readonly const Py_ssize_t[::1] island
+    cdef const Py_ssize_t[::1] from_at, to_at
     cdef const double[::1] susceptance, shift, lower, upper, pivots
     cdef const int[::1] lower_starts, lower_rows, upper_starts, upper_rows, row_order, column_order
 
@@ -61,23 +64,6 @@ cdef class Topology:
             flows[k] = self.susceptance[k] * (value - self.shift[k])
 
 
-cdef inline double equilibrium(double heating, double rate, double flow, double ambient) noexcept nogil:
-    """Sansavini et al. 2014, eq. 2.6, with the square of the current."""
-    return ambient + heating * flow * flow / rate
-
-
-cdef inline double temperature_after(double start, double final, double decay) noexcept nogil:
-    """Eq. 2.5, where decay is exp(-rate * time)."""
-    return final + decay * (start - final)
-
-
-cdef inline double time_to_trip(double start, double final, double critical, double rate) noexcept nogil:
-    """Eq. 2.7, with its ratio the right way up."""
-    if final <= critical + ROUND_OFF:
-        return INFINITY
-    return 0.0 if start >= critical else log((final - start) / (final - critical)) / rate
-
-
 cdef inline double fraction(double part, double whole) noexcept nogil:
     return 0.0 if part <= 0 or whole <= 0 else 1.0 if part >= whole else part / whole
 
@@ -86,16 +72,19 @@ cdef class Dispatcher:
     """Balances each island. The arrays of `load` are buses by steps and units by steps.
 
     ``order`` lists the units in the order in which they are kept running when their minima exceed the load.
+    With ``dispatched`` the schedule already suits the islands, so no unit goes below it, and a surplus is curtailed.
     """
 
     cdef const Py_ssize_t[::1] unit_at, order
     cdef const double[::1] least, most
+    cdef bint dispatched
     cdef const double[:, ::1] demand, infeed, schedule, available
     cdef double[::1] low, high, need, spare, room, gap, up, down, running, raised, lowered, curtailed, cut
     cdef readonly double[::1] output, injection
 
-    def __init__(self, unit_at, order, least, most, Py_ssize_t buses):
+    def __init__(self, unit_at, order, least, most, Py_ssize_t buses, bint dispatched):
         self.unit_at, self.order, self.least, self.most = unit_at, order, least, most
+        self.dispatched = dispatched
         self.low, self.high, self.output = np.zeros((3, len(unit_at)))
         self.need, self.spare, self.room, self.gap, self.up, self.down, self.running = np.zeros((7, buses))
         self.raised, self.lowered, self.curtailed, self.cut = np.zeros((4, buses))
@@ -144,15 +133,18 @@ cdef class Dispatcher:
             self.gap[at] = self.need[at] - self.spare[at]
         for k in range(self.unit_at.shape[0]):
             self.high[k] = self.most[k] * self.available[k, step]
-            if self.least[k] < 0:
+            if self.dispatched:
+                self.low[k] = fmin(self.schedule[k, step], self.high[k])
+            elif self.least[k] < 0:
                 self.low[k] = self.least[k] * self.available[k, step]
-                self.room[topology.island[self.unit_at[k]]] -= self.low[k]
             else:
                 self.low[k] = self.least[k] if self.least[k] < self.high[k] else self.high[k]
+            if self.low[k] < 0:
+                self.room[topology.island[self.unit_at[k]]] -= self.low[k]
         for rank in range(self.order.shape[0]):
             k = self.order[rank]
             at = topology.island[self.unit_at[k]]
-            if self.low[k] > self.room[at] + ROUND_OFF:
+            if self.low[k] > self.room[at] + ROUND_OFF and not self.dispatched:
                 self.low[k] = self.high[k] = 0
             elif self.low[k] > 0:
                 self.room[at] -= self.low[k]
@@ -164,37 +156,36 @@ cdef class Dispatcher:
 
 
 cdef class Stepper:
-    """The temperatures of the branches, carried through time.
-
-    A branch follows dT/dt = heating * flow**2 - cooling * sqrt(wind) * (T - ambient), which is eq. 2.4.
-    """
+    """The flows and temperatures of the branches, carried through time. ``rating`` is in MW, by branch."""
 
     cdef Dispatcher dispatcher
-    cdef const double[::1] heating, cooling, critical, rating, times, ambient, wind
-    cdef double[::1] work, final
+    cdef Heating heating
+    cdef const double[::1] rating, times, ambient, wind, irradiance
+    cdef double[::1] work, loading
     cdef double[:, ::1] lost, trace
     cdef Py_ssize_t step, traced
-    cdef readonly double[::1] flows, temperature, hottest, overloaded
+    cdef readonly double[::1] flows, hottest, overloaded
     cdef readonly double time, first_shed, peak_shed, cascade_energy
     cdef readonly Py_ssize_t solved
 
-    def __init__(self, Dispatcher dispatcher, heating, cooling, critical, rating, Py_ssize_t traced):
-        self.dispatcher, self.traced = dispatcher, traced
-        self.heating, self.cooling, self.critical, self.rating = heating, cooling, critical, rating
-        self.flows, self.final, self.temperature, self.overloaded = np.zeros((4, len(heating)))
-        self.hottest = np.full(len(heating), -np.inf)
+    def __init__(self, Dispatcher dispatcher not None, Heating heating not None, rating, Py_ssize_t traced):
+        self.dispatcher, self.heating, self.rating, self.traced = dispatcher, heating, rating, traced
+        self.flows, self.overloaded = np.zeros((2, len(rating)))
+        self.hottest = np.full(len(rating), -np.inf)
         self.work = np.zeros(dispatcher.injection.shape[0])
 
-    def load(self, times, ambient, wind, lost, trace):
+    def load(self, times, ambient, wind, irradiance, *, lost, loading, trace):
         """Take a block of steps; ``times`` has one more entry, its end. At time 0 the lines are as warm as the air.
 
-        The energy lost in each step is added to ``lost`` (steps by cascade, shortage and outage). Each call of
+        The energy lost in each step is added to ``lost`` (steps by cascade, shortage and outage). ``loading`` rises
+        to each step's highest flow over rating, among the branches that can trip and while none has. Each call of
         `advance` writes ``solved`` rows of ``trace``: time, flow, temperature, ambient and wind.
         """
-        self.times, self.ambient, self.wind, self.lost, self.trace = times, ambient, wind, lost, trace
+        self.times, self.ambient, self.wind, self.irradiance = times, ambient, wind, irradiance
+        self.lost, self.loading, self.trace = lost, loading, trace
         self.step, self.time = 0, self.times[0]
         if self.time == 0:
-            self.temperature[:] = self.ambient[0]
+            self.heating.temperature[:] = self.ambient[0]
 
     def advance(self, Topology now, Topology untripped, Topology intact, double until):
         """Run up to a time within the block, or to the first trip. Return the branch that trips, or -1.
@@ -213,6 +204,9 @@ cdef class Stepper:
                 self.record()
                 end = fmin(until, self.times[self.step + 1])
                 span = end - self.time
+                if now is untripped:
+                    self.record_loading()
+                self.heating.set_weather(self.ambient[self.step], self.wind[self.step], self.irradiance[self.step])
                 branch = self.first_trip(now, &span)
                 self.heat(span)
                 if shed > 0 and span > 0:
@@ -239,33 +233,33 @@ cdef class Stepper:
         if self.traced >= 0:
             self.trace[self.solved, 0] = self.time
             self.trace[self.solved, 1] = self.flows[self.traced]
-            self.trace[self.solved, 2] = self.temperature[self.traced]
+            self.trace[self.solved, 2] = self.heating.temperature[self.traced]
             self.trace[self.solved, 3] = self.ambient[self.step]
             self.trace[self.solved, 4] = self.wind[self.step]
         self.solved += 1
 
-    cdef Py_ssize_t first_trip(self, Topology now, double *span) noexcept nogil:
-        """Set each branch's equilibrium, and cut the span short at the first trip within it."""
-        cdef Py_ssize_t k, first = -1
-        cdef double rate, wait, draught = sqrt(self.wind[self.step])
+    cdef void record_loading(self) noexcept nogil:
+        cdef Py_ssize_t k
         for k in range(self.flows.shape[0]):
-            rate = self.cooling[k] * draught
-            self.final[k] = equilibrium(self.heating[k], rate, self.flows[k], self.ambient[self.step])
-            wait = time_to_trip(self.temperature[k], self.final[k], self.critical[k], rate)
+            if fabs(self.flows[k]) > self.loading[self.step] * self.rating[k] and self.heating.critical[k] < INFINITY:
+                self.loading[self.step] = fabs(self.flows[k]) / self.rating[k]
+
+    cdef Py_ssize_t first_trip(self, Topology now, double *span) noexcept nogil:
+        """Cut the span short at the first trip within it, and return that branch or -1."""
+        cdef Py_ssize_t k, first = -1
+        cdef double wait
+        for k in range(self.flows.shape[0]):
+            wait = self.heating.time_to_trip(k, self.flows[k], span[0])
             if wait < span[0] and now.susceptance[k] != 0:
                 first, span[0] = k, wait
         return first
 
     cdef void heat(self, double span) noexcept nogil:
         cdef Py_ssize_t k
-        cdef double decay = 1, cooling = 0, draught = sqrt(self.wind[self.step])
+        self.heating.heat(self.flows, span)
         for k in range(self.flows.shape[0]):
-            if self.cooling[k] != cooling:
-                cooling = self.cooling[k]
-                decay = exp(-cooling * draught * span)
-            self.temperature[k] = temperature_after(self.temperature[k], self.final[k], decay)
-            if self.temperature[k] > self.hottest[k]:
-                self.hottest[k] = self.temperature[k]
+            if self.heating.temperature[k] > self.hottest[k]:
+                self.hottest[k] = self.heating.temperature[k]
             if fabs(self.flows[k]) > self.rating[k] + ROUND_OFF:
                 self.overloaded[k] += span
 

@@ -7,10 +7,11 @@ import numpy as np
 
 from pfdf._random import stream
 from pfdf._types import Bools, Floats
-from pfdf.cascading.plan import Plan
+from pfdf.cascading.scenario import Scenario
 from pfdf.cascading.signals import Steps, year_of_signals
-from pfdf.inputs.weather import UNCERTAINTIES, Turbines
-from pfdf.inputs.wiring import ONE, Form
+from pfdf.inputs.dynamic_rating import value_of
+from pfdf.inputs.heat_balance import Weather
+from pfdf.inputs.weather import RANGES, UNCERTAINTIES, Turbines
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -23,6 +24,8 @@ class Block:
         By bus: what can be shed, and what can be curtailed. Neither is negative.
     schedule_mw, available
         By unit: the output that the study asks for, and the share of its capacity that is there.
+    weather, unreal_weather
+        A row for each field of `Weather`, held within `RANGES`; and the steps in which one had to be.
     spells
         The end of each stretch without a failure or repair of a branch, and the branches closed in it.
     """
@@ -32,55 +35,79 @@ class Block:
     infeed_mw: Floats
     schedule_mw: Floats
     available: Floats
-    ambient_c: Floats
-    wind_m_s: Floats
+    weather: Floats
+    unreal_weather: Bools
     spells: list[tuple[float, Bools]]
 
 
-def blocks(plan: Plan, year: int) -> Iterator[Block]:
+def blocks(scenario: Scenario, year: int) -> Iterator[Block]:
     """Yield a year's conditions. Each switch has its own random stream, so it leaves the others' draws alone."""
-    on = plan.settings.uncertainties
-    rngs = {name: stream(plan.seed, year, 1, k) for k, name in enumerate(UNCERTAINTIES) if name in on}
-    for steps, signals in year_of_signals(plan, year):
-        yield _block(plan, steps, signals, rngs)
+    on = scenario.settings.uncertainties
+    rngs = {name: stream(scenario.seed, year, 1, k) for k, name in enumerate(UNCERTAINTIES) if name in on}
+    for steps, signals in year_of_signals(scenario, year):
+        yield _block(scenario, steps, signals, rngs)
 
 
-def _block(plan: Plan, steps: Steps, signals: Floats, rngs: dict[str, np.random.Generator]) -> Block:
-    model, settings = plan.model, plan.settings
-    points = model.operating_points(signals)
-    ambient_c, wind_m_s = _value(settings.ambient_c, signals), _value(settings.wind_m_s, signals)
-    demand, infeed = plan.load_factor * points.demand_mva.real, points.injection_mva.real.copy()
+def _block(scenario: Scenario, steps: Steps, signals: Floats, rngs: dict[str, np.random.Generator]) -> Block:
+    model, settings, features = scenario.model, scenario.settings, scenario.model.features(signals)
+    weather = _weather(scenario, steps, signals, rngs)
+    demand = model.demand_mva.real[:, None] + model.demand_map.real @ features
+    infeed = model.injection_mva.real[:, None] + model.injection_map.real @ features
+    capacity = model.capacity_mw[:, None] + model.capacity_map @ features
+    dispatch = None if scenario.merit else model.dispatch(signals, features)
+    if dispatch is not None and dispatch.load_response_mw is not None:
+        demand += np.outer(model.allocation.load_pattern, dispatch.load_response_mw)
+    planned_mw = infeed.sum(axis=0) - demand.sum(axis=0)
+    demand *= scenario.load_factor
     if "load" in rngs:
         demand *= np.maximum(1 + settings.load_std * _noise(rngs["load"], steps, len(demand)), 0)
-    if "ambient" in rngs:
-        ambient_c *= 1 + settings.ambient_std * _noise(rngs["ambient"], steps, 1)[0]
-    if plan.wind is not None:
-        wind_m_s = plan.wind.draw(rngs["wind_speed"], steps.hours)[steps.hour]
     errors = _noise(rngs["turbine"], steps, len(settings.turbines)) if "turbine" in rngs else None
+    drawn_m_s = None if scenario.wind is None else weather[1]
     for k, turbines in enumerate(settings.turbines):
         error = 0.0 if errors is None else settings.turbine_std * errors[k]
-        infeed[turbines.bus_at] += _farm_change(turbines, signals, None if plan.wind is None else wind_m_s, error)
-    surplus_mw = infeed.sum(axis=0) - demand.sum(axis=0)
-    change_mw = surplus_mw - (points.injection_mva.sum(axis=0) - points.demand_mva.sum(axis=0)).real
-    shares = model.allocation.generator_shares[-1]
-    demand, infeed = _by_sign(plan, demand, infeed)
+        infeed[turbines.bus_at] += _farm_change(turbines, signals, drawn_m_s, error)
+    surplus_mw, available = (
+        infeed.sum(axis=0) - demand.sum(axis=0) - planned_mw,
+        _available(scenario, signals, capacity),
+    )
+    if scenario.merit:
+        scenario.merit.add_scheduled(infeed, capacity)
+        available *= scenario.merit.dispatched[:, None]
+        demand, infeed = _by_sign(scenario, demand, infeed)
+        capacity = available * scenario.units.most_mw[:, None]
+        schedule = scenario.merit.schedule_mw(scenario.intact_islands, demand, infeed, capacity)
+    else:
+        assert dispatch is not None
+        demand, infeed = _by_sign(scenario, demand, infeed)
+        schedule = dispatch.generation_mw - _shares(scenario, available) * surplus_mw
+        schedule = scenario.units.with_slack(schedule, demand - infeed)
+    lowest, highest = np.array(list(RANGES.values())).T[:, :, None]
     return Block(
         times_h=steps.times_h,
         demand_mw=demand,
         infeed_mw=infeed,
-        schedule_mw=plan.units.with_slack(points.generation_mw - np.outer(shares, change_mw), demand - infeed),
-        available=_available(plan, signals),
-        ambient_c=ambient_c,
-        wind_m_s=np.maximum(wind_m_s, settings.calm_wind_m_s),
-        spells=_spells(plan, steps, points.branch_in_service),
+        schedule_mw=schedule,
+        available=available,
+        weather=weather.clip(lowest, highest),
+        unreal_weather=((weather < lowest) | (weather > highest)).any(axis=0),
+        spells=_spells(scenario, steps, model.branch_in_service(signals)),
     )
 
 
-def _value(form: Form, signals: Floats) -> Floats:
-    total = np.zeros(signals.shape[1])
-    for signal, weight in form:
-        total += weight if signal == ONE else weight * signals[signal]
-    return total
+def _weather(scenario: Scenario, steps: Steps, signals: Floats, rngs: dict[str, np.random.Generator]) -> Floats:
+    ambient_c, wind_m_s, irradiance_w_m2 = (value_of(form, signals) for form in scenario.settings.weather)
+    if "ambient" in rngs:
+        ambient_c *= 1 + scenario.settings.ambient_std * _noise(rngs["ambient"], steps, 1)[0]
+    if scenario.wind is not None:
+        wind_m_s = scenario.wind.draw(rngs["wind_speed"], steps.hours)[steps.hour]
+    return np.array(Weather(ambient_c, wind_m_s, irradiance_w_m2))
+
+
+def _shares(scenario: Scenario, available: Floats) -> Floats:
+    """Return each unit's share of a further surplus. Those of the failed units go to the others."""
+    shares = scenario.model.allocation.generator_shares[-1][:, None]
+    left = shares * (available > 0)
+    return left / np.maximum(left.sum(axis=0), np.finfo(float).tiny) * shares.sum()
 
 
 def _noise(rng: np.random.Generator, steps: Steps, count: int) -> Floats:
@@ -90,31 +117,31 @@ def _noise(rng: np.random.Generator, steps: Steps, count: int) -> Floats:
 
 def _farm_change(turbines: Turbines, signals: Floats, wind_m_s: Floats | None, error: Floats | float) -> Floats:
     """Return what a drawn wind and the error of eq. 2.8 add to the study's output. A still turbine has no error."""
-    before = _value(turbines.share, signals)
+    before = value_of(turbines.share, signals)
     share = before if wind_m_s is None or turbines.curve is None else turbines.curve(wind_m_s)
     share = np.where(share > 0, np.clip(share + error, 0, np.maximum(share, 1)), share)
-    return turbines.mw * (share - before) * _value(turbines.available, signals)
+    return turbines.mw * (share - before) * value_of(turbines.available, signals)
 
 
-def _by_sign(plan: Plan, demand_mw: Floats, infeed_mw: Floats) -> tuple[Floats, Floats]:
+def _by_sign(scenario: Scenario, demand_mw: Floats, infeed_mw: Floats) -> tuple[Floats, Floats]:
     """Add the shunts to the load, count a negative load as infeed and the reverse, and drop the isolated buses."""
-    demand_mw = demand_mw + plan.model.network.buses.gs_mw[:, None]
+    demand_mw = demand_mw + scenario.model.network.buses.gs_mw[:, None]
     if demand_mw.min() < 0 or infeed_mw.min() < 0:
         swapped = np.minimum(demand_mw, 0) + np.minimum(infeed_mw, 0)
         demand_mw, infeed_mw = np.maximum(demand_mw - swapped, 0), np.maximum(infeed_mw - swapped, 0)
-    demand_mw[~plan.present] = infeed_mw[~plan.present] = 0
+    demand_mw[~scenario.present] = infeed_mw[~scenario.present] = 0
     return np.ascontiguousarray(demand_mw), np.ascontiguousarray(infeed_mw)
 
 
-def _available(plan: Plan, signals: Floats) -> Floats:
-    model = plan.model
-    available = np.ones((len(model.network.generators), signals.shape[1]))
-    available[model.unit_rows] = np.clip(signals[model.unit_signals], 0, 1)
-    return available
+def _available(scenario: Scenario, signals: Floats, capacity_mw: Floats) -> Floats:
+    """Return each unit's capacity as a share of its Pmax. One that can only absorb is all there, or out."""
+    most_mw, in_service = scenario.units.most_mw[:, None], scenario.model.unit_available(signals)
+    share = np.divide(capacity_mw, most_mw, out=np.ones_like(capacity_mw), where=most_mw > 0).clip(0, 1)
+    return share if in_service is None else share * in_service
 
 
-def _spells(plan: Plan, steps: Steps, in_service: Bools | None) -> list[tuple[float, Bools]]:
+def _spells(scenario: Scenario, steps: Steps, in_service: Bools | None) -> list[tuple[float, Bools]]:
     if in_service is None:
-        return [(float(steps.times_h[-1]), plan.grid.closed)]
+        return [(float(steps.times_h[-1]), scenario.grid.closed)]
     lasts = np.flatnonzero(np.append((in_service[:, 1:] != in_service[:, :-1]).any(axis=0), True))
-    return [(float(steps.times_h[k + 1]), in_service[:, k] & plan.grid.closed) for k in lasts]
+    return [(float(steps.times_h[k + 1]), in_service[:, k] & scenario.grid.closed) for k in lasts]

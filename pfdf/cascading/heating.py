@@ -1,41 +1,46 @@
-"""The constants of each branch's heat equation (Sansavini et al. 2014, section 2B). The core solves it."""
-
-from dataclasses import dataclass
+"""Each branch's heat equation, in the form that the core solves."""
 
 import numpy as np
 
+from pfdf._core.heating import Heating, Ieee738Heating, LinearHeating
 from pfdf._types import Floats
-from pfdf.inputs.weather import CascadeSettings
+from pfdf.inputs.heat_balance import HeatBalance, air_density_kg_m3, direction_factor, paper_conductance
 
-# H = 8e-5 (u/d)^(1/2) cal/(cm² s K), in W/(m² K).
-_CONDUCTANCE = 8e-5 * 4.184 * 1e4
 _SECONDS_PER_HOUR = 3600.0
 
 
-@dataclass(frozen=True, eq=False)
 class HeatEquation:
-    """dT/dt = heating P² - cooling u^(1/2) (T - ambient) for each branch, in hours, MW and m/s (eq. 2.4).
+    """Conductors sized to carry their rated current at their branch's rating, and to trip just above it.
 
     An unrated branch has an infinite rating and no heating. A branch that cannot trip has an infinite trip
     temperature.
     """
 
-    heating: Floats
-    cooling: Floats
-    trip_temperature_c: Floats
-    rating_mw: Floats
+    def __init__(self, balance: HeatBalance, rating_mva: Floats) -> None:
+        conductors, rated = balance.conductors, (rating_mva > 0) & np.isfinite(rating_mva)
+        self.rating_mw = np.where(rated, rating_mva, np.inf)
+        self.trip_temperature_c = np.where(rated & conductors.trips, conductors.max_temperature_c, np.inf)
+        self._balance, self._kinds = balance, conductors.kinds()
 
-
-def heat_equation(settings: CascadeSettings, rating_mva: Floats) -> HeatEquation:
-    """Size each conductor so that it carries its rated current at the branch's rating, and trips just above it."""
-    conductors, rated = settings.conductors, (rating_mva > 0) & np.isfinite(rating_mva)
-    rating = np.where(rated, rating_mva, np.inf)
-    kelvin_per_h_per_watt = _SECONDS_PER_HOUR / conductors.heat_capacity_j_per_m_k
-    rated_heating = conductors.rated_current_a**2 * conductors.resistance_ohm_per_km / 1000 * kelvin_per_h_per_watt
-    diameter_m = conductors.diameter_mm / 1000
-    cooling = _CONDUCTANCE / np.sqrt(diameter_m) * np.pi * diameter_m * kelvin_per_h_per_watt
-    design_wind = max(settings.design_wind_m_s, settings.calm_wind_m_s)
-    critical = settings.design_ambient_c + rated_heating / (cooling * np.sqrt(design_wind))
-    return HeatEquation(
-        rated_heating / rating**2, cooling, np.where(rated & conductors.trips, critical, np.inf), rating
-    )
+    def start(self) -> Heating:
+        """Return the temperatures of one year, with the equation that moves them."""
+        balance, conductors = self._balance, self._balance.conductors
+        warming, diameter_m = _SECONDS_PER_HOUR / conductors.heat_capacity_j_per_m_k, conductors.diameter_mm / 1000
+        square_amperes_per_mw = (conductors.rated_current_a / self.rating_mw) ** 2
+        at_0_c, at_1_c = (square_amperes_per_mw * balance.resistance_ohm_per_m(t + 0 * warming) for t in (0, 1))
+        if balance.formula != "ieee738":
+            cooling = paper_conductance(diameter_m) * warming
+            return LinearHeating(critical=self.trip_temperature_c, heating=at_0_c * warming, cooling=cooling)
+        return Ieee738Heating(
+            critical=self.trip_temperature_c,
+            maximum=conductors.max_temperature_c,
+            joule=at_0_c,
+            joule_slope=at_1_c - at_0_c,
+            warming=warming,
+            diameter=diameter_m,
+            emissivity=conductors.emissivity,
+            absorptivity=conductors.absorptivity,
+            kind=self._kinds,
+            density=float(air_density_kg_m3(0.0, balance.elevation_m)),
+            direction=direction_factor(balance.wind_angle_deg),
+        )

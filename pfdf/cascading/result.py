@@ -1,7 +1,7 @@
 """The answer of `cascade`."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import floor, isfinite, log10
 from typing import TYPE_CHECKING
 
@@ -12,6 +12,13 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _BRANCHES_SHOWN = 5
+
+
+def _no_rows() -> "pd.DataFrame":
+    """Stand in for a table that a result saved by the first release lacks."""
+    import pandas as pd
+
+    return pd.DataFrame()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -27,7 +34,7 @@ class CascadeResult:
     cascade_mwh, cascade_standard_error_mwh
         The part that would have been supplied if no branch had tripped.
     outage_mwh, outage_standard_error_mwh
-        The part that random branch outages cut off by themselves.
+        The part that branch outages, random or planned, cut off by themselves.
     shortage_mwh, shortage_standard_error_mwh
         The part that the units could not have supplied through the intact network either.
     annual
@@ -43,6 +50,10 @@ class CascadeResult:
         load and energy that it costs.
     events
         Each trip and reconnection, with the islands and all the load shed just after it.
+    loss_hours
+        Each hour with demand not supplied (``dns_mw``), with its total load, weather and infeed. See `causes`.
+    worst_hour
+        The same columns for one hour of the year in each of the first 100 years: that of their largest loss.
     trace, trace_branch, trace_year
         One branch's flow, temperature and weather after each event of one year. Empty after Ctrl-C.
     years, partial
@@ -78,6 +89,45 @@ class CascadeResult:
     trace_year: int
     settings: Mapping[str, float | int | str]
     notes: tuple[str, ...]
+    loss_hours: "pd.DataFrame" = field(default_factory=_no_rows)
+    worst_hour: "pd.DataFrame" = field(default_factory=_no_rows)
+    _start_hours: "pd.DataFrame" = field(default_factory=_no_rows)
+    _percentiles: "pd.DataFrame" = field(default_factory=_no_rows)
+    _recorded_years: int = 0
+
+    def causes(
+        self, *, load_mw: float | None = None, dns_mw: float | tuple[float, float] | None = None
+    ) -> "pd.DataFrame":
+        """Split the hours with loss into quadrants of load and loss, and give the weather and infeed in each.
+
+        Quadrants 1 and 2 hold the large and the small losses at low load, and 3 and 4 the small and the large ones
+        at high load (Sansavini et al. 2014, Table IV). A quantity is a cause where it departs from all hours.
+
+        Parameters
+        ----------
+        load_mw
+            The total load over which it is high. By default, its median over the hours with loss.
+        dns_mw
+            The demand not supplied over which a loss is large: one number, or one for low and one for high load.
+            By default, the large losses hold half the energy on each side.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each quadrant, one for the hours in which a cascade starts, and one for all hours: the bounds,
+            the hours and the energy lost in a year, and the 5th percentile, median and 95th percentile of
+            ``ambient_c``, ``wind_m_s`` and ``infeed_mw``.
+
+        Examples
+        --------
+        >>> import pfdf
+        >>> result = pfdf.cascade(pfdf.load_study("mrts"), years=2, rng=1)
+        >>> result.causes(load_mw=3200, dns_mw=(600, 800)).index.tolist()
+        ['1', '2', '3', '4', 'cascade starts', 'all hours']
+        """
+        from pfdf.cascading.causes import Quadrants, causes_table
+
+        return causes_table(self, Quadrants.of(self, load_mw, dns_mw))
 
     def __repr__(self) -> str:
         eens = _estimate(self.eens_mwh, self.eens_standard_error_mwh)

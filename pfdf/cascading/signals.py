@@ -7,14 +7,16 @@ import numpy as np
 
 from pfdf._random import stream
 from pfdf._types import HOURS_PER_YEAR, Floats, Ints
-from pfdf.cascading.plan import Plan
+from pfdf.cascading.scenario import Scenario
 from pfdf.cascading.tally import HOURS
 from pfdf.inputs.model import CopulaInput, FiniteInput, Input
 from pfdf.sampling.histories import Chain, Series
 
+# Larger blocks spend less time in Python and more memory, and fall out of the cache.
 _NUMBERS_PER_BLOCK = 400_000
 # A record that is this close to a whole number of years is taken for that many, so that its seasons stay in place.
 _YEAR_TOLERANCE_H = 48
+# A series' moves are rounded to this, so that round-off makes no sliver of a step beside the full hour.
 _TIME_DECIMALS = 6
 
 
@@ -33,14 +35,14 @@ class Steps:
 Reader = Callable[[Steps], Floats]
 
 
-def year_of_signals(plan: Plan, year: int) -> Iterator[tuple[Steps, Floats]]:
+def year_of_signals(scenario: Scenario, year: int) -> Iterator[tuple[Steps, Floats]]:
     """Yield the year in blocks: the steps, and the signals in each (signals by steps)."""
-    model, chains = plan.model, dict[int, Chain]()
+    model, chains = scenario.model, dict[int, Chain]()
     readers, moves_h = {}, [np.arange(HOURS + 1.0)]
     for k, one in enumerate(model.inputs):
-        if k in plan.held:
+        if k in scenario.held:
             continue
-        rng = stream(plan.seed, year, 0, k)
+        rng = stream(scenario.seed, year, 0, k)
         if isinstance(one, CopulaInput) or one.flux is None:
             readers[k] = _hourly_draws(one, rng)
             continue

@@ -14,8 +14,8 @@ from pfdf._parallel import one_blas_thread, ordered_map
 from pfdf._progress import progress_bar
 from pfdf._random import Seed
 from pfdf.cascading.notes import notes
-from pfdf.cascading.plan import Plan
 from pfdf.cascading.result import CascadeResult
+from pfdf.cascading.scenario import Scenario
 from pfdf.cascading.summary import summarise, trace_table
 from pfdf.cascading.tally import Tally, cascade_rows
 from pfdf.cascading.wind import wind_law
@@ -26,6 +26,7 @@ from pfdf.inputs.study import Study, model_of, plain_copy
 from pfdf.inputs.tables import Table
 from pfdf.inputs.weather import OUTAGES, UNCERTAINTIES, switches
 
+# More years than this would take days, and are taken for a slip.
 _MOST_YEARS = 1_000_000
 
 
@@ -78,7 +79,8 @@ def cascade(
     Returns
     -------
     CascadeResult
-        After Ctrl-C it holds the years that were finished, and is ``partial``.
+        The energy not supplied in a year with its standard error, and tables of the branches, cascades and hours
+        behind it. After Ctrl-C it holds the years that were finished, and is ``partial``.
 
     Examples
     --------
@@ -90,31 +92,32 @@ def cascade(
     started, network = time.perf_counter(), model_of(study, "cascade").network
     given = {"years": years, "uncertainties": uncertainties, "outages": outages, "load_level": load_level}
     options = Table("", plain_copy(given | {"trace": trace, "trace_year": trace_year}), [])
-    years, plan = options.count("years", most=_MOST_YEARS), _plan(study, options)
+    years, scenario = options.count("years", most=_MOST_YEARS), _scenario(study, options)
     branch = locate(options, "branch", options.get("trace"), network) if "trace" in options else None
     year = options.count("trace_year", most=years) - 1 if "trace_year" in options else None
     raise_problems("cascade", options.problems)
-    _require_ratings(plan)
-    saved = Checkpoint(checkpoint, kind="cascade", study=(plan.model, study._weather), settings=_chosen(plan), rng=rng)
-    run = _resume(replace(plan, seed=saved.seed), saved, years, started)
+    _require_ratings(scenario)
+    tables, outdated = (scenario.model, study._weather), _outdated(scenario)
+    saved = Checkpoint(checkpoint, kind="cascade", study=tables, settings=_chosen(scenario), rng=rng, outdated=outdated)
+    run = _resume(replace(scenario, seed=saved.seed), saved, years, started)
     with one_blas_thread():
         tally = _advance(run, saved, years, progress, threads=threads, executor=executor)
-        traced = _trace(run.plan, tally, branch, year, skip=tally.years < years)
+        traced = _trace(run.scenario, tally, branch, year, skip=tally.years < years)
     return CascadeResult(
         study_name=study.name,
         network=network,
         years=tally.years,
         partial=tally.years < years,
         power_flows=tally.power_flows,
-        settings={"years": tally.years, **_chosen(plan), "seed": saved.seed},
-        notes=notes(run.plan, tally, years),
-        **summarise(run.plan, tally),
+        settings={"years": tally.years, **_chosen(scenario), "seed": saved.seed},
+        notes=notes(run.scenario, tally, years),
+        **summarise(run.scenario, tally),
         **traced,
         seconds=time.perf_counter() - run.started,
     )
 
 
-def _plan(study: Study, options: Table) -> Plan:
+def _scenario(study: Study, options: Table) -> Scenario:
     """Apply the caller's switches to the study's own."""
     settings = study._weather
     if "uncertainties" in options:
@@ -127,11 +130,11 @@ def _plan(study: Study, options: Table) -> Plan:
     elif "load_level" in options:
         settings, factor = replace(settings, load_level=level), level / settings.load_level
     wind = wind_law(study._model, settings) if "wind_speed" in settings.uncertainties else None
-    return Plan(model=study._model, settings=settings, load_factor=factor, wind=wind, seed=0)
+    return Scenario(model=study._model, settings=settings, load_factor=factor, wind=wind, seed=0)
 
 
-def _chosen(plan: Plan) -> dict[str, float | str]:
-    settings = plan.settings
+def _chosen(scenario: Scenario) -> dict[str, float | str]:
+    settings = scenario.settings
     return {
         "uncertainties": ", ".join(settings.uncertainties) or "none",
         "outages": ", ".join(settings.outages) or "none",
@@ -139,10 +142,21 @@ def _chosen(plan: Plan) -> dict[str, float | str]:
     }
 
 
-def _require_ratings(plan: Plan) -> None:
-    if not np.isfinite(plan.heat.rating_mw[plan.grid.closed]).any():
+def _outdated(scenario: Scenario) -> str:
+    """Say why the first release's years cannot be joined to today's, if they cannot."""
+    model = scenario.model
+    if scenario.settings.heat.formula != "sansavini" or model.merit_order is not None or model.allocation.within_limits:
+        return "it had another heat balance or dispatch"
+    if model.sharers_fail and not set(scenario.failing["units"]) <= scenario.held:
+        return "a failed unit kept its share of the imbalance"
+    return ""
+
+
+def _require_ratings(scenario: Scenario) -> None:
+    model = scenario.model
+    if not np.isfinite(scenario.heat.rating_mw[scenario.grid.closed]).any():
         raise PfdfError(
-            f"{plan.model.name}: {plan.model.network.source} has no ratings on its branches in service, so none can "
+            f"{model.name}: {model.network.source} has no ratings on its branches in service, so none can "
             "overheat. Give ratings in the network file, or in the study: [[limit]] with branches and rating_mva"
         )
 
@@ -151,7 +165,7 @@ def _require_ratings(plan: Plan) -> None:
 class _Run:
     """How far a run has come. ``started`` is moved back by the time that earlier runs took."""
 
-    plan: Plan
+    scenario: Scenario
     tally: Tally | None
     started: float
 
@@ -164,10 +178,10 @@ class _Run:
             saved.save(self.tally.arrays() | {"seconds": time.perf_counter() - self.started})
 
 
-def _resume(plan: Plan, saved: Checkpoint, years: int, started: float) -> _Run:
+def _resume(scenario: Scenario, saved: Checkpoint, years: int, started: float) -> _Run:
     if saved.state is None:
-        return _Run(plan, None, started)
-    run = _Run(plan, Tally.from_arrays(saved.state), started - float(saved.state["seconds"]))
+        return _Run(scenario, None, started)
+    run = _Run(scenario, Tally.from_arrays(saved.state), started - float(saved.state["seconds"]))
     if run.years > years:
         raise PfdfError(f"the checkpoint already holds {run.years} years, so years cannot be {years}")
     return run
@@ -176,7 +190,7 @@ def _resume(plan: Plan, saved: Checkpoint, years: int, started: float) -> _Run:
 def _advance(run: _Run, saved: Checkpoint, years: int, progress: bool | None, **workers: Any) -> Tally:
     """Add the years that are left, in order, until the last one or Ctrl-C."""
     left = range(run.years, years)
-    answers = ordered_map(simulate_year, run.plan, left, **workers)
+    answers = ordered_map(simulate_year, run.scenario, left, **workers)
     try:
         with closing(answers), progress_bar(len(left), "year", progress) as advance:
             for one in answers:
@@ -189,14 +203,14 @@ def _advance(run: _Run, saved: Checkpoint, years: int, progress: bool | None, **
             raise
     finally:
         if run.years < years:
-            run.plan.abandoned.set()
+            run.scenario.abandoned.set()
         if run.years > left.start:
             run.save(saved)
     assert run.tally is not None
     return run.tally
 
 
-def _trace(plan: Plan, tally: Tally, branch: int | None, year: int | None, *, skip: bool) -> dict[str, Any]:
+def _trace(scenario: Scenario, tally: Tally, branch: int | None, year: int | None, *, skip: bool) -> dict[str, Any]:
     """Repeat one year for one branch: that costs less than keeping every temperature of every year."""
     cascades, events = np.concatenate(tally.cascades), np.concatenate(tally.events)
     if year is not None:
@@ -207,10 +221,10 @@ def _trace(plan: Plan, tally: Tally, branch: int | None, year: int | None, *, sk
         first = events[np.argmax(cascades["energy_mwh"][cascade_rows(cascades, events)])]
         branch, year = int(first["branch"]), int(first["year"])
     if branch is None:
-        branch = int(np.argmax(np.where(np.isfinite(plan.heat.rating_mw), tally.hottest_c, -np.inf)))
+        branch = int(np.argmax(np.where(np.isfinite(scenario.heat.rating_mw), tally.hottest_c, -np.inf)))
     rows = np.empty((0, 6))
     if not skip:
         with suppress(KeyboardInterrupt):  # The finished years are worth more than the trace.
-            rows = trace_branch(plan, year or 0, branch)
-    label = plan.model.network.branches.label[branch]
+            rows = trace_branch(scenario, year or 0, branch)
+    label = scenario.model.network.branches.label[branch]
     return {"trace": trace_table(rows), "trace_branch": label, "trace_year": (year or 0) + 1}

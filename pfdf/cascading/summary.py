@@ -6,17 +6,17 @@ import numpy as np
 import pandas as pd
 
 from pfdf._types import HOURS_PER_YEAR, Floats, Ints
-from pfdf.cascading.plan import Plan
-from pfdf.cascading.tally import HOURS, Tally, cascade_rows
+from pfdf.cascading.scenario import Scenario
+from pfdf.cascading.tally import CONDITIONS, HOURS, Tally, cascade_rows
 
 CAUSES = ("cascade", "shortage", "outage")
 
 
-def summarise(plan: Plan, tally: Tally) -> dict[str, Any]:
+def summarise(scenario: Scenario, tally: Tally) -> dict[str, Any]:
     """Return the estimates and tables of a `CascadeResult`, by field."""
     annual = np.concatenate(tally.annual)
     losses = {"eens": annual.sum(axis=1), **dict(zip(CAUSES, annual.T, strict=True))}
-    cascades, events = _cascades_and_events(plan, np.concatenate(tally.cascades), np.concatenate(tally.events))
+    cascades, events = _cascades_and_events(scenario, np.concatenate(tally.cascades), np.concatenate(tally.events))
     trips = events.loc[events["event"] == "trip", "branch"].value_counts()
     return {
         **{f"{name}_mwh": float(values.mean()) for name, values in losses.items()},
@@ -26,11 +26,40 @@ def summarise(plan: Plan, tally: Tally) -> dict[str, Any]:
             | {f"{cause}_mwh": losses[cause] for cause in CAUSES}
         ),
         "edns_by_hour": _by_hour(tally),
-        "edns_by_load": _by_load(plan, tally),
-        "branches": _branches(plan, tally, trips),
+        "edns_by_load": _by_load(scenario, tally),
+        "branches": _branches(scenario, tally, trips),
         "cascades": cascades,
         "events": events,
+        **_hours(tally),
     }
+
+
+def _hours(tally: Tally) -> dict[str, Any]:
+    """Return the hours with loss, those in which cascades start, and the percentiles of all hours."""
+    hours, sampled = pd.DataFrame(np.concatenate(tally.loss_hours)), np.concatenate(tally.conditions)
+    hours["year"] += 1
+    starts = hours.pop("starts")
+    lossy = hours[hours["dns_mw"] > 0].reset_index(drop=True)
+    percentiles = {name: np.percentile(sampled[:, k], range(101)) for k, name in enumerate(CONDITIONS) if len(sampled)}
+    return {
+        "loss_hours": lossy,
+        "worst_hour": _worst_hour(lossy, sampled, tally.unrecorded_years + 1),
+        "_start_hours": hours[starts].reset_index(drop=True),
+        "_percentiles": pd.DataFrame(percentiles, dtype=float),
+        "_recorded_years": tally.recorded_years,
+    }
+
+
+def _worst_hour(lossy: pd.DataFrame, sampled: np.ndarray, first_year: int) -> pd.DataFrame:
+    """Follow the hour of the largest loss through the sampled years."""
+    years = pd.RangeIndex(first_year, first_year + len(sampled), name="year")
+    lossy = lossy[lossy["year"].isin(years)]
+    if lossy.empty:
+        return lossy
+    hour = int(lossy["hour"].iloc[lossy["dns_mw"].argmax()])
+    table = lossy[lossy["hour"] == hour].set_index("year").reindex(years, fill_value=0).assign(hour=hour)
+    table[list(CONDITIONS)] = sampled[:, :, hour].astype(float)
+    return table.reset_index()
 
 
 def trace_table(rows: Floats) -> pd.DataFrame:
@@ -48,12 +77,12 @@ def _by_hour(tally: Tally) -> pd.DataFrame:
     return pd.DataFrame({"hour": np.arange(HOURS), "load_mw": load, "edns_mw": sum(lost), "cascade_mw": lost[0]})
 
 
-def _by_load(plan: Plan, tally: Tally) -> pd.DataFrame:
+def _by_load(scenario: Scenario, tally: Tally) -> pd.DataFrame:
     bands = np.flatnonzero(tally.by_load[0])
     hours, *lost = tally.by_load[:, bands]
     return pd.DataFrame(
         {
-            "load_mw": (bands + 0.5) * plan.load_band_mw,
+            "load_mw": (bands + 0.5) * scenario.load_band_mw,
             "hours_per_year": hours / tally.years,
             "edns_mw": sum(lost) / hours,
             "cascade_mw": lost[0] / hours,
@@ -61,8 +90,8 @@ def _by_load(plan: Plan, tally: Tally) -> pd.DataFrame:
     )
 
 
-def _branches(plan: Plan, tally: Tally, trips: "pd.Series[int]") -> pd.DataFrame:
-    branches, heat = plan.model.network.branches, plan.heat
+def _branches(scenario: Scenario, tally: Tally, trips: "pd.Series[int]") -> pd.DataFrame:
+    branches, heat = scenario.model.network.branches, scenario.heat
     tripped_h, failed_h, overloaded_h = tally.by_branch / tally.years
     return pd.DataFrame(
         {
@@ -84,8 +113,10 @@ def _finite(values: Floats) -> Floats:
     return np.where(np.isfinite(values), values, np.nan)
 
 
-def _cascades_and_events(plan: Plan, cascades: np.ndarray, events: np.ndarray) -> tuple[pd.DataFrame, pd.DataFrame]:
-    labels = np.array(plan.model.network.branches.label, dtype=object)[events["branch"]]
+def _cascades_and_events(
+    scenario: Scenario, cascades: np.ndarray, events: np.ndarray
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    labels = np.array(scenario.model.network.branches.label, dtype=object)[events["branch"]]
     owner = cascade_rows(cascades, events)
     trips = np.bincount(owner[events["trip"]], minlength=len(cascades))
     table = {

@@ -10,6 +10,7 @@ from pfdf.inputs.model import FiniteInput, Model
 from pfdf.inputs.weather import CascadeSettings
 from pfdf.inputs.wiring import ONE
 
+# The bracket in which the shape is sought. Real winds have 1.5 to 3; a fit outside it means that nothing varies.
 _SHAPES = (0.05, 100.0)
 
 

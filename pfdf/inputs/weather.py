@@ -1,17 +1,19 @@
-"""The ``[weather]``, ``[[conductor]]`` and ``[cascade]`` tables: what only a cascade simulation reads."""
+"""The ``[weather]``, ``[[conductor]]`` and ``[cascade]`` tables, for cascades and dynamic ratings."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from pfdf._types import Bools, Floats
+from pfdf._words import listed
 from pfdf.errors import did_you_mean
 from pfdf.grid.network import Network
+from pfdf.inputs.dynamic_rating import DynamicRating
 from pfdf.inputs.elements import Elements
+from pfdf.inputs.heat_balance import FORMULAS, Conductors, HeatBalance, Weather
 from pfdf.inputs.model import FiniteInput
 from pfdf.inputs.records import Record
-from pfdf.inputs.selection import select
+from pfdf.inputs.selection import label, select
 from pfdf.inputs.tables import Table, is_number, quote
 from pfdf.inputs.wiring import ONE, Form, PowerCurve, Variable, Wiring
 
@@ -19,29 +21,32 @@ TABLES = ("weather", "conductor", "cascade")
 UNCERTAINTIES = ("load", "ambient", "wind_speed", "turbine")
 OUTAGES = ("units", "branches")
 
-# Drake ACSR at 75 °C, and the paper's time to reconnect: each default, and the range that is taken for real.
+# The weather that is taken for real. A pyranometer reads a little below zero at night.
+RANGES = {"ambient_c": (-90.0, 70.0), "wind_m_s": (0.0, 120.0), "irradiance_w_m2": (-50.0, 2000.0)}
+
+# Weathered Drake ACSR, and the paper's time to reconnect: each default, and the range that is taken for real.
 _CONDUCTOR = {
     "diameter_mm": (28.1, 1, 1000),
     "resistance_ohm_per_km": (0.08688, 1e-4, 100),
+    "temperature_coefficient_per_k": (0.003234, 0, 0.005),
+    "emissivity": (0.8, 0.05, 1),
+    "absorptivity": (0.8, 0, 1),
     "heat_capacity_j_per_m_k": (1280.0, 1, 1e9),
     "rated_current_a": (907.0, 1, 1e5),
+    "max_temperature_c": (np.nan, 0, 300),
     "reconnect_h": (10.0, 0.01, 1e15),
 }
-_RANGES = {"ambient_c": (-90.0, 70.0), "wind_m_s": (0.0, 120.0)}
+# Either fixes the other.
+_RATED_BY = ("rated_current_a", "max_temperature_c")
+_CONDUCTOR_FLAGS = {"trips": True, "dynamic_rating": False}
+_DESIGN = Weather(ambient_c=40.0, wind_m_s=0.61, irradiance_w_m2=1000.0)
+_SITE = ("heat_balance", "calm_wind_m_s", "wind_angle_deg", "elevation_m")
+_IEEE738_ONLY = (
+    *("irradiance_w_m2", "design_irradiance_w_m2", "wind_angle_deg", "elevation_m"),
+    *("temperature_coefficient_per_k", "emissivity", "absorptivity"),
+)
 _WEIBULL = ("weibull_shape", "weibull_scale_m_s")
 _SPREADS = {"load_std": 0.1, "ambient_std": 0.05, "turbine_std": 0.1}
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Conductors:
-    """One entry per branch. The conductor carries ``rated_current_a`` when the branch carries its rating."""
-
-    diameter_mm: Floats
-    resistance_ohm_per_km: Floats
-    heat_capacity_j_per_m_k: Floats
-    rated_current_a: Floats
-    reconnect_h: Floats
-    trips: Bools
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,8 +69,10 @@ class CascadeSettings:
 
     Attributes
     ----------
-    ambient_c, wind_m_s
+    ambient_c, wind_m_s, irradiance_w_m2
         The weather, as linear forms in the model's signals.
+    heat
+        The conductors, the design weather, and the formula that joins them.
     weibull
         The shape and the scale in m/s, if the study gives them.
     restore_after_h
@@ -76,10 +83,8 @@ class CascadeSettings:
 
     ambient_c: Form
     wind_m_s: Form
-    design_ambient_c: float
-    design_wind_m_s: float
-    calm_wind_m_s: float
-    conductors: Conductors
+    irradiance_w_m2: Form
+    heat: HeatBalance
     turbines: tuple[Turbines, ...]
     uncertainties: tuple[str, ...]
     outages: tuple[str, ...]
@@ -90,28 +95,39 @@ class CascadeSettings:
     restore_after_h: float
     load_level: float
 
+    @property
+    def weather(self) -> tuple[Form, Form, Form]:
+        return self.ambient_c, self.wind_m_s, self.irradiance_w_m2
+
+    # The names under which a checkpoint of the first release knows these.
+    design_ambient_c = property(lambda self: self.heat.design.ambient_c)
+    design_wind_m_s = property(lambda self: self.heat.design.wind_m_s)
+    calm_wind_m_s = property(lambda self: self.heat.calm_wind_m_s)
+    conductors = property(lambda self: self.heat.conductors)
+
+    @property
+    def rating_rules(self) -> tuple[DynamicRating, ...]:
+        """The rule for the branches whose rating follows the weather, if there are any."""
+        rows = np.flatnonzero(self.heat.conductors.dynamic_rating)
+        return (DynamicRating(rows, self.heat, self.weather),) if len(rows) else ()
+
 
 def read_weather(top: Table, network: Network | None, elements: Elements) -> Callable[[], CascadeSettings]:
     """Check the tables and tap their processes. Call the answer once the wiring is built without a fault."""
     weather, cascade, wiring = top.child("weather"), top.child("cascade"), elements.wiring
-    weather.allow([*_RANGES, "design_ambient_c", "design_wind_m_s", "calm_wind_m_s"])
+    weather.allow([*RANGES, *(f"design_{key}" for key in RANGES), *_SITE])
     cascade.allow(["uncertainties", "outages", "restore_after_h", *_SPREADS, *_WEIBULL])
-    design_ambient_c = weather.number("design_ambient_c", 40.0, least=-90, most=70)
-    design_wind_m_s = weather.number("design_wind_m_s", 0.61, least=0, most=120)
-    calm_wind_m_s = weather.number("calm_wind_m_s", 0.2, least=1e-3, most=120)
-    ambient = _read_quantity(weather, "ambient_c", design_ambient_c, wiring)
-    wind = _read_quantity(weather, "wind_m_s", design_wind_m_s, wiring)
-    conductors = _read_conductors(top.entries("conductor"), network)
+    heat = _read_heat_balance(weather, top.entries("conductor"), network)
+    ambient, wind, sun = (_read_quantity(weather, key, float(x), wiring) for key, x in heat.design._asdict().items())
+    elements.notes += _on_dynamic_ratings(heat, weather)
     uncertainties, outages = switches(cascade, "uncertainties", UNCERTAINTIES), switches(cascade, "outages", OUTAGES)
     spreads = {key: cascade.number(key, default, least=0, most=1) for key, default in _SPREADS.items()}
     weibull, restore_after_h = _read_weibull(cascade), cascade.number("restore_after_h", np.inf, least=0.01)
     return lambda: CascadeSettings(
         ambient_c=_form(ambient, wiring),
         wind_m_s=_form(wind, wiring),
-        design_ambient_c=design_ambient_c,
-        design_wind_m_s=design_wind_m_s,
-        calm_wind_m_s=calm_wind_m_s,
-        conductors=conductors,
+        irradiance_w_m2=_form(sun, wiring),
+        heat=heat,
         turbines=_turbines(elements, wind),
         uncertainties=uncertainties,
         outages=outages,
@@ -138,7 +154,7 @@ def switches(table: Table, key: str, known: tuple[str, ...]) -> tuple[str, ...]:
 
 def _read_quantity(table: Table, key: str, default: float, wiring: Wiring) -> Variable | float:
     """Read a number, or a process, of which the weather is the common copy."""
-    least, most = _RANGES[key]
+    least, most = RANGES[key]
     if key not in table or is_number(table.content[key]):
         return table.number(key, default, least=least, most=most)
     process = wiring.process(table, key)
@@ -168,19 +184,79 @@ def _read_weibull(table: Table) -> tuple[float, float] | None:
     return table.number("weibull_shape", least=0.5, most=100), table.number("weibull_scale_m_s", above=0, most=120)
 
 
+def _read_heat_balance(weather: Table, tables: list[Table], network: Network | None) -> HeatBalance:
+    formula = weather.choice("heat_balance", FORMULAS, "sansavini")
+    design = [
+        weather.number(f"design_{key}", default, least=RANGES[key][0], most=RANGES[key][1])
+        for key, default in _DESIGN._asdict().items()
+    ]
+    heat = HeatBalance(
+        formula=formula,
+        conductors=_read_conductors(tables, network),
+        design=Weather(*design),
+        calm_wind_m_s=weather.number("calm_wind_m_s", 0.2, least=1e-3, most=120),
+        wind_angle_deg=weather.number("wind_angle_deg", 90.0, least=0, most=90),
+        elevation_m=weather.number("elevation_m", 0.0, least=-500, most=6000),
+    )
+    for table in (weather, *tables):
+        if formula in ("sansavini", "static") and (idle := [key for key in _IEEE738_ONLY if key in table]):
+            table.fail(f'{listed(idle)}: only heat_balance = "ieee738" in [weather] uses that, not "{formula}"')
+    if formula == "ieee738" and "calm_wind_m_s" in weather:
+        weather.fail('heat_balance = "ieee738" has natural convection and radiation, so it takes no calm_wind_m_s')
+    if formula == "static" and heat.conductors.dynamic_rating.any():
+        weather.fail('heat_balance = "static" ignores the weather, so no [[conductor]] can have a dynamic_rating')
+    if network is None or not all(table.ok for table in (weather, *tables)):
+        return heat
+    heat = heat.rated()
+    _check_rated(weather, heat, network)
+    return heat
+
+
+def _check_rated(table: Table, heat: HeatBalance, network: Network) -> None:
+    hottest_c, most_c = heat.conductors.max_temperature_c, _CONDUCTOR["max_temperature_c"][2]
+    if len(rows := np.flatnonzero(heat.conductors.rated_current_a == 0)):
+        table.fail(
+            f"the design weather alone heats branch {listed([label(network, 'branch', k) for k in rows])} to its "
+            f"max_temperature_c of {hottest_c[rows[0]]:g}, so it could carry no current"
+        )
+    if heat.formula == "ieee738" and len(rows := np.flatnonzero(hottest_c > most_c)):
+        table.fail(
+            f"in design weather rated_current_a heats branch {listed([label(network, 'branch', k) for k in rows])} to "
+            f"{hottest_c[rows[0]]:.0f} C, and no conductor stands over {most_c} C; give the current of one conductor "
+            "of a bundle, or max_temperature_c"
+        )
+
+
 def _read_conductors(tables: list[Table], network: Network | None) -> Conductors:
     """Apply the entries in order, so that a later one overrides the keys that it gives."""
     size = 0 if network is None else len(network.branches)
-    columns, trips = {key: np.full(size, spec[0]) for key, spec in _CONDUCTOR.items()}, np.ones(size, dtype=bool)
+    columns = {key: np.full(size, spec[0]) for key, spec in _CONDUCTOR.items()}
+    flags = {key: np.full(size, default) for key, default in _CONDUCTOR_FLAGS.items()}
     for table in tables:
-        table.allow(["branches", *_CONDUCTOR, "trips"])
+        table.allow(["branches", *columns, *flags])
         rows = select(table, "branches", "branch", network, {"all": np.ones(size, dtype=bool)})
+        if any(key in table for key in _RATED_BY) and table.one_of(*_RATED_BY):
+            for key in _RATED_BY:
+                columns[key][rows] = np.nan
         for key, (_, least, most) in _CONDUCTOR.items():
             if key in table:
                 columns[key][rows] = table.number(key, least=least, most=most)
-        if "trips" in table:
-            trips[rows] = table.flag("trips")
-    return Conductors(**columns, trips=trips)
+        for key in flags:
+            if key in table:
+                flags[key][rows] = table.flag(key)
+    return Conductors(**columns, **flags)
+
+
+def _on_dynamic_ratings(heat: HeatBalance, weather: Table) -> list[str]:
+    if not heat.conductors.dynamic_rating.any():
+        return []
+    if heat.formula != "ieee738":
+        return [
+            "The dynamic ratings use the formula of Sansavini et al., which has no sun, radiation or natural "
+            'convection; heat_balance = "ieee738" in [weather] has them.'
+        ]
+    fixed = [f"{key} = {value:g}" for key, value in heat.design._asdict().items() if key not in weather]
+    return [f"The dynamic ratings take the design value all year for {listed(fixed)}; see [weather]."] if fixed else []
 
 
 def _turbines(elements: Elements, wind: Variable | float) -> tuple[Turbines, ...]:

@@ -1,5 +1,6 @@
 """What a cascade simulation says, as sentences and tables of text."""
 
+from math import isfinite
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -12,6 +13,7 @@ from pfdf.report.wording import capitalised, figure, how_often, percent, span, w
 if TYPE_CHECKING:
     from pfdf.cascading.result import CascadeResult
 
+# The trips of a cascade that its row names. More would wrap the table.
 _LONGEST_ORDER = 6
 
 
@@ -52,7 +54,7 @@ class CascadeFindings:
             ("not served in all (EENS)", with_error(result.eens_mwh, result.eens_standard_error_mwh)),
             ("from cascades", with_error(result.cascade_mwh, result.cascade_standard_error_mwh)),
             ("from shortage of generation", with_error(result.shortage_mwh, result.shortage_standard_error_mwh)),
-            ("from random branch outages", with_error(result.outage_mwh, result.outage_standard_error_mwh)),
+            ("from branch outages", with_error(result.outage_mwh, result.outage_standard_error_mwh)),
         ]
 
     def statements(self, most: int) -> list[str]:
@@ -99,10 +101,32 @@ class CascadeFindings:
         ]
         return TextTable(header, rows, 2)
 
+    def causes(self) -> TextTable:
+        """Tabulate the quadrants of the hours with loss, with their median weather. It is empty without any."""
+        header = ["Hours", "Load MW", "Loss MW", "h/year", "MWh/year", "Air °C", "Wind m/s", "Infeed MW"]
+        table = pd.DataFrame() if self.result.loss_hours.empty else self.result.causes()
+        rows = [
+            [
+                f"Quadrant {row.Index}" if row.Index.isdigit() else capitalised(row.Index),
+                _between(row.load_from_mw, row.load_to_mw),
+                _between(row.dns_from_mw, row.dns_to_mw),
+                *(figure(x) for x in (row.hours_per_year, row.ens_mwh)),
+                *(f"{x:.1f}" for x in (row.median_ambient_c, row.median_wind_m_s)),
+                figure(row.median_infeed_mw),
+            ]
+            for row in records(table)
+            if row.hours_per_year
+        ]
+        return TextTable(header, rows, 3)
+
     def warnings(self) -> list[str]:
         """List what a reader must know before using any figure."""
         result = self.result
         return [f"Partial result: the run was interrupted after {counted(result.years, 'year')}."] * result.partial
+
+
+def _between(low: float, high: float) -> str:
+    return f"up to {figure(high)}" if isfinite(high) else f"over {figure(low)}" if low else "any"
 
 
 def _shortened(order: str) -> str:

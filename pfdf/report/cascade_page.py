@@ -7,13 +7,16 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from pfdf._words import counted
+from pfdf.cascading.causes import Quadrants
 from pfdf.cascading.result import CascadeResult
+from pfdf.report.cascade_causes import draw_causes
 from pfdf.report.cascade_findings import CascadeFindings, costliest
 from pfdf.report.grid_map import grid_picture
 from pfdf.report.pictures import Picture, picture
 from pfdf.report.timeline import Timeline, draw_loss_by_hour, draw_loss_by_load
 from pfdf.report.wording import figure
 
+# How many of each the page shows. More make it longer, and each timeline slower to write.
 _STATEMENTS, _BRANCHES, _CASCADES, _TIMELINES = 3, 15, 10, 2
 
 _MODEL = (
@@ -45,6 +48,8 @@ def cascade_page(result: CascadeResult) -> dict[str, Any]:
         "cascades": findings.cascades(_CASCADES),
         "timelines": [_timeline(result, number) for number in costliest(result).cascade.head(_TIMELINES)],
         "losses": [_loss(result, draw) for draw in (draw_loss_by_load, draw_loss_by_hour) if lossy],
+        "causes": findings.causes(),
+        "causes_picture": None if result.loss_hours.empty else _causes(result),
         "facts": [("Model", _MODEL)],
         "trust": _TRUST,
     }
@@ -60,6 +65,11 @@ def _timeline(result: CascadeResult, number: int) -> Picture:
     timeline = Timeline(result, number)
     words = f"Cascade {number}: {counted(timeline.row.trips, 'trip')}, {figure(timeline.row.energy_mwh)} MWh lost"
     return picture(timeline.draw, 10.5, timeline.height, words, phone_height=timeline.height)
+
+
+def _causes(result: CascadeResult) -> Picture:
+    quadrants, words = Quadrants.of(result, None, None), "Loss against load, and the weather in each quadrant"
+    return picture(lambda page: draw_causes(page, result, quadrants), 10.5, 6.4, words, phone_height=16)
 
 
 def _loss(result: CascadeResult, draw: Callable[[Axes, CascadeResult], None]) -> Picture:

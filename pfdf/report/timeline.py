@@ -16,6 +16,7 @@ from pfdf.report.wording import span
 if TYPE_CHECKING:
     from pfdf.cascading.result import CascadeResult
 
+# The rows of the timeline. More would show a long cascade whole, and push the other panels off the screen.
 _MOST_BRANCHES = 25
 
 
@@ -30,6 +31,25 @@ def plot_cascade(result: "CascadeResult", cascade: int | None = None, *, figure:
         A number from ``result.cascades``. The default is the cascade that lost the most energy.
     figure
         An empty Matplotlib figure to draw in. The default is a new one from ``pyplot``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure, with its panels on one clock that starts at the first trip.
+
+    Raises
+    ------
+    PfdfError
+        If the run had no such cascade.
+
+    Examples
+    --------
+    >>> import pfdf
+    >>> from matplotlib.figure import Figure
+    >>> result = pfdf.cascade(pfdf.load_study("mrts"), years=1, rng=1)
+    >>> figure = pfdf.plot_cascade(result, figure=Figure())
+    >>> figure.axes[-1].get_xlabel()
+    'Hours from the first trip'
     """
     timeline = Timeline(result, cascade)
     figure = canvas(figure, 8, timeline.height)

@@ -90,3 +90,23 @@ def test_conductors_are_set_branch_by_branch():
     expected = [TIME_CONSTANT_H * wait, slow_h * wait, slow_h * wait + 5000, 2 * slow_h * wait + 5000]
     np.testing.assert_allclose(result.events["time_h"], expected)
     assert result.branches["overload_h_per_year"][2] == 8760
+
+
+def test_a_static_heat_balance_trips_as_in_design_weather():
+    static = run(feeder(130, weather={"ambient_c": 10, "wind_m_s": 3, "heat_balance": "static"}))
+    np.testing.assert_allclose(static.events["time_h"], run(feeder(130)).events["time_h"])
+
+
+def test_a_maximum_temperature_stands_in_for_the_rated_current():
+    weather = {"ambient_c": 10, "wind_m_s": 0.61}
+    line = run(feeder(110, weather=weather, conductor={"branches": 1, "max_temperature_c": 80})).branches.iloc[0]
+    assert (line["trip_temperature_c"], line["peak_temperature_c"]) == pytest.approx((80, 10 + 1.21 * 40))
+
+
+@pytest.mark.parametrize(
+    ("load_mw", "wind_m_s", "decided"), [(80, 0, True), (70, 0, True), (50, 0, False), (150, 0, False), (80, 3, False)]
+)
+def test_a_note_says_when_the_floor_under_the_wind_decides(load_mw, wind_m_s, decided):
+    trips = [len(run(feeder(load_mw, weather={"wind_m_s": wind_m_s, "calm_wind_m_s": x})).cascades) for x in (0.1, 0.4)]
+    assert (trips[0] > 0 == trips[1]) == decided
+    assert ("rests on calm_wind_m_s = 0.2" in str(run(feeder(load_mw, weather={"wind_m_s": wind_m_s})))) == decided

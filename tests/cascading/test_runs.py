@@ -33,10 +33,10 @@ def assert_same(one, other):
 def interrupt_at(monkeypatch, stop):
     simulate_year = simulate.simulate_year
 
-    def work(plan, year):
+    def work(scenario, year):
         if year == stop:
             raise KeyboardInterrupt
-        return simulate_year(plan, year)
+        return simulate_year(scenario, year)
 
     monkeypatch.setattr(simulate, "simulate_year", work)
 

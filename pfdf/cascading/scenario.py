@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from pfdf._types import Bools
-from pfdf.cascading.heating import HeatEquation, heat_equation
+from pfdf._types import Bools, Ints
+from pfdf.cascading.heating import HeatEquation
+from pfdf.cascading.merit import IslandDispatch
 from pfdf.cascading.units import Units
 from pfdf.cascading.wind import WindLaw
 from pfdf.grid.dc import DcGrid
@@ -16,11 +17,12 @@ from pfdf.grid.network import ISOLATED
 from pfdf.inputs.model import FiniteInput, Model
 from pfdf.inputs.weather import CascadeSettings
 
+# More bands show the loss against the load in finer steps, each with fewer hours behind it.
 _BANDS_UP_TO_MEAN_LOAD = 25
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Plan:
+class Scenario:
     """A study with a run's switches. What is derived from them is made again in each process, not sent to it.
 
     Attributes
@@ -51,11 +53,20 @@ class Plan:
 
     @cached_property
     def heat(self) -> HeatEquation:
-        return heat_equation(self.settings, self.model.network.branches.rating_mva)
+        return HeatEquation(self.settings.heat, self.model.network.branches.rating_mva)
+
+    @cached_property
+    def intact_islands(self) -> Ints:
+        return self.grid.islands(self.grid.closed)
 
     @cached_property
     def units(self) -> Units:
-        return Units(self.model.network, self.grid.islands(self.grid.closed))
+        return Units(self.model.network, self.intact_islands)
+
+    @cached_property
+    def merit(self) -> IslandDispatch | None:
+        model = self.model
+        return None if model.merit_order is None else IslandDispatch(model.merit_order, model.network.generator_at)
 
     @cached_property
     def present(self) -> Bools:
@@ -92,7 +103,6 @@ class Plan:
 
     @cached_property
     def held(self) -> frozenset[int]:
-        """The outages that are switched off."""
-        return frozenset(
-            k for kind, inputs in self.failing.items() if kind not in self.settings.outages for k in inputs
-        )
+        """The outages that are switched off. A group of units and branches fails if either kind is switched on."""
+        on = {k for kind in self.settings.outages for k in self.failing[kind]}
+        return frozenset(k for inputs in self.failing.values() for k in inputs) - on
