@@ -49,38 +49,26 @@ def blocks(scenario: Scenario, year: int) -> Iterator[Block]:
 
 
 def _block(scenario: Scenario, steps: Steps, signals: Floats, rngs: dict[str, np.random.Generator]) -> Block:
-    model, settings, features = scenario.model, scenario.settings, scenario.model.features(signals)
+    model, features, own = scenario.model, scenario.model.features(signals), scenario.self_scheduled
     weather = _weather(scenario, steps, signals, rngs)
     demand = model.demand_mva.real[:, None] + model.demand_map.real @ features
     infeed = model.injection_mva.real[:, None] + model.injection_map.real @ features
-    capacity = model.capacity_mw[:, None] + model.capacity_map @ features
-    dispatch = None if scenario.merit else model.dispatch(signals, features)
-    if dispatch is not None and dispatch.load_response_mw is not None:
-        demand += np.outer(model.allocation.load_pattern, dispatch.load_response_mw)
-    planned_mw = infeed.sum(axis=0) - demand.sum(axis=0)
-    demand *= scenario.load_factor
-    if "load" in rngs:
-        demand *= np.maximum(1 + settings.load_std * _noise(rngs["load"], steps, len(demand)), 0)
-    errors = _noise(rngs["turbine"], steps, len(settings.turbines)) if "turbine" in rngs else None
-    drawn_m_s = None if scenario.wind is None else weather[1]
-    for k, turbines in enumerate(settings.turbines):
-        error = 0.0 if errors is None else settings.turbine_std * errors[k]
-        infeed[turbines.bus_at] += _farm_change(turbines, signals, drawn_m_s, error)
-    surplus_mw, available = (
-        infeed.sum(axis=0) - demand.sum(axis=0) - planned_mw,
-        _available(scenario, signals, capacity),
-    )
-    if scenario.merit:
-        scenario.merit.add_scheduled(infeed, capacity)
-        available *= scenario.merit.dispatched[:, None]
-        demand, infeed = _by_sign(scenario, demand, infeed)
-        capacity = available * scenario.units.most_mw[:, None]
-        schedule = scenario.merit.schedule_mw(scenario.intact_islands, demand, infeed, capacity)
+    schedule = model.capacity_mw[:, None] + model.capacity_map @ features
+    available = _available(scenario, signals, schedule)
+    if scenario.merit is None:
+        dispatch = model.dispatch(signals, features)
+        schedule = dispatch.generation_mw
+        if dispatch.load_response_mw is not None:
+            demand += np.outer(model.allocation.load_pattern, dispatch.load_response_mw)
+    surplus_mw = _disturb(scenario, steps, signals, weather, demand, infeed, rngs)
+    np.add.at(infeed, model.network.generator_at[own], schedule[own])
+    schedule[own] = available[own] = 0
+    demand, infeed = _by_sign(scenario, demand, infeed)
+    if scenario.merit is None:
+        schedule = scenario.units.with_slack(schedule - _shares(scenario, available) * surplus_mw, demand - infeed)
     else:
-        assert dispatch is not None
-        demand, infeed = _by_sign(scenario, demand, infeed)
-        schedule = dispatch.generation_mw - _shares(scenario, available) * surplus_mw
-        schedule = scenario.units.with_slack(schedule, demand - infeed)
+        capacity_mw = available * scenario.units.most_mw[:, None]
+        schedule = scenario.merit.schedule_mw(scenario.intact_islands, demand, infeed, capacity_mw)
     lowest, highest = np.array(list(RANGES.values())).T[:, :, None]
     return Block(
         times_h=steps.times_h,
@@ -92,6 +80,28 @@ def _block(scenario: Scenario, steps: Steps, signals: Floats, rngs: dict[str, np
         unreal_weather=((weather < lowest) | (weather > highest)).any(axis=0),
         spells=_spells(scenario, steps, model.branch_in_service(signals)),
     )
+
+
+def _disturb(
+    scenario: Scenario,
+    steps: Steps,
+    signals: Floats,
+    weather: Floats,
+    demand_mw: Floats,
+    infeed_mw: Floats,
+    rngs: dict[str, np.random.Generator],
+) -> Floats:
+    """Apply the load level and the uncertainties in place, and return the surplus that they add."""
+    settings, before_mw = scenario.settings, infeed_mw.sum(axis=0) - demand_mw.sum(axis=0)
+    demand_mw *= scenario.load_factor
+    if "load" in rngs:
+        demand_mw *= np.maximum(1 + settings.load_std * _noise(rngs["load"], steps, len(demand_mw)), 0)
+    errors = _noise(rngs["turbine"], steps, len(settings.turbines)) if "turbine" in rngs else None
+    drawn_m_s = None if scenario.wind is None else weather[1]
+    for k, turbines in enumerate(settings.turbines):
+        error = 0.0 if errors is None else settings.turbine_std * errors[k]
+        infeed_mw[turbines.bus_at] += _farm_change(turbines, signals, drawn_m_s, error)
+    return infeed_mw.sum(axis=0) - demand_mw.sum(axis=0) - before_mw
 
 
 def _weather(scenario: Scenario, steps: Steps, signals: Floats, rngs: dict[str, np.random.Generator]) -> Floats:

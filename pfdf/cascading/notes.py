@@ -75,6 +75,7 @@ def _on_network(scenario: Scenario) -> Iterator[str]:
     if ties := _named(branches.label, scenario.grid.closed & (np.abs(branches.x_pu) < LEAST_REACTANCE_PU)):
         yield f"A branch without reactance is given {LEAST_REACTANCE_PU:g} p.u.: {ties}."
     mean_mw = scenario.model.operating_points(scenario.model.mean[:, None]).generation_mw[:, 0]
+    mean_mw[scenario.self_scheduled] = 0
     if over := _named(units.label, mean_mw > scenario.units.most_mw + 1e-6):
         yield f"A generator whose mean output is more than its Pmax is held to Pmax: {over}."
 

@@ -64,6 +64,12 @@ class Scenario:
         return Units(self.model.network, self.intact_islands)
 
     @cached_property
+    def self_scheduled(self) -> Ints:
+        """The units that follow a schedule of their own. They count as infeed, to be curtailed with the farms."""
+        order = self.model.merit_order
+        return np.array(self.model.profiled_units if order is None else [*order.scheduled, *order.fixed], dtype=np.intp)
+
+    @cached_property
     def merit(self) -> IslandDispatch | None:
         model = self.model
         return None if model.merit_order is None else IslandDispatch(model.merit_order, model.network.generator_at)

@@ -91,9 +91,21 @@ def test_dynamic_ratings_are_the_librarys_ampacities(seed):
         / ampacity_a(library(one, **DESIGN, **site), one["max_temperature_c"])
         for one in (other, wire)
     ]
-    (rule,) = study._weather.rating_rules
-    assert rule.rows.tolist() == [0, 2]
-    np.testing.assert_allclose(rule.factor(study._model.inputs[0].values.T), expected, rtol=1e-3)
+    factors = study._model.rating_factor(study._model.series.values.T)
+    np.testing.assert_allclose(factors, [expected[0], np.ones(200), expected[1]], rtol=1e-5)
+
+
+@pytest.mark.parametrize("method", [lambda study: pfdf.simulate(study, years=1, rng=1)])
+def test_violations_are_counted_against_dynamic_ratings(method):
+    wind_m_s = np.resize([0.0, 0.1, 4.0, 3.0, 0.0, 6.0, 2.0, 9.0], 8760)
+    weather = IEEE | {"wind_m_s": series(wind_m_s), "ambient_c": 30}
+    result = method(feeder(105, weather=weather, conductor={"branches": 1, "dynamic_rating": True}))
+    trip_c = steady_c(library(DRAKE, **DESIGN), 907)
+    over = 1.05 * 907 > ampacity_a(library(DRAKE, 30.0, wind_m_s, 1000.0), trip_c)
+    loading = result["loading:1"]
+    assert loading.probability(above=100) == pytest.approx(over.mean()) == 3 / 8
+    assert loading.frequency(above=100) == pytest.approx(2 / 8, rel=1e-3)
+    assert any("design value all year for irradiance_w_m2 = 1000" in note for note in result.notes)
 
 
 @pytest.mark.parametrize(
