@@ -12,15 +12,18 @@ from pfdf.grid.circuit import (
     block_positions,
     branch_admittances,
     build_circuit,
+    power_at,
     specified_injection,
     sum_by_bus,
     zip_loads,
 )
+from pfdf.grid.controls import VoltageControls
 from pfdf.grid.islands import bus_kinds, closed_branches, island_labels
 from pfdf.grid.network import ISOLATED, PQ, PV, REFERENCE, Network
 from pfdf.grid.newton import Equations, States, upper_solution, zip_excess
 from pfdf.grid.points import Flows, OperatingPoints, Overrides
 from pfdf.grid.reactive import ReactiveLimits, enforce_limits
+from pfdf.grid.regulator import Regulator
 from pfdf.grid.start import continuation, solve_from_cold
 
 __all__ = ["TOLERANCE_PU", "BatchFlow", "Flows"]
@@ -50,22 +53,36 @@ class BatchFlow:
         *,
         reactive_limits: bool = False,
         tolerance: float = TOLERANCE_PU,
+        controls: VoltageControls | None = None,
         what: str = "",
     ) -> None:
-        self.network, self.reactive_limits = network, reactive_limits
+        self.network, self.centre, self.reactive_limits = network, centre, reactive_limits
         self.circuit = build_circuit(network)
         self.equations = Equations(self.circuit.ybus, tolerance)
         injection = specified_injection(network, centre)
         what = what or f"{network.source}: the base case"
         self.base = solve_from_cold(network, self.circuit, self.equations, injection, what, zip_loads(network, centre))
+        self.regulator = Regulator(self, controls) if controls else None
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}
 
     def solve(self, points: OperatingPoints) -> Flows:
-        """Solve each state to the tolerance, or mark it as unsolved."""
+        """Solve each state to the tolerance, or mark it as unsolved. The controls, if there are any, act."""
+        if self.regulator is None:
+            return self._solve_fixed(points)
+        return self.regulator.settle(self._solve_fixed, points, self._solve_unlimited if self.reactive_limits else None)
+
+    def _solve_unlimited(self, points: OperatingPoints) -> Flows:
+        return self._solve_states(points, reactive_limits=False)
+
+    def _solve_fixed(self, points: OperatingPoints) -> Flows:
+        """Solve with the taps, shunts and set points as the points give them."""
+        return self._solve_states(points, reactive_limits=self.reactive_limits)
+
+    def _solve_states(self, points: OperatingPoints, *, reactive_limits: bool) -> Flows:
         network, count, overrides = self.network, len(points), points.overrides
-        injection = specified_injection(network, points, reactive_limits=self.reactive_limits)
+        injection = specified_injection(network, points, reactive_limits=reactive_limits)
         kind, closed, va = self._topologies(points)
         vm, solved = np.repeat(self.base.vm, count, axis=1), np.zeros(count, dtype=bool)
         changed = (closed != self.circuit.closed[:, None]).any(axis=0)
@@ -73,7 +90,7 @@ class BatchFlow:
             vm[overrides.set_point_buses] = overrides.set_point_pu
             changed |= overrides.shunt_admittance.any(axis=0)
             changed |= (overrides.branch_admittance != self._branch_blocks[:, overrides.branch_rows, None]).any((0, 1))
-        limits = self.limits(points, injection, kind, vm) if self.reactive_limits else None
+        limits = self.limits(points, injection, kind, vm) if reactive_limits else None
         zip_load = zip_loads(network, points)
         for block in self._blocks(changed):
             admittance = self.base.admittance
@@ -152,7 +169,7 @@ class BatchFlow:
             closed &= points.branch_in_service
             special |= (closed != circuit.closed[:, None]).any(axis=0)
         for k in np.flatnonzero(special):
-            island = self._islands(np.packbits(closed[:, k]).tobytes())
+            island = self.islands(closed[:, k])
             if island is None:
                 continue
             available = None if points.unit_available is None else points.unit_available[:, k]
@@ -164,9 +181,13 @@ class BatchFlow:
             va[:, k] += turn[island]
         return kind, closed, va
 
+    def islands(self, closed: Bools) -> Ints | None:
+        """Label each bus with its island in one state, or return None if the grid holds together."""
+        return self._islands(np.packbits(closed).tobytes())
+
     @cached_property
     def _islands(self) -> Any:
-        """A bounded cache from packed branch statuses to island labels, or to None if the grid holds together."""
+        """A bounded cache from packed branch statuses to what `islands` returns."""
         network = self.network
 
         @lru_cache(maxsize=_CACHE_BYTES // (8 * len(network.buses) + len(network.branches) + 400))
@@ -231,12 +252,14 @@ class BatchFlow:
         terms = self.equations.terms(flows.voltage, self.admittances(flows.closed, flows.overrides))
         return self.network.base_mva * self.equations.power(terms)
 
-    def unscheduled_mva(self, points: OperatingPoints, flows: Flows) -> Complexes:
-        """Return what each bus gives beyond its schedule: a slack's balance, and the Mvar that hold a voltage."""
+    def unscheduled_mva(self, points: OperatingPoints, flows: Flows, buses: Ints | None = None) -> Complexes:
+        """Return what the buses give beyond their schedule: a slack's balance, and the Mvar that hold a voltage."""
         scheduled, zip_load = specified_injection(self.network, points), zip_loads(self.network, points)
         if zip_load is not None:
             scheduled -= zip_excess(zip_load, flows.vm)
-        return self.bus_power(flows) - self.network.base_mva * scheduled
+        if buses is None:
+            return self.bus_power(flows) - self.network.base_mva * scheduled
+        return power_at(self.network, self._branch_blocks, flows, buses) - self.network.base_mva * scheduled[buses]
 
     def generation_mw(self, points: OperatingPoints, flows: Flows) -> Floats:
         """Return each unit's output: its schedule, and for the `balancing_units` what their bus gives beyond it."""

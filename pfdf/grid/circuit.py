@@ -7,10 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from pfdf._types import Bools, Complexes, Floats, Ints
+from pfdf._words import listed
 from pfdf.errors import PfdfError, raise_problems
 from pfdf.grid.islands import bus_kinds, closed_branches, island_labels
 from pfdf.grid.network import ISOLATED, PV, REFERENCE, Network
-from pfdf.grid.points import OperatingPoints
+from pfdf.grid.points import Flows, OperatingPoints
 
 # Stands in for a series impedance of zero. The voltage across it is 1e-8 p.u. for each p.u. of current.
 COUPLER_REACTANCE_PU = 1e-8
@@ -92,6 +93,26 @@ def block_positions(network: Network) -> tuple[Ints, Ints]:
     return np.array([starts, starts, ends, ends]), np.array([starts, ends, starts, ends])
 
 
+def power_at(network: Network, blocks: Complexes, flows: Flows, buses: Ints) -> Complexes:
+    """Return the MVA that a few buses inject, from their own branches alone. ``blocks`` are `branch_admittances`."""
+    near, far = block_positions(network)
+    place = np.full(len(network.buses), -1)
+    place[buses] = np.arange(len(buses))
+    block, row = np.nonzero(place[near] >= 0)
+    near, far, count = near[block, row], far[block, row], len(flows.solved)
+    admittance = np.repeat(blocks[block, row, None], count, axis=1)
+    to_earth = np.repeat((network.buses.gs_mw + 1j * network.buses.bs_mvar)[buses, None], count, axis=1)
+    if (overrides := flows.overrides) is not None:
+        entry, tapped = np.nonzero(row[:, None] == overrides.branch_rows)
+        admittance[entry] = overrides.branch_admittance[block[entry], tapped]
+        bus, switched = np.nonzero(buses[:, None] == overrides.shunt_buses)
+        to_earth[bus] += network.base_mva * overrides.shunt_admittance[switched]
+    phasor = flows.vm[near] * flows.vm[far] * np.exp(1j * (flows.va[near] - flows.va[far]))
+    power = to_earth.conj() * flows.vm[buses] ** 2
+    np.add.at(power, place[near], network.base_mva * phasor * admittance.conj() * flows.closed[row])
+    return power
+
+
 def specified_injection(network: Network, points: OperatingPoints, *, reactive_limits: bool = False) -> Complexes:
     """Return the power that each bus is scheduled to inject, in p.u.: buses by states.
 
@@ -132,6 +153,19 @@ def fixed_reactive_mvar(network: Network) -> Floats:
     """Return the reactive output of each unit that is in service at a PQ bus, and 0 for the others."""
     units, kind = network.generators, network.buses.kind[network.generator_at]
     return np.where(units.in_service & (kind != PV) & (kind != REFERENCE), units.qg_mvar, 0.0)
+
+
+def fixed_q_note(network: Network) -> str:
+    """Name the units that hold a voltage while reactive limits are off, though they have no range to do it with."""
+    units, at = network.generators, network.generator_at
+    ranged = np.bincount(at, units.in_service & (units.qmax_mvar != units.qmin_mvar), len(network.buses)) > 0
+    fixed = np.flatnonzero(units.in_service & (network.buses.kind[at] == PV) & ~ranged[at])
+    if not len(fixed):
+        return ""
+    return (
+        f"Qmin equals Qmax for generator {listed([units.label[k] for k in fixed])}. Reactive limits are off, so such "
+        "a unit passes them to hold its voltage; switch reactive_limits on to fix its reactive power."
+    )
 
 
 def sum_by_bus(network: Network, by_unit: Any) -> Any:

@@ -1,19 +1,27 @@
 """The AC power flow of a network as its file describes it."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pfdf._types import Bools, Floats
 from pfdf._words import listed
-from pfdf.errors import PfdfError, PfdfWarning
+from pfdf.errors import PfdfError, PfdfWarning, raise_problems
 from pfdf.grid.batch import BatchFlow
-from pfdf.grid.circuit import fixed_reactive_mvar, own_operating_point, sum_by_bus
+from pfdf.grid.circuit import build_circuit, fixed_q_note, fixed_reactive_mvar, own_operating_point, sum_by_bus
+from pfdf.grid.controls import HUNTING_CURE, VoltageControls, active_controls, chosen_kinds
 from pfdf.grid.network import ISOLATED, PQ, PV, REFERENCE, Network
 from pfdf.grid.points import Flows, OperatingPoints
 
+if TYPE_CHECKING:
+    import pandas as pd
+
 _MOST_BUSES_NAMED = 10
+# A unit is past a reactive limit if it is further than the flow's error could put it.
+_PAST_A_LIMIT_MVAR = 1e-3
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)
@@ -30,6 +38,8 @@ class PowerFlow:
         The output of each generator.
     load_lost_mw
         The load in islands that have no source.
+    notes
+        Units that pass their reactive limits, controls that hunt, and buses that are cut off.
     """
 
     vm_pu: Floats
@@ -42,6 +52,21 @@ class PowerFlow:
     pg_mw: Floats
     qg_mvar: Floats
     load_lost_mw: float
+    notes: tuple[str, ...] = ()
+    _controls: tuple[tuple[object, ...], ...] = ()
+
+    @property
+    def controls(self) -> "pd.DataFrame":
+        """A row for each control that acted.
+
+        The columns are ``control``, ``controlled_bus``, that bus's ``vm_pu``, the band ``vmin_pu`` to ``vmax_pu``,
+        the ``saved`` and the final ``setting``, and ``hunting``. A setting is a tap's position, a shunt's Mvar at
+        1 p.u., or the voltage of a generator's own bus.
+        """
+        import pandas as pd
+
+        columns = ["control", "controlled_bus", "vm_pu", "vmin_pu", "vmax_pu", "saved", "setting", "hunting"]
+        return pd.DataFrame(list(self._controls), columns=columns)
 
     @property
     def losses_mw(self) -> float:
@@ -53,7 +78,13 @@ class PowerFlow:
         return f"<PowerFlow: {vm.min():.4f} to {vm.max():.4f} p.u., losses {self.losses_mw:.4g} MW>"
 
 
-def power_flow(network: Network, *, reactive_limits: bool = False, tolerance_pu: float = 1e-10) -> PowerFlow:
+def power_flow(
+    network: Network,
+    *,
+    reactive_limits: bool = False,
+    controls: bool | Sequence[str] = False,
+    tolerance_pu: float = 1e-10,
+) -> PowerFlow:
     """Solve the AC power flow by Newton's method.
 
     Parameters
@@ -61,49 +92,119 @@ def power_flow(network: Network, *, reactive_limits: bool = False, tolerance_pu:
     network
         From `read_network`.
     reactive_limits
-        Whether a PV bus gives up its voltage when its generators reach a reactive limit. A slack bus never does.
+        Whether a PV bus gives up its voltage while its generators are at a reactive limit. A slack bus never does.
+    controls
+        Whether the network's voltage controls act, starting from their saved settings: True for all of them, or a
+        list out of ``"taps"``, ``"shunts"`` and ``"remote"``.
     tolerance_pu
         The largest power mismatch at any bus, on the network's MVA base.
+
+    Returns
+    -------
+    PowerFlow
+        The voltages, the branch flows, the generators' outputs, and where the controls came to rest.
 
     Raises
     ------
     PfdfError
-        If there is no solution.
+        If there is no solution, or if two controls contradict each other.
 
     Warns
     -----
     PfdfWarning
-        If buses are cut off from every source.
+        If buses are cut off from every source, if a control hunts, or if a unit whose Qmin equals its Qmax holds a
+        voltage because reactive limits are off.
+
+    Examples
+    --------
+    >>> import pfdf
+    >>> flow = pfdf.power_flow(pfdf.load_study("ieee14").network, reactive_limits=True)
+    >>> round(flow.losses_mw, 1)
+    13.4
     """
     if not isinstance(network, Network):
         raise PfdfError(f"power_flow takes a Network, not {type(network).__name__}; call read_network first")
     if not 0 < tolerance_pu < np.inf:
         raise PfdfError(f"tolerance_pu must be a positive number, not {tolerance_pu!r}")
     network = network._within_reactive_limits() if reactive_limits else network
-    point = own_operating_point(network)
-    solver = BatchFlow(network, point, reactive_limits=reactive_limits, tolerance=tolerance_pu)
+    point, acting = own_operating_point(network), _acting(network, controls)
+    solver = BatchFlow(network, point, reactive_limits=reactive_limits, controls=acting, tolerance=tolerance_pu)
     flows = solver.solve(point)
-    kind = flows.kind[:, 0]
     if not flows.solved[0]:
-        limited = _some_buses(network, kind != solver.circuit.kind)
-        raise PfdfError(f"{network.source} has no AC solution once reactive limits bind at {limited}")
-    cut_off = (kind == ISOLATED) & (network.buses.kind != ISOLATED)
+        raise PfdfError(f"{network.source} has no AC solution once {_why_unsolved(solver, flows)}")
+    doubts = _doubts(solver, flows)
+    for doubt in doubts:
+        warnings.warn(f"{network.source}: {doubt}", PfdfWarning, stacklevel=2)
+    return _result(solver, point, flows, doubts)
+
+
+def _acting(network: Network, choice: object) -> VoltageControls | None:
+    if not (kinds := chosen_kinds(choice)):
+        return None
+    controls, problems = active_controls(network, build_circuit(network), kinds)
+    raise_problems(network.source, problems)
+    return controls
+
+
+def _why_unsolved(solver: BatchFlow, flows: Flows) -> str:
+    limited, causes = flows.kind[:, 0] != solver.circuit.kind, []
+    if solver.regulator and flows.settings is not None:
+        moved = np.flatnonzero(flows.settings[:, 0] != solver.regulator.saved)
+        names = [solver.regulator.controls.names[k] for k in moved]
+        causes += [f"its controls move ({listed(names, 5)})"] if names else []
+    if limited.any() or not causes:
+        causes.append("reactive limits bind" + (f" at {_some_buses(solver.network, limited)}" if limited.any() else ""))
+    return " and ".join(causes)
+
+
+def _doubts(solver: BatchFlow, flows: Flows) -> list[str]:
+    network, doubts = solver.network, []
+    cut_off = (flows.kind[:, 0] == ISOLATED) & (network.buses.kind != ISOLATED)
     if cut_off.any():
-        message = f"no source reaches {_some_buses(network, cut_off)}; {flows.load_lost_mw[0]:g} MW of load is lost"
-        warnings.warn(f"{network.source}: {message}", PfdfWarning, stacklevel=2)
+        doubts.append(
+            f"no source reaches {_some_buses(network, cut_off)}; {flows.load_lost_mw[0]:g} MW of load is lost"
+        )
+    if solver.regulator and flows.hunting is not None and flows.hunted[0]:
+        names = [solver.regulator.controls.names[k] for k in np.flatnonzero(flows.hunting)]
+        doubts.append(f"Controls that hunt were stopped outside their bands: {listed(names, 5)}. {HUNTING_CURE}")
+    if not solver.reactive_limits and (note := fixed_q_note(network)):
+        doubts.append(note)
+    return doubts
+
+
+def _result(solver: BatchFlow, point: OperatingPoints, flows: Flows, notes: list[str]) -> PowerFlow:
+    units, qg_mvar = solver.network.generators, _reactive_outputs(solver, point, flows)
+    holding = units.in_service & np.isin(flows.kind[solver.network.generator_at, 0], [PV, REFERENCE])
+    past = holding & (np.abs(qg_mvar - qg_mvar.clip(units.qmin_mvar, units.qmax_mvar)) > _PAST_A_LIMIT_MVAR)
+    if past.any():
+        named = listed([f"{units.label[k]} ({qg_mvar[k]:.4g} Mvar)" for k in np.flatnonzero(past)])
+        why = "a slack bus is never limited" if solver.reactive_limits else "reactive_limits is off"
+        notes = [*notes, f"Generator {named} is past a reactive limit: {why}."]
     sent, returned = (solver.branch_power(flows, slice(None), to_end=end)[:, 0] for end in (False, True))
     return PowerFlow(
         vm_pu=flows.vm[:, 0],
         va_deg=np.degrees(flows.va[:, 0]),
-        energised=kind != ISOLATED,
+        energised=flows.kind[:, 0] != ISOLATED,
         p_from_mw=sent.real,
         q_from_mvar=sent.imag,
         p_to_mw=returned.real,
         q_to_mvar=returned.imag,
         pg_mw=solver.generation_mw(point, flows)[:, 0],
-        qg_mvar=_reactive_outputs(solver, point, flows),
+        qg_mvar=qg_mvar,
         load_lost_mw=float(flows.load_lost_mw[0]),
+        notes=tuple(notes),
+        _controls=_control_rows(solver, flows),
     )
+
+
+def _control_rows(solver: BatchFlow, flows: Flows) -> tuple[tuple[object, ...], ...]:
+    if solver.regulator is None or flows.settings is None or flows.hunting is None:
+        return ()
+    controls, vm = solver.regulator.controls, flows.vm[:, 0]
+    is_unit = np.arange(len(controls)) >= len(controls.taps) + len(controls.shunts)
+    settings, held = np.where(is_unit, vm[controls.own_bus], flows.settings[:, 0]), controls.controlled_bus
+    columns = solver.network.buses.number[held], vm[held], *controls.band_pu, solver.regulator.saved, settings
+    return tuple(zip(controls.names, *columns, flows.hunting[:, 0], strict=True))
 
 
 def _reactive_outputs(solver: BatchFlow, point: OperatingPoints, flows: Flows) -> Floats:

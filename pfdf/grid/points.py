@@ -94,6 +94,8 @@ class Flows:
         The load of the de-energised buses, less those that the network itself marks as isolated.
     overrides
         The taps, shunts and set points that go with these voltages. None: as in the network.
+    settings
+        Controls by states: a tap's position, a shunt's Mvar, a generator's set point. None without controls.
     hunting
         Controls by states: True where a control was stopped before it had settled. None without controls.
     """
@@ -105,6 +107,7 @@ class Flows:
     solved: Bools
     load_lost_mw: Floats
     overrides: Overrides | None = None
+    settings: Floats | None = None
     hunting: Bools | None = None
 
     @cached_property
