@@ -101,7 +101,7 @@ def test_violations_are_counted_against_dynamic_ratings(method):
     weather = IEEE | {"wind_m_s": series(wind_m_s), "ambient_c": 30}
     result = method(feeder(105, weather=weather, conductor={"branches": 1, "dynamic_rating": True}))
     trip_c = steady_c(library(DRAKE, **DESIGN), 907)
-    over = 1.05 * 907 > ampacity_a(library(DRAKE, 30.0, wind_m_s, 1000.0), trip_c)
+    over = ampacity_a(library(DRAKE, 30.0, wind_m_s, 1000.0), trip_c) < 1.05 * 907
     loading = result["loading:1"]
     assert loading.probability(above=100) == pytest.approx(over.mean()) == 3 / 8
     assert loading.frequency(above=100) == pytest.approx(2 / 8, rel=1e-3)
