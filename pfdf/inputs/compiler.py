@@ -11,6 +11,7 @@ from pfdf._words import listed
 from pfdf.errors import PfdfWarning, raise_problems
 from pfdf.grid.network import Network
 from pfdf.inputs.balance import Balance, allocate, dispatch_factor, read_balance
+from pfdf.inputs.controls import CONTROL_KEYS, read_controls
 from pfdf.inputs.costs import Offers, merit_order, read_offers
 from pfdf.inputs.dispatch import UNBOUNDED_MW, Allocation
 from pfdf.inputs.elements import Elements, Term
@@ -29,6 +30,7 @@ TOP_KEYS = (
     *("name", "description", "load_scale", "reactive_limits", "rating_basis", "balance", "limit", "profiles"),
     *("load", "generator", "injection", "branch", "farm", "turbine", "process", "correlation", "orthogonal"),
     "planned_outage",
+    *CONTROL_KEYS,
     *TABLES,
 )
 _SUSPECT_RATIO = 10.0
@@ -48,11 +50,12 @@ def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model
     elements.read(top)
     read_farms(top, elements)
     terms = collect_terms(top, elements) if given else Terms([], [], [], set())
-    balance, offers = read_balance(top.child("balance"), elements.network, terms.profiled), None
+    balance, offers = read_balance(top.child("balance"), elements.network, {*terms.profiled, *elements.schedules}), None
     if balance.mode == "merit_order" and elements.network:
         offers = read_offers(balance.table, elements.network, terms.profiled, elements.varying)
     limits = read_limits(top.entries("limit"), elements, balance.output_kinds)
     finish_weather = read_weather(top, limits.network if limits else None, elements)
+    controls, control_notes = read_controls(top, limits.network, reactive_limits) if limits else (None, [])
     wiring.build()
     raise_problems(source, top.problems)
     assert given is not None and limits is not None
@@ -63,11 +66,13 @@ def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model
     weather = finish_weather()
     ratings = replace(
         fixed_ratings(model.network, by_current=by_current),
-        rules=(*limits.ratings.rules(model.outage_signals, down), *getattr(weather, "rating_rules", ())),
+        rules=(*limits.ratings.rules(model.outage_signals, down), *weather.rating_rules),
     )
-    model = replace(model, ratings=ratings, limits=limits.every(model.allocation, sheds=offers is not None))
+    model = replace(
+        model, controls=controls, ratings=ratings, limits=limits.every(model.allocation, sheds=offers is not None)
+    )
     following = np.isin(np.arange(len(model.generation_mw)), [*terms.profiled, *elements.varying])
-    ac_notes = (*model.ac_notes, *range_notes(model, ~following))
+    ac_notes = (*control_notes, *model.ac_notes, *range_notes(model, ~following))
     notes = [*model.network.notes, *wiring.notes, *elements.notes, *_idle(model, elements, terms), *notes, *ac_notes]
     notes += _doubts(unbalanced if offers else model, load_scale, elements)
     sentences = dict.fromkeys(note if note.endswith((".", "?")) else f"{note}." for note in notes)
@@ -175,7 +180,7 @@ def _by_merit(model: Model, balance: Balance, offers: Offers) -> tuple[Model, li
 
 
 def _shared(model: Model, balance: Balance, given: Network) -> tuple[Model, list[str]]:
-    """Rescale the schedule if that is asked for, and allocate the surplus. A profile is never rescaled."""
+    """Rescale the schedule if that is asked for, and allocate the surplus. A unit's own profile or schedule stays."""
     (demand, injection, generation), notes, ac_notes = _means_mw(model), [], []
     factors = np.ones(len(generation))
     if balance.rescale:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pfdf._types import Bools, Floats, Ints
-from pfdf.grid.batch import TOLERANCE_PU, BatchFlow, Flows
+from pfdf.grid.batch import BatchFlow, Flows
 from pfdf.grid.outputs import Outputs, all_outputs, select_outputs
 from pfdf.grid.points import OperatingPoints
 from pfdf.inputs.dispatch import Dispatch
@@ -59,17 +59,13 @@ class Evaluator:
     ``flow`` may be that of another evaluator of the same model.
     """
 
-    flow_type: type[BatchFlow] = BatchFlow
-
-    def __init__(
-        self, model: Model, outputs: Outputs, *, flow: BatchFlow | None = None, tolerance: float = TOLERANCE_PU
-    ) -> None:
+    def __init__(self, model: Model, outputs: Outputs, *, flow: BatchFlow | None = None) -> None:
         self.model, self.outputs = model, outputs
-        self.flow = flow or self.flow_type(
+        self.flow = flow or BatchFlow(
             model.network,
             model.operating_points(model.mean[:, None]),
             reactive_limits=model.reactive_limits,
-            tolerance=tolerance,
+            controls=model.controls,
             what=f"{model.name}: the base case, with every input at its mean,",
         )
         self._rows: dict[str, Ints] = {str(kind): np.flatnonzero(outputs.kinds == kind) for kind in set(outputs.kinds)}

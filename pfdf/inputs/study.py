@@ -43,8 +43,12 @@ class Study:
         What a branch's loading measures.
     limit : dict or list of dict
         Voltage bands and ratings to use instead of the network's, and limits on other outputs.
+    controls : bool or list of str
+        Whether the network's voltage controls act, or which of "taps", "shunts" and "remote" do.
+    tap_changer, switched_shunt, remote_control : dict or list of dict
+        Controls to set or add.
     weather, conductor, cascade : dict or list of dict
-        What only `cascade` reads.
+        For `cascade`, and for ratings that follow the weather.
     load_scale : float
         A factor on every load.
     reactive_limits : bool
