@@ -102,9 +102,13 @@ def chosen_kinds(choice: object) -> tuple[str, ...]:
 
 
 def active_controls(
-    network: Network, circuit: Circuit, kinds: Collection[str]
-) -> tuple[VoltageControls | None, list[str]]:
-    """Return the network's controls of some kinds that are able to act, or None, and how they contradict each other."""
+    network: Network, circuit: Circuit, kinds: Collection[str], insisted: Collection[SwitchedShunt] = ()
+) -> tuple[VoltageControls | None, list[str], list[str]]:
+    """Return the network's controls of some kinds that can act (or None), their contradictions, and notes.
+
+    Planners' files often have a shunt whose band excludes the voltage at which a generator holds the same bus. It
+    gives way, unless it is among those ``insisted`` on.
+    """
     live, at = circuit.kind != ISOLATED, network.generator_at
     taps = [tap for tap in network._tap_changers if tap.enabled and circuit.closed[tap.branch]]
     shunts = [shunt for shunt in network._switched_shunts if shunt.enabled and live[shunt.bus]]
@@ -119,9 +123,23 @@ def active_controls(
         shunts=tuple(shunt for shunt in shunts if "shunts" in kinds and live[shunt.controlled_bus]),
         remote=tuple(one for one in remote if "remote" in kinds and live[one.controlled_bus]),
     )
+    held = {bus: circuit.vm[bus] for bus in _local_units(controls, circuit)}
+    held |= {one.controlled_bus: one.vm_pu for one in controls.remote}
+    idle = [
+        shunt
+        for shunt in controls.shunts
+        if shunt.controlled_bus in held and shunt not in insisted and not _admits(shunt, held[shunt.controlled_bus])
+    ]
+    named = listed([f"{shunt.label} (bus {network.buses.number[shunt.controlled_bus]})" for shunt in idle], 5)
+    notes = [f"Switched shunts that stay as saved, since a generator holds their bus outside their band: {named}."]
+    controls = replace(controls, shunts=tuple(shunt for shunt in controls.shunts if shunt not in idle))
     problems = [*_divided_plants(controls), *_disjoint_bands(controls, circuit)]
     controls = replace(controls, remote=_by_bus(controls, circuit))
-    return controls if len(controls) else None, problems
+    return controls if len(controls) else None, problems, notes if idle else []
+
+
+def _admits(shunt: SwitchedShunt, vm_pu: float) -> bool:
+    return shunt.vmin_pu - _SAME_VOLTAGE_PU <= vm_pu <= shunt.vmax_pu + _SAME_VOLTAGE_PU
 
 
 def _divided_plants(controls: VoltageControls) -> list[str]:

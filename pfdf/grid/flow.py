@@ -112,8 +112,8 @@ def power_flow(
     Warns
     -----
     PfdfWarning
-        If buses are cut off from every source, if a control hunts, or if a unit whose Qmin equals its Qmax holds a
-        voltage because reactive limits are off.
+        If buses are cut off from every source, if a control hunts or gives way to a generator, or if a unit whose
+        Qmin equals its Qmax holds a voltage because reactive limits are off.
 
     Examples
     --------
@@ -127,23 +127,23 @@ def power_flow(
     if not 0 < tolerance_pu < np.inf:
         raise PfdfError(f"tolerance_pu must be a positive number, not {tolerance_pu!r}")
     network = network._within_reactive_limits() if reactive_limits else network
-    point, acting = own_operating_point(network), _acting(network, controls)
+    point, (acting, doubts) = own_operating_point(network), _acting(network, controls)
     solver = BatchFlow(network, point, reactive_limits=reactive_limits, controls=acting, tolerance=tolerance_pu)
     flows = solver.solve(point)
     if not flows.solved[0]:
         raise PfdfError(f"{network.source} has no AC solution once {_why_unsolved(solver, flows)}")
-    doubts = _doubts(solver, flows)
+    doubts += _doubts(solver, flows)
     for doubt in doubts:
         warnings.warn(f"{network.source}: {doubt}", PfdfWarning, stacklevel=2)
     return _result(solver, point, flows, doubts)
 
 
-def _acting(network: Network, choice: object) -> VoltageControls | None:
+def _acting(network: Network, choice: object) -> tuple[VoltageControls | None, list[str]]:
     if not (kinds := chosen_kinds(choice)):
-        return None
-    controls, problems = active_controls(network, build_circuit(network), kinds)
+        return None, []
+    controls, problems, notes = active_controls(network, build_circuit(network), kinds)
     raise_problems(network.source, problems)
-    return controls
+    return controls, notes
 
 
 def _why_unsolved(solver: BatchFlow, flows: Flows) -> str:

@@ -33,6 +33,8 @@ class Stepping:
         self._direction = controls.direction[self.rows, None]
         tolerance = [0.0 if tap.discrete else tap.tolerance for tap in controls.taps] + [0.0] * len(controls.shunts)
         self._tolerance = np.array(tolerance)[self.rows, None]
+        waits = [False] * len(controls.taps) + [getattr(shunt, "after_taps", False) for shunt in controls.shunts]
+        self._waits, self._shunts_turn = np.array(waits, dtype=bool)[self.rows, None], np.zeros(count, dtype=bool)
         self._ends = np.array([ladder[[0, -1]] for ladder in self._ladders]).reshape(-1, 2).T[..., None]
         self._last_move, self._last_error = np.zeros((2, len(self.rows), count))
         self._reversals = np.zeros((len(self.rows), count), dtype=np.int8)
@@ -48,7 +50,8 @@ class Stepping:
         move = np.sign(error) * self._direction
         room = np.where(move > 0, settings < self._ends[1], settings > self._ends[0])
         outside = able & room & (np.abs(error) >= np.where(self._tolerance, self._tolerance * vm, _BAND_TOLERANCE_PU))
-        moving = outside & (np.abs(error) > doubt_pu) & ~self._stopped[:, states]
+        moving = outside & ~self._stopped[:, states]
+        moving &= self._turns(states, moving) & (np.abs(error) > doubt_pu)
         moving &= ~self._hunting(states, move * moving, np.abs(error))
         settings = settings.copy()
         for k in np.flatnonzero(moving.any(axis=1)):
@@ -60,6 +63,12 @@ class Stepping:
                 above, below = ladder.searchsorted(settings[k, at], "right"), ladder.searchsorted(settings[k, at]) - 1
                 settings[k, at] = ladder[np.where(move[k, at] > 0, above, below)]
         return settings, outside
+
+    def _turns(self, states: Ints, moving: Bools) -> Bools:
+        """Let the shunts that wait for the taps move once those are at rest, and go on until they are too."""
+        waiting = (moving & self._waits).any(axis=0)
+        self._shunts_turn[states] = waiting & (self._shunts_turn[states] | ~(moving & ~self._waits).any(axis=0))
+        return self._waits == self._shunts_turn[states]
 
     def _hunting(self, states: Ints, move: Floats, error: Floats) -> Bools:
         """Record the moves, and stop a control that turns too often, at the better of its two positions."""

@@ -34,7 +34,7 @@ def read_controls(top: Table, network: Network, reactive_limits: bool) -> tuple[
     kinds, faults = KINDS, len(top.problems)
     with top.catching():
         kinds = chosen_kinds(top.get("controls", True))
-    from_file = "controls" in top
+    from_file, untouched = "controls" in top, network._switched_shunts
     network = replace(
         network,
         _tap_changers=_read_taps(top.entries("tap_changer"), network, from_file),
@@ -50,7 +50,9 @@ def read_controls(top: Table, network: Network, reactive_limits: bool) -> tuple[
         return None, notes
     controls = None
     with top.catching():
-        controls, problems = active_controls(network, build_circuit(network), kinds)
+        insisted = [shunt for shunt in network._switched_shunts if shunt not in untouched]
+        controls, problems, giving_way = active_controls(network, build_circuit(network), kinds, insisted)
+        notes += giving_way
         for problem in problems:
             top.fail(problem)
     return controls, [*notes, _summary(controls, network)]
@@ -142,7 +144,7 @@ def _sides(network: Network, row: int, buses: list[int]) -> list[int]:
 
 
 def _read_shunts(tables: list[Table], network: Network, from_file: bool) -> tuple[SwitchedShunt, ...]:
-    shunts = [replace(shunt, enabled=shunt.enabled and from_file) for shunt in network._switched_shunts]
+    shunts = [shunt if from_file else replace(shunt, enabled=False) for shunt in network._switched_shunts]
     own, seen = [shunt.bus for shunt in shunts], dict[int, str]()
     for table in tables:
         table.allow(["buses", "steps_mvar", *_COMMON_KEYS])
