@@ -10,7 +10,7 @@ from pfdf._types import Bools, Floats, Ints
 # Stands for an infinite Pmax or Pmin: beyond any grid's load, and small enough to leave sums exact to 1e-9 MW.
 UNBOUNDED_MW = 1e6
 # Power that is left over below this is round-off.
-ROUND_OFF_MW = 1e-9
+_ROUND_OFF_MW = 1e-9
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -115,24 +115,24 @@ class Allocation:
         start = np.clip(schedule_mw[at], least_mw, most_mw)
         rise = (schedule_mw[at] - start).sum(axis=0) - surplus_mw
         room = np.where(rise > 0, most_mw - start, start - least_mw)
-        schedule_mw[at] = start + np.sign(rise) * fill(np.abs(rise), self.generator_shares[0, at, None], room)
+        schedule_mw[at] = start + np.sign(rise) * _fill(np.abs(rise), self.generator_shares[0, at, None], room)
         return Dispatch(generation_mw=schedule_mw, shed_mw=zeros, curtailed_mw=zeros, deviation_hz=zeros)
 
 
-def fill(amount: Floats, weights: Floats, room: Floats) -> Floats:
+def _fill(amount: Floats, weights: Floats, room: Floats) -> Floats:
     """Deal out each state's amount in proportion to the weights, giving no row more than its room (rows by states)."""
     weights = weights * (room > 0)
     total = weights.sum(axis=0)
     given = weights * (amount / np.where(total > 0, total, 1.0))
     np.minimum(given, room, out=given)
     rest = amount - given.sum(axis=0)
-    again = np.flatnonzero((rest > ROUND_OFF_MW) & (total > 0))
+    again = np.flatnonzero((rest > _ROUND_OFF_MW) & (total > 0))
     while len(again):
         free = room[:, again] - given[:, again]
-        active = weights[:, again] * (free > ROUND_OFF_MW / len(room))
+        active = weights[:, again] * (free > _ROUND_OFF_MW / len(room))
         total = active.sum(axis=0)
         more = np.minimum(active * (rest[again] / np.where(total > 0, total, 1.0)), free)
         given[:, again] += more
         rest[again] -= more.sum(axis=0)
-        again = again[(rest[again] > ROUND_OFF_MW) & (total > 0)]
+        again = again[(rest[again] > _ROUND_OFF_MW) & (total > 0)]
     return given

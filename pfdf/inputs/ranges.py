@@ -29,6 +29,9 @@ def range_notes(model: Model, judged: Bools) -> list[str]:
     margin = _MARGIN * np.where(np.isfinite(most), most, 0) + 1e-6
     over = (output > np.where(up, most, 0) + margin).mean(axis=1)
     low = (output < np.where(up, least, 0) - margin) & (np.abs(output) > margin)
+    if model.merit_order is not None:
+        # A slack unit that is not started may still give the losses.
+        low &= output < 0
     under, lowest = low.mean(axis=1), output.min(axis=1, where=low, initial=np.inf)
     often = [k for k in np.argsort(-(over + under), kind="stable") if over[k] + under[k] >= _OFTEN]
     if not often:

@@ -31,6 +31,18 @@ def test_units_load_by_cost_and_the_rest_is_shed_in_every_state():
         assert (state["shed:system"], state["curtailed:system"]) == pytest.approx((left, 0)), load
 
 
+@pytest.mark.parametrize("method", [lambda study: pfdf.simulate(study, years=6, rng=1)])
+def test_shedding_has_the_probability_and_frequency_of_the_closed_form(method):
+    # 130 MW is short only with unit 1 down, or with both others down.
+    failing = {"rows": "all", "process": UNIT}
+    study = pfdf.Study(star(THREE, 130), balance={"mode": "merit_order", "costs": COSTS}, generator=failing)
+    result = method(study)
+    shed, exits = result["shed:system"], 0.9 * (0.99 + 2 * 0.09) / 90
+    assert shed.probability(above=1) == pytest.approx(1 - 0.9 * 0.99, rel=0.15)
+    assert shed.frequency(above=1) == pytest.approx(exits, rel=0.15)
+    assert result.violations().iloc[0]["output"] == "shed:system"
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_piecewise_costs_give_the_optimum_of_a_linear_programme(seed):
     rng = np.random.default_rng(seed)
