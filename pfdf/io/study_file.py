@@ -3,21 +3,18 @@
 import os
 import re
 import tomllib
-from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
 from pfdf.errors import PfdfError, did_you_mean
 from pfdf.grid.network import Network
 from pfdf.inputs.compiler import TOP_KEYS
-from pfdf.inputs.processes import Unreadable
-from pfdf.inputs.records import Record
 from pfdf.inputs.study import MOST_NESTING, Study, plain_copy
 from pfdf.inputs.tables import Table, quote
 from pfdf.io.networks import read_network
-from pfdf.io.text import read_text
+from pfdf.io.study_series import beside, read_files, series_files
+from pfdf.io.text import encoding_is_guessed, read_text
 
 VERSION = 1
 MOST_BYTES = 64_000_000
@@ -57,16 +54,22 @@ def load_study(name_or_path: str | os.PathLike[str]) -> Study:
         top.fail(f'"version" is missing; begin the file with version = {VERSION}')
     network = _read_network(top, path.parent)
     keys = {"name": path.stem} | {key: value for key, value in document.items() if key in TOP_KEYS}
-    _read_series([Table(place, table, problems) for place, table in _file_tables(keys)], path.parent)
-    return Study._from_file(network, keys, path.name, problems)
+    doubt = _encoding_doubt(path, document)
+    read_files(keys, path.parent, problems)
+    if doubt and network is not None:
+        network = replace(network, notes=(doubt, *network.notes))
+    try:
+        return Study._from_file(network, keys, path.name, problems)
+    except PfdfError as error:
+        raise PfdfError(f"{error}\n  {doubt}") if doubt else error from None
 
 
 def study_files(name_or_path: str | os.PathLike[str]) -> list[Path]:
     """Return a study's own file, and then every file that it names."""
     path = _locate(name_or_path)
     document = _parse(path)
-    names = [document.get("network"), *(table.get("file") for _, table in _file_tables(document))]
-    return [path, *dict.fromkeys(_beside(path.parent, name) for name in names if isinstance(name, str))]
+    names = [document.get("network"), *series_files(document)]
+    return [path, *dict.fromkeys(beside(path.parent, name) for name in names if isinstance(name, str))]
 
 
 def builtin_paths() -> dict[str, Path]:
@@ -102,7 +105,22 @@ def _parse(path: Path) -> dict[str, Any]:
     except (RecursionError, PfdfError):
         raise PfdfError(f"{path.name}: tables and lists are nested more than {MOST_NESTING} deep") from None
     except ValueError as error:
-        raise PfdfError(f"{path.name}: not valid TOML: {error}{_syntax_hint(text, str(error))}") from None
+        hint = _syntax_hint(text, str(error)) + "\n  The file is not UTF-8; save it so." * encoding_is_guessed(path)
+        raise PfdfError(f"{path.name}: not valid TOML: {error}{hint}") from None
+
+
+def _encoding_doubt(path: Path, document: dict[str, Any]) -> str:
+    """Return a note if the study has text that its guessed code page may have garbled."""
+    doubtful = _first_foreign(document) if encoding_is_guessed(path) else ""
+    words = f"{path.name} is not UTF-8, so its encoding was taken to be Windows-1252."
+    return doubtful and f"{words} If {quote(doubtful)} is misspelt, save the file as UTF-8."
+
+
+def _first_foreign(value: Any) -> str:
+    if isinstance(value, dict | list):
+        parts = [*value, *value.values()] if isinstance(value, dict) else value
+        return next(filter(None, map(_first_foreign, parts)), "")
+    return value if isinstance(value, str) and not value.isascii() else ""
 
 
 def _syntax_hint(text: str, message: str) -> str:
@@ -128,66 +146,9 @@ def _check_version(path: Path, document: dict[str, Any]) -> None:
         raise PfdfError(f"{path.name}: version is {quote(version)}, but this pfdf reads version = {VERSION}{advice}")
 
 
-def _beside(folder: Path, name: str) -> Path:
-    """Resolve a path in a study. Either slash separates folders, so that a study moves between systems."""
-    if not name.strip() or re.search(r"[\x00-\x1f]", name):
-        raise PfdfError(f"{name!r} is not the name of a file; write a path with forward slashes, or in single quotes")
-    return folder / name.replace("\\", "/")
-
-
 def _read_network(top: Table, folder: Path) -> Network | None:
     name = top.text("network")
     if isinstance(top.content.get("network"), str):
         with Table("network", {}, top.problems).catching():
-            return replace(read_network(_beside(folder, name)), source=name)
+            return replace(read_network(beside(folder, name)), source=name)
     return None
-
-
-def _file_tables(document: dict[str, Any]) -> Iterator[tuple[str, dict[str, Any]]]:
-    """Yield the processes that name a file, with their places: named ones, and those written inside other tables."""
-    top = Table("", document, [])
-    tables = list(top.named("process").values())
-    owners = [*top.named("turbine").values(), top.child("weather")]
-    owners += [table for key in ("load", "generator", "injection", "branch", "farm") for table in top.entries(key)]
-    tables += [owner.child(key) for owner in owners for key in owner.content if key != "turbines"]
-    for table in tables:
-        if isinstance(table.content, dict) and ("file" in table or "column" in table):
-            yield table.place, table.content
-
-
-def _read_series(tables: list[Table], folder: Path) -> None:
-    """Replace the keys that describe a file by the series in it. Each file is read once."""
-    if not tables:
-        return
-    from pfdf.io.series import SERIES_KEYS, SeriesOptions
-
-    wanted: dict[tuple[Path, str], tuple[SeriesOptions, list[tuple[Table, str]]]] = {}
-    for table in tables:
-        table.allow(["file", "column", "divide_by", "states", *SERIES_KEYS])
-        name, column = table.text("file"), table.text("column")
-        options = {key: value for key, value in sorted(table.content.items()) if key in SERIES_KEYS}
-        _hold(table, Unreadable())
-        if table.ok:
-            with table.catching():
-                key, checked = (_beside(folder, name), repr(options)), SeriesOptions(**options)
-                wanted.setdefault(key, (checked, []))[1].append((table, column))
-    for (path, _), (checked, users) in wanted.items():
-        _read_columns(path, checked, users)
-
-
-def _read_columns(path: Path, options: Any, users: list[tuple[Table, str]]) -> None:
-    from pfdf.io.series import read_series
-
-    places = users[0][0].place + (f" and {len(users) - 1} more" if len(users) > 1 else "")
-    with Table(places, {}, users[0][0].problems).catching():
-        read = read_series(path, list(dict.fromkeys(column for _, column in users)), options)
-        clock = partial(Record, step_h=read.step_h, follows=read.follows, times=read.times, utc=read.utc)
-        for table, column in users:
-            _hold(table, clock(values=read.columns[column], name=column, notes=tuple(read.notes)))
-
-
-def _hold(table: Table, series: Record | Unreadable) -> None:
-    assert isinstance(table.content, dict)
-    kept = {key: table.content[key] for key in ("divide_by", "states") if key in table}
-    table.content.clear()
-    table.content.update(kept, series=series)

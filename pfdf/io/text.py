@@ -1,13 +1,21 @@
 """Read a user's file, whatever editor saved it, or say why it cannot be read."""
 
 import codecs
+import io
 import os
 import stat
+import zipfile
 from pathlib import Path
 
 from pfdf.errors import PfdfError, did_you_mean
 
 MOST_BYTES = 256_000_000
+# Real tables pack up to about 50 times. Past this ratio, a small file could take minutes and gigabytes to read.
+_MOST_PACKING, _HARMLESS_BYTES = 200, 20_000_000
+_CODE_PAGES = (
+    *("cp1250", "cp1251", "cp1253", "cp1254", "cp1255", "cp1256", "cp1257", "cp1258", "cp874", "cp932", "gbk"),
+    *("cp949", "cp950", "cp850", "cp852", "cp866", "koi8-r", "iso8859-2", "mac-roman"),
+)
 
 _MARKS = (  # UTF-32 comes first, since its little-endian mark begins like that of UTF-16.
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -43,7 +51,11 @@ def read_text(path: str | os.PathLike[str], *, most_bytes: int = MOST_BYTES, enc
 
     Unless ``encoding`` is given, the file may be in UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252.
     """
-    data = read_bytes(path, most_bytes=most_bytes)
+    return decoded(read_bytes(path, most_bytes=most_bytes), path, encoding)
+
+
+def decoded(data: bytes, path: str | os.PathLike[str], encoding: str | None = None) -> str:
+    """Return the text that `read_text` would, from a file's content."""
     name = encoding or _marked_encoding(data)
     try:
         text = data.decode(name) if name else _unmarked_text(data)
@@ -61,8 +73,32 @@ def read_text(path: str | os.PathLike[str], *, most_bytes: int = MOST_BYTES, enc
 
 def encoding_is_guessed(path: str | os.PathLike[str]) -> bool:
     """Tell whether `read_text` falls back on Windows-1252, which garbles the letters of other code pages."""
-    data = read_bytes(path)
-    return _marked_encoding(data) is None and data.decode("utf-8", "ignore").encode() != data
+    return is_guessed(read_bytes(path))
+
+
+def is_guessed(data: bytes) -> bool:
+    """Tell the same from a file's content."""
+    return not data.isascii() and _marked_encoding(data) is None and data.decode("utf-8", "ignore").encode() != data
+
+
+def code_page_of(name: str, data: bytes) -> str | None:
+    """Return the first common code page in which some bytes hold a name."""
+    return next((page for page in _CODE_PAGES if name.casefold() in data.decode(page, "replace").casefold()), None)
+
+
+def check_archive(path: str | os.PathLike[str], data: bytes, most_bytes: int = 2 * MOST_BYTES) -> None:
+    """Refuse a zip archive that is damaged, or that would unpack to too much. No member yields more than it states."""
+    try:
+        with zipfile.ZipFile(io.BytesIO(data)) as archive:
+            members = archive.infolist()
+    except (zipfile.BadZipFile, ValueError, NotImplementedError, OverflowError) as cause:
+        raise PfdfError(f"{path}: this is not a readable archive or workbook ({cause})") from None
+    # Other methods unpack a whole block at once, whatever size is stated.
+    if any(member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for member in members):
+        raise PfdfError(f"{path}: the archive is packed by an unusual method; unpack it first")
+    most = min(most_bytes, max(_MOST_PACKING * len(data), _HARMLESS_BYTES))
+    if sum(member.file_size for member in members) > most:
+        raise PfdfError(f"{path}: the file unpacks to more than {most / 1e6:,.3g} MB, the limit for its size")
 
 
 def _marked_encoding(data: bytes) -> str | None:

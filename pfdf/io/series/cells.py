@@ -1,23 +1,15 @@
-"""Turn a text file or a workbook into rows of cells."""
+"""Turn text into rows of cells, within the limits on a table's size."""
 
 import csv
-import datetime
-import io
 import re
-import warnings
-import zipfile
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
-from pathlib import Path
-from typing import Any
 
-from pfdf.errors import PfdfError, did_you_mean
-from pfdf.io.series.options import SeriesOptions
-from pfdf.io.series.spelling import Cell, Kind, kind_of, plain
-from pfdf.io.text import read_bytes, read_text
+from pfdf.errors import PfdfError
+from pfdf.io.series.spelling import Cell, Kind, kind_of
 
 MOST_ROWS = 2_000_000
 MOST_COLUMNS = 16_384
@@ -27,7 +19,6 @@ HEAD_ROWS = 300
 
 _LONGEST_LINE = 1_000_000
 _ONE_COLUMN = "\x1f"
-_OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 
 Row = tuple[Cell, ...]
 
@@ -44,6 +35,8 @@ class Sheet:
         None for a workbook.
     empty_lines
         The numbers of the other rows.
+    undecoded
+        The first bytes of a text file whose encoding had to be guessed.
     """
 
     place: str
@@ -51,19 +44,7 @@ class Sheet:
     rows: list[Row]
     lines: list[int]
     empty_lines: list[int]
-
-
-def read_sheets(path: Path, options: SeriesOptions) -> list[Sheet]:
-    """Return a text file's one sheet, or those of a workbook that may hold the series. The content decides which."""
-    data = read_bytes(path)
-    if data.startswith(_OLD_WORKBOOK):
-        raise PfdfError(f"{path}: this is an old .xls workbook, or one with a password; save it as .xlsx or CSV")
-    if data.startswith(b"PK\x03\x04"):
-        return _workbook_sheets(path, data, options.sheet)
-    del data
-    if options.sheet is not None:
-        raise PfdfError(f"{path}: this is a text file, which has no sheets; remove the key sheet")
-    return [_text_sheet(str(path), read_text(path, encoding=options.encoding), options.separator)]
+    undecoded: bytes = b""
 
 
 def check_size(place: str, rows: int, columns: int, cells: int) -> None:
@@ -76,7 +57,7 @@ def check_size(place: str, rows: int, columns: int, cells: int) -> None:
             raise PfdfError(f"{place}: the table has more than {most:,} {noun}, which is the limit")
 
 
-def _collect(place: str, separator: str | None, numbered: Iterable[tuple[int, Row]]) -> Sheet:
+def collect(place: str, separator: str | None, numbered: Iterable[tuple[int, Row]]) -> Sheet:
     sheet, cells = Sheet(place, separator, [], [], []), 0
     for line, row in numbered:
         cells += len(row)
@@ -90,14 +71,14 @@ def _collect(place: str, separator: str | None, numbered: Iterable[tuple[int, Ro
     return sheet
 
 
-def _text_sheet(place: str, text: str, separator: str | None) -> Sheet:
+def text_sheet(place: str, text: str, separator: str | None) -> Sheet:
     if declared := re.match(r'"?sep=([^"\n])"?[;,\t]*\n', text, re.IGNORECASE):
         separator, text = separator or declared[1], text[declared.end() - 1 :]
     rows = text.count("\n")
     check_size(place, rows, 0, 0)
     separator = separator or _find_separator(text)
     check_size(place, rows, 0, 0 if separator == " " else rows + text.count(separator))
-    return _collect(place, separator, _records(place, text, separator))
+    return collect(place, separator, _records(place, text, separator))
 
 
 def _records(place: str, text: str, separator: str) -> Iterator[tuple[int, Row]]:
@@ -149,53 +130,3 @@ def _separator_score(head: str, mark: str) -> tuple[bool, bool, float]:
     if mark in ", " and words and not any(len(row) > 1 and Kind.WORD in map(kind_of, row[:50]) for row in rows[:30]):
         share /= 2
     return share > 0, any(1 < len(row) == len(body[0]) for row in words), share
-
-
-def _workbook_sheets(path: Path, data: bytes, wanted: str | int | None) -> list[Sheet]:
-    import openpyxl
-
-    # openpyxl lets errors of many types escape from a damaged workbook, and warns of styles that it ignores.
-    try:
-        _check_archive(path, data)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            book = openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=True, keep_links=False)
-            return [_worksheet(path, page) for page in _chosen_pages(path, book.worksheets, wanted)]
-    except (PfdfError, MemoryError):
-        raise
-    except Exception as cause:
-        raise PfdfError(f"{path}: this is not a readable .xlsx workbook ({cause}); save it as .xlsx or CSV") from None
-
-
-def _check_archive(path: Path, data: bytes) -> None:
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        if sum(member.file_size for member in archive.infolist()) > MOST_UNPACKED_BYTES:
-            raise PfdfError(f"{path}: the workbook unpacks to more than {MOST_UNPACKED_BYTES / 1e6:,g} MB, the limit")
-
-
-def _chosen_pages(path: Path, pages: list[Any], wanted: str | int | None) -> list[Any]:
-    if wanted is None:
-        return [page for page in pages if page.sheet_state == "visible"]
-    titles = [page.title for page in pages]
-    chosen = [page for page in pages if plain(page.title) == plain(str(wanted))]
-    if isinstance(wanted, int):
-        chosen = chosen or pages[wanted - 1 : wanted]
-    if not chosen:
-        hint = did_you_mean(str(wanted), titles)
-        raise PfdfError(f'{path}: there is no sheet "{wanted}" among {", ".join(titles)}{hint}')
-    return chosen[:1]
-
-
-def _worksheet(path: Path, page: Any) -> Sheet:
-    page.reset_dimensions()  # Some programs state a wrong size, which would cut the table short.
-    rows = (tuple(map(_workbook_cell, row)) for row in page.iter_rows(values_only=True))
-    return _collect(f'{path}, sheet "{page.title}"', None, enumerate(rows, 1))
-
-
-def _workbook_cell(value: object) -> Cell:
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        return float(value)
-    if isinstance(value, datetime.timedelta):
-        minutes, seconds = divmod(round(value.total_seconds()), 60)
-        return f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
-    return "" if value is None else str(value)

@@ -1,32 +1,39 @@
-"""Put the rows of a series in order and on even steps: daylight saving, repeats, gaps and changes of step."""
+"""Put the rows of a series in order and on even steps: one clock, repeats, gaps and changes of step."""
 
-from zoneinfo import ZoneInfo, available_timezones
+from typing import Literal
 
 import numpy as np
 
 from pfdf._types import Bools, Floats, Ints
 from pfdf._words import counted
-from pfdf.errors import PfdfError, did_you_mean
+from pfdf.errors import PfdfError
 from pfdf.io.series.cells import check_size
-from pfdf.io.series.dates import DAY_S, HOUR_S, Stamps, clocks_may_change
+from pfdf.io.series.dates import DAY_S, HOUR_S
+from pfdf.io.series.daylight import LocalTimes, Moved, may_change_clocks
 from pfdf.io.series.layout import Layout
 from pfdf.io.series.options import SeriesOptions
+from pfdf.io.series.stamps import Stamps
 
-_LONGEST_SUMMER_S = 245 * DAY_S
+# "implied" is UTC by a zone that only the header names; "standard" is an unknown zone, less its daylight saving.
+# "none" is for rows that no column times.
+Clock = Literal["utc", "implied", "standard", "local", "none"]
+
+_ROUND_STEPS_S = (1, 10, 60, 300, 600, 900, 1800, HOUR_S, 2 * HOUR_S, 3 * HOUR_S, 6 * HOUR_S, DAY_S)
 _LONGEST_ODD_RUN = 8
 
 
 class Timeline:
-    """The rows of a table in time: `seconds`, rows by columns of `values`, and the `step` between rows."""
+    """The rows of a table in time: `seconds` on some `clock`, rows by columns of `values`, and their `step`."""
 
-    def __init__(self, layout: Layout, options: SeriesOptions, stamps: Stamps, values: Floats) -> None:
+    def __init__(
+        self, layout: Layout, options: SeriesOptions, stamps: Stamps, values: Floats, infer_zone: bool
+    ) -> None:
         self._layout, self._options, self._dated = layout, options, stamps.dated
         self.seconds, self.values, self._lines = _whole_seconds(stamps.seconds), values, np.array(layout.lines)
-        self.utc = False
-        self._sort()
-        # Daily rows keep their local dates: on a clock without daylight saving their steps would be uneven.
-        if stamps.dated and len(np.unique(self.seconds % DAY_S)) > 1:
-            self._leave_local_time(stamps.offsets)
+        self.clock: Clock = "local"
+        self._keep(order := self._sort(stamps))
+        if stamps.dated:
+            self._leave_local_time(stamps, order, infer_zone)
             self._keep(np.argsort(self.seconds, kind="stable"))
         self._merge_repeats()
         self.step = self._even_steps()
@@ -35,6 +42,10 @@ class Timeline:
             self._fill(options.fill_gaps_h * HOUR_S)
         if not stamps.dated:
             self._insert_rows(np.inf)
+
+    @property
+    def utc(self) -> bool:
+        return self.clock in ("utc", "implied")
 
     def _fault(self, row: int, cause: str) -> PfdfError:
         return PfdfError(f"{self._layout.sheet.place}: row {self._lines[row]}: {cause}")
@@ -47,44 +58,56 @@ class Timeline:
     def _keep(self, rows: Ints | Bools) -> None:
         self.seconds, self.values, self._lines = self.seconds[rows], self.values[rows], self._lines[rows]
 
-    def _sort(self) -> None:
-        """Sort the rows. Equal times keep the order in which they happened, also in a file that runs backwards."""
+    def _sort(self, stamps: Stamps) -> Ints:
+        """Return the rows in the order in which they happened, also in a file that runs backwards."""
         steps, rows = np.diff(self.seconds), np.arange(len(self.seconds))
         rows = rows[::-1] if np.sum(steps < 0) > np.sum(steps > 0) else rows
-        self._order = rows[np.argsort(self.seconds[rows], kind="stable")]
-        self._keep(self._order)
-        if np.sum(steps < 0) > np.sum(np.diff(self.seconds) == 0):
+        _, time, count = np.unique(self.seconds, return_inverse=True, return_counts=True)
+        if stamps.second is not None and np.all(count[time[stamps.second]] > 1):
+            rows = rows[np.argsort(stamps.second[rows], kind="stable")]
+        if np.sum(steps < 0) > len(rows) - len(count):
             self._layout.notes.append("the rows were not in order of time, and were sorted")
+        return rows[np.argsort(self.seconds[rows], kind="stable")]
 
-    def _leave_local_time(self, offsets: Floats | None) -> None:
-        again = np.diff(self.seconds, prepend=self.seconds[0] - 1) == 0
+    def _leave_local_time(self, stamps: Stamps, order: Ints, infer_zone: bool) -> None:
+        """Move the times to UTC if their zone is known, or else to standard time if they show daylight saving."""
+        given, notes = self._options.timezone, self._layout.notes
+        implied = stamps.zone if infer_zone or given else None
+        offsets = stamps.offsets if stamps.offsets is not None else None if isinstance(implied, str) else implied
+        if given and stamps.offsets is None and offsets is not None and not np.ptp(offsets):
+            offsets = None  # The key overrides one offset that the file only implies.
+        zone = given or (implied if isinstance(implied, str) else None)
+        midnights = None if stamps.midnights is None else stamps.midnights[order].astype(np.intp)
+        local = LocalTimes(self.seconds, self.values, midnights, round(stamps.moved_s), self._layout.sheet.place)
+        # Daily rows keep their local dates: on a clock without daylight saving their steps would be uneven.
+        if len(np.unique(self.seconds % DAY_S)) == 1:
+            self.clock = "implied" if infer_zone and (zone or offsets is not None) else "local"
+            return
         if offsets is not None:
-            self.seconds, self.utc = self.seconds - offsets[self._order].astype(np.intp), True
-        elif self._options.timezone is not None:
-            self.seconds, self.utc = self._in_utc(self._options.timezone, again), True
-        elif (summer := _summer_time(self.seconds, again)) is not None:
-            self.seconds = self.seconds - HOUR_S * summer
-            self._layout.notes.append("the times follow daylight saving; moved summer times back to standard time")
+            self.seconds = self.seconds - offsets[order].astype(np.intp)
+            self.clock = "utc" if given or stamps.offsets is not None else "implied"
+            notes += ["moved the times to UTC, by the zone that the file names"] * (self.clock == "implied")
+            return
+        moved = None if zone is None else local.in_utc(zone)
+        if zone and moved and moved.clash is not None:
+            if given:
+                raise self._fault(moved.clash, f"clocks in {zone} skipped {self._when(moved.clash)}; {moved.cure}")
+            notes.append(f"the file names the zone {zone}, but has values in the hour that its clocks skipped")
+        elif moved:
+            notes += [f"the file names its zone, so its times were moved from {zone} to UTC"] * (not given)
+            return self._move(moved, "utc" if given else "implied")
+        if moved := local.in_standard_time():
+            notes.append("the times follow daylight saving; moved summer times back to standard time")
+            self._move(moved, "standard")
+        elif local.hints_at_summer_time():
+            notes.append("one gap looks like the start of daylight saving; if so, set timezone")
 
-    def _in_utc(self, name: str, again: Bools) -> Ints:
-        import pandas as pd
-
-        try:
-            zone = ZoneInfo(name)
-        except (KeyError, ValueError, OSError):
-            hint = did_you_mean(name, available_timezones())
-            raise PfdfError(f'{self._layout.sheet.place}: there is no time zone "{name}"{hint}') from None
-        local = pd.DatetimeIndex(self.seconds.astype("datetime64[s]")).tz_localize(
-            zone, ambiguous=~again, nonexistent="NaT"
-        )
-        if (skipped := local.isna()).any():
-            row = int(skipped.argmax())
-            raise self._fault(
-                row,
-                f"clocks in {name} skipped {self._when(row)}; if the file ignores daylight saving, "
-                'give timezone a fixed offset, such as "Etc/GMT-1" for one hour ahead of UTC',
-            )
-        return local.tz_convert(None).to_numpy().astype("datetime64[s]").astype(np.intp)
+    def _move(self, moved: Moved, clock: Clock) -> None:
+        if not moved.kept.all():
+            rows, line = counted(np.sum(~moved.kept), "row"), self._lines[moved.kept.argmin()]
+            self._layout.notes.append(f"skipped {rows} in the hour that the clocks left out, from row {line}")
+        self.seconds, self.clock = moved.seconds, clock
+        self._keep(moved.kept)
 
     def _merge_repeats(self) -> None:
         again = np.diff(self.seconds, prepend=self.seconds[0] - 1) == 0
@@ -94,9 +117,13 @@ class Timeline:
         differs = again & ~np.all((self.values == before) | (np.isnan(self.values) & np.isnan(before)), axis=1)
         if rule is None and differs.any():
             row = int(differs.argmax())
-            hint = 'set timezone if clocks went back then, or else duplicates = "first", "last" or "mean"'
+            hint = 'set duplicates = "first", "last" or "mean"'
             if 2 * again.sum() >= len(again):
-                hint = "most times repeat: give each series its own column, or list date and hour in time_column"
+                hint = (
+                    "most times repeat, so list the date and the hour in time_column, or choose rows by the key where"
+                )
+            elif self._dated and not self.utc and may_change_clocks(self.seconds[row] // DAY_S * DAY_S, any_day=True):
+                hint = f"set timezone if clocks went back then, or else {hint.removeprefix('set ')}"
             raise self._fault(
                 row, f"{self._when(row)} is also in row {self._lines[row - 1]}, with other values; {hint}"
             )
@@ -128,14 +155,14 @@ class Timeline:
         if self._options.step_h is None and odd is not None:
             raise self._fault(
                 odd + 1,
-                f"the step is {_span(steps[odd])} here, but mostly {_span(step)}; "
-                "set step_h to average the rows over even steps of that many hours",
+                f"the step is {span(steps[odd])} here, but mostly {span(step)}; "
+                f"set step_h = {_even_step(steps, step) / HOUR_S:.6g} to average the rows over even steps",
             )
         if self._options.step_h is None or (asked == step and odd is None):
             return step
         if asked < 0.9 * step:
-            raise self._fault(1, f"the rows are {_span(step)} apart, so step_h cannot be {self._options.step_h:g}")
-        self._layout.notes.append(f"averaged rows that are mostly {_span(step)} apart over steps of {_span(asked)}")
+            raise self._fault(1, f"the rows are {span(step)} apart, so step_h cannot be {self._options.step_h:g}")
+        self._layout.notes.append(f"averaged rows that are mostly {span(step)} apart over steps of {span(asked)}")
         # A reading that comes a little early belongs to the step that is about to start.
         self._average((self.seconds + min(step, asked) // 10) // asked * asked)
         return asked
@@ -145,11 +172,9 @@ class Timeline:
         if absent.any():
             longest = int(absent.argmax())
             self._layout.notes.append(
-                f"{counted(np.count_nonzero(absent), 'gap')} in time, {_span(absent.sum())} in all; "
-                f"the longest is {_span(absent[longest])}, after {self._when(longest)}"
+                f"{counted(np.count_nonzero(absent), 'gap')} in time, {span(absent.sum())} in all; "
+                f"the longest is {span(absent[longest])}, after {self._when(longest)}"
             )
-            if not self.utc and self._dated and _skipped_hours(self.seconds).size:
-                self._layout.notes.append("one gap looks like the start of daylight saving; if so, set timezone")
 
     def _insert_rows(self, longest_s: float) -> None:
         """Add rows of NaN for the gaps up to a length."""
@@ -174,7 +199,7 @@ class Timeline:
             filled += int(short.sum())
         if filled:
             self._layout.notes.append(
-                f"filled {counted(filled, 'value')} by straight lines, in gaps up to {_span(longest_s)}"
+                f"filled {counted(filled, 'value')} by straight lines, in gaps up to {span(longest_s)}"
             )
 
 
@@ -193,29 +218,14 @@ def _first_odd_step(steps: Ints, step: int) -> int | None:
     return int(starts[odd.argmax()]) if odd.any() else None
 
 
-def _span(seconds: float) -> str:
+def _even_step(steps: Ints, step: int) -> int:
+    """Return the step to average over: the longest that holds for a run of rows, or else a round one."""
+    starts = np.flatnonzero(np.diff(steps, prepend=0))
+    longest = steps[starts][np.diff(starts, append=len(steps)) > _LONGEST_ODD_RUN].max(initial=step)
+    return int(next((size for size in _ROUND_STEPS_S if size >= 0.9 * longest), longest))
+
+
+def span(seconds: float) -> str:
+    """Write a length of time."""
     size, unit = (HOUR_S, "h") if seconds >= HOUR_S else (60, "min") if seconds >= 60 else (1, "s")
     return f"{seconds / size:,.7g} {unit}"
-
-
-def _skipped_hours(seconds: Ints) -> Ints:
-    """Return the rows that follow one absent hour, at a time when clocks may go forward."""
-    steps = np.diff(seconds)
-    return np.flatnonzero((steps == steps[steps > 0].min() + HOUR_S) & clocks_may_change(seconds[1:])) + 1
-
-
-def _summer_time(seconds: Ints, again: Bools) -> Bools | None:
-    """Return which sorted rows are in summer time, if repeated and skipped hours alternate as they should."""
-    repeats, steps = np.flatnonzero(again), np.diff(seconds)
-    if not len(repeats) or not clocks_may_change(seconds[repeats]).all():
-        return None
-    nights = np.split(repeats, np.flatnonzero(np.diff(seconds[repeats] // DAY_S)) + 1)
-    if any(len(night) * steps[steps > 0].min() != HOUR_S or np.any(np.diff(night) != 2) for night in nights):
-        return None
-    changes = sorted([(row, True) for row in _skipped_hours(seconds)] + [(night[-1], False) for night in nights])
-    starts = np.array([0, *(row for row, _ in changes)])
-    summer = np.array([not changes[0][1], *(forward for _, forward in changes)])
-    lengths = np.diff(seconds[starts], append=seconds[-1])
-    if np.any(summer[1:] == summer[:-1]) or np.any(lengths[summer] > _LONGEST_SUMMER_S):
-        return None
-    return np.repeat(summer, np.diff(starts, append=len(seconds))) & ~again

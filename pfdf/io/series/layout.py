@@ -3,24 +3,21 @@
 import re
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
 
-from pfdf._words import counted
+from pfdf._words import counted, listed
 from pfdf.errors import PfdfError, did_you_mean
 from pfdf.io.series.cells import HEAD_ROWS, Row, Sheet, check_size
-from pfdf.io.series.spelling import Cell, Kind, kind_of, plain, shown
+from pfdf.io.series.headers import Heading, headings, is_heights, is_units, split_unit
+from pfdf.io.series.options import SeriesOptions
+from pfdf.io.series.spelling import Cell, Kind, kind_of, plain, shown, written
+from pfdf.io.text import code_page_of
 
 _MOST_SUMMARY_ROWS = 8
 _TELLING_COLUMNS = 100
 _VALUES = (Kind.NUMBER, Kind.DATE, Kind.CLOCK)
-_UNIT = re.compile(
-    r"[(\[].*[)\]]|[kmg]?(?:wh?|var?|v)|p\.?u\.?|%|m/s|km/h|mph|knots|°[cf]?|deg ?[cf]?|w/m\^?2|hz|h|min|s|utc|units?"
-    r"|[ymdhs ./:-]{5,}"
-)
-_BRACKETED = re.compile(r"(.*\S)\s*[(\[]([^()\[\]]*)[)\]]")
-_SUFFIXED = re.compile(r"(.*[^\s,/_])(?: in |[\s,/_]+)([kmg]?(?:wh?|var?)|p\.?u\.?|%|m/s|km/h)", re.IGNORECASE)
 _SUMMARY = re.compile(r"\b(?:(?:sub)?totale?s?|sum|summe|somme|suma|gesamt|mean|average|avg|max|min)(?:imum)?\b")
 
 
@@ -30,64 +27,73 @@ class Layout:
 
     Attributes
     ----------
-    headers
-        Each column's header as it is written; `names` leaves the unit out.
     kinds
         What most of the first cells of each column hold.
+    origins
+        The lines that a column's cells came from, where they are not `lines`.
     """
 
     sheet: Sheet
-    headers: list[str]
-    names: list[str]
-    units: list[str]
+    headings: list[Heading]
     kinds: list[Kind]
     rows: list[Row]
     lines: list[int]
     notes: list[str]
+    origins: dict[int, list[int]] = field(default_factory=dict)
 
     def cells(self, column: int) -> list[Cell]:
         return [row[column] if column < len(row) else "" for row in self.rows]
 
+    def line(self, row: int, column: int) -> int:
+        return self.origins.get(column, self.lines)[row]
+
     def fault(self, row: int, column: int, cause: str) -> PfdfError:
-        return PfdfError(f"{self.sheet.place}: row {self.lines[row]}, column {self.title(column)}: {cause}")
+        return PfdfError(f"{self.sheet.place}: row {self.line(row, column)}, column {self.title(column)}: {cause}")
 
     def title(self, column: int) -> str:
-        return shown(self.headers[column]) if self.headers[column] else str(column + 1)
+        return shown(self.headings[column].header) if self.headings[column].header else str(column + 1)
+
+    def matches(self, name: str) -> list[int]:
+        """Return the columns of a name, which may differ in case and spacing, and may leave the unit out."""
+        keys = (name, _key(name), _key(name), _loose_key(name))
+        return next((index[key] for index, key in zip(self._indexes, keys, strict=True) if key in index), [])
 
     def find(self, name: str) -> int:
-        """Return the column of a name, which may differ in case and spacing, and may leave the unit out."""
-        keys = (name, _key(name), _key(name))
-        found = next((index[key] for index, key in zip(self._indexes, keys, strict=True) if key in index), [])
+        """Return the one column of a name."""
+        found = self.matches(name)
         if len(found) == 1:
             return found[0]
         if found:
+            choices = listed([written(self.headings[k].header) for k in found], 6, " or ")
             raise PfdfError(
-                f'{self.sheet.place}: "{name}" fits columns {found[0] + 1} and {found[1] + 1}, '
-                f"{self.title(found[0])} and {self.title(found[1])}; give the whole name, or rename one"
+                f'{self.sheet.place}: "{name}" fits columns {found[0] + 1} and {found[1] + 1}; set column = {choices}'
             )
-        headers = [header for header in self.headers if header]
-        listed = ", ".join(map(shown, headers[:12])) + ", ..." * (len(headers) > 12)
-        hint = did_you_mean(name, headers) or "; if that is not the header, set header_row or separator"
-        if not (name + listed).isascii():
+        headers = [heading.header for heading in self.headings if heading.header]
+        hint = did_you_mean(name[:200], headers) or "; if that is not the header, set header_row or separator"
+        if self.sheet.undecoded and not name.isascii() and (page := code_page_of(name, self.sheet.undecoded)):
+            hint = f'; the file is not UTF-8, so set encoding = "{page}"'
+        elif not (name + "".join(headers)).isascii():
             hint += " If letters look wrong, set encoding." if hint.endswith("?") else "; for wrong letters, encoding"
-        raise PfdfError(f'{self.sheet.place}: there is no column "{name}" among {listed}{hint}')
+        known = listed(list(map(written, headers[:13])) + headers[13:], 12)
+        raise PfdfError(f'{self.sheet.place}: there is no column "{name}" among {known}{hint}')
 
     @cached_property
     def _indexes(self) -> list[dict[str, list[int]]]:
-        indexes: list[dict[str, list[int]]] = [{}, {}, {}]
-        for column, (header, name) in enumerate(zip(self.headers, self.names, strict=True)):
-            for index, key in zip(indexes, (header, _key(header), _key(name)), strict=True):
-                index.setdefault(key, []).append(column)
+        indexes: list[dict[str, list[int]]] = [{}, {}, {}, {}]
+        for column, one in enumerate(self.headings):
+            keys = [{one.header}, {_key(one.header)}, {_key(one.name)}, set(map(_loose_key, (one.name, *one.aliases)))]
+            for index, spellings in zip(indexes, keys, strict=True):
+                for key in spellings:
+                    index.setdefault(key, []).append(column)
         return indexes
 
 
-def find_layout(sheet: Sheet, wanted: Sequence[str], header_row: int | None) -> Layout:
+def find_layout(sheet: Sheet, wanted: Sequence[str], options: SeriesOptions) -> Layout:
     """Return the table of a sheet. The names of the wanted columns help to tell its header from the titles."""
     if not sheet.rows:
         raise PfdfError(f"{sheet.place}: there is nothing in it")
-    if header_row is not None and header_row not in sheet.lines:
-        raise PfdfError(f"{sheet.place}: header_row is {header_row}, but that row is empty")
-    top = 0 if header_row is None else sheet.lines.index(header_row)
+    given_top, given_start = (_row_of(sheet, key, getattr(options, key)) for key in ("header_row", "data_row"))
+    top = given_top or 0
     head = sheet.rows[top : top + HEAD_ROWS]
     kinds = _column_kinds(sheet.rows[top + len(head) // 3 :] if len(head) > 1 else [])
     if not any(kind in _VALUES for kind in kinds):
@@ -95,29 +101,52 @@ def find_layout(sheet: Sheet, wanted: Sequence[str], header_row: int | None) -> 
             f"{sheet.place}: there are no rows of numbers; the last row starts with {shown(sheet.rows[-1][0])}"
             + ("" if sheet.separator is None or len(head) < 2 else "; if it should be split, set separator")
         )
-    if header_row is None:
+    if given_top is None:
         top = _find_header(sheet, kinds, wanted)
-    start = top + 1
-    while start < len(sheet.rows) and _is_subheader(sheet.rows[start], kinds):
-        start += 1
-    headers = _headers(sheet.rows[top - 1] if top else (), sheet.rows[top])
-    kinds = (kinds + [Kind.MISSING] * len(headers))[: len(headers)]
     notes = [f"row {sheet.lines[top]} is the header; skipped {counted(top, 'row')} above it"] * (top > 0)
-    notes += [f"skipped row {line}, as units or part of the header" for line in sheet.lines[top + 1 : start][:5]]
+    start = _first_values(sheet, top, kinds, notes) if given_start is None else given_start
+    if start <= top:
+        raise PfdfError(f"{sheet.place}: data_row must be under the header, which is row {sheet.lines[top]}")
+    names = headings(sheet.rows[top - 1] if top else (), sheet.rows[top], sheet.rows[top + 1 : start][:5])
+    kinds = (kinds + [Kind.MISSING] * len(names))[: len(names)]
     kept = _body(sheet, top, start, kinds, notes)
     if not kept:
         raise PfdfError(f"{sheet.place}: there are no rows of numbers under the header in row {sheet.lines[top]}")
-    check_size(sheet.place, len(kept), len(headers), len(kept) * len(headers))
-    names, units = _names_and_units(headers, sheet.rows[top + 1] if start > top + 1 else ())
-    rows, lines = [sheet.rows[k] for k in kept], [sheet.lines[k] for k in kept]
-    layout = Layout(sheet, headers, names, units, kinds, rows, lines, notes)
+    check_size(sheet.place, len(kept), len(names), len(kept) * len(names))
+    layout = Layout(sheet, names, kinds, [sheet.rows[k] for k in kept], [sheet.lines[k] for k in kept], notes)
     if sheet.separator is not None:
         _check_widths(layout)
     return layout
 
 
+def _row_of(sheet: Sheet, key: str, line: int | None) -> int | None:
+    if line is not None and line not in sheet.lines:
+        raise PfdfError(f"{sheet.place}: {key} is {line}, but that row is empty")
+    return None if line is None else sheet.lines.index(line)
+
+
+def _first_values(sheet: Sheet, top: int, kinds: list[Kind], notes: list[str]) -> int:
+    """Return the first row under the header that holds neither units, nor heights, nor more of the names."""
+    start, heights = top + 1, False
+    while start < len(sheet.rows):
+        line = sheet.lines[start]
+        if _is_subheader(sheet.rows[start], kinds):
+            notes += [f"skipped row {line}, as units or part of the header"] * (start - top <= 5)
+        elif not heights and is_heights(sheet.rows[top:start], sheet.rows[start:], kinds):
+            heights = True
+            notes.append(f"took row {line} for heights or part of the header; if it is values, set data_row = {line}")
+        else:
+            break
+        start += 1
+    return start
+
+
 def _key(name: Cell) -> str:
     return " ".join(plain(name).lstrip("#").replace("_", " ").split())
+
+
+def _loose_key(name: str) -> str:
+    return re.sub(r"\bat\b|[\s()\[\]@,]", "", _key(name))
 
 
 def _column_kinds(rows: list[Row]) -> list[Kind]:
@@ -126,7 +155,9 @@ def _column_kinds(rows: list[Row]) -> list[Kind]:
     for row in rows[:20] + rows[20 :: max(len(rows) // 20, 1)]:
         for column, cell in enumerate(row):
             counts.setdefault(column, Counter())[kind_of(cell)] += 1
-    return [_commonest(count) for count in counts.values()]
+    # A date that stands only in the first row of each day does not tell rows of values from others.
+    sparse = [len(rows) > 20 and 0 < 3 * count[Kind.DATE] < count[Kind.MISSING] for count in counts.values()]
+    return [Kind.MISSING if few else _commonest(count) for few, count in zip(sparse, counts.values(), strict=True)]
 
 
 def _commonest(count: Counter[Kind]) -> Kind:
@@ -150,16 +181,11 @@ def _is_data(row: Row, kinds: list[Kind]) -> bool:
     return Kind.WORD not in found and any(kind in _VALUES for kind in found)
 
 
-def _is_units(row: Row) -> bool:
-    cells = [text for text in map(plain, row) if text.strip("-")]
-    return bool(cells) and all(_UNIT.fullmatch(text[:100]) for text in cells)
-
-
 def _is_subheader(row: Row, kinds: list[Kind]) -> bool:
     """Tell whether a row under the header holds units or more of the names. With no date, it can be nothing else."""
     found = _found(row, kinds)
     wordy = Kind.DATE in kinds or found.count(Kind.WORD) > 1
-    return _is_units(row) or set(row) == {"-"} or (wordy and not any(kind in _VALUES for kind in found))
+    return is_units(row) or set(row) == {"-"} or (wordy and not any(kind in _VALUES for kind in found))
 
 
 def _find_header(sheet: Sheet, kinds: list[Kind], wanted: Sequence[str]) -> int:
@@ -181,33 +207,11 @@ def _find_header(sheet: Sheet, kinds: list[Kind], wanted: Sequence[str]) -> int:
 
     def score(k: int) -> tuple[int, ...]:
         row, found = head[k], _found(head[k], kinds)
-        named = keys & {_key(name) for cell in row for name in (cell, _split_unit(plain(cell))[0])}
+        named = keys & {_key(name) for cell in row for name in (cell, split_unit(plain(cell))[0])}
         filled = sum(kind != Kind.MISSING for kind in found[len(found) > 1 :])
-        return bool(filled), len(named), not _is_units(row), filled, found.count(Kind.WORD), k
+        return bool(filled), len(named), not is_units(row), filled, found.count(Kind.WORD), k
 
     return max(range(start), key=score)
-
-
-def _headers(above: Row, row: Row) -> list[str]:
-    """Return the headers. Where some repeat, the group names in the row above are put before them."""
-    headers, groups = ([" ".join(c.split()) if isinstance(c, str) else plain(c) for c in one] for one in (row, above))
-    counts, group = Counter(headers), ""
-    for column, header in enumerate(headers if sum(map(bool, groups)) > 1 else []):
-        group = (groups[column] if column < len(groups) else "") or group
-        if header and counts[header] > 1:
-            headers[column] = f"{group} {header}".strip()
-    return headers
-
-
-def _split_unit(header: str) -> tuple[str, str]:
-    found = len(header) < 200 and (_BRACKETED.fullmatch(header) or _SUFFIXED.fullmatch(header))
-    return (found[1], found[2].strip()) if found else (header, "")
-
-
-def _names_and_units(headers: list[str], under: Row) -> tuple[list[str], list[str]]:
-    pairs = [_split_unit(header) for header in headers]
-    below = [str(cell).strip("()[]- ") for cell in under] + [""] * len(headers)
-    return [name for name, _ in pairs], [unit or other for (_, unit), other in zip(pairs, below, strict=False)]
 
 
 def _body(sheet: Sheet, top: int, start: int, kinds: list[Kind], notes: list[str]) -> list[int]:
@@ -249,6 +253,7 @@ def _is_footer(row: Row, kinds: list[Kind], labels: set[int]) -> bool:
     if any(k not in labels and _SUMMARY.search(plain(cell)) for k, cell in enumerate(row)):
         return True
     telling = [kinds.index(Kind.DATE)] if Kind.DATE in kinds else [k for k, one in enumerate(kinds) if one in _VALUES]
+    telling += [k for k, kind in enumerate(kinds) if kind == Kind.CLOCK]
     if any(re.match(r"[+-]?\.?\d", plain(row[k])) for k in telling if k < len(row)):
         return False
     return Kind.DATE in kinds or Kind.WORD in _found(row, kinds)
@@ -257,7 +262,7 @@ def _is_footer(row: Row, kinds: list[Kind], labels: set[int]) -> bool:
 def check_split(layout: Layout) -> None:
     """Refuse what may be one column such as "Load, MW" with "12,5" under it, split in two by a guessed separator."""
     mark = layout.sheet.separator
-    if len(layout.headers) != 2 or not (mark == " " or (mark == "," and _is_units((layout.headers[1],)))):
+    if len(layout.headings) != 2 or not (mark == " " or (mark == "," and is_units((layout.headings[1].header,)))):
         return
     one_number = re.compile(r"-?\d+( \d+)?" if mark == "," else r"-?\d{1,3}( \d{3})?([.,]\d+)?")
     if all(one_number.fullmatch(" ".join(map(plain, row))) for row in layout.rows[:HEAD_ROWS]):
@@ -270,10 +275,10 @@ def check_split(layout: Layout) -> None:
 def _check_widths(layout: Layout) -> None:
     """Refuse a text file whose cells do not line up with its header."""
     place, comma = layout.sheet.place, layout.sheet.separator == ","
-    width = max((k + 1 for k, header in enumerate(layout.headers) if header), default=0)
+    width = max((k + 1 for k, heading in enumerate(layout.headings) if heading.header), default=0)
     for row, line in zip(layout.rows, layout.lines, strict=True):
         extra = [k for k in range(width, len(row)) if plain(row[k])]
-        if extra and (extra[-1] >= len(layout.headers) or (comma and kind_of(row[extra[0]]) == Kind.NUMBER)):
+        if extra and (extra[-1] >= len(layout.headings) or (comma and kind_of(row[extra[0]]) == Kind.NUMBER)):
             hint = "a number with a comma in it needs quotation marks" if comma else "check separator and header_row"
             raise PfdfError(f"{place}: row {line} has {extra[-1] + 1} cells, but the header names {width}; {hint}")
     if short := [line for row, line in zip(layout.rows, layout.lines, strict=True) if len(row) < width]:

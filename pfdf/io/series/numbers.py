@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
-from pfdf._types import Floats
+from pfdf._types import Bools, Floats
 from pfdf.errors import PfdfError
 from pfdf.io.series.layout import Layout
 from pfdf.io.series.options import SeriesOptions
-from pfdf.io.series.spelling import MISSING, Cell, Kind, plain, shown
+from pfdf.io.series.spelling import MISSING, Cell, Kind, plain, shown, written
 
 _LARGEST = 1e30
 _SENTINELS = (99, 99.9, 99.99, 999, 999.9, 999.99, 9900, 9999, 9999.9, 99999, 999999, 32767, 32768)
@@ -39,9 +39,12 @@ class NumberReader:
         values[np.isin(values, self._marker_values)] = np.nan
         if (huge := np.abs(values) > _LARGEST).any():
             raise self._fault(cells, int(huge.argmax()), column, "is not a usable number")
-        if self._options.missing is None and (row := _sentinel_row(values)) is not None:
-            cause = f"set missing = [{values[row]:g}] if it marks a missing value, or missing = [] if it is real"
-            raise self._layout.fault(row, column, f"{shown(cells[row])} lies far from all other values; {cause}")
+        if self._options.missing != () and (far := _sentinels(values)).any():
+            row, given = int(far.argmax()), self._options.missing
+            cause = f"{shown(cells[row])} lies far from all other values; {self._advice(np.unique(values[far]))}"
+            if given is None:
+                raise self._layout.fault(row, column, f"{cause}, or missing = [] if it is real")
+            self._layout.notes.append(f"column {self._layout.title(column)}: {cause}")
         return values
 
     def _convert(self, cells: list[Cell], column: int) -> Floats:
@@ -49,25 +52,25 @@ class NumberReader:
             with suppress(ValueError):
                 return np.array(cells, dtype=float)
         texts = {cell: plain(cell) for cell in dict.fromkeys(cells) if isinstance(cell, str)}
-        written = {cell: text for cell, text in texts.items() if text not in self._markers}
-        mark = self._options.decimal or self._decimal_mark(cells, written, column)
+        numeric = {cell: text for cell, text in texts.items() if text not in self._markers}
+        mark = self._options.decimal or self._decimal_mark(cells, numeric, column)
         numbers: dict[Cell, float] = dict.fromkeys(texts, np.nan)
-        for cell, text in written.items():
+        for cell, text in numeric.items():
             if not _STYLES[mark].fullmatch(text):
                 other = _marks([text])
                 cause = f'does not have the decimal mark "{mark}"' if other else "is not a number"
                 raise self._fault(cells, cells.index(cell), column, cause)
             numbers[cell] = _to_float(text, mark)
-        if any(text.endswith("%") for text in written.values()):
-            self._check_percent(cells, written, column)
+        if any(text.endswith("%") for text in numeric.values()):
+            self._check_percent(cells, numeric, column)
         return np.array([numbers.get(cell, cell) for cell in cells], dtype=float)
 
-    def _decimal_mark(self, cells: list[Cell], written: dict[str, str], column: int) -> str:
+    def _decimal_mark(self, cells: list[Cell], numeric: dict[str, str], column: int) -> str:
         """Return the mark that the column shows, or else the file. "1.234" alone shows none."""
-        if mark := next(filter(None, (_marks([text]) for text in written.values())), None):
+        if mark := next(filter(None, (_marks([text]) for text in numeric.values())), None):
             return mark
         doubtful = [
-            cell for cell, text in written.items() if ("," in text or "." in text) and _STYLES["."].fullmatch(text)
+            cell for cell, text in numeric.items() if ("," in text or "." in text) and _STYLES["."].fullmatch(text)
         ]
         if len(self._file_marks) == 1 or not doubtful:
             return self._file_marks[:1] or "."
@@ -83,15 +86,21 @@ class NumberReader:
         cells = (cell for row in rows for kind, cell in zip(layout.kinds, row, strict=False) if kind == Kind.NUMBER)
         return _marks(plain(cell) for cell in cells if isinstance(cell, str))
 
-    def _check_percent(self, cells: list[Cell], written: dict[str, str], column: int) -> None:
-        for cell, text in written.items():
+    def _check_percent(self, cells: list[Cell], numeric: dict[str, str], column: int) -> None:
+        for cell, text in numeric.items():
             if not text.endswith("%") and text != "0":
                 raise self._layout.fault(cells.index(cell), column, f"{shown(cell)} lacks the % that other rows have")
         self._layout.notes.append(f"column {self._layout.title(column)} is in per cent: 100% is read as 1")
 
     def _fault(self, cells: list[Cell], row: int, column: int, cause: str) -> PfdfError:
-        hint = "correct it, or add it to missing = [...] if it marks a missing value"
-        return self._layout.fault(row, column, f"{shown(cells[row])} {cause}; {hint}")
+        hint = self._advice([str(cells[row]).strip()])
+        return self._layout.fault(row, column, f"{shown(cells[row])} {cause}; correct it, or {hint}")
+
+    def _advice(self, more: Iterable[Cell]) -> str:
+        markers = (
+            written(one) if isinstance(one, str) else f"{one:g}" for one in (*(self._options.missing or ()), *more)
+        )
+        return f"set missing = [{', '.join(markers)}] if it marks a missing value"
 
 
 def _marks(texts: Iterable[str]) -> str:
@@ -105,13 +114,12 @@ def _to_float(text: str, mark: str) -> float:
     return float(digits[:-1]) / 100 if digits.endswith("%") else float(digits)
 
 
-def _sentinel_row(values: Floats) -> int | None:
-    """Return the first row with a value such as -999 that lies further from the others than they spread."""
+def _sentinels(values: Floats) -> Bools:
+    """Return where a value such as -999 lies further from the others than they spread."""
     suspect = np.isin(np.abs(values), _SENTINELS)
     others = values[~suspect & ~np.isnan(values)]
     if not suspect.any() or len(others) < 3:
-        return None
+        return suspect & (values <= -999) & np.all(others >= 0)
     low, high = others.min(), others.max()
     floor = 0 if low >= 0 else low - max(high - low, -low)
-    far = suspect & ((values < floor) | (values > high + max(high - low, abs(high))))
-    return int(far.argmax()) if far.any() else None
+    return suspect & ((values < floor) | (values > high + max(high - low, abs(high))))

@@ -1,6 +1,6 @@
 """The keys of a study that settle how a series file is read."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
 from typing import Any
@@ -17,8 +17,12 @@ class SeriesOptions:
     separator: str | None = None
     decimal: str | None = None
     header_row: int | None = None
+    data_row: int | None = None
+    day_per_row: bool | None = None
+    where: Mapping[str, str | int] | None = None
     time_column: str | Sequence[str] | None = None
     date_order: str | None = None
+    stamps: str | None = None
     timezone: str | None = None
     step_h: float | None = None
     missing: Sequence[str | float] | None = None
@@ -29,7 +33,7 @@ class SeriesOptions:
         for key, (fits, wanted) in _RULES.items():
             value = getattr(self, key)
             if value is not None and not fits(value):
-                raise PfdfError(f"{key} must be {wanted}, not {value!r}")
+                raise PfdfError(f"{key} must be {wanted}, not {repr(value)[:60]}")
             if isinstance(value, list):
                 object.__setattr__(self, key, tuple(value))
 
@@ -56,8 +60,15 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
     "separator": (lambda v: _text(v) and len(v) == 1 and v not in '"\r\n\0', 'one character, such as ";" or "\\t"'),
     "decimal": (lambda v: _text(v) and v in (".", ","), '"." or ","'),
     "header_row": (_count, "a row number, from 1"),
+    "data_row": (_count, "a row number, from 1"),
+    "day_per_row": (lambda v: isinstance(v, bool), "true or false"),
+    "where": (
+        lambda v: isinstance(v, Mapping) and all(_text(one) or type(one) is int for one in v.values()),
+        'a table of columns and the text that each must hold, such as { Zone = "North" }',
+    ),
     "time_column": (lambda v: _text(v) or _list(v, _text), "a column's name or a list of names"),
     "date_order": (lambda v: _text(v) and v in ("dmy", "mdy", "ymd"), '"dmy", "mdy" or "ymd"'),
+    "stamps": (lambda v: _text(v) and v in ("start", "middle", "end"), '"start", "middle" or "end"'),
     "timezone": (_text, 'the name of a time zone, such as "Europe/Berlin"'),
     "step_h": (lambda v: _number(v) and 1 / 3600 <= v <= 8784, "a number of hours, from a second to a year"),
     "missing": (lambda v: _list(v, _text, _number), 'a list of markers, such as [-999, "offline"]'),

@@ -1,5 +1,6 @@
 """Tell numbers, dates, markers of missing values and words apart."""
 
+import json
 import re
 import unicodedata
 from enum import Enum, auto
@@ -50,7 +51,12 @@ _COMPACT = re.compile(r"((?:19|20)\d\d)(\d\d)(\d\d)(?:[t: _]?(\d\d):?(\d\d)?:?(\
 _LOOSE_CLOCK = re.compile(
     r"(\d{4}[./-]\d\d?[./-]\d\d?|.*\d[./-]\d{4}|\d\d[a-z]{3}\d{4})[ t:](\d\d?)(?:[.h:](\d\d))?([.:]\d\d)?h?"
 )
-_INTERVAL_END = re.compile(r"(?: - |-(?=\d\d:\d\d$)(?<=^\d\d:\d\d-)| to |/(?=\d{4}-)| ?\().*")
+_INTERVAL_END = re.compile(r"(?: - | to | bis |/(?=\d{4}-)| ?\().*")
+_CLOCK_INTERVAL = re.compile(r"(\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?) ?- ?\d\d?:\d\d(?::\d\d)?(?: ?[ap]m)?")
+_HOUR_INTERVAL = re.compile(r"(\d\d?) ?- ?(\d\d?)")
+_DASH_BEFORE_CLOCK = re.compile(r"^([^:]{6,11}) - (?=\d\d?:\d\d)")
+# How operators mark the hour that comes twice: 02:00 DST, 02:00*, 02:00X, or 2A:00 and 2B:00.
+_REPEAT_MARK = re.compile(r"(?<=:\d\d) ?(?:dst|\*|x)$|(?<=\d)[ab](?=:\d\d)")
 _NUMBER = re.compile(r"[+-]?(?:\d[\d.,' ]*|[.,]\d+)(?:e[+-]?\d+)? ?%?")
 
 
@@ -93,7 +99,7 @@ def _kind_of_text(text: str) -> Kind:
 
 def split_stamp(text: str) -> tuple[str, re.Match[str] | None]:
     """Split a plain timestamp into the text of its date and its time of day. An interval stands for its start."""
-    text = _INTERVAL_END.sub("", text[:_LONGEST_VALUE])
+    text = _start_of(text[:_LONGEST_VALUE])
     if compact := _COMPACT.fullmatch(text):
         text = "{}-{}-{} {}:{}:{}{}".format(*(part or "00" for part in compact.groups()[:6]), compact[7] or "")
     elif (":" not in text or text.count(":") > 2) and (loose := _LOOSE_CLOCK.fullmatch(text)):
@@ -102,6 +108,28 @@ def split_stamp(text: str) -> tuple[str, re.Match[str] | None]:
     if clock is None:
         return text, None
     return (text[: clock.start()].rstrip("t_, ") + text[clock.end() :]).strip(), clock
+
+
+def is_interval(text: str) -> bool:
+    """Tell whether a plain timestamp gives both a start and an end."""
+    text = _DASH_BEFORE_CLOCK.sub(r"\1 ", text)
+    return bool(re.search(r" - | to | bis |/\d{4}-", text) or re.fullmatch(r"[\d:apm ]+-[\d:apm ]+", text))
+
+
+def _start_of(text: str) -> str:
+    if len(text) <= 23:
+        if clocks := _CLOCK_INTERVAL.fullmatch(text):
+            return clocks[1]
+        if (hours := _HOUR_INTERVAL.fullmatch(text)) and (int(hours[2]) - int(hours[1])) % 24 == 1:
+            return f"{hours[1]}:00"
+    if " - " in text:
+        text = _DASH_BEFORE_CLOCK.sub(r"\1 ", text)
+    return _REPEAT_MARK.sub("", _INTERVAL_END.sub("", text))
+
+
+def words_of(name: str) -> str:
+    """Return a name as plain words: "HourEnding" and "HOUR_ENDING" give "hour ending"."""
+    return " ".join(re.findall(r"[^\W_]+", plain(re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name[:200]))))
 
 
 def date_fields(text: str) -> tuple[str, str, str] | None:
@@ -122,3 +150,8 @@ def shown(cell: Cell) -> str:
     text = " ".join(cell.split()) if isinstance(cell, str) else plain(cell)
     text = "".join(letter if letter.isprintable() else "?" for letter in text[:41])
     return f'"{text}"' if len(text) <= 40 else f'"{text[:37]}..."'
+
+
+def written(name: str) -> str:
+    """Return a name whole, as a study file must spell it."""
+    return json.dumps(name[:200], ensure_ascii=False)

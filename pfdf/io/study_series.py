@@ -1,0 +1,156 @@
+"""Read the series files that a study names, and put their times on one clock."""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pfdf.errors import PfdfError
+from pfdf.inputs.processes import Unreadable
+from pfdf.inputs.profiles import from_records
+from pfdf.inputs.records import Record
+from pfdf.inputs.tables import Table
+
+if TYPE_CHECKING:
+    from pfdf.io.series import SeriesOptions, SeriesTable
+
+_OWNERS = ("load", "generator", "injection", "branch", "farm", "limit", "conductor")
+
+
+@dataclass(eq=False)
+class _Request:
+    """One reading of a file, and the tables that wait for it. A profile takes all of its columns."""
+
+    path: Path
+    options: "SeriesOptions"
+    wide: bool
+    users: list[tuple[Table, str, Callable[[Any], None]]] = field(default_factory=list)
+    series: "SeriesTable | None" = None
+
+    def read(self, *, infer_zone: bool = True) -> None:
+        from pfdf.io.series import read_series
+
+        table, others = self.users[0][0], len(self.users) - 1
+        columns = None if self.wide else list(dict.fromkeys(column for _, column, _ in self.users))
+        self.series = None
+        with Table(table.place + f" and {others} more" * (others > 0), {}, table.problems).catching():
+            try:
+                self.series = read_series(self.path, columns, self.options, infer_zone=infer_zone)
+            except PfdfError as error:
+                if not self.wide or "header_row = 1" not in str(error):
+                    raise
+                # The names of a profile's columns are the elements' numbers, which look like a row of values.
+                self.series = read_series(self.path, None, replace(self.options, header_row=1), infer_zone=infer_zone)
+
+    def note(self, words: str) -> None:
+        if self.series is not None:
+            self.series = replace(self.series, notes=(*self.series.notes, f"{self.path.name}: {words}"))
+
+    def deliver(self) -> None:
+        if (read := self.series) is None:
+            return
+        record = partial(Record, step_h=read.step_h, follows=read.follows, times=read.times, utc=read.utc, notes=read.notes)
+        if self.wide and read.clock == "none" and self.options.step_h is None:  # [profiles] gives the step.
+            record = partial(record, step_h=np.nan, notes=tuple(one for one in read.notes if "step_h" not in one))
+        records = {name: record(values=values, name=name) for name, values in read.columns.items()}
+        for table, column, hold in self.users:
+            with table.catching():
+                hold(from_records(records) if self.wide else records[column])
+
+
+def beside(folder: Path, name: str) -> Path:
+    """Resolve a path in a study. Either slash separates folders, so that a study moves between systems."""
+    if not name.strip() or re.search(r"[\x00-\x1f]", name):
+        raise PfdfError(f"{name!r} is not the name of a file; write a path with forward slashes, or in single quotes")
+    return folder / name.replace("\\", "/")
+
+
+def series_files(document: dict[str, Any]) -> list[Any]:
+    """Return what a study's tables give as the names of series files."""
+    return [table.content.get("file") for table, _, _ in _file_tables(document, [])]
+
+
+def read_files(document: dict[str, Any], folder: Path, problems: list[str]) -> None:
+    """Replace the keys that describe a file by the series in it. Each file is read once."""
+    if not (tables := list(_file_tables(document, problems))):
+        return
+    from pfdf.io.series import SERIES_KEYS, SeriesOptions
+
+    requests: dict[tuple[Path, str, bool], _Request] = {}
+    for table, wide, hold in tables:
+        table.allow(["file", *([] if wide else ["column", "divide_by", "states"]), *SERIES_KEYS])
+        name, column = table.text("file"), "" if wide else table.text("column")
+        options = {key: value for key, value in sorted(table.content.items()) if key in SERIES_KEYS}
+        hold(Unreadable())
+        if table.ok:
+            with table.catching():
+                path, checked = beside(folder, name), SeriesOptions(**{"day_per_row": False} | options if wide else options)
+                request = requests.setdefault((path, repr(options), wide), _Request(path, checked, wide))
+                request.users.append((table, column, hold))
+    for request in requests.values():
+        request.read()
+    joint = [one for one in requests.values() if any("states" not in table for table, _, _ in one.users)]
+    _share_a_clock([one for one in joint if one.series and one.series.times is not None])
+    _check_phases(joint)
+    for request in requests.values():
+        request.deliver()
+
+
+def _file_tables(document: dict[str, Any], problems: list[str]) -> Iterator[tuple[Table, bool, Callable[[Any], None]]]:
+    """Yield each table that names a file, whether it is a profile, and a function that puts data in its place."""
+    top = Table("", document, [])
+    tables = list(top.named("process").values())
+    owners = [*top.named("turbine").values(), top.child("weather")]
+    owners += [table for key in _OWNERS for table in top.entries(key)]
+    tables += [owner.child(key) for owner in owners for key in owner.content if key != "turbines"]
+    for table in tables:
+        if isinstance(table.content, dict) and ("file" in table or "column" in table):
+            yield Table(table.place, table.content, problems), False, partial(_hold, table.content)
+    for kind, quantities in top.child("profiles").content.items():
+        for quantity, value in quantities.items() if isinstance(quantities, dict) else ():
+            if isinstance(value, str) or (isinstance(value, dict) and "file" in value):
+                content = {"file": value} if isinstance(value, str) else value
+                place = f"[profiles], {kind}.{quantity}"
+                yield Table(place, content, problems), True, partial(quantities.__setitem__, quantity)
+
+
+def _hold(content: dict[str, Any], series: Record | Unreadable) -> None:
+    kept = {key: content[key] for key in ("divide_by", "states") if key in content}
+    content.clear()
+    content.update(kept, series=series)
+
+
+def _share_a_clock(dated: list[_Request]) -> None:
+    """Leave files on their own clocks if one of them names no zone, and say what that takes for granted."""
+
+    def on(*clocks: str) -> list[_Request]:
+        return [one for one in dated if one.series and one.series.clock in clocks]
+
+    if not (unknown := on("local", "standard")) or on("utc"):
+        return
+    for request in on("implied"):
+        request.read(infer_zone=False)
+        request.note(f"joined by its local times, since {unknown[0].path.name} names no zone; if it has another, set timezone for it")
+    for request in on("local") if (moved := on("standard")) else ():
+        request.note(
+            f"taken to be in standard time, which {moved[0].path.name} was moved to; "
+            "if its clock follows daylight saving, set timezone for both"
+        )
+
+
+def _check_phases(requests: list[_Request]) -> None:
+    """Refuse a file whose times fall between those of another, as 00:30 does between whole hours."""
+    dated = [(one, one.series.times, round(one.series.step_h * 3600)) for one in requests if one.series]
+    starts = [(one, int(times[0].astype(np.int64)), step) for one, times, step in dated if times is not None]
+    whole = next(((one, step) for one, start, step in starts if not start % step), None)
+    for request, start, step in starts:
+        if whole and request.series and whole[0].series and start % np.gcd(step, whole[1]):
+            request.users[0][0].fail(
+                f"the times of {request.path.name}, such as {np.datetime64(start, 's')}, fall between those of "
+                f'{whole[0].path.name}; if each lies inside the step that it stands for, set stamps = "middle"'
+            )
+            request.series = None
