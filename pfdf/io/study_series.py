@@ -53,7 +53,9 @@ class _Request:
     def deliver(self) -> None:
         if (read := self.series) is None:
             return
-        record = partial(Record, step_h=read.step_h, follows=read.follows, times=read.times, utc=read.utc, notes=read.notes)
+        record = partial(
+            Record, step_h=read.step_h, follows=read.follows, times=read.times, utc=read.utc, notes=read.notes
+        )
         if self.wide and read.clock == "none" and self.options.step_h is None:  # [profiles] gives the step.
             record = partial(record, step_h=np.nan, notes=tuple(one for one in read.notes if "step_h" not in one))
         records = {name: record(values=values, name=name) for name, values in read.columns.items()}
@@ -88,7 +90,10 @@ def read_files(document: dict[str, Any], folder: Path, problems: list[str]) -> N
         hold(Unreadable())
         if table.ok:
             with table.catching():
-                path, checked = beside(folder, name), SeriesOptions(**{"day_per_row": False} | options if wide else options)
+                path, checked = (
+                    beside(folder, name),
+                    SeriesOptions(**{"day_per_row": False} | options if wide else options),
+                )
                 request = requests.setdefault((path, repr(options), wide), _Request(path, checked, wide))
                 request.users.append((table, column, hold))
     for request in requests.values():
@@ -134,7 +139,9 @@ def _share_a_clock(dated: list[_Request]) -> None:
         return
     for request in on("implied"):
         request.read(infer_zone=False)
-        request.note(f"joined by its local times, since {unknown[0].path.name} names no zone; if it has another, set timezone for it")
+        request.note(
+            f"joined by its local times, since {unknown[0].path.name} names no zone; if it has another, set timezone for it"
+        )
     for request in on("local") if (moved := on("standard")) else ():
         request.note(
             f"taken to be in standard time, which {moved[0].path.name} was moved to; "

@@ -93,7 +93,9 @@ def _stands_out(first: float, later: list[Cell]) -> bool:
     speeds = [speed for speed in map(_number, map(plain, later)) if speed >= 0]
     if len(speeds) < 2 or first < 10 or first % 1:
         return False
-    return (first > 1.5 * max(speeds) and first >= 20) or (first > max(speeds) and first >= 40 and first > 3 * speeds[0])
+    return (first > 1.5 * max(speeds) and first >= 20) or (
+        first > max(speeds) and first >= 40 and first > 3 * speeds[0]
+    )
 
 
 def _number(text: str) -> float:

@@ -229,7 +229,9 @@ def _from_long(layout: Layout, roles: Roles, labels: list[int], wanted: Sequence
     numeric = [k for k in numeric if not role_of(layout.headings[k].name, k)]
     quantities = [k for k in numeric if not _may_label(layout, k)] or numeric
     if not quantities:
-        raise PfdfError(f"{layout.sheet.place}: apart from the time and {layout.title(labels[0])}, no column holds numbers")
+        raise PfdfError(
+            f"{layout.sheet.place}: apart from the time and {layout.title(labels[0])}, no column holds numbers"
+        )
     check_size(layout.sheet.place, 0, len(groups) * len(quantities), 0)
     series = [(label, column) for label in groups for column in quantities]
     headings = [_long_heading(label, layout.headings[column], len(quantities) == 1) for label, column in series]
