@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 def check(arguments: Namespace) -> None:
     """Read a study, which raises all of its faults at once, and solve the AC flow at its mean."""
+    from pfdf.commands.spans import series_facts
     from pfdf.io.study_file import load_study
     from pfdf.report.assumptions import limits_fact, model_facts, network_fact
 
@@ -26,6 +27,7 @@ def check(arguments: Namespace) -> None:
     model = study._model
     facts = [network_fact(study.network), ("Inputs", _inputs(model)), limits_fact(model.limits), *model_facts(model)]
     say_paragraphs(f"{name}: {text}" for name, text in facts)
+    say_paragraphs(series_facts(study))
     say_paragraphs(map(sentence, study.notes), "Note: ")
     say_paragraphs(base_case(model))
     say(f"{arguments.study}: no problems found.")

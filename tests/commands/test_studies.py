@@ -1,4 +1,5 @@
 import re
+import shlex
 import tomllib
 from pathlib import Path
 
@@ -7,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from command_line import STUDY
+from series_samples import csv_text
 
 import pfdf
 
@@ -112,3 +114,75 @@ def test_cases_copies_a_study_that_loads_and_keeps_the_users_edits(pfdf_command)
     assert "--force" in pfdf_command("cases ieee14 mine").err
     assert Path("mine/ieee14.toml").read_text(encoding="utf-8") == "# edited"
     assert 'did you mean "rts79"' in pfdf_command("cases rts97").err
+
+
+def name_the_buses(names):
+    cells = "".join(f"'{names.get(k, f'B{k}')}';" for k in range(1, 15))
+    with Path("grid.m").open("a", encoding="utf-8") as file:
+        file.write(f"mpc.bus_name = {{{cells}}};\nmpc.gen_name = {{'A'; 'Mill Dam'; 'Ridge 2'; 'D'; 'E'}};\n")
+
+
+def test_init_prefers_actual_values_and_the_column_that_sums_the_others(pfdf_command):
+    for columns, chosen in [
+        ({"Day-ahead Total Load Forecast [MW] - BZN|X": 5, "Actual Total Load [MW] - BZN|X": 6}, "Actual Total"),
+        ({"Load forecast": 5, "Actual": 6}, "Actual"),
+        ({"COAST": 2, "EAST": 3, "WEST": 4, "ERCOT": 9}, "ERCOT"),
+        ({"ENGLAND_WALES_DEMAND": 5, "ND": 6, "TSD": 7, "EMBEDDED_WIND_CAPACITY": 3}, "ND"),
+        ({"STATIONS_ID": 5, "Load forecast": 6}, "Load forecast"),
+    ]:
+        write_series("m.csv", columns)
+        assert f'The loads follow "{chosen}' in pfdf_command("init grid.m m.csv --force").out
+
+
+def test_init_matches_buses_and_plants_by_name(pfdf_command):
+    name_the_buses({4: "Hill Top", 5: "Hill", 9: "Port"})
+    columns = {"Hill forecast (MW)": 1, "HILL_TOP load (MW)": 30, "hill (kWh)": 6000, "Port Royal (MW)": 2}
+    write_series("m.csv", columns | {"MILL_DAM (MW)": 25, "Wind Ridge 2": 0.5})
+    run = pfdf_command("init grid.m m.csv")
+    assert 'Not used: "Hill forecast" (a forecast), "Port Royal"' in run.out
+    model = pfdf.load_study("grid.toml")._model
+    signals = np.zeros((len(model.mean), 1)) + model.mean[:, None]
+    signals[model.series_signals, 0] = model.series.values[0]
+    state = model.operating_points(signals)
+    np.testing.assert_allclose(state.demand_mva.real[3:5, 0], [30, 6])
+    assert state.injection_mva[2, 0] == pytest.approx(0.5 * model.network.generators.pmax_mw[2])
+    assert model.dispatch(signals).generation_mw[1, 0] == pytest.approx(25)
+
+
+def test_init_reads_a_long_table_and_a_day_to_a_row(pfdf_command):
+    rows = [(f"2023-01-2{day}", bus, *(bus + day + np.arange(24) / 10)) for day in (0, 1) for bus in (4, 5)]
+    Path("m.csv").write_text(csv_text(",".join(["Date", "Bus", *map(str, range(1, 25))]), rows), encoding="utf-8")
+    assert '"Bus 5" is the load at bus 5' in pfdf_command("init grid.m m.csv").out
+    facts = "48 values from 2023-01-20 00:00 to 2023-01-21 23:00; step 1 h; no gaps; range 5 to 8.3, mean 6.65."
+    assert facts in pfdf_command("check grid.toml").out
+    assert facts in pfdf_command("init grid.m m.csv --force --set where={Bus=5}").out
+
+
+@pytest.mark.parametrize("cell", ["-999", "off line"])
+def test_the_flag_that_init_advises_works_and_check_shows_the_gap(pfdf_command, cell):
+    Path("m.csv").write_text(f"load\n5\n6\n{cell}\n{cell}\n7\n6\n", encoding="utf-8")
+    flags = shlex.split(re.search(r"--set .*", pfdf_command("init grid.m m.csv").err)[0])
+    assert pfdf_command("init grid.m m.csv", *flags).status == 0
+    assert "4 values without dates; step 1 h; 1 gap of 2 h in all; range 5 to 7" in pfdf_command("check grid.toml").out
+
+
+def test_init_keeps_a_networks_ratings_in_current_and_its_profiles(pfdf_command):
+    pandapower = pytest.importorskip("pandapower")
+    from pandapower.control import ConstControl
+    from pandapower.timeseries import DFData
+
+    net = pandapower.create_empty_network()
+    buses = pandapower.create_buses(net, 2, 20)
+    pandapower.create_ext_grid(net, buses[0])
+    pandapower.create_line_from_parameters(net, *buses, 1, 0.1, 0.1, 0, 0.2)
+    pandapower.create_load(net, buses[1], 1)
+    ConstControl(net, "load", "p_mw", 0, profile_name="a", data_source=DFData(pd.DataFrame({"a": [1.0, 3, 2]})))
+    pandapower.to_json(net, "net.json")
+    assert "own profiles are used: p_mw of 1 load" in pfdf_command("init net.json").out
+    model = pfdf.load_study("net.toml")._model
+    assert model.ratings.by_current
+    np.testing.assert_allclose(model.operating_points(model.series.values.T).demand_mva.real[1], [1, 3, 2])
+    write_series("m.csv", {"load": 5})
+    assert pfdf_command("init net.json m.csv --force").status == 0
+    assert len(pfdf.load_study("net.toml")._model.series.values) == 48
+    assert "rating_basis" not in pfdf_command("init grid.m").out + Path("grid.toml").read_text(encoding="utf-8")

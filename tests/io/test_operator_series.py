@@ -176,7 +176,7 @@ def test_a_day_to_a_row(read, names):
     values = np.arange(96).reshape(2, 2, 24) + 0.5
     rows = [(m, f"2023-01-2{d}", *values[m, d], values[m, d].sum()) for m in (0, 1) for d in (0, 1)]
     header = ",".join(["Meter ID", "Date", *names, "Total"])
-    np.testing.assert_equal(read(csv_text(header, rows)).columns, {str(m): values[m].ravel() for m in (0, 1)})
+    np.testing.assert_equal(read(csv_text(header, rows)).columns, {f"Meter ID {m}": values[m].ravel() for m in (0, 1)})
     series = following_advice(read, csv_text(header, rows[:2]), ["load"])
     np.testing.assert_array_equal(series.times, HOURS)
     np.testing.assert_array_equal(series.columns["value"], values[0].ravel())

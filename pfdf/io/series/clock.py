@@ -31,6 +31,7 @@ class Timeline:
         self._layout, self._options, self._dated = layout, options, stamps.dated
         self.seconds, self.values, self._lines = _whole_seconds(stamps.seconds), values, np.array(layout.lines)
         self.clock: Clock = "local"
+        self.skipped_lines = self._lines[:0]
         self._keep(order := self._sort(stamps))
         if stamps.dated:
             self._leave_local_time(stamps, order, infer_zone)
@@ -106,7 +107,7 @@ class Timeline:
         if not moved.kept.all():
             rows, line = counted(np.sum(~moved.kept), "row"), self._lines[moved.kept.argmin()]
             self._layout.notes.append(f"skipped {rows} in the hour that the clocks left out, from row {line}")
-        self.seconds, self.clock = moved.seconds, clock
+        self.seconds, self.clock, self.skipped_lines = moved.seconds, clock, self._lines[~moved.kept]
         self._keep(moved.kept)
 
     def _merge_repeats(self) -> None:

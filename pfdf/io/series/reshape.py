@@ -222,6 +222,8 @@ def _labels(layout: Layout, roles: Roles) -> list[int]:
 
 def _from_long(layout: Layout, roles: Roles, labels: list[int], wanted: Sequence[str]) -> tuple[Layout, Roles]:
     """Give each label of a long table its own columns."""
+    # A bare number says little, so it follows the name of its column: "Bus 5".
+    lead = f"{layout.headings[labels[0]].name} " * (layout.kinds[labels[0]] == Kind.NUMBER)
     groups: dict[str, list[int]] = {}
     for row, cells in enumerate(zip(*map(layout.cells, labels), strict=True)):
         groups.setdefault(" ".join(map(_label, cells)), []).append(row)
@@ -234,7 +236,7 @@ def _from_long(layout: Layout, roles: Roles, labels: list[int], wanted: Sequence
         )
     check_size(layout.sheet.place, 0, len(groups) * len(quantities), 0)
     series = [(label, column) for label in groups for column in quantities]
-    headings = [_long_heading(label, layout.headings[column], len(quantities) == 1) for label, column in series]
+    headings = [_long_heading(label, lead, layout.headings[column], len(quantities) == 1) for label, column in series]
     what = f"the table has a row for each {' and '.join(map(layout.title, labels))} at each time"
     if wanted:
         offered = replace(layout, headings=headings)
@@ -256,10 +258,11 @@ def _toml_key(name: str) -> str:
     return name if re.fullmatch(r"[A-Za-z0-9_-]+", name) else written(name)
 
 
-def _long_heading(label: str, quantity: Heading, alone: bool) -> Heading:
-    name = f"{label} {quantity.name}"
-    aliases = (label, name, f"{quantity.name} {label}")
-    return Heading(f"{label} {quantity.header}", label if alone and label else name, quantity.unit, aliases)
+def _long_heading(label: str, lead: str, quantity: Heading, alone: bool) -> Heading:
+    whole = lead + label
+    aliases = (label, whole, f"{label} {quantity.name}", f"{whole} {quantity.name}", f"{quantity.name} {label}")
+    name = whole if alone and label else f"{whole} {quantity.name}"
+    return Heading(f"{whole} {quantity.header}", name, quantity.unit, aliases)
 
 
 def _side_by_side(

@@ -84,7 +84,9 @@ def read_series(
     if not roles:
         _refuse_total(layout, values, list(chosen.values()))
     _note_doubts(layout, options, chosen if not columns else {})
-    line = Timeline(layout, options, stamps, values, infer_zone)
+    first_note, line = len(layout.notes), Timeline(layout, options, stamps, values, infer_zone)
+    missing = np.isnan(values) & ~np.isin(layout.lines, line.skipped_lines)[:, None]
+    layout.notes[first_note:first_note] = _missing_notes(layout, missing, list(chosen.values()))
     return SeriesTable(
         source=str(file),
         times=line.seconds.astype("datetime64[s]") if stamps.dated else None,
@@ -180,17 +182,17 @@ def _read_values(
         titles = [layout.title(columns[k]) for k in np.flatnonzero(empty)]
         layout.notes.append(f"skipped {counted(len(titles), 'column')} without values: {listed(titles, 5)}")
         chosen = {name: column for (name, column), none in zip(chosen.items(), empty, strict=True) if not none}
-        columns, values = list(chosen.values()), values[:, ~empty]
-    missing = np.isnan(values)
-    holed = np.flatnonzero(missing.any(axis=0))
+    return chosen, values[:, ~empty] if empty.any() else values
+
+
+def _missing_notes(layout: Layout, missing: Bools, columns: list[int]) -> list[str]:
+    holed, notes = np.flatnonzero(missing.any(axis=0)), []
     for k in holed[:_MOST_COLUMNS_NOTED]:
         count, line = counted(missing[:, k].sum(), "value"), layout.line(int(missing[:, k].argmax()), columns[k])
-        layout.notes.append(f"column {layout.title(columns[k])} lacks {count}, from row {line}")
+        notes.append(f"column {layout.title(columns[k])} lacks {count}, from row {line}")
     if len(rest := holed[_MOST_COLUMNS_NOTED:]):
-        layout.notes.append(
-            f"{counted(missing[:, rest].sum(), 'value')} missing in {counted(len(rest), 'other column')}"
-        )
-    return chosen, values
+        notes.append(f"{counted(missing[:, rest].sum(), 'value')} missing in {counted(len(rest), 'other column')}")
+    return notes
 
 
 def _refuse_total(layout: Layout, values: Floats, columns: list[int]) -> None:

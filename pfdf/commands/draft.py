@@ -1,0 +1,255 @@
+"""The text of the study that ``pfdf init`` writes, and the guesses in it."""
+
+import json
+import os
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pfdf._words import counted, listed
+from pfdf.commands.columns import Column, judge_columns
+from pfdf.grid.network import PQ, Network
+from pfdf.grid.outputs import network_limits
+from pfdf.io.series import SeriesTable
+from pfdf.io.study_file import VERSION
+from pfdf.report.wording import figure
+
+_MOST_EXAMPLES = 8
+
+_SHARED_BALANCE = """\
+# Who takes up changes in load and generation. With mode = "slack" and no shares, the reference bus takes them all.
+[balance]
+mode = "participation"
+shares = "dispatch"    # in proportion to their output; or "capacity", or weights by row like { 1 = 0.6, 2 = 0.4 }
+dispatch = "mean"      # scale the generators' set-points to the mean demand"""
+_SLACK_BALANCE = """\
+# The reference bus takes up every change in load and generation.
+[balance]
+mode = "slack\""""
+_PLACEHOLDER = """\
+# A PLACEHOLDER: all loads move together between 60%, 80% and 100% of the network file's, about once a day.
+# Put measured data in its place: give [process.daily] the keys file, column and divide_by = "peak" instead.
+[[load]]
+buses = "rest"
+process = "daily"
+shared = true          # false gives each bus its own copy, which narrows the spread of the total
+
+[process.daily]
+values = [0.6, 0.8, 1.0]
+rates_per_h = [[0, 0.125, 0], [0.1, 0, 0.1], [0, 0.17, 0]]    # row i holds the rates out of state i"""
+_OUTAGES = """\
+To let units and branches fail, remove the marks below and put in your own rows and figures.
+[[generator]]
+rows = [{generator}]
+process = {{ mttf_h = 1200, mttr_h = 50 }}
+
+[[branch]]
+rows = [{branch}]
+process = {{ failures_per_year = 0.4, mttr_h = 10 }}"""
+_BAND = '[[limit]]\nbuses = "all"\nvmin_pu = 0.95\nvmax_pu = 1.05'
+_RATING = '[[limit]]\nbranches = "all"\nrating_mva = 100'
+_FARM = """\
+[[farm]]
+bus = {bus}
+wind = "{process}"
+turbines = {{ {process} = 10 }}
+
+[turbine.{process}]
+rated_mw = 2
+cut_in_m_s = 3
+rated_m_s = 12
+cut_out_m_s = 25"""
+
+
+def _has_power_stations(network: Network) -> bool:
+    """Whether most generation comes from several units that hold a voltage. Others, like rooftop PV, follow no load."""
+    output = network.generators.pg_mw * network.generators.in_service
+    stations = output[(network.buses.kind[network.generator_at] != PQ) & (output > 0)]
+    return bool(len(stations) > 1 and 2 * stations.sum() > output.sum() and network.buses.pd_mw.sum() > 0)
+
+
+class Draft:
+    """The blocks of a study file, and the guesses made in them."""
+
+    def __init__(self, network: Network, path: Path, network_file: str) -> None:
+        self._network, self._folder = network, path.parent
+        self._file_keys = ""
+        self._scheduled: set[int] = set()
+        shared = _has_power_stations(network)
+        self.blocks = [
+            f"# A pfdf study. `pfdf check` lists its problems, and `pfdf run` solves it.\nversion = {VERSION}\n"
+            f"network = {self._relative(network_file)}\n"
+            "reactive_limits = false    # true lets a generator's voltage go when it reaches Qmin or Qmax",
+            _SHARED_BALANCE if shared else _SLACK_BALANCE,
+        ]
+        self.guesses = [
+            "The generators follow the demand, in proportion to their output."
+            if shared
+            else "The reference bus follows the demand, and other generators keep their output."
+        ]
+        if network._rated_in_current:
+            self.blocks[0] += '\nrating_basis = "current"   # "power" limits each branch\'s MVA, whatever its voltage'
+            self.guesses.append("The branches are rated in current, so a loading is a share of the rated kA.")
+
+    def add_own_profiles(self) -> None:
+        """Leave the network's profiles to move it, as they do when a study gives none, or else make up a pattern."""
+        if not self._network._profiles:
+            self.add_placeholder()
+            return
+        parts = [f"{key[1]} of {counted(len(one.index), key[0])}" for key, one in self._network._profiles.items()]
+        words = f"The network file's own profiles are used: {', '.join(parts)}."
+        self.blocks.append(
+            f"# {words}\n# If their rows have no dates, [profiles] takes step_h, the hours between them."
+        )
+        self.guesses.append(words)
+
+    def add_placeholder(self) -> None:
+        """Let the loads follow a made-up chain, and say so."""
+        if (self._network.buses.pd_mw > 0).any():
+            self.blocks[0] += '\ndescription = "The loads follow a made-up pattern."    # shown in the report'
+            self.blocks.append(_PLACEHOLDER)
+            self.guesses.append("The loads follow a made-up daily pattern. Replace it before you rely on a figure.")
+
+    def add_series(self, series: SeriesTable, file: str, options: dict[str, Any], load: str | None) -> None:
+        """Attach the columns whose meaning is plain, and leave an example for each of the others."""
+        keys = [f"file = {self._relative(file)}", *(f"{key} = {as_toml(value)}" for key, value in options.items())]
+        self._file_keys = "\n".join(keys)
+        main, others = judge_columns(series, self._network, load)
+        if self._network._profiles:
+            self.blocks[0] += "\nprofiles = false           # the series below take the place of the network file's own"
+            self.guesses.append(f"The network file's own profiles are not used; {Path(file).name} takes their place.")
+        if main is not None:
+            self._add_main_load(main)
+        unused = []
+        for column in others:
+            if column.kind == "load" and column.buses:
+                self._add_own_load(column)
+            elif column.kind == "source" and column.unit is not None:
+                self._add_plant(column, column.unit)
+            elif column.kind == "source" and column.buses and column.mw is not None:
+                self.blocks.append(self._injection(column, column.buses[0]))
+                self.guesses.append(f'"{column.name}" is fed in at bus {column.buses[0]}.')
+            else:
+                unused.append(column)
+        if main is None and not any(column.kind == "load" and column.buses for column in others):
+            self.add_placeholder()
+        self._add_examples(unused)
+
+    def _add_main_load(self, column: Column) -> None:
+        total = figure(self._network.buses.pd_mw.clip(min=0).sum(), 4)
+        self.blocks.append(
+            f"# Each load is its value in the network file ({total} MW in all) times this column over its peak, "
+            f"{figure(column.peak, 4)}.\n"
+            f"# If the column is the total of these loads, delete divide_by and add total_mw = {column.mw or 1:g}"
+            " under buses.\n"
+            f'[[load]]\nbuses = "rest"    # every load that no other [[load]] names; or a list of buses\n'
+            f'process = "{column.process}"\n\n{self._process(column, scaled=True)}'
+        )
+        self.guesses.append(
+            f'The loads follow "{column.name}", scaled so that its peak is the load in the network file.'
+            + " It looks like a forecast, and the file has no actual load." * (column.kind == "forecast")
+        )
+
+    def _add_own_load(self, column: Column) -> None:
+        size = "" if column.mw is None else f"\ntotal_mw = {column.mw:g}    # the MW for a value of 1"
+        entry = f'[[load]]\nbuses = {list(column.buses)}\nprocess = "{column.process}"{size}'
+        self.blocks.append(f"{entry}\n\n{self._process(column, scaled=column.mw is None)}")
+        how = "scaled so that its peak is the load in the network file" if column.mw is None else "as measured"
+        place = (
+            f"of {column.zone} ({counted(len(column.buses), 'bus', 'buses')})"
+            if column.zone
+            else f"at bus {column.buses[0]}"
+        )
+        self.guesses.append(f'"{column.name}" is the load {place}, {how}.')
+
+    def _add_plant(self, column: Column, k: int) -> None:
+        """Let a unit follow its column. A schedule multiplies Pg, so a unit without one gets an injection beside it."""
+        units = self._network.generators
+        shares = column.mw is None and column.peak <= 1.001 and 2 < units.pmax_mw[k] < np.inf
+        column = replace(column, mw=float(units.pmax_mw[k]) if shares else column.mw or 1.0)
+        how = "as a share of its Pmax" if shares else f"with {column.mw:g} MW for a value of 1"
+        if units.pg_mw[k] > 0 and units.in_service[k]:
+            entry = f'[[generator]]\nrows = [{_row(units.label[k])}]\nschedule = "{column.process}"'
+            scale = (
+                f"divide_by = {units.pg_mw[k] / (column.mw or 1):.10g}    # the value at which the unit gives its Pg"
+            )
+            self.blocks.append(f"{entry}\n\n{self._process(column)}\n{scale}")
+            self._scheduled.add(k)
+            self.guesses.append(f'"{column.name}" is the output of generator {units.label[k]}, {how}.')
+        else:
+            self.blocks.append(self._injection(column, int(units.bus[k])))
+            self.guesses.append(
+                f'"{column.name}" is fed in at bus {units.bus[k]}, beside idle generator {units.label[k]}, {how}.'
+            )
+
+    def _add_examples(self, unused: list[Column]) -> None:
+        buses = self._network.buses
+        bus = int(buses.number[buses.pd_mw.argmax()])
+        for column in [column for column in unused if column.kind not in ("other", "forecast")][:_MOST_EXAMPLES]:
+            if column.kind == "source":
+                example = self._injection(column, (*column.buses, bus)[0])
+            elif column.kind == "speed":
+                example = (
+                    f"{_FARM.format(bus=(*column.buses, bus)[0], process=column.process)}\n\n{self._process(column)}"
+                )
+            else:
+                entry = f'[[load]]\nbuses = [{bus}]\nprocess = "{column.process}"'
+                example = f"{entry}\n\n{self._process(column, scaled=True)}"
+            words = f"To use the column {as_toml(column.name)}, remove the marks below and put in its own bus and size."
+            self.blocks.append(_commented(f"{words}\n{example}"))
+        if unused:
+            names = listed([f'"{one.name}"' + " (a forecast)" * (one.kind == "forecast") for one in unused], 30)
+            self.guesses.append(f"Not used: {names}. The study has examples for those that may be loads or sources.")
+
+    def add_outages_and_limits(self) -> None:
+        """Leave examples of outages and limits. A network with no voltage limit gets a usual band."""
+        network = self._network
+        free = [label for k, label in enumerate(network.generators.label) if k not in self._scheduled]
+        rows = {"generator": "".join(map(_row, free[-1:])), "branch": "".join(map(_row, network.branches.label[-1:]))}
+        self.blocks.append(_commented(_OUTAGES.format(**rows)))
+        self.guesses.append("No unit or branch fails.")
+        kinds = {limit.output.partition(":")[0] for limit in network_limits(network)}
+        if "vm" in kinds:
+            self.blocks.append(
+                _commented(f"Limits are those of the network file. To set another voltage band:\n{_BAND}")
+            )
+        else:
+            self.blocks.append(f"# The network file has no voltage limits, so this band is assumed.\n{_BAND}")
+            self.guesses.append("The network has no voltage limits, so 0.95 to 1.05 p.u. is assumed.")
+        if "loading" not in kinds:
+            self.blocks.append(
+                _commented(f"No branch has a rating, so no overload is checked. To rate them:\n{_RATING}")
+            )
+
+    def _injection(self, column: Column, bus: int) -> str:
+        entry = f"[[injection]]\nbus = {bus}\np_mw = {column.mw or 1:g}    # the MW for a value of 1"
+        return f'{entry}\nprocess = "{column.process}"\n\n{self._process(column)}'
+
+    def _process(self, column: Column, *, scaled: bool = False) -> str:
+        scale = '\ndivide_by = "peak"' if scaled else ""
+        return f"[process.{column.process}]\n{self._file_keys}\ncolumn = {as_toml(column.name)}{scale}"
+
+    def _relative(self, file: str) -> str:
+        """Return a path as the study must write it. On Windows, another drive has no relative path."""
+        target = Path(file).resolve()
+        try:
+            return as_toml(Path(os.path.relpath(target, self._folder.resolve())).as_posix())
+        except ValueError:
+            return as_toml(target.as_posix())
+
+
+def as_toml(value: Any) -> str:
+    """JSON writes strings, numbers and their lists as TOML does."""
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{as_toml(key)} = {as_toml(one)}" for key, one in value.items()) + " }"
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _row(label: str) -> str:
+    return label if label.isdigit() else as_toml(label)
+
+
+def _commented(text: str) -> str:
+    return "\n".join(f"# {line}".rstrip() for line in text.split("\n"))
