@@ -140,7 +140,7 @@ def _share_a_clock(dated: list[_Request]) -> None:
     for request in on("implied"):
         request.read(infer_zone=False)
         request.note(
-            f"joined by its local times, since {unknown[0].path.name} names no zone; if it has another, set its timezone"
+            f"joined by its local times, since {unknown[0].path.name} names no zone; if its zone differs, set timezone"
         )
     for request in on("local") if (moved := on("standard")) else ():
         request.note(

@@ -75,14 +75,11 @@ def test_times_in_the_middle_of_the_hour_are_advised_a_key_that_joins_them(load)
 
 
 def test_daily_rows_take_the_zone_that_they_are_advised(load):
-    days = pd.date_range("2023-01-20", periods=3)
-    files = {
-        name: csv_text(f"{header},x", [(t, t.day) for t in days]) for name, header in (("a", "Date"), ("b", "UTC"))
-    }
-    files["b"] += "2023-01-22 12:00:00,5\n"
+    hours = pd.date_range("2023-01-20", periods=72, freq="h")
+    days, fixed = csv_text("Date,x", [(t, t.day) for t in hours[::24]]), csv_text("UTC,x", [(t, t.day) for t in hours])
     with pytest.raises(pfdf.PfdfError, match="timezone"):
-        load(pair(b="step_h = 12"), **files)
-    assert_equal_pairs(load(pair('timezone = "UTC"', "step_h = 12")), 3)
+        load(pair(), a=days, b=fixed)
+    assert_equal_pairs(load(pair('timezone = "UTC"')), 3)
 
 
 @pytest.mark.parametrize("index", [True, False, "dates"])
@@ -98,7 +95,9 @@ def test_a_profile_takes_every_column_of_its_file(load, tmp_path, index):
 
 def test_a_profiles_faulty_file_is_named(load):
     with pytest.raises(pfdf.PfdfError, match=r'\[profiles\], load.p_mw: .*p.csv: row 3, column "4": "x"'):
-        load('[profiles]\nload.p_mw = { file = "p.csv", separator = "," }\n', p="4,5\n1,2\nx,3\n2,2\n3,3\n")
+        load(
+            '[profiles]\nload.p_mw = { file = "p.csv", separator = "," }\n', p=",4,5\n2023-01-20,1,2\n2023-01-21,x,3\n"
+        )
 
 
 def test_a_study_in_another_code_page_is_noted_and_explains_its_faults(load):

@@ -129,7 +129,7 @@ def _start_of(text: str) -> str:
 
 def words_of(name: str) -> str:
     """Return a name as plain words: "HourEnding" and "HOUR_ENDING" give "hour ending"."""
-    return " ".join(re.findall(r"[^\W_]+", plain(re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name[:200]))))
+    return " ".join(re.findall(r"[^\W_]+", plain(re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", name[:200]))))
 
 
 def date_fields(text: str) -> tuple[str, str, str] | None:
