@@ -84,17 +84,27 @@ class _Names:
 
     def __init__(self, network: Network, series: SeriesTable) -> None:
         self._network = network
-        self._zones = {name: list(at) for name, at in getattr(network, "_zones", {}).items()}
-        self._zone_names = list(self._zones)
+        self._zones: dict[str, list[int]] = {}
+        for kind, regions in network._regions.items():
+            for k, region in enumerate(regions if len(set(regions)) > 1 else ()):
+                self._zones.setdefault(f"{kind} {region}", []).append(k)
+        self._zone_names = [name for name in self._zones if name.partition(" ")[2]]
         loads = [k for k, table in enumerate(network._elements.table) if table == "load"]
         alone = np.bincount(network._elements.bus[loads], minlength=len(network.buses)) == 1
         loads = [k for k in loads if alone[network._elements.bus[k]]]
         self._buses = _index((network._elements.name[k], int(network._elements.bus[k])) for k in loads)
         self._buses |= _index((name, k) for k, name in enumerate(network.buses.name))
         units = network.generators
-        self._units = _index((label, k) for k, label in enumerate(units.label) if not label.isdigit())
-        self._units |= _index((name, k) for k, name in enumerate(units.name))
-        self._zone_index = _index((name, k) for k, name in enumerate(self._zone_names))
+        elements = network._elements
+        plants = [int(k) for k in elements.generator[(elements.generator >= 0) & (elements.scaling != 0)]]
+        plants = [k for k in plants if units.in_service[k] and network.buses.kind[network.generator_at[k]] != REFERENCE]
+        self._units = _index((name, k) for k in plants for name in (units.label[k], units.name[k]))
+        # A name that an area and a zone both have stands for the area.
+        named = [(name, k) for k, name in enumerate(self._zone_names)]
+        self._zone_index: dict[str, int | None] = {
+            key: k for name, k in named[::-1] for key in _index([(name.partition(" ")[2], k)])
+        }
+        self._zone_index |= _index(named)
         # Bare numbers are areas or zones if they are just those that the network has, and else buses.
         numbers = {name for name in series.columns if name.isdigit()}
         have = {
@@ -107,7 +117,7 @@ class _Names:
         """Return the column with what it names."""
         network, name = self._network, column.name
         unit = _lookup(self._units, name) if column.kind in ("source", "unknown") else None
-        if unit is not None and network.buses.kind[network.generator_at[unit]] != REFERENCE:
+        if unit is not None:
             return replace(column, kind="source", unit=unit)
         zoned = f"{self._numbered} {name}" if name.isdigit() else re.sub(r"(?i)\bregion\b", "area", name)
         zone = _lookup(self._zone_index, zoned) if column.kind in ("load", "unknown") else None

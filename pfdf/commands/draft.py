@@ -2,7 +2,6 @@
 
 import json
 import os
-from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -76,7 +75,6 @@ class Draft:
     def __init__(self, network: Network, path: Path, network_file: str) -> None:
         self._network, self._folder = network, path.parent
         self._file_keys = ""
-        self._scheduled: set[int] = set()
         shared = _has_power_stations(network)
         self.blocks = [
             f"# A pfdf study. `pfdf check` lists its problems, and `pfdf run` solves it.\nversion = {VERSION}\n"
@@ -117,8 +115,9 @@ class Draft:
         keys = [f"file = {self._relative(file)}", *(f"{key} = {as_toml(value)}" for key, value in options.items())]
         self._file_keys = "\n".join(keys)
         main, others = judge_columns(series, self._network, load)
+        plants = [column for column in others if column.kind == "source" and column.unit is not None]
         if self._network._profiles:
-            self.blocks[0] += "\nprofiles = false           # the series below take the place of the network file's own"
+            self.blocks[0] += "\nprofiles = false           # leaves out the network file's own" * (not plants)
             self.guesses.append(f"The network file's own profiles are not used; {Path(file).name} takes their place.")
         if main is not None:
             self._add_main_load(main)
@@ -127,12 +126,13 @@ class Draft:
             if column.kind == "load" and column.buses:
                 self._add_own_load(column)
             elif column.kind == "source" and column.unit is not None:
-                self._add_plant(column, column.unit)
+                continue
             elif column.kind == "source" and column.buses and column.mw is not None:
                 self.blocks.append(self._injection(column, column.buses[0]))
                 self.guesses.append(f'"{column.name}" is fed in at bus {column.buses[0]}.')
             else:
                 unused.append(column)
+        self._add_plants(plants)
         if main is None and not any(column.kind == "load" and column.buses for column in others):
             self.add_placeholder()
         self._add_examples(unused)
@@ -164,25 +164,25 @@ class Draft:
         )
         self.guesses.append(f'"{column.name}" is the load {place}, {how}.')
 
-    def _add_plant(self, column: Column, k: int) -> None:
-        """Let a unit follow its column. A schedule multiplies Pg, so a unit without one gets an injection beside it."""
-        units = self._network.generators
-        shares = column.mw is None and column.peak <= 1.001 and 2 < units.pmax_mw[k] < np.inf
-        column = replace(column, mw=float(units.pmax_mw[k]) if shares else column.mw or 1.0)
-        how = "as a share of its Pmax" if shares else f"with {column.mw:g} MW for a value of 1"
-        if units.pg_mw[k] > 0 and units.in_service[k]:
-            entry = f'[[generator]]\nrows = [{_row(units.label[k])}]\nschedule = "{column.process}"'
-            scale = (
-                f"divide_by = {units.pg_mw[k] / (column.mw or 1):.10g}    # the value at which the unit gives its Pg"
-            )
-            self.blocks.append(f"{entry}\n\n{self._process(column)}\n{scale}")
-            self._scheduled.add(k)
+    def _add_plants(self, plants: list[Column]) -> None:
+        """Give each unit that a column names that column as its profile."""
+        units, elements = self._network.generators, self._network._elements
+        element_of = {int(unit): k for k, unit in enumerate(elements.generator)}
+        tables: dict[str, tuple[list[str], list[str]]] = {}
+        for column in plants:
+            k = column.unit or 0
+            shares = column.mw is None and column.peak <= 1.001 and 2 < units.pmax_mw[k] < np.inf
+            mw = float(units.pmax_mw[k]) if shares else column.mw or 1.0
+            at = element_of[k]
+            names, scales = tables.setdefault(elements.table[at], ([], []))
+            key, scale = as_toml(str(elements.index[at])), mw / (elements.sign[at] * elements.scaling[at])
+            names.append(f"columns.{key} = {as_toml(column.name)}")
+            scales += [f"scale.{key} = {scale:.10g}    # the MW for a value of 1"] * bool(scale != 1)
+            how = "as a share of its Pmax" if shares else "as measured" if column.mw else "taken to be in MW"
             self.guesses.append(f'"{column.name}" is the output of generator {units.label[k]}, {how}.')
-        else:
-            self.blocks.append(self._injection(column, int(units.bus[k])))
-            self.guesses.append(
-                f'"{column.name}" is fed in at bus {units.bus[k]}, beside idle generator {units.label[k]}, {how}.'
-            )
+        for table, (names, scales) in tables.items():
+            words = "# Each unit gives the MW of its column, and takes no share of the balancing."
+            self.blocks.append("\n".join([words, f"[profiles.{table}.p_mw]", self._file_keys, *names, *scales]))
 
     def _add_examples(self, unused: list[Column]) -> None:
         buses = self._network.buses
@@ -206,8 +206,8 @@ class Draft:
     def add_outages_and_limits(self) -> None:
         """Leave examples of outages and limits. A network with no voltage limit gets a usual band."""
         network = self._network
-        free = [label for k, label in enumerate(network.generators.label) if k not in self._scheduled]
-        rows = {"generator": "".join(map(_row, free[-1:])), "branch": "".join(map(_row, network.branches.label[-1:]))}
+        labels = {"generator": network.generators.label[-1:], "branch": network.branches.label[-1:]}
+        rows = {kind: "".join(one if one.isdigit() else as_toml(one) for one in last) for kind, last in labels.items()}
         self.blocks.append(_commented(_OUTAGES.format(**rows)))
         self.guesses.append("No unit or branch fails.")
         kinds = {limit.output.partition(":")[0] for limit in network_limits(network)}
@@ -245,10 +245,6 @@ def as_toml(value: Any) -> str:
     if isinstance(value, dict):
         return "{ " + ", ".join(f"{as_toml(key)} = {as_toml(one)}" for key, one in value.items()) + " }"
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
-
-
-def _row(label: str) -> str:
-    return label if label.isdigit() else as_toml(label)
 
 
 def _commented(text: str) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -21,27 +21,38 @@ if TYPE_CHECKING:
 _OWNERS = ("load", "generator", "injection", "branch", "farm", "limit", "conductor")
 
 
+class _User(NamedTuple):
+    """A table that waits for a file. It wants a column, or a column and a factor for each element, or None for all."""
+
+    table: Table
+    wanted: str | dict[str, tuple[str, float]] | None
+    hold: Callable[[Any], None]
+
+    @property
+    def columns(self) -> list[str]:
+        return [self.wanted] if isinstance(self.wanted, str) else [name for name, _ in (self.wanted or {}).values()]
+
+
 @dataclass(eq=False)
 class _Request:
-    """One reading of a file, and the tables that wait for it. A profile takes all of its columns."""
+    """One reading of a file, and the tables that wait for it."""
 
     path: Path
     options: "SeriesOptions"
-    wide: bool
-    users: list[tuple[Table, str, Callable[[Any], None]]] = field(default_factory=list)
+    users: list[_User] = field(default_factory=list)
     series: "SeriesTable | None" = None
 
     def read(self, *, infer_zone: bool = True) -> None:
         from pfdf.io.series import read_series
 
-        table, others = self.users[0][0], len(self.users) - 1
-        columns = None if self.wide else list(dict.fromkeys(column for _, column, _ in self.users))
+        table, others = self.users[0].table, len(self.users) - 1
+        columns = list(dict.fromkeys(name for user in self.users for name in user.columns)) or None
         self.series = None
         with Table(table.place + f" and {others} more" * (others > 0), {}, table.problems).catching():
             try:
                 self.series = read_series(self.path, columns, self.options, infer_zone=infer_zone)
             except PfdfError as error:
-                if not self.wide or "header_row = 1" not in str(error):
+                if columns or "header_row = 1" not in str(error):
                     raise
                 # The names of a profile's columns are the elements' numbers, which look like a row of values.
                 self.series = read_series(self.path, None, replace(self.options, header_row=1), infer_zone=infer_zone)
@@ -56,12 +67,17 @@ class _Request:
         record = partial(
             Record, step_h=read.step_h, follows=read.follows, times=read.times, utc=read.utc, notes=read.notes
         )
-        if self.wide and read.clock == "none" and self.options.step_h is None:  # [profiles] gives the step.
-            record = partial(record, step_h=np.nan, notes=tuple(one for one in read.notes if "step_h" not in one))
-        records = {name: record(values=values, name=name) for name, values in read.columns.items()}
-        for table, column, hold in self.users:
+        for table, wanted, hold in self.users:
+            if isinstance(wanted, str):
+                hold(record(values=read.columns[wanted], name=wanted))
+                continue
+            sources = wanted or {name: (name, 1.0) for name in read.columns}
+            records = {key: record(values=read.columns[name] * size, name=key) for key, (name, size) in sources.items()}
+            if read.clock == "none" and self.options.step_h is None and wanted is None:  # [profiles] gives the step.
+                notes = tuple(note for note in read.notes if "step_h" not in note)
+                records = {key: replace(one, step_h=np.nan, notes=notes) for key, one in records.items()}
             with table.catching():
-                hold(from_records(records) if self.wide else records[column])
+                hold(from_records(records))
 
 
 def beside(folder: Path, name: str) -> Path:
@@ -84,18 +100,16 @@ def read_files(document: dict[str, Any], folder: Path, problems: list[str]) -> N
 
     requests: dict[tuple[Path, str, bool], _Request] = {}
     for table, wide, hold in tables:
-        table.allow(["file", *([] if wide else ["column", "divide_by", "states"]), *SERIES_KEYS])
-        name, column = table.text("file"), "" if wide else table.text("column")
+        table.allow(["file", *(["columns", "scale"] if wide else ["column", "divide_by", "states"]), *SERIES_KEYS])
+        name, wanted = table.text("file"), _profile_columns(table) if wide else table.text("column")
         options = {key: value for key, value in sorted(table.content.items()) if key in SERIES_KEYS}
+        options = {"day_per_row": False} | options if wanted is None else options
         hold(Unreadable())
         if table.ok:
             with table.catching():
-                path, checked = (
-                    beside(folder, name),
-                    SeriesOptions(**{"day_per_row": False} | options if wide else options),
-                )
-                request = requests.setdefault((path, repr(options), wide), _Request(path, checked, wide))
-                request.users.append((table, column, hold))
+                path, checked = beside(folder, name), SeriesOptions(**options)
+                request = requests.setdefault((path, repr(options), wanted is None), _Request(path, checked))
+                request.users.append(_User(table, wanted, hold))
     for request in requests.values():
         request.read()
     joint = [one for one in requests.values() if any("states" not in table for table, _, _ in one.users)]
@@ -121,6 +135,15 @@ def _file_tables(document: dict[str, Any], problems: list[str]) -> Iterator[tupl
                 content = {"file": value} if isinstance(value, str) else value
                 place = f"[profiles], {kind}.{quantity}"
                 yield Table(place, content, problems), True, partial(quantities.__setitem__, quantity)
+
+
+def _profile_columns(table: Table) -> dict[str, tuple[str, float]] | None:
+    """Return each element's column and the MW for a value of 1, or None if the headers name the elements."""
+    columns, scale = table.child("columns"), table.child("scale")
+    scale.allow(columns.content)
+    wanted = {key: (columns.text(key), scale.number(key, 1.0)) for key in columns.content}
+    table.ok = table.ok and columns.ok and scale.ok
+    return wanted or None
 
 
 def _hold(content: dict[str, Any], series: Record | Unreadable) -> None:
@@ -156,7 +179,7 @@ def _check_phases(requests: list[_Request]) -> None:
     whole = next(((one, step) for one, start, step in starts if not start % step), None)
     for request, start, step in starts:
         if whole and request.series and whole[0].series and start % np.gcd(step, whole[1]):
-            request.users[0][0].fail(
+            request.users[0].table.fail(
                 f"the times of {request.path.name}, such as {np.datetime64(start, 's')}, fall between those of "
                 f'{whole[0].path.name}; if each lies inside the step that it stands for, set stamps = "middle"'
             )

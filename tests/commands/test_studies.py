@@ -145,8 +145,19 @@ def test_init_matches_buses_and_plants_by_name(pfdf_command):
     signals[model.series_signals, 0] = model.series.values[0]
     state = model.operating_points(signals)
     np.testing.assert_allclose(state.demand_mva.real[3:5, 0], [30, 6])
-    assert state.injection_mva[2, 0] == pytest.approx(0.5 * model.network.generators.pmax_mw[2])
-    assert model.dispatch(signals).generation_mw[1, 0] == pytest.approx(25)
+    ridge = 0.5 * model.network.generators.pmax_mw[2]
+    np.testing.assert_allclose(model.dispatch(signals).generation_mw[1:3, 0], [25, ridge])
+
+
+@pytest.mark.parametrize("names", [("1", "2"), ("Area 1 load", "Region 2")])
+def test_init_matches_areas(pfdf_command, names):
+    text = Path("grid.m").read_text(encoding="utf-8")
+    text = re.sub(r"(?m)^(\s*1[34]\s+1(?:\s+\S+){4}\s+)1(?=\s)", r"\g<1>2", text, count=2)
+    Path("grid.m").write_text(text, encoding="utf-8")
+    write_series("m.csv", {f"{names[0]} (MW)": 200, f"{names[1]} (MW)": 40})
+    assert "is the load of area 2 (2 buses), as measured" in pfdf_command("init grid.m m.csv").out
+    demand = peak_state(pfdf.load_study("grid.toml")).demand_mva.real[:, 0]
+    np.testing.assert_allclose([demand[:12].sum(), demand[12:].sum()], [200, 40])
 
 
 def test_init_reads_a_long_table_and_a_day_to_a_row(pfdf_command):
