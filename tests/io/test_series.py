@@ -1,5 +1,6 @@
 """One table, saved in many ways, gives the same numbers or a message that names the key which settles it."""
 
+import contextlib
 import datetime
 import random
 import zipfile
@@ -8,6 +9,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
+from damaged_files import KEYS, damaged, read_damaged_series
 
 from pfdf import PfdfError
 from pfdf.io.series import SeriesOptions, cells, read_series
@@ -311,35 +313,6 @@ def test_bad_options_are_refused(options):
         SeriesOptions(**options)
 
 
-SCRAPS = [
-    *'",;\t\n .:/-+%#eTZ09',
-    "",
-    "nan",
-    "inf",
-    "1e999",
-    "9" * 30,
-    "24:00",
-    "hour",
-    "date",
-    "year",
-    "é",
-    "²",
-    "mar",
-]
-KEYS = [{}, {}, {"step_h": 2}, {"fill_gaps_h": 9}, {"duplicates": "mean"}, {"timezone": "Europe/Paris"}]
-KEYS += [{"header_row": 2}, {"time_column": "north"}, {"time_column": []}, {"separator": " "}, {"date_order": "mdy"}]
-
-
-def damaged(rng, text):
-    for _ in range(rng.choice([1, 1, 2, 6])):
-        at, scrap = rng.randrange(len(text) + 1), rng.choice(SCRAPS)
-        if rng.random() < 0.25:
-            text = text.replace(text[at : at + rng.randint(1, 4)], scrap)
-        else:
-            text = text[:at] + scrap + text[at + rng.choice([0, 1, 1, 5, 60]) :]
-    return text
-
-
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("seed", range(4))
 def test_damaged_text_gives_a_sound_table_or_a_pfdf_error(read, seed):
@@ -355,6 +328,16 @@ def test_damaged_text_gives_a_sound_table_or_a_pfdf_error(read, seed):
         assert series.step_h > 0
         assert all(len(x) == len(series.follows) and not np.isinf(x).any() for x in series.columns.values())
         assert series.times is None or np.all(np.diff(series.times).astype(int) % round(3600 * series.step_h) == 0)
+
+
+@pytest.mark.filterwarnings("error")
+def test_damaged_operators_files_give_a_sound_table_or_a_pfdf_error(tmp_path):
+    read = 0
+    for seed in range(200):
+        with contextlib.suppress(PfdfError):
+            read_damaged_series(random.Random(seed), tmp_path)
+            read += 1
+    assert 20 < read < 180
 
 
 @pytest.mark.parametrize("seed", range(1))

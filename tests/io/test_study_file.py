@@ -1,14 +1,13 @@
 import contextlib
-import copy
 import pickle
 import random
 import re
 import shutil
-import tomllib
 from pathlib import Path
 
 import numpy as np
 import pytest
+from damaged_files import read_damaged_study
 from small_studies import point
 
 import pfdf
@@ -54,7 +53,7 @@ def test_version_1_keeps_its_meaning():
 def test_every_key_is_in_the_fixtures_and_in_the_docs(monkeypatch):
     allowed, allow = set(), Table.allow
     monkeypatch.setattr(Table, "allow", lambda table, keys: (allowed.update(keys), allow(table, keys)))
-    names = ("every-key", "other-keys", "merit-order", "operation-keys")
+    names = ("every-key", "other-keys", "series-keys", "merit-order", "operation-keys")
     for name in names:
         pfdf.load_study(STUDIES / f"{name}.toml")
     written = set(re.findall(r"(\w+)(?: =|\]|\.\w+\])", "".join(map(fixture_text, names))))
@@ -136,50 +135,11 @@ def test_the_files_of_a_study():
     assert names == ["every-key.toml", "grid.m", "series.csv", "series.xlsx"]
 
 
-ODD = [0, -1, 1, 2, 0.5, 1e-300, 1e15, 1e300, 10**30, float("nan"), True, "", "all", "rest", "auto", "steam", "east"]
-ODD += ["speed", "1-2", "\0", [], [[]], [1], [0, 1], [[1, 0], [0, 1]], ["east", "town"], [{}], {}, {"a": 1}, {"1": 1}]
-
-
-def slots(value):
-    """Yield every container of a document with each of its keys."""
-    for key in list(value) if isinstance(value, dict) else range(len(value)):
-        yield value, key
-        if isinstance(value[key], dict | list):
-            yield from slots(value[key])
-
-
-def as_toml(value):
-    if isinstance(value, dict):
-        return "{" + ", ".join(f'"{key}" = {as_toml(item)}' for key, item in value.items()) + "}"
-    if isinstance(value, list):
-        return "[" + ", ".join(map(as_toml, value)) + "]"
-    return '"' + value.replace("\0", "\\u0000") + '"' if isinstance(value, str) else str(value).lower()
-
-
-def mutated(rng):
-    """Return a fixture with a few values replaced, moved or removed, or with a few characters changed."""
-    text = fixture_text(rng.choice(["every-key", "every-key", "other-keys"]))
-    if rng.random() < 0.15:
-        at = rng.randrange(len(text))
-        return text[:at] + rng.choice(["", "[", "]", '"', "\n", "=", ".", "\\", "9"]) + text[at + rng.randrange(3) :]
-    document = tomllib.loads(text)
-    for _ in range(rng.choice([1, 1, 2, 4])):
-        (owner, key), (other, other_key) = rng.choices(list(slots(document)), k=2)
-        if (draw := rng.random()) < 0.2:
-            del owner[key]
-        elif draw < 0.3 and isinstance(owner, dict) and isinstance(other, dict):
-            owner[other_key] = copy.deepcopy(other[other_key])
-        else:
-            owner[key] = copy.deepcopy(other[other_key] if draw < 0.45 else rng.choice(ODD))
-    return "\n".join(f"{key} = {as_toml(value)}" for key, value in document.items())
-
-
 @pytest.mark.filterwarnings("error", "ignore::pfdf.PfdfWarning")
 def test_fuzzing_gives_a_sound_model_or_a_pfdf_error(folder):
     loaded = 0
     for seed in range(100):
         with contextlib.suppress(pfdf.PfdfError):
-            mean = point(load(folder, mutated(random.Random(seed)))._model)
-            assert np.isfinite([mean.demand_mva.sum(), mean.injection_mva.sum(), mean.generation_mw.sum()]).all(), seed
+            read_damaged_study(random.Random(seed), folder)
             loaded += 1
     assert loaded
