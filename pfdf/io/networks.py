@@ -17,17 +17,28 @@ from pfdf.io.text import encoding_is_guessed, read_bytes, read_text
 
 MOST_BYTES = 100_000_000
 
-_FORMATS = "MATPOWER .m and .mat, pandapower .json and PSS/E .raw files"
+_POWSYBL = (".xiidm", ".iidm", ".jiidm", ".biidm", ".xml", ".zip", ".uct")
+_ENDINGS = (".m", ".mat", ".json", ".raw", ".rawx", ".nc", *_POWSYBL)
+_FORMATS = (
+    "MATPOWER .m and .mat, pandapower .json, PSS/E .raw and .rawx, CGMES as a .zip or a folder, .xiidm, UCTE .uct,"
+    " and PyPSA as .nc or a folder"
+)
+_HINTS = {
+    **dict.fromkeys((".p", ".pkl", ".pickle", ".xlsx"), "; save the network with pandapower.to_json"),
+    **dict.fromkeys((".h5", ".hdf5"), "; save the network with PyPSA's export_to_netcdf"),
+    ".sav": "; save the case from PSS/E as RAW",
+}
 
 
-def read_network(source: str | os.PathLike[str] | Mapping[str, Any] | Network) -> Network:
+def read_network(source: Any) -> Network:
     """Read a network, under the bus numbers and names of its source.
 
     Parameters
     ----------
     source
-        The path of a MATPOWER ``.m`` or ``.mat`` file, a pandapower ``.json`` file or a PSS/E ``.raw`` file; or a
-        PYPOWER case dictionary or a pandapower network, which is left as it is.
+        The path of a MATPOWER ``.m`` or ``.mat`` file, a pandapower ``.json`` file, a PSS/E ``.raw`` or ``.rawx``
+        file, a CGMES archive or folder, an ``.xiidm`` or UCTE ``.uct`` file, or a PyPSA ``.nc`` file or folder. Or a
+        PYPOWER case dictionary, or a network of pandapower, pypowsybl or PyPSA, which is left as it is.
 
     Returns
     -------
@@ -37,25 +48,80 @@ def read_network(source: str | os.PathLike[str] | Mapping[str, Any] | Network) -
     Raises
     ------
     PfdfError
-        For every fault in the data, and for each element that pfdf cannot model.
+        For every fault in the data, for each element that pfdf cannot model, and for an extra that is missing.
+
+    Examples
+    --------
+    >>> import pfdf
+    >>> case = {
+    ...     "baseMVA": 100,
+    ...     "bus": [[1, 3, 0, 0, 0, 0, 1, 1, 0, 110, 1, 1.1, 0.9], [2, 1, 40, 9, 0, 0, 1, 1, 0, 110, 1, 1.1, 0.9]],
+    ...     "gen": [[1, 0, 0, 99, -99, 1, 100, 1, 80, 0]],
+    ...     "branch": [[1, 2, 0.01, 0.1, 0, 60, 0, 0, 0, 0, 1]],
+    ... }
+    >>> pfdf.read_network(case).buses.pd_mw.tolist()
+    [0.0, 40.0]
     """
     if isinstance(source, Network):
         return source
     with np.errstate(all="ignore"):  # The checks name each value that came out infinite or NaN.
-        if isinstance(source, Mapping):
-            return _read_object(source)
         if isinstance(source, str | os.PathLike):
-            return _with_encoding_note(_read_file(Path(source)), Path(source))
-    kinds = "a path, a PYPOWER dictionary or a pandapower network"
-    raise PfdfError(f"read_network takes {kinds}, not {type(source).__name__}")
+            return _read_path(Path(source))
+        return _read_object(source)
 
 
-def _read_object(source: Mapping[str, Any]) -> Network:
+def is_network(path: str | os.PathLike[str]) -> bool:
+    """Tell by its ending, or by what a folder holds, whether `read_network` would try to read a path."""
+    return _is_pypsa(Path(path)) or _is_powsybl(Path(path)) or Path(path).suffix.lower() in _ENDINGS
+
+
+def _is_folder(path: Path) -> bool:
+    return os.path.isdir(path)  # noqa: PTH112 (Path.is_dir raises for a name that is too long.)
+
+
+def _is_pypsa(path: Path) -> bool:
+    return (path / "buses.csv").is_file() if _is_folder(path) else path.suffix.lower() == ".nc"
+
+
+def _is_powsybl(path: Path) -> bool:
+    if _is_folder(path):
+        return any(file.suffix.lower() in (".xml", ".zip") for file in path.glob("*"))
+    return path.suffix.lower() in _POWSYBL
+
+
+def _read_object(source: Any) -> Network:
+    packages = {kind.__module__.partition(".")[0] for kind in type(source).__mro__ if kind.__name__ == "Network"}
+    if "pypowsybl" in packages:
+        from pfdf.io.formats.powsybl.convert import from_powsybl
+
+        return from_powsybl(source, f'the pypowsybl network "{source.id}"')
+    if "pypsa" in packages:
+        from pfdf.io.formats.pypsa.convert import from_pypsa
+
+        return from_pypsa(source, f'the PyPSA network "{source.name}"')
+    if not isinstance(source, Mapping):
+        kinds = "a path, a PYPOWER dictionary, or a network of pandapower, pypowsybl or PyPSA"
+        raise PfdfError(f"read_network takes {kinds}, not {type(source).__name__}")
     if "sn_mva" not in source:
         return from_case(source, "the case dictionary")
     from pfdf.io.formats.pandapower.convert import from_pandapower
 
     return from_pandapower(source)
+
+
+def _read_path(path: Path) -> Network:
+    if not (_is_pypsa(path) or _is_powsybl(path)):
+        return _with_encoding_note(_read_file(path), path)
+    if not (_is_folder(path) or os.path.isfile(path)):  # noqa: PTH113
+        read_bytes(path)  # It words what is wrong with the path.
+    if _is_pypsa(path):
+        from pfdf.io.formats.pypsa import convert, files
+
+        return convert.from_pypsa(files.load(path), str(path))
+    from pfdf.io.formats.powsybl.convert import from_powsybl
+    from pfdf.io.formats.powsybl.files import load
+
+    return from_powsybl(load(path), str(path))
 
 
 def _read_file(path: Path) -> Network:
@@ -73,7 +139,7 @@ def _read_file(path: Path) -> Network:
 
         return (from_raw if suffix == ".raw" else from_rawx)(read_text(path, most_bytes=MOST_BYTES), name)
     read_bytes(path, most_bytes=MOST_BYTES)  # A missing file or a folder has a better message.
-    hint = "; save the network with pandapower.to_json" if suffix in (".p", ".pkl", ".pickle", ".xlsx") else ""
+    hint = _HINTS.get(suffix, "")
     raise PfdfError(f"{name}: the file's ending does not name a network format. pfdf reads {_FORMATS}{hint}")
 
 

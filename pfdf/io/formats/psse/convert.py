@@ -189,7 +189,7 @@ def _unit(record: Record, label: str, grid: Builder) -> Unit:
     unit = Unit(
         label=label,
         bus=bus_of(record, grid).number,
-        name="" if (name := record.text("machid").strip()) == "1" else name,  # 1 is the default, and names nothing.
+        name="" if (name := record.text("machid").strip()).isdecimal() else name,  # A number would pass for a row.
         in_service=is_on(record),
         pg_mw=record.number("pg", 0),
         qg_mvar=record.number("qg", 0),
