@@ -1,77 +1,111 @@
-"""The first and second derivatives of one output by a study's inputs, balancing included."""
+"""The first and second derivatives of one output by the buses' injections, and through them by a study's inputs.
+
+An output is a function of its *arguments*: the MW and the Mvar scheduled at each bus after balancing, and one more
+that acts on it directly. That is a unit's schedule, the frequency deviation, the load shed or the output curtailed.
+The arguments of a state cost no AC flow, whatever the dispatch. Taps and shunts count as fixed where they stand, loads
+as constant powers, and a loading is taken against the fixed rating.
+"""
 
 import numpy as np
 from scipy import sparse
 
 from pfdf._types import Complexes, Floats, Ints
-from pfdf.grid.batch import Flows
-from pfdf.grid.circuit import block_positions, sum_by_bus
+from pfdf.grid.circuit import block_positions, specified_injection, sum_by_bus
 from pfdf.grid.network import ISOLATED
+from pfdf.grid.points import Flows
 from pfdf.grid.sensitivities import Sensitivities, branch_terms, injection_gradient
 from pfdf.inputs.evaluate import Evaluator
 from pfdf.inputs.model import Model
 
+# The outputs that balancing alone decides, and their fields in a `Dispatch`.
+_OF_DISPATCH = {"df": "deviation_hz", "shed": "shed_mw", "curtailed": "curtailed_mw"}
+
 
 class Derivatives:
-    """Differentiates an evaluator's first output at solved states, by the model's features.
-
-    Attributes
-    ----------
-    injection_map
-        What each feature adds to each bus before balancing, in MVA.
-    """
+    """Differentiates an evaluator's first output at solved states."""
 
     def __init__(self, evaluator: Evaluator) -> None:
         self.model, self._solver = evaluator.model, evaluator.flow
         self._kind, self._at = str(evaluator.outputs.kinds[0]), int(evaluator.outputs.positions[0])
         model, network = self.model, self.model.network
         generation = sum_by_bus(network, model.generation_map)
-        self.injection_map = sparse.csc_array(model.injection_map - model.demand_map + generation, dtype=complex)
+        self._injection_map = sparse.csc_array(model.injection_map - model.demand_map + generation, dtype=complex)
         self._shares = sum_by_bus(network, model.allocation.generator_shares.T) + model.allocation.load_shares.T
 
-    def gradient(self, signals: Floats, flows: Flows) -> Floats:
-        """Return features by states."""
-        model = self.model
-        regime = model.allocation.regime(model.surplus_mw(signals))
-        if self._kind == "df":
-            assert model.allocation.hz_per_mw is not None
-            return np.outer(model.surplus_map, model.allocation.hz_per_mw[regime])
-        prices = self._prices(flows, self._output_terms(flows))
-        if self._kind == "pg":
-            # The slack unit's schedule is part of its bus's specified injection, and cancels.
-            prices[model.network.generator_at[self._at]] -= self._solver.balancing_units(flows)[self._at]
-        by_surplus = (self._shares[:, regime] * prices.real).sum(axis=0)
-        slopes = (self.injection_map.T @ prices.conj()).real - np.outer(model.surplus_map, by_surplus)
-        return slopes + self._schedule_gradient(regime, flows) if self._kind == "pg" else slopes
+    def arguments(self, signals: Floats) -> Floats:
+        """Return every bus's MW, then every bus's Mvar, and then the direct argument, by states."""
+        model, dispatch = self.model, self.model.dispatch(signals)
+        injection = specified_injection(model.network, model.operating_points(signals, dispatch))
+        injection *= model.network.base_mva
+        direct = getattr(dispatch, _OF_DISPATCH[self._kind]) if self._kind in _OF_DISPATCH else 0 * dispatch.shed_mw
+        return np.vstack(
+            [injection.real, injection.imag, dispatch.generation_mw[self._at] if self._kind == "pg" else direct]
+        )
 
-    def hessian(self, signals: Floats, flows: Flows, features: Ints) -> Floats:
-        """Return the second derivatives by some of the features, at one state."""
-        if self._kind == "df":
-            return np.zeros((len(features),) * 2)
-        model, equations = self.model, self._solver.equations
-        shares = self._shares[:, model.allocation.regime(model.surplus_mw(signals))]
-        linear = Sensitivities(self._solver, flows)
-        change = linear.voltage(self.injection_map[:, features].toarray() - shares * model.surplus_map[features])
+    def gradient(self, flows: Flows) -> Floats:
+        """Return the derivatives by the `arguments`: arguments by states."""
+        if self._kind in _OF_DISPATCH:
+            return np.vstack([np.zeros((2 * len(flows.vm), len(flows.solved))), np.ones(len(flows.solved))])
+        adjoints, direct = self._adjoints(flows, self._output_terms(flows)), np.zeros(len(flows.solved))
+        if self._kind == "pg":
+            # The slack unit gives its schedule, and what its bus injects beyond the schedule of the whole bus.
+            bus = self.model.network.generator_at[self._at]
+            adjoints[bus] -= self._solver.balancing_units(flows)[self._at]
+            direct += flows.kind[bus] != ISOLATED
+        return np.vstack([adjoints.real, adjoints.imag, direct])
+
+    def by_signals(self, signals: Floats, gradient: Floats) -> Floats:
+        """Carry a `gradient` through the balancing to the signals. The model must have a `linear_dispatch`."""
+        model, allocation = self.model, self.model.allocation
+        regime, (by_mw, by_mvar) = allocation.regime(model.surplus_mw(signals)), np.split(gradient[:-1], 2)
+        by_features = (self._injection_map.T @ (by_mw - 1j * by_mvar)).real
+        by_surplus = -(self._shares[:, regime] * by_mw).sum(axis=0)
+        if self._kind == "pg":
+            by_features += model.generation_map[[self._at]].toarray().T * gradient[-1]
+            by_surplus -= allocation.generator_shares[regime, self._at] * gradient[-1]
+        elif self._kind == "df" and allocation.hz_per_mw is not None:
+            by_surplus += allocation.hz_per_mw[regime] * gradient[-1]
+        return through_products(model, signals, by_features + np.outer(model.surplus_map, by_surplus))
+
+    def hessian(self, flows: Flows, directions: Floats) -> Floats:
+        """Return the second derivatives at one state, along directions in the arguments (arguments by directions)."""
+        if self._kind in _OF_DISPATCH:
+            return np.zeros((directions.shape[1],) * 2)
+        equations, linear = self._solver.equations, Sensitivities(self._solver, flows)
+        mw, mvar = np.split(directions[:-1], 2)
+        change = linear.voltage(mw + 1j * mvar)
         own, growth = self._output_terms(flows), linear.term_shares(change)
-        # The output, less the prices times the buses' power, is stationary in the voltages: so its curvature along
+        # The output, less the adjoints times the buses' power, is stationary in the voltages: so its curvature along
         # their first-order change is the output's whole curvature.
-        terms = model.network.base_mva * equations.terms(flows.voltage, self._solver.admittances(flows.closed))
-        lagrangian = own - self._prices(flows, own).conj()[equations.near] * terms
+        lagrangian = own - self._adjoints(flows, own).conj()[equations.near] * self._terms_mva(flows)
         curvature = (growth.T @ (lagrangian * growth)).real
         if self._kind == "vm":
             curvature += flows.vm[self._at, 0] * np.outer(change[self._at].real, change[self._at].real)
-        elif self._kind in ("s", "loading") and (size := own.real.sum()) > 0:
-            across = (own[:, 0] @ growth).imag
-            curvature += np.outer(across, across) / size
+        elif self._kind in ("s", "loading", "i") and (size := own.real.sum()) > 0:
+            slope = own[:, 0] @ growth
+            curvature += np.outer(slope.imag, slope.imag) / size
+            if self._is_current:
+                rise = change[self._heavier_end(flows)[1][0]].real
+                curvature += size * np.outer(rise, rise) - np.outer(slope.real, rise) - np.outer(rise, slope.real)
         return curvature
 
-    def _prices(self, flows: Flows, own: Complexes) -> Complexes:
+    @property
+    def _is_current(self) -> bool:
+        return self._kind == "i" or (self._kind == "loading" and self.model.ratings.by_current)
+
+    def _terms_mva(self, flows: Flows) -> Complexes:
+        admittances = self._solver.admittances(flows.closed, flows.overrides)
+        return self.model.network.base_mva * self._solver.equations.terms(flows.voltage, admittances)
+
+    def _adjoints(self, flows: Flows, own: Complexes) -> Complexes:
         """Return the output's derivatives by the buses' injections."""
         by_voltage = self._solver.equations.gradient(own)
         if self._kind == "vm":
             by_voltage[1, self._at] = flows.vm[self._at]
         elif self._kind == "va":
             by_voltage[0, self._at] = np.degrees(1.0)
+        elif self._is_current:
+            by_voltage[1, self._heavier_end(flows)[1], np.arange(own.shape[1])] -= own.real.sum(axis=0)
         return injection_gradient(self._solver, flows, by_voltage)
 
     def _output_terms(self, flows: Flows) -> Complexes:
@@ -80,32 +114,32 @@ class Derivatives:
         own = np.zeros((len(equations.near), len(flows.solved)), dtype=complex)
         if self._kind == "pg":
             row = equations.near == network.generator_at[self._at]
-            terms = equations.terms(flows.voltage, solver.admittances(flows.closed))
-            own[row] = terms[row] * solver.balancing_units(flows)[self._at]
+            own[row] = self._terms_mva(flows)[row] * solver.balancing_units(flows)[self._at]
         elif self._kind not in ("vm", "va"):
-            terms = branch_terms(solver, flows, np.array([self._at]))[:, 0]
+            terms = network.base_mva * branch_terms(solver, flows, np.array([self._at]))[:, 0]
+            along, from_end = np.exp(-1j * np.angle(terms[::2] + terms[1::2])), np.array([[1.0], [0.0]])
+            if self._kind in ("loading", "i"):
+                weights = along * self._heavier_end(flows)[0]
+            else:
+                weights = from_end * {"p": 1, "q": -1j, "s": along}[self._kind]
             entries = equations.entries(*(ends[:, self._at] for ends in block_positions(network)))
-            np.add.at(own, entries, terms * np.repeat(self._end_weights(terms[::2] + terms[1::2]), 2, axis=0))
-        own *= network.base_mva
+            np.add.at(own, entries, terms * np.repeat(weights, 2, axis=0))
         return own
 
-    def _end_weights(self, power: Complexes) -> Complexes:
-        """Return the factors on a branch's power at its two ends whose sum has the output as its real part."""
-        along, from_end = np.exp(-1j * np.angle(power)), np.array([[1.0], [0.0]], dtype=complex)
-        if self._kind == "loading":
-            heavier = np.arange(2)[:, None] == np.argmax(np.abs(power), axis=0)
-            return along * heavier * 100 / self.model.network.branches.rating_mva[self._at]
-        return from_end * {"p": 1, "q": -1j, "s": along}[self._kind]
-
-    def _schedule_gradient(self, regime: Ints, flows: Flows) -> Floats:
-        model = self.model
-        shared = np.outer(model.surplus_map, model.allocation.generator_shares[regime, self._at])
-        live = flows.kind[model.network.generator_at[self._at]] != ISOLATED
-        return (model.generation_map[[self._at]].toarray().T - shared) * live
+    def _heavier_end(self, flows: Flows) -> tuple[Floats, Ints]:
+        """Return the output per MVA at the end that decides it and 0 at the other (2 by states), and that end's bus."""
+        network, ratings, at = self.model.network, self.model.ratings, np.array([self._at])
+        buses = np.concatenate([network.from_at[at], network.to_at[at]])
+        scale = ratings.ka_per_mva[:, at] if self._kind == "i" else 100 / ratings.ends_mva[:, at]
+        if self._is_current:
+            scale = scale / np.where(flows.vm[buses] > 0, flows.vm[buses], np.inf)
+        mva = np.abs(np.vstack([self._solver.branch_power(flows, at, to_end=end) for end in (False, True)]))
+        end = np.argmax(mva * scale, axis=0)
+        return scale * (np.arange(2)[:, None] == end), buses[end]
 
 
-def by_signals(model: Model, signals: Floats, by_features: Floats) -> Floats:
-    """Turn derivatives by the features into derivatives by the signals, through the products."""
+def through_products(model: Model, signals: Floats, by_features: Floats) -> Floats:
+    """Turn derivatives by the features into derivatives by the signals."""
     slopes, (first, second) = by_features[: len(signals)].copy(), model.products.reshape(-1, 2).T
     np.add.at(slopes, first, by_features[len(signals) :] * signals[second])
     np.add.at(slopes, second, by_features[len(signals) :] * signals[first])

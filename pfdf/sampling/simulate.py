@@ -14,6 +14,7 @@ from pfdf._parallel import one_blas_thread, ordered_map, thread_count
 from pfdf._progress import progress_bar
 from pfdf._random import Seed
 from pfdf._types import HOURS_PER_YEAR
+from pfdf._words import listed
 from pfdf.errors import PfdfError
 from pfdf.grid.circuit import zip_shares
 from pfdf.inputs.evaluate import Evaluator, outputs_of
@@ -191,7 +192,7 @@ def _result(name: str, run: _Run) -> Result:
         load_lost_mw=float(estimates.mean("load_lost")),
         partial=tally.batches < run_size.batches,
         settings=settings | _scalar_errors(estimates),
-        notes=(*model.notes, *run_size.notes, *_doubts(estimates, run_size)),
+        notes=(*model.notes, *run_size.notes, *_doubts(model, estimates, run_size)),
         _limits=model.limits,
         _curves=curves,
     )
@@ -206,15 +207,17 @@ def _scalar_errors(estimates: Estimates) -> dict[str, float]:
     return {name: float(error) for name, error in errors.items() if error > 0}
 
 
-def _doubts(estimates: Estimates, run_size: RunSize) -> Iterable[str]:
+def _doubts(model: Model, estimates: Estimates, run_size: RunSize) -> Iterable[str]:
     if estimates.exact:
         yield "The only input is a measured series and every row was solved, so there is no sampling error."
     if estimates.tally.batches < run_size.batches:
         yield f"The run was interrupted after {estimates.tally.batches} of its {run_size.batches} batches."
     if unsolved := estimates.mean("unsolved"):
         yield f"States with probability {unsolved:.3g} have no AC solution. They are in no curve and no violation."
-    if "hunted" in estimates.tally.sums and (hunted := estimates.mean("hunted")):
+    if model.controls is not None and (hunted := estimates.mean("hunted")):
+        shares = estimates.mean("hunted_by")
+        names = [model.controls.names[k] for k in np.argsort(-shares, kind="stable") if shares[k]]
         yield (
-            f"Voltage controls hunted in states with probability {hunted:.3g}. They were stopped, and those states "
-            "are counted with the controls where they stood."
+            f"Voltage controls hunted in states with probability {hunted:.3g}: {listed(names, 3)}. They were stopped, "
+            "and those states are counted with the controls where they stood."
         )

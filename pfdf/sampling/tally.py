@@ -23,6 +23,7 @@ class Tally:
         ``below``, ``above`` and ``crossings`` are outputs by cells, and belong to each cell's upper edge.
         ``first_moment`` and ``second_moment`` are per output, about its centre. ``weight``, ``batches``, ``flows``,
         ``unsolved``, ``unsolved_entries``, ``load_lost`` and ``hunted`` are scalars.
+        ``hunted_by`` is per voltage control.
     squares
         For some of the sums, each batch's sum squared over its weight, added up.
     low, high
@@ -83,6 +84,7 @@ class _Counter:
         self._low, self._high = np.full(size, np.inf), np.full(size, -np.inf)
         self._first, self._second = np.zeros(outputs), np.zeros(outputs)
         self._scalars = dict.fromkeys(("weight", "flows", "unsolved", "unsolved_entries", "load_lost", "hunted"), 0.0)
+        self._hunted_by = np.zeros(1)
         self._last_solved, self._last_cells = False, np.zeros((outputs, 1), dtype=np.intp)
 
     def add(self, evaluation: Evaluation, weights: Floats, entered: Bools) -> None:
@@ -94,7 +96,9 @@ class _Counter:
         scalars["unsolved"] += weights[~solved].sum()
         scalars["unsolved_entries"] += np.count_nonzero(entered & (solved != solved_before)) / 2
         scalars["load_lost"] += float(weights @ evaluation.load_lost_mw)
-        scalars["hunted"] += weights[solved & evaluation.flows.hunted].sum()
+        if (hunting := evaluation.flows.hunting) is not None:
+            scalars["hunted"] += weights[solved & evaluation.flows.hunted].sum()
+            self._hunted_by = self._hunted_by + hunting @ (weights * solved)
         if not solved.any():
             return
         values = evaluation.values if solved.all() else evaluation.values.compress(solved, axis=1)
@@ -135,6 +139,7 @@ class _Counter:
             "crossings": np.cumsum(steps, axis=1) / 2,
             "first_moment": self._first,
             "second_moment": self._second,
+            "hunted_by": self._hunted_by,
         }
         scalars = {name: np.array(value) for name, value in (self._scalars | {"batches": 1.0}).items()}
         return Tally(sums | scalars, low, high)

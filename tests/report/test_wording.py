@@ -1,12 +1,10 @@
 import math
-from dataclasses import replace
 
 import pytest
 from made_results import made_result, small_network
 
 from pfdf.grid.outputs import network_limits
 from pfdf.report.findings import Findings, first_varying, leading, records
-from pfdf.report.verification import Verification
 from pfdf.report.wording import figure, how_often, span, with_error
 
 
@@ -102,20 +100,3 @@ def test_the_linear_method_gets_one_caveat_in_place_of_marks():
     findings = Findings(made_result(method="linear", curve_options={"level_error": None}))
     assert not any(findings.limits(findings.table).doubted)
     assert ["does not check itself" in line for line in findings.warnings()] == [True]
-
-
-def test_verdicts_tell_agreement_from_difference_and_from_too_little_seen():
-    laws = {"vm:5": (0.94, 0.02), "loading:3": (70.0, 10.0), "loading:4": (50.0, 10.0), "loading:5": (200.0, 1.0)}
-    check = made_result(laws | {"vm:5": (0.93, 0.02)}, curve_options={"simulated": True}, method="mc")
-    verification = Verification(made_result(laws), check)
-    verdicts = verification.table.groupby("output").verdict.first()
-    # The tails at 2 and at 1.5 standard deviations are 0.02275 and 0.06681.
-    assert verdicts["vm:5"] == "probability 66% low"
-    assert (verdicts["loading:3"], verdicts["loading:4"], verdicts["loading:5"]) == (
-        "agrees",
-        "too rare to tell",
-        "agrees",
-    )
-    headline = Verification(made_result(laws), replace(check, partial=True, unsolved_probability=0.02)).headline()
-    assert "interrupted" in headline
-    assert headline.endswith("no AC solution have probability 0.020.")

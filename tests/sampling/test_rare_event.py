@@ -1,5 +1,7 @@
 import numpy as np
+import pandas as pd
 import pytest
+from hard_problems import HARD_PROBLEMS, LOAD, chain, far_voltage, grid, of_sum, tail_of_sum
 from pypower.api import case14
 from rare_problems import PROBLEMS, lines, normal_draw
 from scipy import optimize, stats
@@ -10,17 +12,20 @@ from pfdf.inputs.evaluate import Evaluator
 from pfdf.sampling.rare import limit_state
 from pfdf.sampling.rare.piecewise_linear import PiecewiseLinear
 from pfdf.sampling.rare.shifts import conditional_mean_shift, laplace_shift, newton_shift
+from pfdf.sampling.rare.sums import Sums
+from pfdf.sampling.rare.surrogate import Surrogate
 
 pytestmark = pytest.mark.filterwarnings("error")
 
 
-@pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.parametrize("name", PROBLEMS | HARD_PROBLEMS)
 def test_the_default_finds_exact_answers(name):
-    problem = PROBLEMS[name]()
+    problem = (PROBLEMS | HARD_PROBLEMS)[name]()
     rare = problem.estimate(rng=1)
     assert 1.96 * rare.standard_error <= 0.1 * rare.probability
     assert rare.probability == pytest.approx(problem.probability, abs=3.5 * rare.standard_error)
-    assert rare.power_flows < 4000
+    model = problem.study._model
+    assert rare.power_flows < (3000 if len(model.outage_rows) or model.reactive_limits or model.controls else 1000)
     if problem.frequency is not None:
         assert rare.frequency_error < 0.15 * rare.frequency
         assert rare.frequency == pytest.approx(problem.frequency, abs=3.5 * rare.frequency_error)
@@ -29,10 +34,8 @@ def test_the_default_finds_exact_answers(name):
 
 
 def test_wrong_guesses_cost_flows_but_not_truth(monkeypatch):
-    from pfdf.sampling.rare.proposal import Design
-
-    guess = Design._margins
-    monkeypatch.setattr(Design, "_margins", lambda *arguments: guess(*arguments) - 4.0)
+    guess = Surrogate._taylor
+    monkeypatch.setattr(Surrogate, "_taylor", lambda *arguments: guess(*arguments) - 4.0)
     problem = PROBLEMS["one_way"]()
     rare = problem.estimate(rng=1)
     assert rare.probability == pytest.approx(problem.probability, abs=3.5 * rare.standard_error)
@@ -120,6 +123,66 @@ def test_events_that_are_certain_or_impossible():
     assert pfdf.rare_event(pfdf.Study(lines()), "p:1", above=99, rng=1).probability == pytest.approx(1, abs=0.02)
 
 
+def test_an_event_that_nearly_always_holds_is_found_through_its_complement():
+    problem = PROBLEMS["chains"]()
+    usual = pfdf.rare_event(problem.study, "p:1", below=problem.query["above"], rng=1)
+    assert 1 - usual.probability == pytest.approx(problem.probability, abs=3.5 * usual.standard_error)
+    assert usual.standard_error < 0.06 * problem.probability
+    assert usual.frequency == pytest.approx(problem.frequency, rel=0.2)
+
+
+def test_an_error_that_rests_on_one_draw_is_not_believed():
+    terms = np.zeros((3, 10_000))
+    terms[0, :1000] = 1.0
+    assert Sums.of(terms, 1000).is_steady()
+    terms[0, 0] = 30.0
+    assert Sums.of(terms, 1000).half_width() < 0.1
+    assert not Sums.of(terms, 1000).is_steady()
+
+
+def test_a_voltage_with_a_flat_before_a_heavy_tail():
+    load = {"bus": 2, "p_mw": 0.0, "q_mvar": -1.0, "process": {"distribution": "lomax", "parameters": {"c": 4.0}}}
+    network = grid([0, 0], [(1, 2, 0.001)], [(1, 9999, 999), (2, 12, 10)], {2: 2})
+    study = pfdf.Study(network, injection=[load] * 6, reactive_limits=True)
+    rare = pfdf.rare_event(study, "vm:2", below=far_voltage(1, 0.001, 0, 3), rng=1)
+    assert rare.probability == pytest.approx(tail_of_sum(stats.lomax(4.0).cdf, 6, 15.0), abs=3.5 * rare.standard_error)
+
+
+def test_a_current_against_a_rating_that_moves():
+    # The rating's chain marks the sum with 100 while it is down to 70%.
+    derated = {"values": [1.0, 0.7], "rates_per_h": [[0, 1e-4], [0.05, 0]]}
+    study = pfdf.Study(
+        grid([0, 0], [(1, 2, 0.3)]),
+        injection=[{"bus": 2, "p_mw": -1.0, "process": LOAD}] * 8,
+        limit={"branches": "all", "rating_mva": 58, "rating_process": derated},
+        rating_basis="current",
+    )
+
+    def overloaded(total):
+        return total % 100 / far_voltage(1, 0.3, total % 100, 0) >= 58 * np.where(total < 100, 1, 0.7)
+
+    probability, frequency = of_sum([chain(**LOAD)] * 8 + [chain([0, 100], derated["rates_per_h"])], overloaded)
+    rare = pfdf.rare_event(study, "loading:1", above=100, rng=1)
+    assert rare.probability == pytest.approx(probability, abs=3.5 * rare.standard_error)
+    assert rare.frequency == pytest.approx(frequency, abs=3.5 * rare.frequency_error)
+    assert rare.power_flows < 1000
+    with pytest.raises(pfdf.PfdfError, match="cannot follow currents or ratings that move"):
+        pfdf.rare_event(study, "loading:1", above=100, model="linear")
+
+
+def test_a_failure_during_a_planned_outage():
+    hours = pd.date_range("2025-01-01", periods=2000, freq="h")
+    study = pfdf.Study(
+        lines(2),
+        load={"buses": [2], "process": {"series": pd.Series(1 + np.sin(np.arange(2000)) / 10, hours)}},
+        branch={"rows": [1], "process": {"mttf_h": 9990, "mttr_h": 10}},
+        planned_outage={"branches": [2], "start": "2025-02-01 00:00", "end": "2025-02-02 00:00"},
+    )
+    rare = pfdf.rare_event(study, "vm:2", below=0.5, rng=1)
+    assert rare.probability == pytest.approx(1e-3 * 24 / 2000, abs=3.5 * rare.standard_error)
+    assert rare.frequency == pytest.approx(1e-3 * (24 / 10 + 1) / 2000, abs=3.5 * rare.frequency_error)
+
+
 def test_a_poor_sample_gets_a_warning():
     with pytest.warns(pfdf.PfdfWarning, match="effective sample size"):
         PROBLEMS["chains"]().estimate(method="mean", max_flows=600, rng=1)
@@ -128,10 +191,10 @@ def test_a_poor_sample_gets_a_warning():
 def test_ctrl_c_returns_what_is_done(monkeypatch):
     margins = limit_state.LimitState.margins
 
-    def interrupted(judge, signals):
-        if judge.spent > 600:
+    def interrupted(state, signals):
+        if state.spent > 600:
             raise KeyboardInterrupt
-        return margins(judge, signals)
+        return margins(state, signals)
 
     monkeypatch.setattr(limit_state.LimitState, "margins", interrupted)
     problem = PROBLEMS["one_way"]()

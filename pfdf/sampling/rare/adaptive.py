@@ -1,219 +1,198 @@
-"""The default estimator: importance sampling in two phases.
+"""The default estimator: search for the ways to the event, and then sample in rounds until the error can be believed.
 
-Many draws come from the design's mixture, and each gets a guess at its margin, which costs no flow. A few of them
-are then judged, chiefly those whose guess is close. The estimate is the weighted share of guessed hits, plus the
-judged draws' errors divided by their chance of being judged. Every draw has such a chance, so the estimate is
-unbiased however poor the guesses are: they only set its variance.
+Each round draws from one mixture, learnt from the round before. Only the last round's draws are in the answer.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
-from pfdf._types import Floats, Ints
-from pfdf.sampling.rare.cross_entropy import fitted_design
-from pfdf.sampling.rare.design_points import Anchors, Surveyor
+from pfdf._types import Floats
+from pfdf.sampling.rare.arrivals import Arrivals
 from pfdf.sampling.rare.limit_state import LimitState
-from pfdf.sampling.rare.proposal import LARGEST_BATCH, OTHER_OUTAGES, Design, Guesses
-from pfdf.sampling.rare.search import find_anchors, leading, refine
-from pfdf.sampling.rare.space import Arrivals, Draws, Space
-from pfdf.sampling.rare.sums import ENTRIES, EVENT, UNSOLVED, Sums
+from pfdf.sampling.rare.planes import Linearizer, Planes
+from pfdf.sampling.rare.proposal import Proposal, about, effective_size
+from pfdf.sampling.rare.search import refine, search
+from pfdf.sampling.rare.space import Draws, Space
+from pfdf.sampling.rare.sums import ENTRIES, EVENT, Sums
+from pfdf.sampling.rare.surrogate import SORTS, Surrogate
+from pfdf.sampling.rare.two_phase import Batch, Solved, TwoPhaseSampler
 
-_ARRIVALS_A_DRAW = 4
-_BATCHES_A_ROUND = 4
-_MOST_ROUNDS = 5
-# Before any draw is judged: the error of each sort of guess, in standard deviations of the output.
-_FIRST_BLUR = (0.2, 0.5, 1.0)
-_LEAST_CREDIT = 0.3
-# A round whose pace would need this many times its own flows is taken as one more pilot.
+# A batch's draws: enough to hide the overhead of its calls, and at most this many values in one of its arrays.
+_DRAWS, _VALUES = (500, 3000), 600_000
+# Its flows at first. Outages, reactive limits and controls make jumps and kinks, which guesses follow less well.
+_FLOWS_IF_SMOOTH, _FLOWS_IF_ROUGH = 60, 200
+# A round lasts at least this many batches. Each further round costs as much again, and may repair the mixture.
+_FEWEST_BATCHES, _MOST_ROUNDS, _ROUNDS_WITH_NO_HIT = 3, 6, 3
+# A round becomes one more pilot if it would need this many times the draws that it has.
 _TOO_SLOW = 4.0
-# The variance allows for this many wrong guesses that the judged draws happened to miss.
-_UNSEEN_ERRORS = 2.0
-
-
-@dataclass(frozen=True)
-class _Effort:
-    judged_a_batch: int
-    lessons_a_batch: int
-
-
-# Outages make the output jump, which the guesses follow less well, so more draws are judged.
-_SMOOTH, _WITH_SWITCHES = _Effort(40, 8), _Effort(500, 30)
-
-
-@dataclass(frozen=True, eq=False)
-class _Verdicts:
-    """The judged draws: the guessed and the true margin, the guess's anchor and sort, and weight over chance."""
-
-    guess: Floats
-    margin: Floats
-    anchor: Ints
-    sort: Ints
-    lever: Floats
-
-    @staticmethod
-    def of(batches: list["_Batch"]) -> "_Verdicts":
-        return _Verdicts(*map(np.concatenate, zip(*(vars(batch.verdicts).values() for batch in batches), strict=True)))
-
-
-@dataclass(frozen=True, eq=False)
-class _Batch:
-    """A batch's sums, the share of its variance that comes from wrong guesses, and the draws served worst."""
-
-    sums: Sums
-    share_from_errors: float
-    verdicts: _Verdicts
-    lessons: Draws
+# Once the probability is precise, a run goes on at most this many times as long for a steady variance, and for a
+# frequency whose interval is at most this many times as wide.
+_PATIENCE, _FREQUENCY_WIDTH = 4, 2.5
+# Before any draw is solved: the error of each sort of guess, in standard deviations of the output.
+_FIRST_BLUR = np.array([0.2, 0.5, 1.0])
+# Tilts are refitted, at no flow and up to this many times, while less than this share of the draws is effective.
+_FITS, _GOOD_EFFICIENCY = 3, 0.05
+# A guessed hit counts unsolved only if its weight is under this many times the event's probability.
+_HEAVIEST_GUESS = 100.0
+# A hit that alone makes up this share of a round's estimate shows a way to the event that the mixture lacks.
+_HEAVY_HIT = 0.02
+# The most wrong guesses that get planes of their own after a round, at one flow each.
+_LESSONS = 40
+# An event that holds in the mean state, and in all but one of this many random ones, is found through its complement.
+_DRAWS_FOR_CERTAINTY = 40
 
 
 def adaptive(
-    space: Space, judge: LimitState, half_width: float, budget: int, rng: np.random.Generator
+    space: Space, limit_state: LimitState, half_width: float, budget: int, rng: np.random.Generator
 ) -> Iterator[Sums]:
-    """Yield the estimate after each batch, until it is precise enough or the budget of flows is spent.
-
-    Each round has one design, learnt from the round before, and only the last round's draws are in the answer.
-    """
-    surveyor, effort = Surveyor(space, judge), _WITH_SWITCHES if len(space.switches) else _SMOOTH
+    """Yield the estimate after each batch, until it is precise and steady, or the budget of flows is spent."""
+    learner = _Learner(space, limit_state, budget, rng)
     arrivals = None if space.model.timeless_inputs else Arrivals(space)
-    judged = min(effort.judged_a_batch, budget // 25)
-    anchors, design = fitted_design(surveyor, find_anchors(surveyor, budget // 4, rng), np.inf, rng)
-    sampler = _Sampler(design, judge, np.array(_FIRST_BLUR) * np.median(anchors.spread), rng)
-    batches = [sampler.batch(judged, effort.lessons_a_batch, None)]
+    most = min(learner.size // 2, budget // 25)
+    flows = min(_FLOWS_IF_ROUGH if learner.rough else _FLOWS_IF_SMOOTH, most)
+    batches = [learner.sampler(None).batch(learner.size, 2 * flows, rng)]
     for round_ in range(1, _MOST_ROUNDS + 1):
-        verdicts = _Verdicts.of(batches)
-        scale = verdicts.lever[verdicts.margin >= 0].sum() / sum(batch.sums.draws for batch in batches) or np.inf
-        anchors = _learn(surveyor, _discredit(anchors, verdicts), batches, (budget - judge.spent) // 10)
-        anchors, design = fitted_design(surveyor, anchors, scale, rng)
-        sampler = _Sampler(design, judge, _typical_errors(verdicts, sampler.blur), rng)
-        sums, batches, start_again = Sums(), [], False
-        while not start_again:
-            batch = sampler.batch(judged, effort.lessons_a_batch, arrivals)
-            sums, batches = sums + batch.sums, [*batches[-_BATCHES_A_ROUND:], batch]
+        learner.learn(batches)
+        sampler, sums, batches, precise_at = learner.sampler(arrivals), Sums(), [], np.inf
+        while True:
+            batch = sampler.batch(learner.size, flows, rng)
+            sums, batches = sums + batch.sums, [*batches[-2 * _FEWEST_BATCHES :], batch]
             yield sums
-            tried, last = len(batches) >= _BATCHES_A_ROUND, round_ == _MOST_ROUNDS
-            if judge.spent + 2 * judged >= budget or (
-                tried and (sums.half_width <= half_width or (last and not sums.hits))
-            ):
+            sampler = replace(sampler, rough=sampler.rough or batch.surprised)
+            if limit_state.spent + 2 * flows >= budget:
                 return
-            slow = sums.half_width**2 > _TOO_SLOW * max(half_width, 0.1) ** 2
-            start_again = tried and slow and not last and judge.spent < budget / 2
-        if np.median([batch.share_from_errors for batch in batches]) > 0.5:
-            judged = min(2 * judged, LARGEST_BATCH // 4, budget // 25)
+            if sums.batches < _FEWEST_BATCHES:
+                continue
+            if sums.half_width() <= half_width:
+                precise_at = min(precise_at, sums.batches)
+                if _is_settled(sums, half_width, arrivals) or sums.batches >= _PATIENCE * precise_at:
+                    return
+            if not sums.hits and round_ >= _ROUNDS_WITH_NO_HIT:
+                return
+            if not sums.hits or _errors_dominate(batches):
+                flows = min(2 * flows, most)
+            if round_ < _MOST_ROUNDS and limit_state.spent < budget / 2 and _is_poor(sums, half_width):
+                break
 
 
-def _typical_errors(verdicts: _Verdicts, before: Floats) -> Floats:
-    """Return a generous scale for the errors of each sort of guess."""
-    errors = np.abs(verdicts.margin - verdicts.guess)
-    groups = [errors[(verdicts.sort == sort) & np.isfinite(errors)] for sort in range(len(before))]
-    return np.array([np.quantile(own, 0.8) if len(own) >= 5 else old for own, old in zip(groups, before, strict=True)])
+def _is_settled(sums: Sums, half_width: float, arrivals: Arrivals | None) -> bool:
+    """Tell whether the probability's error can be believed, and the frequency is in step with it."""
+    if arrivals is None or not sums.products[ENTRIES, ENTRIES]:
+        return sums.is_steady()
+    return sums.is_steady() and sums.is_steady(ENTRIES) and sums.half_width(ENTRIES) <= _FREQUENCY_WIDTH * half_width
 
 
-def _discredit(anchors: Anchors, verdicts: _Verdicts) -> Anchors:
-    """Lower the margin and the mass of each anchor whose guessed hits were mostly false."""
-    margin, log_mass = anchors.margin.copy(), anchors.log_mass.copy()
-    claimed = (verdicts.guess >= 0) & (verdicts.sort != OTHER_OUTAGES)
-    for k in np.unique(verdicts.anchor[claimed]):
-        own = claimed & (verdicts.anchor == k)
-        false = own & ~(verdicts.margin >= 0)
-        credit = (np.count_nonzero(own & ~false) + 0.5) / (np.count_nonzero(own) + 0.5)
-        if credit < _LEAST_CREDIT:
-            margin[k] -= 1.01 * np.quantile(verdicts.guess[false], 0.9) + 1e-12
-            log_mass[k] += np.log(credit)
-    return replace(anchors, margin=margin, log_mass=log_mass)
+def _is_poor(sums: Sums, half_width: float) -> bool:
+    """Tell whether a round is too slow, or rests on a single heavy draw."""
+    slow = sums.half_width() ** 2 > _TOO_SLOW * max(half_width, 0.1) ** 2
+    return slow or (not sums.is_steady() and sums.largest[EVENT] > (2 * _HEAVY_HIT * sums.totals[EVENT]) ** 2)
 
 
-def _learn(surveyor: Surveyor, anchors: Anchors, batches: list[_Batch], most: int) -> Anchors:
-    """Add anchors from the draws that the design served worst, with their outages and with each one left out."""
-    space = surveyor.space
-    states, scores = (np.hstack([getattr(batch.lessons, name) for batch in batches]) for name in ("states", "scores"))
-    signals = space.signals(Draws(states, scores))
-    off = signals[space.switches] == 0
-    switch, source = np.nonzero(off)
-    fewer = off[:, source] & (np.arange(len(off))[:, None] != switch)
-    source, off = np.append(np.arange(off.shape[1]), source)[:most], np.hstack([off, fewer])[:, :most]
-    if most > 0 and len(source):
-        anchors += refine(surveyor, surveyor.survey(signals[:, source], scores[:, source], off), (1.0,))
-    return leading(anchors, surveyor)
+def _errors_dominate(batches: list[Batch]) -> bool:
+    """Tell whether more flows, and not more draws, are what the latest batches lack."""
+    latest = batches[-_FEWEST_BATCHES:]
+    return sum(one.from_errors for one in latest) > 0.5 * sum(one.sums.products[EVENT, EVENT] for one in latest)
 
 
-def _unseen_errors(weight: Floats, chance: Floats) -> float:
-    """Return what a batch's share of the unseen wrong guesses would add to its sum of squares."""
-    if not len(weight):
-        return 0.0
-    step = np.average(weight / chance * (1 - chance), weights=weight + 1e-300)
-    return float(_UNSEEN_ERRORS / _BATCHES_A_ROUND * step**2)
+class _Learner:
+    """What is known of the event: the states solved so far, the mixture, and how far the guesses can be trusted."""
 
+    def __init__(self, space: Space, limit_state: LimitState, budget: int, rng: np.random.Generator) -> None:
+        self._space, self._limit_state, self._budget, self._rng = space, limit_state, budget, rng
+        self._linearizer = Linearizer(space, limit_state)
+        root = self._root()
+        ways = search(self._linearizer, root, budget // 4, rng)
+        self._leading, self._seen, self._proposal = ways.design_points.planes, ways.seen, Proposal.of(space, ways)
+        self.size = int(np.clip(_VALUES // max(len(root.arguments), len(root.signals)), *_DRAWS))
+        spreads = self._leading.spread[self._leading.spread > 0]
+        self._blur = _FIRST_BLUR * (np.median(spreads) if len(spreads) else np.abs(np.nan_to_num(root.margin)))
+        self._heaviest_guess, self._trusted = np.inf, True
+        self.rough = bool(len(space.switches) or space.model.reactive_limits or space.model.controls is not None)
 
-class _Sampler:
-    """Draws batches from one design. ``blur`` is the scale of the error of each sort of guess."""
+    def _root(self) -> Planes:
+        """Return the plane at the mean. If the event nearly always holds, turn to its complement first."""
+        space, limit_state = self._space, self._limit_state
+        mean = space.model.mean[:, None], np.zeros((len(space.shifted), 1))
+        root = self._linearizer.at(*mean)
+        if root.margin[0] >= 0 and np.sum(~(limit_state.margins(space.sample[:, :_DRAWS_FOR_CERTAINTY]) >= 0)) <= 1:
+            limit_state.use_complement()
+            return self._linearizer.at(*mean)
+        return root
 
-    def __init__(self, design: Design, judge: LimitState, blur: Floats, rng: np.random.Generator) -> None:
-        self._design, self._judge, self.blur, self._rng = design, judge, blur, rng
-
-    def batch(self, judged: int, lessons: int, arrivals: Arrivals | None) -> _Batch:
-        """Draw one batch, and judge about ``judged`` of its draws."""
-        draws = self._design.mixture.draw(self._design.batch_size, self._rng)
-        guesses = self._design.guess(draws)
-        weight, guessed, chance = guesses.weight, guesses.hit, self._chances(guesses, judged)
-        picked = np.flatnonzero(self._rng.random(len(draws)) < chance)
-        margins = self._judge.margins(guesses.signals[:, picked])
-        hits, lever = picked[margins >= 0], weight / chance
-        terms = np.zeros((3, len(draws)))
-        terms[EVENT] = weight * guessed
-        terms[EVENT, picked] += lever[picked] * (1.0 * (margins >= 0) - guessed[picked])
-        terms[UNSOLVED, picked] = lever[picked] * np.isnan(margins)
-        if arrivals is not None:
-            guessed_rate, judged_rate = self._entry_rates(arrivals, draws, np.flatnonzero(guessed), hits)
-            terms[ENTRIES] = weight * guessed_rate
-            terms[ENTRIES, picked] += lever[picked] * (judged_rate - guessed_rate)[picked]
-        products = terms @ terms.T
-        products[EVENT, EVENT] += _unseen_errors(weight[guessed], chance[guessed])
-        suspects = guesses.margin >= 0
-        suspects[picked] = margins >= 0
-        heaviest = np.argsort(-np.maximum(terms[EVENT], weight)[suspects], kind="stable")[:lessons]
-        return _Batch(
-            Sums(len(draws), len(hits), terms.sum(axis=1), products),
-            1 - np.sum(weight[guessed] ** 2) / max(products[EVENT, EVENT], 1e-300),
-            _Verdicts(guesses.margin[picked], margins, guesses.anchor[picked], guesses.sort[picked], lever[picked]),
-            draws.take(np.flatnonzero(suspects)[heaviest]),
+    def sampler(self, arrivals: Arrivals | None) -> TwoPhaseSampler:
+        """Return a sampler. If the guesses are trusted, its mixture is first fitted to guessed hits."""
+        space, mixture = self._space, self._proposal.mixture
+        sample = space.signals(mixture.draw(200, self._rng), exact=False)
+        surrogate = Surrogate(self._linearizer, self._leading, self._seen, sample)
+        sampler = TwoPhaseSampler(
+            mixture, surrogate, self._limit_state, arrivals, self._blur, self._heaviest_guess, self._trusted, self.rough
         )
+        for _ in range(_FITS if self._trusted else 0):
+            draws = sampler.mixture.draw(self.size, self._rng)
+            hits = draws.take(sampler.guess(draws).margin >= 0)
+            weights = sampler.mixture.weights(hits)
+            # The few guessed hits that lie far from every tilt are as likely to be false as true.
+            weights = np.minimum(
+                weights, min(self._heaviest_guess, 100 * np.quantile(weights, 0.75) if len(hits) else 0)
+            )
+            good = effective_size(weights) >= _GOOD_EFFICIENCY * self.size
+            if len(hits):
+                self._proposal = self._proposal.fitted(hits, weights, refit=not good)
+                sampler = replace(sampler, mixture=self._proposal.mixture)
+            if good:
+                break
+        return sampler
 
-    def _doubt(self, guesses: Guesses) -> Floats:
-        """Return the square of each guess's distance from the level, in units of its likely error."""
-        return np.minimum(np.abs(guesses.margin) / np.maximum(self.blur[guesses.sort], 1e-12), 1e6) ** 2
+    def learn(self, batches: list[Batch]) -> None:
+        """Learn from a round: how good its guesses were, and the states that it guessed or served worst."""
+        solved = sum((batch.solved for batch in batches[1:]), batches[0].solved)
+        draws, guessed = sum(batch.sums.draws for batch in batches), solved.guesses.margin >= 0
+        found, wrong = solved.weight[solved.hit].sum(), solved.hit != guessed
+        self._blur = _typical_errors(solved, self._blur)
+        self._trusted = bool(solved.weight[wrong].sum() < found)
+        self._heaviest_guess = _HEAVIEST_GUESS * found / draws or np.inf
+        self.rough |= any(batch.surprised for batch in batches)
+        if not self._trusted:
+            self._fit_to_flows(solved)
+        spare = max(self._budget - self._limit_state.spent, 0) // 10
+        worst = np.argsort(-solved.weight * wrong, kind="stable")[: min(np.count_nonzero(wrong), _LESSONS, spare)]
+        self._seen = self._planes_at(solved.draws.take(worst)) + self._seen
+        terms = np.concatenate([batch.terms for batch in batches])
+        total = max(sum(batch.sums.totals[EVENT] for batch in batches), found / 2)
+        heavy = np.argsort(-terms, kind="stable")[: min(np.count_nonzero(terms > _HEAVY_HIT * total), 8, spare // 4)]
+        if len(heavy):
+            self._follow(sum((batch.heaviest for batch in batches[1:]), batches[0].heaviest).take(heavy))
 
-    def _chances(self, guesses: Guesses, judged: int) -> Floats:
-        """Share the flows between close guesses, the guessed event with its surroundings, and all draws alike."""
-        guessed, weight, distance = guesses.hit, guesses.weight, self._doubt(guesses)
-        # Far from the event the weights are so large that they would take every flow.
-        inside = np.sort(weight[guessed]) if guessed.any() else np.array([np.median(weight)])
-        cap = 2 * inside[np.searchsorted(np.cumsum(inside), 0.95 * inside.sum())]
-        stake = np.where(guessed, weight, np.minimum(weight, cap))
-        parts = [
-            (0.5, stake * np.exp(-distance / 4)),
-            (0.25, stake * np.maximum(guesses.margin >= 0, 1 / (1 + distance))),
-        ]
-        shares = 0.25 / len(weight) + sum(share * (part + 1e-300) / (part + 1e-300).sum() for share, part in parts)
-        return np.minimum(judged * shares, 1.0)
+    def _fit_to_flows(self, solved: Solved) -> None:
+        """Fit the mixture without guesses or gradients: to the solved hits, or else to the tenth that came nearest."""
+        elite = solved.hit
+        if not elite.any() and np.isfinite(solved.margin).any():
+            elite = solved.margin > np.nanquantile(solved.margin, 0.9)
+        if elite.any():
+            weights = solved.weight[elite]
+            # Truncated at the root of their number times their mean, so that no one weight decides the fit.
+            weights = np.minimum(weights, weights.mean() * np.sqrt(len(weights)))
+            self._proposal = self._proposal.fitted(solved.draws.take(elite), weights, refit=True)
 
-    def _entry_rates(self, arrivals: Arrivals, draws: Draws, guessed: Ints, hits: Ints) -> tuple[Floats, Floats]:
-        """Estimate the rate at which each draw is entered from outside the event, by guesses and by judgement.
+    def _planes_at(self, draws: Draws) -> Planes:
+        space, signals = self._space, self._space.signals(draws)
+        return self._linearizer.at(signals, draws.scores[space.shifted_scores], signals[space.switches] == 0)
 
-        A few earlier states are drawn for each. For a true hit one of them is judged, and corrects their guesses.
-        """
-        chosen, rates = np.union1d(guessed, hits), np.zeros((2, len(draws)))
-        if not len(chosen):
-            return rates[0], rates[1]
-        before, weight = arrivals.draw(draws.take(np.repeat(chosen, _ARRIVALS_A_DRAW)), self._rng)
-        guesses, shape = self._design.guess(before), (len(chosen), _ARRIVALS_A_DRAW)
-        weight, outside = weight.reshape(shape) / _ARRIVALS_A_DRAW, (guesses.margin < 0).reshape(shape)
-        rates[:, chosen] = (weight * outside).sum(axis=1)
-        rows = np.searchsorted(chosen, hits)
-        odds = (weight * (0.2 + np.exp(-self._doubt(guesses) / 4).reshape(shape)))[rows] + 1e-300
-        odds /= odds.sum(axis=1, keepdims=True)
-        column = (np.cumsum(odds, axis=1)[:, :-1] < self._rng.random((len(rows), 1))).sum(axis=1)
-        truly_outside = ~(self._judge.margins(guesses.signals[:, rows * _ARRIVALS_A_DRAW + column]) >= 0)
-        error = 1.0 * truly_outside - outside[rows, column]
-        rates[1, hits] += weight[rows, column] * error / odds[np.arange(len(rows)), column]
-        return rates[0] * np.isin(np.arange(len(draws)), guessed), rates[1] * np.isin(np.arange(len(draws)), hits)
+    def _follow(self, draws: Draws) -> None:
+        """Add tilts round heavy hits, and at the design points to which they lead, with each outage left out too."""
+        linearizer, planes = self._linearizer, self._planes_at(draws)
+        switch, source = np.nonzero(planes.off)
+        fewer = planes.off[:, source] & (np.arange(len(planes.off))[:, None] != switch)
+        planes += linearizer.at(planes.signals[:, source], planes.shift[:, source], fewer)
+        points = refine(linearizer, linearizer.aimed(planes.take(planes.solved)), 1)
+        self._seen = points.planes + planes + self._seen
+        self._proposal = self._proposal.extended(points.tilts).extended(about(self._space, draws))
+
+
+def _typical_errors(solved: Solved, before: Floats) -> Floats:
+    """Return a generous scale for the errors of each sort of guess."""
+    errors = np.abs(solved.margin - solved.guesses.margin)
+    groups = [errors[(solved.guesses.sort == sort) & np.isfinite(errors)] for sort in SORTS]
+    return np.array([np.quantile(own, 0.8) if len(own) >= 5 else old for own, old in zip(groups, before, strict=True)])

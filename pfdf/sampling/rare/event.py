@@ -10,6 +10,7 @@ from numbers import Integral, Real
 
 import numpy as np
 
+from pfdf._estimate import Estimate
 from pfdf._parallel import one_blas_thread
 from pfdf._progress import progress_bar
 from pfdf._random import Seed, root_seed, stream
@@ -26,8 +27,10 @@ from pfdf.sampling.rare.space import Space
 from pfdf.sampling.rare.sums import ENTRIES, EVENT, UNSOLVED, Z_95, Sums
 
 _ESTIMATORS = {"adaptive": adaptive} | {name: partial(shifted, rule) for name, rule in RULES.items()}
+# Fewer flows leave no room for a search and a round.
 _FEWEST_FLOWS = 500
-_FEWEST_EFFECTIVE_SAMPLES = 50
+# Warnings are given below this effective sample size, and if unsolved states are over this share of the event.
+_FEWEST_EFFECTIVE_SAMPLES, _UNSOLVED_WORTH_A_NOTE = 50, 0.01
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -36,6 +39,8 @@ class RareEvent:
 
     Attributes
     ----------
+    study_name, output, side, level, method
+        What was asked.
     probability, standard_error
         Of the output being at or past the level, in a state that has an AC solution.
     unsolved_probability, unsolved_flows
@@ -45,8 +50,8 @@ class RareEvent:
         Every AC flow that was solved, those of the search and the pilot included.
     effective_samples
         How many hits of equal weight would give the same precision.
-    partial
-        True after Ctrl-C.
+    seconds, partial
+        The time taken, and whether Ctrl-C ended the run.
     notes
         Doubts, in words. Each was also given as a `PfdfWarning`.
     """
@@ -65,9 +70,8 @@ class RareEvent:
     seconds: float
     partial: bool
     notes: tuple[str, ...]
-    _frequency: float
-    _frequency_error: float
-    _duration_error: float
+    _frequency: Estimate
+    _duration: Estimate
     _why_timeless: str
 
     @property
@@ -78,44 +82,44 @@ class RareEvent:
     @property
     def frequency(self) -> float:
         """Entries into the event per hour."""
-        return self._timed(self._frequency)
+        return self._timed(self._frequency).value
 
     @property
     def frequency_error(self) -> float:
         """The standard error of `frequency`."""
-        return self._timed(self._frequency_error)
+        return self._timed(self._frequency).error
 
     @property
     def duration(self) -> float:
         """The mean stay in the event, in hours."""
-        return mean_duration(self.probability, self.frequency)
+        return self._timed(self._duration).value
 
     @property
     def duration_error(self) -> float:
         """The standard error of `duration`."""
-        return self._timed(self._duration_error)
+        return self._timed(self._duration).error
 
-    def _timed(self, value: float) -> float:
+    def _timed(self, estimate: Estimate) -> Estimate:
         if self._why_timeless:
             raise PfdfError(f"{self.output} has no frequency or duration: {self._why_timeless}")
-        return value
+        return estimate
 
     def __repr__(self) -> str:
-        estimate = f"{self.probability:.3g} +/- {self.standard_error:.2g}"
+        estimate = Estimate(self.probability, self.standard_error)
         return f"<RareEvent {self.output} {self.side} {self.level:g}: probability {estimate}>"
 
     def __str__(self) -> str:
-        rows = [("probability", self.probability, self.standard_error)]
-        rows.append(("hours a year", self.probability * HOURS_PER_YEAR, self.standard_error * HOURS_PER_YEAR))
+        probability = Estimate(self.probability, self.standard_error)
+        rows = {"probability": probability, "hours a year": probability * HOURS_PER_YEAR}
         if self.has_frequency:
-            rows.append(("events a year", self.frequency * HOURS_PER_YEAR, self.frequency_error * HOURS_PER_YEAR))
-            rows.append(("mean stay, h", self.duration, self.duration_error))
+            rows |= {"events a year": self._frequency * HOURS_PER_YEAR, "mean stay, h": self._duration}
         unit = UNITS[self.output.partition(":")[0]]
         return "\n".join(
             [
                 f"{self.study_name}: {self.output} at or {self.side} {self.level:g} {unit}",
-                *(f"  {name:<14}{value:.3g} +/- {Z_95 * error:.2g}" for name, value, error in rows),
-                f"95% intervals, by {self.method} importance sampling with {self.power_flows:,} AC flows",
+                *(f"  {name:<14}{estimate}" for name, estimate in rows.items()),
+                f"By {self.method} importance sampling, with {self.power_flows:,} AC flows. "
+                "After ± is one standard error.",
             ]
         )
 
@@ -147,9 +151,10 @@ def rare_event(
         ``"adaptive"`` searches for every way to the event, outages included, and samples them all. ``"newton"``,
         ``"laplace"`` and ``"mean"`` are the single shifts of Huang et al. 2018, which can miss a second way.
     model
-        What judges a sample: ``"ac"``, the exact flow, or ``"linear"``, the paper's piecewise-linear model.
+        What solves a sample: ``"ac"``, the exact flow, or ``"linear"``, the paper's piecewise-linear model.
     relative_error
-        Sampling stops when the probability's 95% interval is within this share of it.
+        Sampling stops when the probability's 95% interval is within this share of it, and the standard error
+        itself rests on enough samples.
     max_flows
         Sampling also stops, with a warning, at about this many flows or linear evaluations.
     rng
@@ -157,16 +162,33 @@ def rare_event(
     progress
         Whether to show a bar. By default a long run shows one on a terminal.
 
+    Returns
+    -------
+    RareEvent
+        The probability, and if every input has a chronology the frequency and the duration, each with its standard
+        error. After Ctrl-C it holds the estimate so far, and is ``partial``.
+
+    Raises
+    ------
+    PfdfError
+        If the output or an option is unknown, or ``model="linear"`` cannot describe the study.
+
     Warns
     -----
     PfdfWarning
-        If the event was not found, the precision was not reached, the effective sample size is poor, or states
-        with no AC solution may matter.
+        If the event was not found, the precision was not reached, the standard error is unsure, states with no AC
+        solution may matter, or voltage controls hunted.
+
+    See Also
+    --------
+    simulate : Every output at once, where the tails are not rare.
 
     Examples
     --------
     >>> import pfdf
     >>> rare = pfdf.rare_event(pfdf.load_study("rts79"), "vm:3", below=1.0, rng=1)
+    >>> 1e-4 < rare.probability < 3e-4
+    True
     >>> 1.96 * rare.standard_error <= 0.1 * rare.probability
     True
     """
@@ -176,15 +198,13 @@ def rare_event(
     network, generator = compiled.network, stream(root_seed(rng))
     outputs = outputs_of(compiled, [canonical_name(network, output)])
     with one_blas_thread(), progress_bar(max_flows, "flow", progress) as advance:
-        judge = LimitState(Evaluator(compiled, outputs), side, level, advance)
+        limit_state = LimitState(Evaluator(compiled, outputs), side, level, advance)
         if model == "linear":
-            judge.use_linear_model()
-        sums, interrupted = _last(_ESTIMATORS[method](Space(compiled), judge, relative_error, max_flows, generator))
-    probability, frequency, unsolved = (
-        float(mean) for mean in np.maximum(sums.means, 0) * [sums.hits > 0, sums.hits > 0, 1]
-    )
-    errors = np.sqrt(np.maximum(np.diag(sums.covariance), 0.0))
-    notes = tuple(_doubts(sums, judge, relative_error, interrupted))
+            limit_state.use_linear_model()
+        estimates = _ESTIMATORS[method](Space(compiled), limit_state, relative_error, max_flows, generator)
+        sums, interrupted = _last(estimates)
+    probability, frequency, duration = _estimates(sums, limit_state.complement)
+    notes = tuple(_doubts(sums, limit_state, probability, 1.0 if interrupted else relative_error))
     for note in notes:
         warnings.warn(f"{outputs.names[0]} {side} {level:g}: {note}", PfdfWarning, stacklevel=2)
     return RareEvent(
@@ -193,18 +213,17 @@ def rare_event(
         side=side,
         level=level,
         method=method,
-        probability=min(probability, 1.0),
-        standard_error=float(errors[EVENT]),
-        unsolved_probability=min(unsolved, 1.0),
-        unsolved_flows=judge.unsolved_flows,
-        power_flows=judge.power_flows,
+        probability=probability.value,
+        standard_error=probability.error,
+        unsolved_probability=float(np.clip(sums.means[UNSOLVED], 0, 1)),
+        unsolved_flows=limit_state.unsolved_flows,
+        power_flows=limit_state.power_flows,
         effective_samples=sums.effective_samples,
         seconds=time.perf_counter() - started,
         partial=interrupted,
         notes=notes,
         _frequency=frequency,
-        _frequency_error=float(errors[ENTRIES]),
-        _duration_error=_ratio_error(sums) if probability > 0 and frequency > 0 else 0.0,
+        _duration=duration,
         _why_timeless=compiled.why_timeless,
     )
 
@@ -229,25 +248,42 @@ def _last(estimates: Iterator[Sums]) -> tuple[Sums, bool]:
     return sums, True
 
 
-def _ratio_error(sums: Sums) -> float:
-    """Return the standard error of probability over frequency, to first order."""
-    probability, frequency = sums.means[EVENT], sums.means[ENTRIES]
-    slopes = np.array([1 / frequency, -probability / frequency**2, 0.0])
-    return float(np.sqrt(max(slopes @ sums.covariance @ slopes, 0.0)))
+def _estimates(sums: Sums, complement: bool) -> tuple[Estimate, Estimate, Estimate]:
+    """Return the probability, the frequency and the duration. An event is entered as often as its complement."""
+    share, frequency = (float(max(sums.means[term], 0.0)) * (sums.hits > 0) for term in (EVENT, ENTRIES))
+    probability = max(1 - share, 0.0) if complement else min(share, 1.0)
+    errors = np.sqrt(np.maximum(np.diag(sums.covariance), 0.0))
+    # The duration is the probability over the frequency, and its variance is taken to first order.
+    slopes = np.array([1 - 2 * complement, -probability / frequency, 0]) / frequency if frequency else np.zeros(3)
+    return (
+        Estimate(probability, float(errors[EVENT])),
+        Estimate(frequency, float(errors[ENTRIES])),
+        Estimate(mean_duration(probability, frequency), float(np.sqrt(max(slopes @ sums.covariance @ slopes, 0.0)))),
+    )
 
 
-def _doubts(sums: Sums, judge: LimitState, relative_error: float, interrupted: bool) -> Iterator[str]:
+def _doubts(sums: Sums, limit_state: LimitState, probability: Estimate, relative_error: float) -> Iterator[str]:
+    width = Z_95 * probability.error / probability.value if probability.value else np.inf
     if not sums.hits:
-        yield f"no sample was in the event after {judge.power_flows:,} flows: it is impossible, or too rare to be found"
+        if not limit_state.complement:
+            flows = limit_state.power_flows
+            yield f"no sample was in the event after {flows:,} flows: it is impossible, or too rare to be found"
     elif sums.effective_samples < _FEWEST_EFFECTIVE_SAMPLES:
         yield (
             f"the effective sample size is only {sums.effective_samples:.0f}, so the estimate and its standard error "
             "may both be far off; raise max_flows"
         )
-    elif sums.half_width > relative_error and not interrupted:
-        yield f"the 95% interval is +/-{sums.half_width:.0%}, not the {relative_error:.0%} asked for; raise max_flows"
-    if sums.means[UNSOLVED] > 0.01 * max(sums.means[EVENT], 0.0):
+    elif width > relative_error:
+        yield f"the 95% interval is within {width:.0%}, not the {relative_error:.0%} asked for; raise max_flows"
+    elif not sums.is_steady() and relative_error < 1:
+        yield "the standard error rests on a few samples, and may be too small; try a smaller relative_error"
+    if sums.means[UNSOLVED] > _UNSOLVED_WORTH_A_NOTE * probability.value:
         yield (
             f"states with no AC solution have a probability of roughly {sums.means[UNSOLVED]:.1g}, "
             "and are not counted in the event"
+        )
+    if limit_state.hunted_flows:
+        yield (
+            f"voltage controls hunted in {limit_state.hunted_flows:,} of the {limit_state.power_flows:,} flows; they "
+            "were stopped, and those states count with the controls where they stood"
         )

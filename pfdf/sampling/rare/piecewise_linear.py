@@ -5,17 +5,20 @@ import numpy as np
 from pfdf._types import Complexes, Floats, Ints
 from pfdf.errors import PfdfError
 from pfdf.grid.batch import Flows
-from pfdf.grid.circuit import specified_injection
+from pfdf.grid.circuit import specified_injection, zip_shares
 from pfdf.grid.network import ISOLATED
 from pfdf.grid.points import OperatingPoints
 from pfdf.grid.sensitivities import Sensitivities
 from pfdf.inputs.evaluate import Evaluator
-from pfdf.sampling.rare.space import Mixture, Space
+from pfdf.inputs.model import Model
+from pfdf.sampling.designs import Sampler
+from pfdf.sampling.states import StateTable
 
 # Past this change of any angle, the AC flow takes over (remark 3, with the value of section V-A).
-LARGEST_TURN_RAD = 0.1
+_LARGEST_ANGLE_RAD = 0.1
 # The points of linearization, in standard deviations of the surplus (eq. 12).
 _CENTRES = np.arange(-4.0, 5.0)
+# The draws, at no flow, that give the inputs' regression on the surplus to about 2%.
 _PILOT_DRAWS = 2000
 # Eq. 1 is singular for an outage that splits the grid.
 _SINGULAR = 1e-7
@@ -29,12 +32,8 @@ class PiecewiseLinear:
 
     def __init__(self, evaluator: Evaluator) -> None:
         model = self._model = evaluator.model
-        if model.reactive_limits:
-            raise PfdfError(f'{model.name}: model="linear" cannot follow reactive limits; use model="ac"')
-        space = Space(model)
-        pilot = space.signals(
-            Mixture(space, np.zeros((space.size, 1)), np.ones(1)).draw(_PILOT_DRAWS, np.random.default_rng(0))
-        )
+        _check_model(model, str(evaluator.outputs.kinds[0]))
+        pilot = Sampler(model, StateTable(model)).crude(_PILOT_DRAWS, np.random.default_rng(0))
         surplus = model.surplus_mw(pilot)
         centres = _CENTRES if surplus.any() else np.zeros(1)
         trend = (
@@ -44,8 +43,9 @@ class PiecewiseLinear:
         signals = model.mean[:, None] + np.outer(trend, centres)
         flows, self.power_flows = evaluator.values(signals).flows, len(centres)
         solved = np.flatnonzero(flows.solved)
-        self._pieces = [
-            _Piece(evaluator, model.operating_points(signals[:, [k]]), flows.take(np.array([k]))) for k in solved
+        self._linearizations = [
+            _Linearization(evaluator, model.operating_points(signals[:, [k]]), flows.take(np.array([k])))
+            for k in solved
         ]
         self._edges = np.sqrt(np.mean(surplus**2)) * (centres[solved][1:] + centres[solved][:-1]) / 2
 
@@ -53,11 +53,25 @@ class PiecewiseLinear:
         """Return the output in each state, or NaN where the state needs the AC flow."""
         values, piece = np.empty(signals.shape[1]), np.searchsorted(self._edges, self._model.surplus_mw(signals))
         for k in np.unique(piece):
-            values[piece == k] = self._pieces[k].values(signals[:, piece == k])
+            values[piece == k] = self._linearizations[k].values(signals[:, piece == k])
         return values
 
 
-class _Piece:
+def _check_model(model: Model, kind: str) -> None:
+    """Refuse what the paper's model does not describe."""
+    beyond = {
+        "reactive limits": model.reactive_limits,
+        "a merit order": model.merit_order is not None,
+        "voltage controls": model.controls is not None,
+        "loads that depend on voltage": zip_shares(model.network) is not None,
+        "currents": kind == "i" or (kind == "loading" and model.ratings.by_current),
+        "ratings that move": kind == "loading" and bool(model.ratings.rules),
+    }
+    if causes := [cause for cause, holds in beyond.items() if holds]:
+        raise PfdfError(f'{model.name}: model="linear" cannot follow {" or ".join(causes)}; use model="ac"')
+
+
+class _Linearization:
     """The linearization at one point (eq. 7)."""
 
     def __init__(self, evaluator: Evaluator, point: OperatingPoints, flows: Flows) -> None:
@@ -80,7 +94,7 @@ class _Piece:
             virtual[:, states] = self._virtual_injections(np.flatnonzero(pattern), change[:, states])
         change[:, hit] += self._linear.voltage(virtual[:, hit])
         values = self._output(signals, points, change, injection + virtual, out)
-        return np.where(np.abs(change.imag).max(axis=0) <= LARGEST_TURN_RAD, values, np.nan)
+        return np.where(np.abs(change.imag).max(axis=0) <= _LARGEST_ANGLE_RAD, values, np.nan)
 
     def _virtual_injections(self, rows: Ints, change: Complexes) -> Complexes:
         """Return injections at some branches' ends that supply all they carry, as if they were out (eq. 1)."""

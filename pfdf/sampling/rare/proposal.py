@@ -1,116 +1,142 @@
-"""From anchors to a sampling design: a defensive mixture of tilts, and a guess at each draw's margin."""
+"""The law to draw from: a defensive mixture of tilts, fitted to draws that lie in the event."""
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
-from pfdf._types import Bools, Floats, Ints
-from pfdf.sampling.rare.design_points import Anchors, Surveyor
-from pfdf.sampling.rare.space import FORCED, Draws, Mixture, Space
+from pfdf._types import Floats, Ints
+from pfdf.sampling.rare.search import Ways
+from pfdf.sampling.rare.space import Draws, Space
+from pfdf.sampling.rare.tilts import Mixture, Tilts, tilted, true_law
 
-# The mixture's shares: the anchors' tilts; those tilts at half length; the true law, which bounds every weight; the
-# tilts with further outages made likely; and the outages that had no solution at the mean.
-_ANCHORS, _HALFWAY, _TRUE_LAW, _MORE_OUTAGES, _UNSOLVED = 0.8, 0.1, 0.04, 0.15, 0.05
-_ANCHORS_VARIED = 12
-_ANCHORS_CURVED = 16
-_FEATURES_CURVED = 256
-# A guessed hit is not trusted if its weight is this many times a usual hit's, or the event's probability.
-_OVER_USUAL, _OVER_PROBABILITY = 100.0, 300.0
-LARGEST_BATCH = 8000
-_STATISTICS_A_BATCH = 4_000_000
-# How a draw's margin was guessed: by a quadratic, by a plane, or by an anchor with fewer outages.
-QUADRATIC, PLANE, OTHER_OUTAGES = range(3)
-
-
-@dataclass(frozen=True, eq=False)
-class Guesses:
-    """For each draw: its signals, its likelihood ratio, and the guess at its margin, with its anchor and its sort.
-
-    ``hit`` marks the guessed hits, but not those whose weight shows that they lie far from every anchor.
-    """
-
-    signals: Floats
-    weight: Floats
-    margin: Floats
-    anchor: Ints
-    sort: Ints
-    hit: Bools
+# The mixture's first shares. The design points give precision if the search is right, and all the others insure
+# against its being wrong: the sightings; the leading tilts at half length; those with one more input anywhere in its
+# range, or one more outage; the true law, which bounds every weight; and the outages that have no solution.
+_DESIGN_POINTS, _SIGHTINGS, _HALFWAY, _WIDENED, _TRUE_LAW, _COLLAPSES = 0.6, 0.15, 0.08, 0.12, 0.04, 0.04
+_VARIED = 6
+# This much of the first shares survives any fit, in case the draws that it rests on missed a way to the event.
+_KEPT = 0.3
+# Tilts that are refitted in one pass, and the effective hits that each needs, lest it be fitted to noise.
+_MOST_REFITTED, _FEWEST_HITS = 8, 8
+# An input is refitted in this many groups of states: more follow its law better, and need more hits.
+_GROUPS = 6
+_SHARE_STEPS = 12
 
 
-class Design:
-    """The law to draw from, and the anchors' local models of the output. ``anchors`` come heaviest first.
+class Proposal:
+    """A mixture, and the first shares of its tilts. Tilts that a fit has added have a first share of 0."""
 
-    ``scale`` is a rough value of the event's probability, or infinity if none is known yet.
-    """
+    def __init__(self, space: Space, tilts: Tilts, first: Floats, shares: Floats) -> None:
+        self._space, self._first = space, first / first.sum()
+        self.mixture = Mixture(space, tilts, shares)
 
-    def __init__(self, surveyor: Surveyor, anchors: Anchors, scale: float) -> None:
-        self._scale = scale
-        self.space, self._anchors = surveyor.space, anchors.take(anchors.solved)
-        self.mixture = Mixture(self.space, *_components(self.space, self._anchors, anchors.take(~anchors.solved)))
-        self.batch_size = int(np.clip(_STATISTICS_A_BATCH // (self.space.size + 1), 500, LARGEST_BATCH))
-        self._centres = self.space.model.features(self._anchors.signals)
-        sizes: Floats = abs(surveyor.derivatives.injection_map).sum(axis=0)
-        self._curved = np.argsort(-sizes, kind="stable")[: min(_FEATURES_CURVED, np.count_nonzero(sizes))]
-        self._hessians = [
-            surveyor.judge.sign
-            * surveyor.derivatives.hessian(self._anchors.signals[:, [k]], self._anchors.flow(k), self._curved)
-            for k in range(min(len(self._anchors), _ANCHORS_CURVED))
+    @classmethod
+    def of(cls, space: Space, ways: Ways) -> "Proposal":
+        """Mix what a search has found."""
+        leading = ways.design_points.tilts.take(slice(_VARIED)) + ways.sightings.take(slice(1))
+        forced = space.is_off @ (space.is_off.T @ leading.probability(space) > 0.999) > 0
+        halfway = tilted(space, np.where(forced, 60.0, 0.0) + leading.log_ratio / 2, leading.shift / 2)
+        groups = [
+            (ways.design_points.tilts, _DESIGN_POINTS),
+            (ways.sightings, _SIGHTINGS),
+            (replace(halfway, log_mass=leading.log_mass), _HALFWAY),
+            (_widened(space, leading), 0.6 * _WIDENED),
+            (_widened(space, true_law(space)), 0.4 * _WIDENED),
+            (true_law(space), _TRUE_LAW),
+            (ways.collapses, _COLLAPSES),
         ]
+        shares = np.concatenate([share * _by_mass(tilts.log_mass) for tilts, share in groups])
+        return cls(space, sum((tilts for tilts, _ in groups[1:]), groups[0][0]), shares, shares)
 
-    def guess(self, draws: Draws) -> Guesses:
-        """Weigh the draws (Huang et al. 2018, eq. 19), and guess their margins without any flow."""
-        space, anchors, signals = self.space, self._anchors, self.space.signals(draws)
-        statistics = space.statistics(signals, draws.scores)
-        densities = self.mixture.log_densities(statistics)
-        top = densities.max(axis=0)
-        weight = np.exp(-top) / np.exp(densities - top).sum(axis=0)
-        if not len(anchors):
-            nowhere = np.full(len(draws), -1)
-            return Guesses(
-                signals, weight, nowhere.astype(float), nowhere, np.full(len(draws), OTHER_OUTAGES), nowhere > 0
-            )
-        # A draw goes to the likeliest anchor among those that have the most of its outages.
-        outages = anchors.off.sum(axis=0)
-        nearest = np.argmax(densities[: len(anchors)] + outages[:, None] * FORCED / 4, axis=0)
-        sort = np.where(nearest < len(self._hessians), QUADRATIC, PLANE)
-        sort[(anchors.off[:, nearest] != statistics[space.flags]).any(axis=0)] = OTHER_OUTAGES
-        margins = self._margins(signals, nearest)
-        hit = (margins >= 0) & (weight <= _OVER_PROBABILITY * self._scale)
-        if hit.any():
-            hit &= weight <= _OVER_USUAL * np.quantile(weight[hit], 0.75)
-        return Guesses(signals, weight, margins, nearest, sort, hit)
+    def extended(self, tilts: Tilts) -> "Proposal":
+        """Add tilts that were learnt from draws."""
+        shares = _SIGHTINGS * _by_mass(tilts.log_mass)
+        first, now = np.append(self._first, shares), np.append(self.mixture.shares, shares)
+        return Proposal(self._space, self.mixture.tilts + tilts, first, now)
 
-    def _margins(self, signals: Floats, nearest: Ints) -> Floats:
-        steps = self.space.model.features(signals) - self._centres[:, nearest]
-        rise, bend = (self._anchors.gradient[:, nearest] * steps).sum(axis=0), np.zeros(len(nearest))
-        for k, hessian in enumerate(self._hessians):
-            own = steps.compress(nearest == k, axis=1)[self._curved]
-            bend[nearest == k] = (own * (hessian @ own)).sum(axis=0) / 2
-        # A parabola comes back up far behind its anchor, where the output does not.
-        bend = np.minimum(bend, np.abs(rise) / 2 + self._anchors.spread[nearest])
-        return self._anchors.margin[nearest] + rise + bend
+    def fitted(self, hits: Draws, weights: Floats, *, refit: bool) -> "Proposal":
+        """Give the tilts the shares that would have served these weighted hits with the least variance.
 
-
-def _components(space: Space, anchors: Anchors, unsolved: Anchors) -> tuple[Floats, Floats]:
-    """Return the mixture's tilts, the solved anchors' first, and their shares."""
-    shares, varied = _shares(anchors.log_mass), anchors.tilt[:, :_ANCHORS_VARIED]
-    halfway = varied / 2
-    halfway[space.flags] = varied[space.flags]
-    groups = [
-        (anchors.tilt, _ANCHORS * shares),
-        (halfway, _HALFWAY * _shares(anchors.log_mass[:_ANCHORS_VARIED])),
-        (np.zeros((space.size, 1)), np.array([_TRUE_LAW])),
-        (unsolved.tilt, _UNSOLVED * _shares(unsolved.log_mass)),
-    ]
-    if len(space.switches):
-        more = np.column_stack([varied, np.zeros(space.size)])
-        usual = space.means(np.zeros((space.size, 1)))[space.flags]
-        more[space.flags] += np.log1p(1 / (len(space.switches) * usual))
-        groups.append((more, _MORE_OUTAGES * np.append(0.7 * _shares(anchors.log_mass[:_ANCHORS_VARIED]), 0.3)))
-    return np.hstack([tilts for tilts, _ in groups]), np.concatenate([shares for _, shares in groups])
+        With ``refit``, first add a cross-entropy fit to the hits of each leading tilt. That serves where planes
+        describe the event poorly: the highest voltages lie in a dome, and a plane that touches it takes in far more.
+        """
+        space, mixture, first = self._space, self.mixture, self._first
+        densities = mixture.densities(hits)
+        if refit:
+            claims = densities * mixture.shares * (weights / (densities @ mixture.shares))[:, None]
+            heaviest = np.argsort(-claims.sum(axis=0), kind="stable")[:_MOST_REFITTED]
+            pairs = [(k, claims[:, k]) for k in heaviest] + [(heaviest[0], weights)]
+            for k, own in pairs:
+                if effective_size(own) >= _FEWEST_HITS:
+                    tilts = mixture.tilts + _cross_entropy(space, mixture.tilts.take([k]), hits, own)
+                    mixture, first = Mixture(space, tilts, np.append(mixture.shares, 0.05)), np.append(first, 0.0)
+            densities = mixture.densities(hits)
+        # The hits move the shares only as far as their number justifies.
+        kept = _KEPT + (1 - _KEPT) / (1 + effective_size(weights) / _FEWEST_HITS)
+        fixed, free = kept * first, mixture.shares
+        for _ in range(_SHARE_STEPS):
+            free = free * np.sqrt((weights / (densities @ (fixed + (1 - kept) * free)) ** 2) @ densities)
+            free /= free.sum()
+        used = (first > 0) | (free > 0.01)
+        return Proposal(space, mixture.tilts.take(used), first[used], (fixed + (1 - kept) * free)[used])
 
 
-def _shares(log_mass: Floats) -> Floats:
+def effective_size(weights: Floats) -> float:
+    """Return how many equal weights would give the same precision (Kish)."""
+    return float(weights.sum() ** 2 / max(weights @ weights, 1e-300))
+
+
+def about(space: Space, draws: Draws) -> Tilts:
+    """Return a law round each draw, which mostly keeps the inputs that are unusual there and lets the others go."""
+    states, logits = draws.states + space.first[:, None], np.zeros((len(space.owner), len(draws)))
+    order = np.lexsort((space.probability, space.owner))
+    rarity = np.empty(len(order))
+    rarity[order] = np.cumsum(space.probability[order]) - space.owner
+    unusual = rarity[states] < 0.5 / (len(states) + 5)
+    logits[states, np.arange(len(draws))] = unusual * np.log1p(3 / space.probability[states])
+    scores = draws.scores[space.shifted_scores]
+    return tilted(space, logits, scores * np.maximum(1 - len(scores) / ((scores**2).sum(axis=0) + 1e-9), 0))
+
+
+def _by_mass(log_mass: Floats) -> Floats:
     """Share by mass, and partly by its square root, in case the masses are misjudged."""
     mass = np.exp(np.maximum(log_mass - log_mass.max(initial=-np.inf), -20))
     return 0.6 * mass / mass.sum() + 0.4 * np.sqrt(mass) / np.sqrt(mass).sum()
+
+
+def _widened(space: Space, tilts: Tilts) -> Tilts:
+    """Let about one more outage happen, or let about one other input take any of its states and widen the scores."""
+    switching = (space.by_input(space.is_off.sum(axis=1)) > 0)[space.owner]
+    widened = []
+    for chosen in (~switching, switching)[: 1 + switching.any()]:
+        share = chosen[:, None] * 2 / (len(np.unique(space.owner[chosen])) + 3)
+        evenly = 1 / (space.sizes[space.owner] * space.probability)[:, None]
+        law = tilted(space, np.log((1 - share) * np.exp(tilts.log_ratio) + share * evenly), tilts.shift)
+        width = 1.0 if widened else np.sqrt(1 + 4 / np.sqrt(len(space.shifted) + 1))
+        widened.append(replace(law, width=np.full(len(tilts), width), log_mass=tilts.log_mass))
+    return sum(widened[1:], widened[0])
+
+
+def _cross_entropy(space: Space, tilt: Tilts, hits: Draws, weights: Floats) -> Tilts:
+    """Move one tilt to the law of weighted hits, input by input, as far as the difference stands out from noise."""
+    size, weights, probability = effective_size(weights), weights / weights.sum(), tilt.probability(space)[:, 0]
+    group, shape = _groups(space, tilt.log_ratio[:, 0], probability), (len(space.first), _GROUPS)
+    expected = np.bincount(group, probability, np.prod(shape)).reshape(shape) + 1e-12
+    at = group[hits.states + space.first[:, None]]
+    seen = np.bincount(at.ravel(), np.tile(weights, len(at)), np.prod(shape)).reshape(shape)
+    # The likelihood-ratio statistic of each input, and the shrinkage of James and Stein.
+    evidence = 2 * size * (seen * np.log(np.maximum(seen, 1e-12) / expected)).sum(axis=1, keepdims=True)
+    trust = np.clip(1 - 2 * (expected > 1e-9).sum(axis=1, keepdims=True) / np.maximum(evidence, 1e-9), 0, 0.95)
+    ratio = 1 - trust + trust * seen / expected
+    step = hits.scores[space.shifted_scores] @ weights - tilt.shift[:, 0]
+    step *= np.maximum(1 - 2 / (size * step**2 + 1e-9), 1 - len(step) / (size * step @ step + 1e-9)).clip(0)
+    return tilted(space, tilt.log_ratio + np.log(ratio.ravel()[group])[:, None], tilt.shift + step[:, None])
+
+
+def _groups(space: Space, log_ratio: Floats, probability: Floats) -> Ints:
+    """Deal each input's states into equally likely groups, in the order of the tilt and then of their size."""
+    size = np.concatenate([np.empty(0), *(values.sum(axis=1) for _, values in space.tables)])
+    order, group = np.lexsort((size, log_ratio.round(6), space.owner)), np.empty(len(size), dtype=np.intp)
+    below = np.cumsum(probability[order]) - probability[order] / 2 - space.owner
+    group[order] = _GROUPS * space.owner + (_GROUPS * below).astype(np.intp).clip(0, _GROUPS - 1)
+    return group

@@ -6,15 +6,17 @@ import numpy as np
 from scipy.special import ndtr, ndtri, softmax
 
 from pfdf._types import Floats
+from pfdf.sampling.rare.arrivals import Arrivals
 from pfdf.sampling.rare.limit_state import LimitState
-from pfdf.sampling.rare.space import Arrivals, Draws, Space
+from pfdf.sampling.rare.space import Draws, Space
 from pfdf.sampling.rare.sums import ENTRIES, EVENT, UNSOLVED, Sums
 
+# A larger pilot, and a larger elite in it, give a steadier shift for more flows.
 _PILOT_DRAWS, _PILOT_DRAWS_A_SCORE = 500, 20
 _ELITE_SHARE = 0.1
-_DRAWS_A_BATCH = 250
+# The precision is looked at after each batch, and believed after this many hits.
+_DRAWS_A_BATCH, _FEWEST_HITS = 250, 50
 _NEWTON_STEPS = 30
-_FEWEST_HITS = 50
 
 
 def log_likelihood_ratio(scores: Floats, shift: Floats) -> Floats:
@@ -56,28 +58,28 @@ RULES: dict[str, Rule] = {"newton": newton_shift, "laplace": laplace_shift, "mea
 
 
 def shifted(
-    rule: Rule, space: Space, judge: LimitState, half_width: float, budget: int, rng: np.random.Generator
+    rule: Rule, space: Space, limit_state: LimitState, half_width: float, budget: int, rng: np.random.Generator
 ) -> Iterator[Sums]:
     """Yield the estimate of eq. 25 after each batch, until it is precise enough or the budget is spent."""
-    shift, sums = _pilot(rule, space, judge, budget // 2, rng), Sums()
+    shift, sums = _pilot(rule, space, limit_state, budget // 2, rng), Sums()
     arrivals = None if space.model.timeless_inputs else Arrivals(space)
-    while (sums.half_width > half_width or sums.hits < _FEWEST_HITS) and budget - judge.spent > 1:
-        count = min(max(_DRAWS_A_BATCH, sums.draws // 10), (budget - judge.spent) // 2)
+    while (sums.half_width() > half_width or sums.hits < _FEWEST_HITS) and budget - limit_state.spent > 1:
+        count = min(max(_DRAWS_A_BATCH, sums.draws // 10), (budget - limit_state.spent) // 2)
         scores, draws = _draw(space, shift, count, rng)
-        margins, terms = judge.margins(space.signals(draws)), np.zeros((3, count))
+        margins, terms = limit_state.margins(space.signals(draws)), np.zeros((3, count))
         hit = margins >= 0
         terms[EVENT], terms[UNSOLVED] = hit, np.isnan(margins)
         if arrivals is not None:
             before, rate = arrivals.draw(draws.take(hit), rng)
-            terms[ENTRIES, hit] = rate * ~(judge.margins(space.signals(before)) >= 0)
+            terms[ENTRIES, hit] = rate * ~(limit_state.margins(space.signals(before)) >= 0)
         terms *= np.exp(_log_weights(space, scores, shift))
-        sums += Sums(count, int(hit.sum()), terms.sum(axis=1), terms @ terms.T)
+        sums += Sums.of(terms, int(hit.sum()))
         yield sums
 
 
 def _draw(space: Space, shift: Floats, count: int, rng: np.random.Generator) -> tuple[Floats, Draws]:
     """Draw shifted scores. The first of them pick the finite inputs' states, by their quantiles (eq. 21)."""
-    scores, inputs = shift[:, None] + rng.standard_normal((len(shift), count)), len(space.first)
+    scores, inputs = shift[:, None] + rng.standard_normal((len(shift), count)), len(space.finite.inputs)
     return scores, Draws(space.finite.quantiles(ndtr(scores[:inputs])), scores[inputs:])
 
 
@@ -86,7 +88,7 @@ def _log_weights(space: Space, scores: Floats, shift: Floats) -> Floats:
 
     That is the state's true probability over its shifted one, which varies far less than the score's own ratio.
     """
-    inputs = len(space.first)
+    inputs = len(space.finite.inputs)
     total = log_likelihood_ratio(scores[inputs:], shift[inputs:])
     for k, (one, (order, rungs)) in enumerate(zip(space.finite.inputs, space.finite.ladders, strict=True)):
         shifted_probability = np.diff(ndtr(ndtri(rungs.clip(0, 1)) - shift[k]), prepend=0.0, append=1.0)
@@ -95,13 +97,13 @@ def _log_weights(space: Space, scores: Floats, shift: Floats) -> Floats:
     return total
 
 
-def _pilot(rule: Rule, space: Space, judge: LimitState, budget: int, rng: np.random.Generator) -> Floats:
+def _pilot(rule: Rule, space: Space, limit_state: LimitState, budget: int, rng: np.random.Generator) -> Floats:
     """Reach the event in levels, each the top tenth of the last sample, and apply the rule to the final sample."""
-    shift = np.zeros(len(space.first) + space.size - space.scores.start)
+    shift = np.zeros(len(space.finite.inputs) + space.variables)
     count = min(max(_PILOT_DRAWS, _PILOT_DRAWS_A_SCORE * len(shift)), budget // 4)
-    while judge.spent + count <= budget:
+    while limit_state.spent + count <= budget:
         scores, draws = _draw(space, shift, count, rng)
-        margins, log_weights = judge.margins(space.signals(draws)), log_likelihood_ratio(scores, shift)
+        margins, log_weights = limit_state.margins(space.signals(draws)), log_likelihood_ratio(scores, shift)
         if np.isnan(margins).all():
             break
         level = np.nanquantile(margins, 1 - _ELITE_SHARE, method="lower")
