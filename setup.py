@@ -4,7 +4,9 @@ Set PFDF_BOUNDS_CHECKS=1 to compile the kernels with bounds checks.
 """
 
 import os
+import subprocess
 import sysconfig
+from functools import cached_property
 from pathlib import Path
 
 from Cython.Build import cythonize
@@ -22,15 +24,25 @@ class BuildKernels(build_ext):
         # A module left in build/ may have been compiled with other checks or flags.
         self.force = True
 
+    @cached_property
+    def is_gcc(self):
+        """Ask the compiler itself, since on macOS the command gcc runs Clang."""
+        command = [*self.compiler.compiler_so, "-dM", "-E", "-x", "c", os.devnull]
+        macros = subprocess.run(command, capture_output=True, text=True, check=False).stdout
+        return "__GNUC__" in macros and "__clang__" not in macros
+
     def build_extension(self, extension):
         if self.compiler.compiler_type == "msvc":
             # Since Visual Studio 2022, multiplications and additions are fused only under /fp:contract.
             common, wide = ["/O2"], ["/arch:AVX2", "/fp:contract"]
         else:
             common, wide = ["-O3", "-fno-math-errno", "-fno-trapping-math", "-fno-wrapv"], ["-mavx2", "-mfma"]
-            # Left alone, GCC unrolls the loops over lanes into scalar code. Clang ignores the parameter.
-            lanes = 8 if ".flow_" in extension.name else 16
-            common += [f"--param=max-completely-peel-times={lanes // 2}"] + ([] if CHECKED else ["-g0"])
+            common += [] if CHECKED else ["-g0"]
+            # Left alone, GCC turns the loops over lanes into scalar code, or into calls of memset and memcpy.
+            if extension.name.endswith(("baseline", "avx2")) and self.is_gcc:
+                lanes = 8 if ".flow_" in extension.name else 16
+                common += [f"--param=max-completely-peel-times={lanes // 2}"]
+                common += ["-fno-tree-loop-distribute-patterns", "-fno-loop-unroll-and-jam"]
         extension.extra_compile_args = common + wide * extension.name.endswith("avx2")
         super().build_extension(extension)
 
