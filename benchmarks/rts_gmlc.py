@@ -42,7 +42,7 @@ def study(folder, *, failures=True):
         profiles={("gen", "p_mw"): plants},
         generator=list(generators.values()),
         branch=branches if failures else None,
-        balance={"mode": "merit_order", "loss_percent": 2},
+        balance={"mode": "merit_order", "loss_percent": 3},
     )
 
 

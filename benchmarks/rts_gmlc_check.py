@@ -58,7 +58,7 @@ def replay(folder, network):
     kinds, start = [np.flatnonzero(buses.kind == kind) for kind in (3, 2, 1)], np.ones(len(buses), complex)
     start[at[units.in_service]], found = units.vg_pu[units.in_service], []
     for load, infeed in zip(loads, plants.to_numpy(), strict=True):
-        need, generation = 1.02 * load.real.sum() - infeed.sum(), np.zeros(len(units))
+        need, generation = 1.03 * load.real.sum() - infeed.sum(), np.zeros(len(units))
         output = dispatch(need, curves)
         curtailed = max(sum(output.values()) - need, 0)
         generation[list(output)], generation[rows] = list(output.values()), infeed * (1 - curtailed / infeed.sum())

@@ -84,7 +84,7 @@ def adequacy(study: Study) -> Adequacy:
     """
     model = model_of(study, "adequacy")
     fixed_mw, weights, notes = _margin(model)
-    sums, error_mw, timeless = np.zeros(5), 0.0, []
+    sums, error_mw, timeless = np.zeros(5), 0.0, list[str]()
     for share, counts_time, part, own in periods(model, weights):
         total = weighted_total(part, own)
         # The term with most values, as a rule the load, is never convolved with the others, and so never rounded.

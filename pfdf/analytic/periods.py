@@ -31,10 +31,10 @@ def periods(model: Model, weights: Floats) -> Iterator[tuple[float, bool, Model,
     for k in range(period.max() + 1):
         rows = np.flatnonzero(period == k)
         share = float(series.probability[rows].sum())
-        yield share, True, *_on_rows(model, weights, series, rows, series.flux[rows][:, rows] / share)
+        yield share, True, *_on_rows(model, weights, series, rows, series.flux[rows][:, rows] * (1 / share))
     still = replace(model, inputs=tuple(_held(one, series) for one in model.inputs))
     steps = series.flux.tocoo()
-    for k in np.flatnonzero(period[steps.row] != period[steps.col]):
+    for k in np.flatnonzero(period[steps.row] != period[steps.col]).tolist():
         rows, one_step = np.array([steps.row[k], steps.col[k]]), sparse.csr_array([[0.0, 1.0], [0.0, 0.0]])
         yield float(steps.data[k]), False, *_on_rows(still, weights, series, rows, one_step)
 

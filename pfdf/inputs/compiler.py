@@ -62,12 +62,9 @@ def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model
     unbalanced = _unbalanced_model(source, limits.network, elements, terms, offers, load_scale)
     model, notes = _by_merit(unbalanced, balance, offers) if offers else _shared(unbalanced, balance, given)
     raise_problems(source, top.problems)
-    down = np.array([wiring.forms[tap][0][0] for tap in elements.down_taps], dtype=np.intp)
     weather = finish_weather()
-    ratings = replace(
-        fixed_ratings(model.network, by_current=by_current),
-        rules=(*limits.ratings.rules(model.outage_signals, down), *weather.rating_rules),
-    )
+    ratings = replace(fixed_ratings(model.network, by_current=by_current), rules=weather.rating_rules)
+    ratings = limits.ratings.with_rules(ratings, model.outage_signals)
     model = replace(
         model, controls=controls, ratings=ratings, limits=limits.every(model.allocation, sheds=offers is not None)
     )

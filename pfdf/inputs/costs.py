@@ -9,7 +9,7 @@ from numpy.polynomial import Polynomial
 from pfdf._types import Bools, Floats, Ints
 from pfdf._words import listed
 from pfdf.grid.equipment import Cost
-from pfdf.grid.network import ISOLATED, Network
+from pfdf.grid.network import ISOLATED, REFERENCE, Network
 from pfdf.inputs.dispatch import UNBOUNDED_MW
 from pfdf.inputs.merit_order import INFEED, LOAD, UNTOUCHED, MeritOrder
 from pfdf.inputs.selection import label, locate, select
@@ -87,10 +87,14 @@ def merit_order(
     curves = [_incremental(offers.costs[k], least[k], most[k]) for k in order]
     # Published tables are rounded, so a fall of under a thousandth goes without a note.
     falling = [k for k, (_, y) in zip(order, curves, strict=True) if np.diff(y).min() < -1e-3 * np.abs(y).max()]
-    notes = [
-        f"The incremental cost of generator {listed([generators.label[k] for k in sorted(falling)])} falls as its "
-        "output rises. It is taken as level there."
-    ]
+    notes = []
+    if falling:
+        names = listed([generators.label[k] for k in sorted(falling)])
+        notes.append(
+            f"The incremental cost of generator {names} falls as its output rises. It is taken as level there."
+        )
+    if np.count_nonzero(network.buses.kind == REFERENCE) > 1:
+        notes.append("The merit order takes the grid as one system, but each of its slack buses balances its own part.")
     supply_mw = _supply([(mw, np.maximum.accumulate(price)) for mw, price in curves])
     _check_bounded(table, network, units, supply_mw)
     return MeritOrder(
@@ -103,7 +107,7 @@ def merit_order(
         demand_class=_classes(mean_demand_mw > 0, mean_demand_mw < 0),
         injection_class=_classes(mean_injection_mw < 0, mean_injection_mw > 0),
         loss_share=offers.loss_share,
-    ), notes if falling else []
+    ), notes
 
 
 def _classes(draws: Bools, gives: Bools) -> Ints:

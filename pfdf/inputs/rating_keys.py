@@ -9,7 +9,7 @@ from pfdf._words import listed
 from pfdf.grid.network import Network
 from pfdf.inputs.elements import Elements
 from pfdf.inputs.model import FiniteInput
-from pfdf.inputs.ratings import EmergencyRating, ProcessRating, RatingRule, SeasonalRating
+from pfdf.inputs.ratings import EmergencyRating, ProcessRating, Ratings, SeasonalRating
 from pfdf.inputs.records import Record
 from pfdf.inputs.tables import Table, quote
 from pfdf.inputs.timetable import Derived, month_of
@@ -59,10 +59,11 @@ class RatingTables:
         """Return a network with the fixed ratings."""
         return replace(network, branches=replace(network.branches, rating_mva=self._fixed))
 
-    def rules(self, outage_signals: Ints, unit_signals: Ints) -> tuple[RatingRule, ...]:
-        """Return what moves the ratings, once the wiring is built, given the signals of what can be out."""
+    def with_rules(self, ratings: Ratings, outage_signals: Ints) -> Ratings:
+        """Add what moves the ratings, once the wiring is built, given the signals of the branches that can be out."""
         forms, fixed = self._elements.wiring.forms, self._fixed
-        rules: list[RatingRule] = []
+        rules, idle = list(ratings.rules), []
+        unit_signals = np.array([forms[tap][0][0] for tap in self._elements.down_taps], dtype=np.intp)
         if len(rows := np.flatnonzero((self._monthly != fixed[:, None]).any(axis=1) & (fixed > 0))):
             assert self._month is not None
             month = np.array([forms[self._month][0][0]])
@@ -75,11 +76,14 @@ class RatingTables:
         scale = np.divide(self._emergency_mva, fixed, out=self._emergency_scale.copy(), where=given)
         for units_too, signals in ((True, np.append(outage_signals, unit_signals)), (False, outage_signals)):
             rows = np.flatnonzero((scale != 1) & (fixed > 0) & (self._for_units_too == units_too))
+            rule = EmergencyRating(rows, np.unique(signals), scale[rows], units_too)
             if len(rows) and len(signals):
-                rules.append(EmergencyRating(rows, np.unique(signals), scale[rows]))
+                rules.append(rule)
             elif len(rows):
-                self._elements.notes.append("No outage of this study calls for the emergency ratings.")
-        return tuple(rules)
+                idle.append(rule)
+                note = "No outage of this study calls for the emergency ratings, so only contingencies use them."
+                self._elements.notes.append(note)
+        return replace(ratings, rules=tuple(rules), idle_rules=tuple(idle))
 
     def _given_mva(self, table: Table, rows: Ints) -> Floats | None:
         if "rating_ka" not in table:

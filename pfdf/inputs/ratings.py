@@ -50,11 +50,15 @@ class SeasonalRating:
 
 @dataclass(frozen=True, eq=False)
 class EmergencyRating:
-    """Ratings times ``scale`` while any of the signals is zero, which means that something is out."""
+    """Ratings times ``scale`` while any of the signals is zero, which means that something is out.
+
+    ``for_units`` is whether the outage of a unit counts, and not only that of a branch.
+    """
 
     rows: Ints
     signals: Ints
     scale: Floats
+    for_units: bool
 
     def factor(self, signals: Floats) -> Floats:
         return np.where((signals[self.signals] == 0).any(axis=0), self.scale[:, None], 1.0)
@@ -73,12 +77,15 @@ class Ratings:
         The fixed rating, at a voltage of 1 p.u. Infinite where there is none.
     ka_per_mva
         The output ``i`` is the larger of the two ends' ``|S| / V * ka_per_mva``. It is 0 at a transformer's to end.
+    idle_rules
+        Emergency ratings that no outage of the study calls for. A contingency does.
     """
 
     by_current: bool
     ends_mva: Floats
     ka_per_mva: Floats
     rules: tuple[RatingRule, ...] = ()
+    idle_rules: tuple[EmergencyRating, ...] = ()
 
     def factor(self, signals: Floats, branches: Ints | None = None) -> Floats | None:
         """Return the factor on the fixed ratings of all branches, or of some (by states). None if no rule acts."""

@@ -50,7 +50,7 @@ class Timetable:
             for moment in (window.start, window.end - np.timedelta64(1, "s"))
         ] or [_PLAIN_YEAR]
         first, end = (np.datetime64(year, "h") for year in (min(years), max(years) + 1))
-        check_joint_size(int((end - first).astype(int)), len(self.derived))
+        check_joint_size(int((end - first) / np.timedelta64(1, "h")), len(self.derived))
         times = np.arange(first, end).astype("datetime64[s]")
         note = f"With no series, the study runs through the {len(times):,} hours from {min(years)}-01-01."
         notes, utc = (note,) if self.windows else (), any(window.zoned for window in self.windows)

@@ -1,4 +1,6 @@
+import copy
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -16,10 +18,14 @@ def demand_mva(made):
     return made.operating_points(made.series.values.T).demand_mva
 
 
+@pytest.fixture(scope="module")
+def cigre():
+    return pytest.importorskip("pandapower.networks").create_cigre_network_mv(with_der="all")
+
+
 @pytest.fixture
-def feeder():
-    pandapower = pytest.importorskip("pandapower")
-    net = pytest.importorskip("pandapower.networks").create_cigre_network_mv(with_der="all")
+def feeder(cigre):
+    pandapower, net = pytest.importorskip("pandapower"), copy.deepcopy(cigre)
     net.load.loc[2, "scaling"], net.sgen.loc[1, "scaling"], net.load.loc[3, "in_service"] = 0.5, 2.0, False
     rng, frames = np.random.default_rng(0), {}
     for table, quantity in (P, Q, ("sgen", "p_mw"), ("sgen", "q_mvar"), ("storage", "p_mw")):
@@ -81,6 +87,33 @@ def test_dates_come_from_the_index_in_order_or_from_start():
     for made in (dated, started):
         assert np.array_equal(made.series.times, frame.index.to_numpy())
         assert demand_mva(made)[2].real == pytest.approx([1, 2, 3])
+
+
+def test_wide_files_are_profiles():
+    made = pfdf.load_study(Path(__file__).parents[1] / "io" / "studies" / "operation-keys.toml")._model
+    assert demand_mva(made)[3] == pytest.approx((1 + 1j) * np.array([80.5, 95, 120, 101]))
+    assert made.dispatch(made.series.values.T).generation_mw[2] == pytest.approx([5, 10, 15, 0])
+    assert (made.series.width, str(made.series.times[2])) == (2, "2025-07-01T00:00:00")
+
+
+def test_a_const_control_is_a_profile_unless_the_study_says_otherwise(feeder):
+    _, net, frames = feeder
+    control, timeseries = (pytest.importorskip(f"pandapower.{name}") for name in ("control", "timeseries"))
+    source = timeseries.DFData(pd.DataFrame({"sun": [0.0, 0.3, 0.1]}))
+    control.ConstControl(net, "sgen", "p_mw", [2], profile_name=["sun"], data_source=source)
+    made = pfdf.Study(pfdf.read_network(net))
+    assert every_state(made, ["pg:sgen.2"])["pg:sgen.2"].tolist() == pytest.approx([0, 0.3, 0.1])
+    assert made.replace(profiles=False)._model.series is None
+    assert made.replace(profiles={P: frames[P]})._model.profiled_units == ()
+
+
+def test_a_reactive_profile_is_held_within_the_units_limits(feeder):
+    _, net, _ = feeder
+    net.sgen["min_q_mvar"], net.sgen["max_q_mvar"] = -0.1, 0.2
+    made = pfdf.Study(pfdf.read_network(net), profiles={("sgen", "q_mvar"): pd.DataFrame({0: [-1, 0.1, 1]})})
+    for limited, expected in ((False, [-1, 0.1, 1]), (True, [-0.1, 0.1, 0.2])):
+        own = made.replace(reactive_limits=limited)._model
+        assert own.operating_points(own.series.values.T).injection_mva.imag.sum(axis=0) == pytest.approx(expected)
 
 
 def test_a_unit_with_a_profile_is_neither_rescaled_nor_given_a_share():
