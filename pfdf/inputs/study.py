@@ -149,5 +149,5 @@ def plain_copy(value: Any, depth: int = 0) -> Any:
     if isinstance(value, list | tuple | range | Set):
         return [item if type(item) in (int, float) else plain_copy(item, depth + 1) for item in value]
     if isinstance(value, np.generic):
-        return value.item()
+        return (value.astype("datetime64[s]") if isinstance(value, np.datetime64) else value).item()
     return value.copy() if hasattr(value, "copy") and not isinstance(value, type) else value

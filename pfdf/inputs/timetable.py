@@ -13,6 +13,7 @@ from pfdf.inputs.tables import Table, quote
 
 # The year that stands in where there is neither a series nor a date: any of 365 days would do.
 _PLAIN_YEAR = np.datetime64("2001", "Y")
+_MOST_YEARS = 50
 
 
 @dataclass(frozen=True)
@@ -49,8 +50,11 @@ class Timetable:
             for window in self.windows
             for moment in (window.start, window.end - np.timedelta64(1, "s"))
         ] or [_PLAIN_YEAR]
+        if (max(years) - min(years)).astype(int) >= _MOST_YEARS:
+            raise PfdfError(
+                f"the planned outages run from {min(years)} to {max(years)}; at most {_MOST_YEARS} years do"
+            )
         first, end = (np.datetime64(year, "h") for year in (min(years), max(years) + 1))
-        check_joint_size(int((end - first) / np.timedelta64(1, "h")), len(self.derived))
         times = np.arange(first, end).astype("datetime64[s]")
         note = f"With no series, the study runs through the {len(times):,} hours from {min(years)}-01-01."
         notes, utc = (note,) if self.windows else (), any(window.zoned for window in self.windows)

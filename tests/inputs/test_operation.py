@@ -155,6 +155,7 @@ UNDATED = {"series": [1, 2], "step_h": 1}
     ("keys", "cause"),
     [
         ({"generator": {"rows": 2, "schedule": UNIT}}, "schedule must be a series"),
+        ({"planned_outage": DATES | {"branches": 1, "end": np.datetime64("2200", "ns")}}, "at most 50 years"),
         ({"planned_outage": DATES}, "give generators or branches"),
         ({"planned_outage": DATES | {"branches": 99}}, "no branch 99"),
         ({"planned_outage": DATES | {"branches": 1, "end": "2025-01-01"}}, "must come after start"),
