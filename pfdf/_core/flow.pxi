@@ -6,11 +6,15 @@
 
 cimport cython
 from libc.math cimport NAN, cos, fabs, isfinite, sin, sqrt
-from libc.string cimport memcpy, memset
+from libc.string cimport memset
 
 import numpy as np
 
 ctypedef Py_ssize_t intp
+
+ctypedef fused real:
+    float
+    double
 
 cdef enum:
     LANES = 8  # one AVX2 register of single precision; more lanes wait longer for the slowest state
@@ -65,6 +69,22 @@ cdef inline void fill(double* lanes, double value) noexcept nogil:
     cdef intp k
     for k in range(LANES):
         lanes[k] = value
+
+
+cdef inline void clear(real* target, intp runs) noexcept nogil:
+    cdef intp k
+    for k in range(LANES * runs):
+        target[k] = 0
+
+
+cdef inline void store(real* target, const real* source, intp runs) noexcept nogil:
+    """Copy some runs of lanes. Results are built in local arrays and then stored, so that no loop can overlap itself.
+
+    memcpy would move them in halves of a register, which stalls the next load.
+    """
+    cdef intp k
+    for k in range(LANES * runs):
+        target[k] = source[k]
 
 
 include "flow_grid.pxi"

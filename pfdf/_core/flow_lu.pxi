@@ -2,10 +2,6 @@
 #
 # A block is four runs of lanes, [[a, b], [c, d]]. A pair, which holds a bus's two unknowns, is two runs.
 
-ctypedef fused real:
-    float
-    double
-
 cdef enum:
     PAIR = 2 * LANES
     BLOCK = 4 * LANES
@@ -20,7 +16,7 @@ cdef inline void multiply_block(real* block, const real* right) noexcept nogil:
         m[LANES + k] = block[k] * right[LANES + k] + block[LANES + k] * right[PAIR + LANES + k]
         m[PAIR + k] = block[PAIR + k] * right[k] + block[PAIR + LANES + k] * right[PAIR + k]
         m[PAIR + LANES + k] = block[PAIR + k] * right[LANES + k] + block[PAIR + LANES + k] * right[PAIR + LANES + k]
-    memcpy(block, m, sizeof(m))
+    store(block, &m[0], 4)
 
 
 cdef inline void subtract_product(real* block, const real* left, const real* right) noexcept nogil:
@@ -34,7 +30,7 @@ cdef inline void subtract_product(real* block, const real* left, const real* rig
         m[LANES + k] = block[LANES + k] - a * right[LANES + k] - b * right[PAIR + LANES + k]
         m[PAIR + k] = block[PAIR + k] - c * right[k] - d * right[PAIR + k]
         m[PAIR + LANES + k] = block[PAIR + LANES + k] - c * right[LANES + k] - d * right[PAIR + LANES + k]
-    memcpy(block, m, sizeof(m))
+    store(block, &m[0], 4)
 
 
 cdef inline void invert_pivot(real* block, const Bus* bus, real* negative) noexcept nogil:
@@ -54,8 +50,8 @@ cdef inline void invert_pivot(real* block, const Bus* bus, real* negative) noexc
         m[k], m[LANES + k] = angle * d * inverse, -b * inverse
         m[PAIR + k], m[PAIR + LANES + k] = -c * inverse, magnitude * a * inverse
         counts[k] = negative[k] + one if inverse < 0 else negative[k]
-    memcpy(block, m, sizeof(m))
-    memcpy(negative, counts, sizeof(counts))
+    store(block, &m[0], 4)
+    store(negative, &counts[0], 1)
 
 
 cdef inline void eliminate_row(Grid grid, real* lu, intp row, const intp* slot) noexcept nogil:
@@ -66,7 +62,7 @@ cdef inline void eliminate_row(Grid grid, real* lu, intp row, const intp* slot) 
     for at in range(grid.lu_start[row], grid.lu_diagonal[row]):
         pivot = grid.lu_diagonal[column[at]]
         multiply_block(lu + BLOCK * at, lu + BLOCK * pivot)
-        memcpy(left, lu + BLOCK * at, sizeof(left))
+        store(&left[0], lu + BLOCK * at, 4)
         for j in range(pivot + 1, grid.lu_start[column[at] + 1]):
             subtract_product(lu + BLOCK * slot[column[j]], &left[0], lu + BLOCK * j)
 
@@ -79,13 +75,13 @@ cdef inline void reduce_pair(
     cdef const real* block
     cdef const real* x
     cdef intp at, k
-    memcpy(total, pair, sizeof(total))
+    store(&total[0], pair, 2)
     for at in range(first, last):
         block, x = lu + BLOCK * at, pairs + PAIR * column[at]
         for k in range(LANES):
             total[k] = total[k] - block[k] * x[k] - block[LANES + k] * x[LANES + k]
             total[LANES + k] = total[LANES + k] - block[PAIR + k] * x[k] - block[PAIR + LANES + k] * x[LANES + k]
-    memcpy(pair, total, sizeof(total))
+    store(pair, &total[0], 2)
 
 
 cdef void substitute(Grid grid, const real* lu, real* pairs) noexcept nogil:
@@ -103,4 +99,4 @@ cdef void substitute(Grid grid, const real* lu, real* pairs) noexcept nogil:
         for k in range(LANES):
             scaled[k] = pivot[k] * x[k] + pivot[LANES + k] * x[LANES + k]
             scaled[LANES + k] = pivot[PAIR + k] * x[k] + pivot[PAIR + LANES + k] * x[LANES + k]
-        memcpy(x, scaled, sizeof(scaled))
+        store(x, &scaled[0], 2)

@@ -25,7 +25,7 @@ cdef double Q_PER_VOLTAGE = 20.0
 
 
 cdef void find_mismatch(Lanes lanes, real* pairs, double* worst) noexcept nogil:
-    """Write each bus's power and mismatch, and each lane's largest mismatch beyond the tolerance (NaN if it diverged)."""
+    """Write each bus's power and mismatch, and each lane's largest excess over the tolerance, or NaN."""
     cdef Complex current
     cdef double largest[LANES]
     cdef double total[LANES]
@@ -40,7 +40,8 @@ cdef void find_mismatch(Lanes lanes, real* pairs, double* worst) noexcept nogil:
     fill(largest, -1)
     fill(total, 0)
     for i in range(lanes.grid.size):
-        memset(&current, 0, sizeof(current))
+        fill(current.re, 0)
+        fill(current.im, 0)
         for at in range(lanes.grid.y_start[i], lanes.grid.y_start[i + 1]):
             y, v = &lanes.y[at], &lanes.voltage[lanes.grid.y_column[at]]
             for k in range(LANES):
@@ -50,8 +51,8 @@ cdef void find_mismatch(Lanes lanes, real* pairs, double* worst) noexcept nogil:
         for k in range(LANES):
             dp[k] = v.re[k] * current.re[k] + v.im[k] * current.im[k]
             dq[k] = v.im[k] * current.re[k] - v.re[k] * current.im[k]
-        memcpy(bus.p, dp, sizeof(dp))
-        memcpy(bus.q, dq, sizeof(dq))
+        store(&bus.p[0], &dp[0], 1)
+        store(&bus.q[0], &dq[0], 1)
         if lanes.grid.zip_shares.shape[0]:
             share = &lanes.grid.zip_shares[i, 0]
             for k in range(LANES):
@@ -87,7 +88,7 @@ cdef inline void fill_jacobian_row(Lanes lanes, real* lu, intp i) noexcept nogil
             m[k] = m[PAIR + LANES + k] = <real>(own.im[k] * re - own.re[k] * im)
             m[LANES + k] = <real>(own.re[k] * re + own.im[k] * im)
             m[PAIR + k] = -m[LANES + k]
-        memcpy(lu + BLOCK * lanes.slot[lanes.grid.y_column[at]], m, sizeof(m))
+        store(lu + BLOCK * lanes.slot[lanes.grid.y_column[at]], &m[0], 4)
     block = lu + BLOCK * lanes.slot[i]
     for k in range(LANES):
         m[k], m[LANES + k] = block[k] - <real>bus.q[k], block[LANES + k] + <real>bus.p[k]
@@ -98,17 +99,17 @@ cdef inline void fill_jacobian_row(Lanes lanes, real* lu, intp i) noexcept nogil
             vm = bus.vm[k]
             m[LANES + k] += <real>(lanes.settings[i].p_load[k] * vm * (share[0] + 2 * share[1] * vm))
             m[PAIR + LANES + k] += <real>(lanes.settings[i].q_load[k] * vm * (share[2] + 2 * share[3] * vm))
-    memcpy(block, m, sizeof(m))
+    store(block, &m[0], 4)
 
 
 cdef void factor_jacobian(Lanes lanes, real* lu, real* negative) noexcept nogil:
     """Build and eliminate the Jacobian row by row, while each is in the cache. Count the negative pivots."""
     cdef intp i, at
-    memset(negative, 0, LANES * sizeof(real))
+    clear(negative, 1)
     for i in range(lanes.grid.size):
         for at in range(lanes.grid.lu_start[i], lanes.grid.lu_start[i + 1]):
             lanes.slot[lanes.grid.lu_column[at]] = at
-            memset(lu + BLOCK * at, 0, BLOCK * sizeof(real))
+            clear(lu + BLOCK * at, 4)
         fill_jacobian_row(lanes, lu, i)
         eliminate_row(lanes.grid, lu, i, lanes.slot)
         invert_pivot(lu + BLOCK * lanes.grid.lu_diagonal[i], &lanes.bus[i], negative)
@@ -124,7 +125,7 @@ cdef void take_step(Lanes lanes, const real* pairs, const bint* going, int route
     cdef real size
     cdef double turn, stretch, t, re
     cdef intp i, k
-    memset(longest, 0, sizeof(longest))
+    clear(&longest[0], 2)
     for i in range(lanes.grid.size):
         for k in range(PAIR):
             size = pairs[PAIR * i + k] if pairs[PAIR * i + k] > 0 else -pairs[PAIR * i + k]
@@ -218,7 +219,8 @@ cdef void newton(Lanes lanes, real* lu, int route) noexcept nogil:
                 lanes.solved[k], going[k] = negative[k] <= negative_at_start[k] or route != FAST, False
             elif going[k]:
                 setbacks[k] += worst[k] >= least[k]
-                least[k], going[k] = smaller(worst[k], least[k]), worst[k] < 1e30 and setbacks[k] <= MOST_SETBACKS[route]
+                least[k] = smaller(worst[k], least[k])
+                going[k] = isfinite(worst[k]) and setbacks[k] <= MOST_SETBACKS[route]
             any_going |= going[k]
             stale |= going[k] and (switched[k] or route != FAST or worst[k] > KEEP_FACTORS_BELOW * last[k])
             last[k] = worst[k]
@@ -227,6 +229,6 @@ cdef void newton(Lanes lanes, real* lu, int route) noexcept nogil:
         if stale:
             factor_jacobian(lanes, lu, &negative[0])
         if iteration == 0:
-            memcpy(negative_at_start, negative, sizeof(negative))
+            store(&negative_at_start[0], &negative[0], 1)
         substitute(lanes.grid, lu, pairs)
         take_step(lanes, pairs, going, route)

@@ -82,7 +82,7 @@ cdef void read_outputs(Lanes lanes, Readout readout, intp used, double[:, ::1] v
         else:
             read_bus(lanes, kind, readout.element[output], readout.scale[output, 0], out)
         if plain:
-            memcpy(&values[output, lanes.state[0]], out, sizeof(out))
+            store(&values[output, lanes.state[0]], &out[0], 1)
         else:
             for k in range(used):
                 values[output, lanes.state[k]] = out[k] if lanes.solved[k] else NAN

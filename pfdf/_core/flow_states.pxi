@@ -96,14 +96,14 @@ cdef class Lanes:
             for k in range(LANES):
                 self.features[LANES * at + k] = feature[self.state[k]]
         for i in range(self.grid.size):
-            memset(total, 0, sizeof(total))
             for part in range(4):
+                fill(total[part], 0)
                 for at in range(self.states.map_start[4 * i + part], self.states.map_start[4 * i + part + 1]):
                     size, feature = self.states.map_value[at], self.features + LANES * self.states.map_column[at]
                     for k in range(LANES):
                         total[part][k] += size * feature[k]
-            memcpy(self.settings[i].p_load, total[2], sizeof(total[2]))
-            memcpy(self.settings[i].q_load, total[3], sizeof(total[3]))
+            store(&self.settings[i].p_load[0], &total[2][0], 1)
+            store(&self.settings[i].q_load[0], &total[3][0], 1)
             for k in range(LANES):
                 self.bus[i].p_given[k], self.bus[i].q_given[k] = total[0][k] - total[2][k], total[1][k] - total[3][k]
 
