@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,7 +13,7 @@ from pfdf._core.ordering import Pattern, filled_pattern
 from pfdf._types import Bools, Floats, Ints
 from pfdf.grid.batch import BatchFlow
 from pfdf.grid.circuit import block_positions, branch_admittances, specified_injection, zip_shares
-from pfdf.grid.network import ISOLATED, PV, REFERENCE, Network
+from pfdf.grid.network import ISOLATED, PV, REFERENCE
 from pfdf.grid.points import Flows, OperatingPoints, Overrides
 
 
@@ -67,10 +66,6 @@ class LinearStates:
 class CompiledFlow(BatchFlow):
     """A `BatchFlow` whose states are solved by the kernel. It may be shared by threads, and pickles."""
 
-    def __init__(self, network: Network, centre: OperatingPoints, **options: Any) -> None:
-        super().__init__(network, centre, **options)
-        self.centre = centre
-
     def power_map(self, supply_pu: sparse.csr_array, load_pu: sparse.csr_array) -> sparse.csr_array:
         """Join two complex maps from features to buses into the one real map that the kernel takes."""
         parts = sparse.vstack([supply_pu.real, supply_pu.imag, load_pu.real, load_pu.imag], format="csr")
@@ -83,10 +78,11 @@ class CompiledFlow(BatchFlow):
         """Return the readings (readings by states, NaN where there is no solution), and which states have one."""
         return self._run(self._grid, states, readings)
 
-    def _solve_fixed(self, points: OperatingPoints) -> Flows:
+    def _solve_states(self, points: OperatingPoints, *, reactive_limits: bool) -> Flows:
         network, size = self.network, len(self.network.buses)
         kinds = [Reading.MAGNITUDE, Reading.ANGLE, Reading.BUS_KIND]
-        values, solved = self.read(self.as_states(points), self._of_buses(kinds))
+        grid = self._grid if reactive_limits else self._unlimited_grid
+        values, solved = self._run(grid, self.as_states(points), self._of_buses(kinds))
         kind = np.where(solved, values[2 * size : -1], self.circuit.kind[:, None]).astype(np.intp)
         closed = self.circuit.closed[:, None] & (kind[network.from_at] != ISOLATED)
         return Flows(
@@ -98,8 +94,6 @@ class CompiledFlow(BatchFlow):
             load_lost_mw=np.where(solved, network.base_mva * values[-1], 0.0),
             overrides=points.overrides,
         )
-
-    solve = _solve_fixed
 
     def as_states(self, points: OperatingPoints) -> LinearStates:
         """Take each bus's own supply and load as the features."""
@@ -197,18 +191,22 @@ class CompiledFlow(BatchFlow):
     @cached_property
     def _grid(self) -> kernel.Grid:
         """The kernel's grid. Most states have about the limits of the base case, so they start with those."""
-        live = self.circuit.kind != ISOLATED
-        unlimited = np.column_stack([self.base.vm[:, 0] * live, self.base.va[:, 0] * live, 0 * live])
-        grid = self._grid_from(unlimited, unlimited)
         if not self.reactive_limits:
-            return grid
+            return self._unlimited_grid
+        grid = self._grid_from(None, reactive_limits=True)
         readings = self._of_buses([Reading.MAGNITUDE, Reading.ANGLE, Reading.LIMIT_SIDE])
         centre = replace(self.centre, unit_available=None, branch_in_service=None)
         values, solved = self._run(grid, self.as_states(centre), readings)
-        return self._grid_from(values[:-1].reshape(3, -1).T, unlimited) if solved[0] else grid
+        return self._grid_from(values[:-1].reshape(3, -1).T, reactive_limits=True) if solved[0] else grid
 
-    def _grid_from(self, limited: Floats, unlimited: Floats) -> kernel.Grid:
+    @cached_property
+    def _unlimited_grid(self) -> kernel.Grid:
+        return self._grid_from(None, reactive_limits=False)
+
+    def _grid_from(self, limited: Floats | None, *, reactive_limits: bool) -> kernel.Grid:
         network, circuit, pattern, order = self.network, self.circuit, self._pattern, self._pattern.order
+        live = circuit.kind != ISOLATED
+        unlimited = np.column_stack([self.base.vm[:, 0] * live, self.base.va[:, 0] * live, 0 * live])
         shares, running = zip_shares(network), np.argsort(self._unit_place)[(self._unit_place < 0).sum() :]
         units, at = network.generators, network.generator_at[running]
         rated = np.maximum(np.fmax(units.pmax_mw, units.pg_mw), 0.0)[running]
@@ -227,7 +225,7 @@ class CompiledFlow(BatchFlow):
             kind=circuit.kind[order].astype(np.intp),
             tolerance=self.equations.tolerance[order, 0],
             set_point=circuit.vm[order],
-            start=np.array([limited[order], unlimited[order]]),
+            start=np.array([(unlimited if limited is None else limited)[order], unlimited[order]]),
             zip_shares=np.empty((0, 4)) if shares is None else np.vstack([shares.real, shares.imag]).T[order].copy(),
             branch_ends=pattern.rank[np.column_stack([network.from_at, network.to_at])],
             branch_entries=np.where(circuit.closed, entries, -1).T.copy(),
@@ -240,5 +238,5 @@ class CompiledFlow(BatchFlow):
             slack_heir=np.where(candidate, len(order) - positions, -1.0)[order],
             orphaned=(~has_units & (declared == REFERENCE))[order],
             absent=(declared == ISOLATED)[order],
-            reactive_limits=self.reactive_limits,
+            reactive_limits=reactive_limits,
         )

@@ -56,6 +56,7 @@ class CompiledEvaluator:
             model.network,
             model.operating_points(model.mean[:, None]),
             reactive_limits=model.reactive_limits,
+            controls=model.controls,
             tolerance=tolerance,
             what=f"{model.name}: the base case, with every input at its mean,",
         )

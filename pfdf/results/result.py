@@ -31,8 +31,7 @@ class Result(Mapping[str, Curve]):
         The probability of the states with no AC solution, and the entries into them per hour (None without a
         chronology). They are in no curve, so a curve's two sides sum to less than 1.
     omitted_probability
-        The probability of the outage states that were left out. No probability is off by more than this on
-        their account. Each curve has its own, smaller, share.
+        0, since no outage is left out. A result saved by version 0.1 may have more.
     load_lost_mw
         The mean load cut off in islands.
     partial
@@ -57,6 +56,8 @@ class Result(Mapping[str, Curve]):
     notes: tuple[str, ...] = ()
     _limits: tuple[Limit, ...]
     _curves: Mapping[str, Curve]
+    # A row of `violations` is trusted when its errors are under this share of its figures.
+    _trusted_error: float = 0.25
 
     __eq__ = object.__eq__
     __hash__ = object.__hash__
@@ -88,7 +89,7 @@ class Result(Mapping[str, Curve]):
     def _violations(self) -> "pd.DataFrame":
         from pfdf.results.violations import violations
 
-        return violations(self.network, self._limits, self._curves)
+        return violations(self.network, self._limits, self._curves, self._trusted_error)
 
     def risk(self) -> "pd.DataFrame":
         """Return the voltage and overload risk indices (Xia et al. 2019, eq. 24 and 25)."""

@@ -7,12 +7,16 @@ import pandas as pd
 
 from pfdf._types import HOURS_PER_YEAR
 from pfdf.grid.network import Network
-from pfdf.grid.outputs import Limit, describe
+from pfdf.grid.outputs import UNITS, Limit, describe
 from pfdf.results.curve import Curve, mean_duration
 
-# A row is trusted when its error is under this share of its probability, or under one second a year.
+# A trusted row is off by less than this share of its figures.
 TRUSTED_ERROR = 0.25
+# An error of under one second a year does not count against a row, nor one of two minutes where no violation was found.
 NEGLIGIBLE_PROBABILITY = 1 / (3600 * HOURS_PER_YEAR)
+_NEGLIGIBLE_IF_NEVER = 120 * NEGLIGIBLE_PROBABILITY
+# Nor does an error in the frequency of one event in a century.
+_NEGLIGIBLE_FREQUENCY = 0.01 / HOURS_PER_YEAR
 
 COLUMNS = {
     "output": str,
@@ -29,21 +33,32 @@ COLUMNS = {
     "below_floor": bool,
     "mean": float,
     "margin_sd": float,
+    "events_error": float,
+    "expected_excess": float,
+    "excess_mwh_per_year": float,
 }
 
 
-def violations(network: Network, limits: Sequence[Limit], curves: Mapping[str, Curve]) -> pd.DataFrame:
+def violations(
+    network: Network, limits: Sequence[Limit], curves: Mapping[str, Curve], trusted_error: float
+) -> pd.DataFrame:
     """Tabulate the limits whose outputs were solved. Those never violated follow, nearest first."""
-    rows = [_row(network, limit, curves[limit.output]) for limit in limits if limit.output in curves]
+    rows = [_row(network, limit, curves[limit.output], trusted_error) for limit in limits if limit.output in curves]
     table = pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS)
     return table.sort_values(["probability", "margin_sd"], ascending=[False, True], kind="stable", ignore_index=True)
 
 
-def _row(network: Network, limit: Limit, curve: Curve) -> tuple[object, ...]:
+def _row(network: Network, limit: Limit, curve: Curve, trusted_error: float) -> tuple[object, ...]:
     query = {limit.side: limit.threshold}
     probability = curve.probability(**query)
     frequency = np.nan if curve._cuts.frequency is None else curve.frequency(**query)
     error = curve.probability_error(**query) + curve.omitted_probability
+    frequency_error = np.nan if curve._cuts.frequency is None else curve.frequency_error(**query)
+    negligible = error <= (NEGLIGIBLE_PROBABILITY if probability > 0 else _NEGLIGIBLE_IF_NEVER)
+    sure_of_frequency = not frequency_error > max(
+        trusted_error * frequency, _NEGLIGIBLE_FREQUENCY * (probability > 0.5)
+    )
+    excess = _mean_excess(curve, limit) if probability > 0 else 0.0
     margin = (limit.threshold - curve.mean) * (1 if limit.side == "above" else -1)
     return (
         limit.output,
@@ -56,8 +71,27 @@ def _row(network: Network, limit: Limit, curve: Curve) -> tuple[object, ...]:
         frequency * HOURS_PER_YEAR,
         mean_duration(probability, frequency) if probability > 0 else 0.0 * frequency,
         error,
-        error <= max(TRUSTED_ERROR * probability, NEGLIGIBLE_PROBABILITY),
+        negligible or (error <= trusted_error * probability and sure_of_frequency),
         probability == 0,
         curve.mean,
         margin / curve.std if curve.std > 0 else np.copysign(np.inf, margin),
+        frequency_error * HOURS_PER_YEAR,
+        excess / probability if probability > 0 else 0.0,
+        excess * HOURS_PER_YEAR * _mw_per_unit(network, limit.output),
     )
+
+
+def _mean_excess(curve: Curve, limit: Limit) -> float:
+    """Return how far past its limit an output lies, on average over all time: the integral of its tail."""
+    cuts, sign = curve._cuts, 1 if limit.side == "above" else -1
+    distance, tail = (sign * (cuts.levels - limit.threshold))[::sign], (cuts.above if sign > 0 else cuts.below)[::sign]
+    at_limit = curve.probability(**{limit.side: limit.threshold})
+    return float(np.trapezoid(np.append(at_limit, tail[distance > 0]), np.append(0.0, distance[distance > 0])))
+
+
+def _mw_per_unit(network: Network, output: str) -> float:
+    """Return the MW, or MVA, in one unit of an output. NaN if it is no power."""
+    kind, _, element = output.partition(":")
+    if kind == "loading":
+        return network.branches.rating_mva[network.branch_position[element]] / 100
+    return 1.0 if UNITS[kind] in ("MW", "MVA") else np.nan

@@ -1,0 +1,3 @@
+"""The loops of sampling, compiled for any processor."""
+
+include "sampled.pxi"

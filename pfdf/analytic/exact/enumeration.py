@@ -1,0 +1,63 @@
+"""A study with few states, or with series alone, is solved exactly in every state."""
+
+import numpy as np
+
+from pfdf._types import Floats, Ints
+from pfdf.analytic.exact.flows import Workers, blocks, task_size
+from pfdf.analytic.exact.space import StateSpace, intact
+from pfdf.analytic.exact.tally import at_cuts
+from pfdf.grid.outputs import UNITS
+from pfdf.inputs.compiled import CompiledEvaluator
+from pfdf.results.curve import Curve, Cuts
+
+# Values closer than this share of their size differ by the tolerance of the AC flow alone.
+_TIE = 1e-7
+
+
+class Enumeration:
+    """The outputs in every state of a space that has rows and no outages. Each curve is made when it is asked for."""
+
+    def __init__(self, space: StateSpace, evaluator: CompiledEvaluator, workers: Workers) -> None:
+        count, self._why_timeless = len(space.probability), space.model.why_timeless
+        runs, self._parts, solved, self.load_lost_mw = list(blocks(count, task_size(space))), [], [], 0.0
+        for rows, found in zip(
+            runs, workers.solve(space, evaluator, (intact(run[:, None]) for run in runs)), strict=True
+        ):
+            self._parts.append(found.values if found.solved.all() else found.values[:, found.solved])
+            solved.append(found.solved)
+            self.load_lost_mw += float(space.probability[rows] @ found.load_lost_mw)
+        good = np.concatenate(solved)
+        self.unsolved_rows = np.flatnonzero(~good)
+        self.unsolved = float(space.probability[~good].sum())
+        self.unsolved_frequency = float(good @ (space.flux @ (1.0 * ~good)))
+        self._probability = space.probability[good]
+        self._solved, self._flux = good, space.flux.tocoo()
+
+    def curve(self, row: int, name: str) -> Curve:
+        """Return one output's curve, which is exact at every level."""
+        levels, place = _distinct(np.concatenate([part[row] for part in self._parts]))
+        mass = np.bincount(place, self._probability)
+        below, above = (at_cuts(mass[::step].cumsum().clip(0, 1))[::step] for step in (1, -1))
+        crossings = None
+        if not self._why_timeless:
+            # A step into collapse ends a stay in either tail, as a step to the median would.
+            every = np.full(len(self._solved), np.searchsorted(below[1::2], below[-1] / 2))
+            every[self._solved] = place
+            first, second = every[self._flux.row], every[self._flux.col]
+            rising = self._flux.data / 2 * np.sign(second - first)
+            steps = np.bincount(first, rising, len(levels)) - np.bincount(second, rising, len(levels))
+            crossings = at_cuts(np.append(steps.cumsum()[: len(levels) - 1], 0).clip(0))
+        mean = float(np.clip(mass @ levels / mass.sum(), levels[0], levels[-1]))
+        std = float(np.sqrt(mass @ (levels - mean) ** 2 / mass.sum()))
+        cuts = Cuts(np.repeat(levels, 2), below, above, crossings)
+        return Curve(name, UNITS[name.partition(":")[0]], mean, std, 0.0, cuts, (0.0, 0.0), self._why_timeless)
+
+
+def _distinct(values: Floats) -> tuple[Floats, Ints]:
+    """Return the distinct values, rising, and the place of each value among them."""
+    order = np.argsort(values)
+    rising = values[order]
+    new = np.append(True, np.diff(rising) > _TIE * max(-rising[0], rising[-1], 1))
+    place = np.empty(len(values), dtype=np.intp)
+    place[order] = np.cumsum(new) - 1
+    return np.round(rising[new], 12), place

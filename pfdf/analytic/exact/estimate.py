@@ -1,0 +1,255 @@
+"""One batch of a round: draw a pool of states, guess them all, solve those in doubt, and weigh the outcome.
+
+With ``w`` a state's weight, ``c`` the guess's chance that it violates, and ``I`` whether it does::
+
+    P = sum over the pool of w c  +  sum over the solved states of (w / pi) (I - c)
+
+where ``pi`` is the probability with which a state was chosen to be solved. The guess is a control variate: whatever it
+is, the estimate has no bias, and where it is right no flow is needed. The frequency is the rate of leaving the
+violation, and is estimated alike in three stages: both states guessed, the first solved, and both solved.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pfdf._types import Bools, Floats, Ints
+from pfdf.analytic.exact.choices import Choices, runs
+from pfdf.analytic.exact.guess import Guess, Margins
+from pfdf.analytic.exact.moves import Move, after, draw_moves, picked
+from pfdf.analytic.exact.proposal import Proposal
+from pfdf.analytic.exact.space import States
+from pfdf.inputs.compiled import CompiledEvaluator, ExactValues
+
+# The share of the flows that is spread evenly over the pool, for violations that the guess does not suspect.
+_EVEN_SHARE = 0.2
+# A state that the guess is sure violates is still worth this much doubt, where an even chance is worth 1.
+_DOUBT_OF_SURE = 0.03
+# A move's guessed change is taken to be off by this share of itself.
+_CHANGE_DOUBT = 0.15
+# Moves of the coordinates after the first that each state tries. Each costs a guess, and lowers the frequency's noise.
+_MOST_MOVES = 6
+# A state more than this many doubts short of a limit is taken to be safe, and is solved only by the even share.
+_NEAR = 5.0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Round:
+    """What the batches of a round share. The arrays have an entry for each limit, as the guess and the evaluator do.
+
+    Attributes
+    ----------
+    sign, threshold
+        A limit is violated where its *margin*, ``sign * (output - threshold)``, is 0 or more.
+    offset, scale
+        What is added to the guess's margin, and the factor on its doubt.
+    urgency
+        How much each limit's variance counts.
+    move_odds
+        For each component of the proposal, the probability of moving each coordinate after the first.
+    """
+
+    proposal: Proposal
+    guess: Guess
+    evaluator: CompiledEvaluator
+    sign: Floats
+    threshold: Floats
+    offset: Floats
+    scale: Floats
+    urgency: Floats
+    move_odds: Floats
+
+    def margins(self, states: States) -> Margins:
+        return self.guess.margins(states, self.threshold - self.sign * self.offset, self.sign, self.scale, _NEAR)
+
+    def exact_margins(self, found: ExactValues) -> np.ndarray:
+        """Return states by limits. NaN where there is no solution."""
+        return ((found.values - self.threshold[:, None]) * self.sign[:, None]).T.astype(np.float32, order="C")
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Batch:
+    """The outcome of a batch.
+
+    Attributes
+    ----------
+    estimate, variance
+        Probability and frequency by limits.
+    unsolved
+        The probability of having no AC solution, and the entries into that per hour.
+    states, weight
+        The states that were solved, and the probability that each stands for.
+    margin, guessed
+        The exact margins in those states, and the guess's.
+    moves, violations, exits
+        Their moves; the state and the limit of each violation; and the rate at which each move leaves each.
+    """
+
+    estimate: Floats
+    variance: Floats
+    unsolved: Floats
+    flows: int
+    hunted: int
+    states: States
+    weight: Floats
+    margin: np.ndarray
+    guessed: Margins
+    moves: list[Move]
+    violations: tuple[Ints, Ints]
+    exits: Floats
+
+
+class _Near:
+    """The pairs of a state and a limit that are marked, with what the guess says of them. Any other pair is safe.
+
+    Attributes
+    ----------
+    change
+        Moves by pairs: what each move adds to the margin.
+    controls
+        The chance of a violation, and the rate of leaving it.
+    worth
+        How much an exact flow could tell: about four times the variance of those two.
+    """
+
+    def __init__(self, shared: Round, states: States, moves: list[Move], guessed: Margins, marked: Bools) -> None:
+        at, count = np.flatnonzero(marked), len(shared.guess)
+        self.state, self.limit = np.divmod(at, count)
+        sharpness, modulus = 1 / guessed.doubt.take(at), np.flatnonzero(shared.guess.modulus[self.limit])
+        state, channel = np.append(self.state, self.state[modulus]), np.append(self.limit, count + self.limit[modulus])
+
+        def values(channels: np.ndarray) -> np.ndarray:
+            along = channels[: len(at)].copy()
+            along[modulus] = np.sqrt(along[modulus] ** 2 + channels[len(at) :] ** 2)
+            return along
+
+        now, score = (
+            guessed.channels.take(guessed.channels.shape[1] * state + channel),
+            guessed.margin.take(at) * sharpness,
+        )
+        self.change = np.empty((len(moves), len(at)), np.float32)
+        for change, move in zip(self.change, moves, strict=True):
+            change[:] = values(now + shared.guess.change(states, move, state, channel))
+        self.change -= values(now)
+        self.change *= shared.sign.astype(np.float32)[self.limit]
+        chance, moved = _chance(score), score + self.change * sharpness
+        self.rates = np.array([move.rate for move in moves], np.float32).reshape(len(moves), len(states))[:, self.state]
+        self.controls = np.array([chance, (self.rates * np.maximum(chance - _chance(moved), 0)).sum(axis=0)], float)
+        self.worth = _uncertainty(score) + chance * (_DOUBT_OF_SURE + _uncertainty(moved[:1]).sum(axis=0))
+        self._count = count
+
+    def by_limit(self, terms: Floats) -> Floats:
+        """Add up rows of terms over the pairs of each limit."""
+        return np.array([np.bincount(self.limit, row, self._count) for row in terms], float)
+
+
+def run_batch(shared: Round, task: tuple[tuple[int, int], int, int]) -> Batch:
+    """Estimate every limit from ``pool`` guesses and about ``flows`` exact flows. The task is (seed, pool, flows)."""
+    (seed, pool, flows), space = task, shared.guess.space
+    rng = np.random.default_rng(seed)
+    states, component, weight = shared.proposal.draw(pool, rng)
+    weight /= pool
+    moves = (
+        draw_moves(space, states, rng, odds=shared.move_odds, group=component, most=_MOST_MOVES) if space.timed else []
+    )
+    estimate, variance, score = _guess_pool(shared, states, moves, weight)
+    inclusion = _inclusion(score, flows)
+    chosen = np.flatnonzero(rng.random(pool) < inclusion)
+    states, moves, inclusion = states.take(chosen), [move.take(chosen) for move in moves], inclusion[chosen]
+    weight = weight[chosen] / inclusion
+
+    found, guessed = shared.evaluator.values(space.signals(states, rng)), shared.margins(states)
+    margin = shared.exact_margins(found)
+    near = _Near(shared, states, moves, guessed, guessed.near | (margin >= 0))
+    violates = np.flatnonzero(margin[near.state, near.limit] >= 0)
+    exits, entries, more_flows = _exits(shared, states, moves, near, violates, margin, rng)
+    truth, w, pi = np.zeros_like(near.controls), weight[near.state], inclusion[near.state]
+    truth[0, violates], truth[1, violates] = 1.0, exits.sum(axis=0)
+    estimate += near.by_limit(w * (truth - near.controls))
+    # The variance of the pool's mean, had all of it been solved, and then that of solving only some.
+    variance = np.maximum(variance + near.by_limit(w * w * pi * (truth**2 - near.controls**2)) - estimate**2 / pool, 0)
+    variance += near.by_limit(w * w * (1 - pi) * (truth - near.controls) ** 2)
+    return Batch(
+        estimate=estimate,
+        variance=variance,
+        unsolved=np.array([weight @ ~found.solved, weight @ entries]),
+        flows=len(states) + more_flows,
+        hunted=int(found.hunted.sum()),
+        states=states,
+        weight=weight,
+        margin=margin,
+        guessed=guessed,
+        moves=moves,
+        violations=(near.state[violates], near.limit[violates]),
+        exits=exits,
+    )
+
+
+def _chance(score: np.ndarray) -> np.ndarray:
+    """Turn a margin over its doubt into a chance. It must reach 0, or the many safe states would swamp a rare one."""
+    return np.clip(0.5 + 0.3 * score, 0, 1)
+
+
+def _uncertainty(score: np.ndarray) -> np.ndarray:
+    """Return about four times the variance of whether a state violates. Its tails are longer than those of `_chance`."""
+    return np.exp(-1.2 * np.minimum(np.abs(score), 40))
+
+
+def _guess_pool(shared: Round, states: States, moves: list[Move], weight: Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the guess's probability and frequency, the sums of their squared terms, and each state's score."""
+    (sums, squares), score = np.zeros((2, 2, len(shared.sign))), np.empty(len(states))
+    for run in runs(len(states), len(shared.sign)):
+        guessed = shared.margins(some := states.run(run))
+        near = _Near(shared, some, [move.take(run) for move in moves], guessed, guessed.near)
+        terms = weight[run][near.state] * near.controls
+        sums += near.by_limit(terms)
+        squares += near.by_limit(terms * terms)
+        score[run] = weight[run] * np.sqrt(np.bincount(near.state, near.worth * shared.urgency[near.limit], len(some)))
+    return sums, squares, score
+
+
+def _inclusion(score: Floats, flows: int) -> Floats:
+    """Return probabilities of at most 1, proportional to the scores where they can be, that add up to about ``flows``."""
+    least, factor = _EVEN_SHARE * flows / len(score), flows / (score.sum() or 1.0)
+    for _ in range(5):
+        inclusion = np.clip(factor * score, least, 1)
+        factor *= flows / inclusion.sum()
+    return inclusion
+
+
+def _exits(
+    shared: Round,
+    states: States,
+    moves: list[Move],
+    near: _Near,
+    violates: Ints,
+    margin: np.ndarray,
+    rng: np.random.Generator,
+) -> tuple[Floats, Floats, int]:
+    """Return each move's rate of leaving each violation, each state's rate of leaving collapse, and the flows taken.
+
+    A move's end is guessed from the exact margin at its start. One move of each violating state is solved, which
+    corrects that guess. It is chosen by how much it could change.
+    """
+    state, limit, change, entries = (
+        near.state[violates],
+        near.limit[violates],
+        near.change[:, violates],
+        np.zeros(len(states)),
+    )
+    if not moves:
+        return np.zeros((0, len(state))), entries, 0
+    score = -(margin[state, limit] + change) / (_CHANGE_DOUBT * np.abs(change) + 1e-12)
+    leaves, unsolved = _chance(score).astype(float), np.isnan(margin[:, 0])
+    worth = [np.bincount(state, (row + 0.02) * shared.urgency[limit], len(states)) for row in _uncertainty(score)]
+    odds = np.column_stack([move.rate * np.sqrt(one + unsolved) for move, one in zip(moves, worth, strict=True)])
+    at = np.flatnonzero(odds.any(axis=1))
+    which: Ints = Choices.of_rows(odds[at]).draw(np.arange(len(at)), rng.random(len(at))) % len(moves)
+    move, boost = picked([one.take(at) for one in moves], which), odds[at].sum(axis=1) / odds[at, which]
+    found = shared.evaluator.values(shared.guess.space.signals(after(states.take(at), move), rng))
+    tried = np.flatnonzero(odds.any(axis=1)[state])
+    place = np.searchsorted(at, state[tried])
+    stays = (found.values[limit[tried], place] - shared.threshold[limit[tried]]) * shared.sign[limit[tried]] >= 0
+    leaves[which[place], tried] += boost[place] * (~stays - leaves[which[place], tried])
+    entries[at] = boost * move.rate * (found.solved & unsolved[at])
+    return leaves * near.rates[:, violates], entries, len(at)

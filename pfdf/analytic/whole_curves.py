@@ -1,0 +1,194 @@
+"""The first step of `solve`: every output's curve at every level, by the route that suits the study.
+
+| The study | Its curves |
+|---|---|
+| Few states, or series alone | An exact flow in every state |
+| Series, or few states, and outages | The same with nothing out, and a sample of the states with outages |
+| Many inputs that add up | The convolution with every branch in service, and a sample of the states with one out |
+| Many inputs under a merit order, controls or moving ratings | A sample |
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from math import prod
+
+import numpy as np
+
+from pfdf._types import Bools, Ints
+from pfdf._words import counted, listed
+from pfdf.analytic.budget import FlowBudget
+from pfdf.analytic.convolve import convolve
+from pfdf.analytic.exact.correction import confirms, mixed, scaled
+from pfdf.analytic.exact.enumeration import Enumeration
+from pfdf.analytic.exact.flows import Workers
+from pfdf.analytic.exact.space import StateSpace, without_outages
+from pfdf.analytic.exact.survey import empty_tally, sample_states, tally_rows, tally_sample
+from pfdf.analytic.exact.tally import Tally
+from pfdf.errors import PfdfError
+from pfdf.grid.outputs import Outputs
+from pfdf.inputs.compiled import CompiledEvaluator
+from pfdf.inputs.model import FiniteInput, Model
+from pfdf.results.curve import Curve
+
+# An enumeration keeps every value up to this many, in 800 MB. Beyond, it keeps cells, which are exact at the limits.
+_MOST_KEPT_VALUES = 100_000_000
+
+
+@dataclass(frozen=True, kw_only=True)
+class WholeCurves:
+    """``curve`` makes an output's curve from its row and its name. The other fields are those of a `Result`.
+
+    Attributes
+    ----------
+    exact, convolved, smooth
+        Whether every state was solved; whether the convolution has a part in the curves; and whether it is all of them.
+    unsolved_floor
+        The least unsolved probability that the flows so far could measure.
+    """
+
+    curve: Callable[[int, str], Curve]
+    unsolved_probability: float
+    unsolved_frequency: float
+    load_lost_mw: float
+    exact: bool = False
+    convolved: bool = False
+    smooth: bool = False
+    unsolved_floor: float = 0.0
+    settings: dict[str, float | int | str] = field(default_factory=dict)
+    notes: tuple[str, ...] = ()
+
+
+def state_space(model: Model, budget: FlowBudget) -> StateSpace:
+    """Return the space of a model. If all its states can be solved, its outages are among the rows."""
+    states = prod(len(one.probability) if isinstance(one, FiniteInput) else 10**9 for one in model.inputs)
+    return StateSpace(model, budget.joint_states, outages_apart=states > budget.joint_states)
+
+
+def can_convolve(model: Model) -> bool:
+    """Say whether the inputs add up, with every branch in service. A sharing unit that fails is only checked."""
+    return replace(model, unit_rows=model.unit_rows[:0], unit_signals=model.unit_signals[:0]).is_linear
+
+
+def by_exact_flows(
+    space: StateSpace, evaluator: CompiledEvaluator, workers: Workers, budget: FlowBudget
+) -> WholeCurves:
+    """Solve every row with nothing out, if the space has rows, and sample the other states."""
+    outages, rows = len(space.outages), len(space.probability)
+    if space.has_rows and not outages and rows * len(evaluator.outputs) <= _MOST_KEPT_VALUES:
+        found: Enumeration | Tally = Enumeration(space, evaluator, workers)
+        unsolved_rows = found.unsolved_rows
+    else:
+        found = empty_tally(space, evaluator, workers)
+        unsolved_rows = tally_rows(space, evaluator, workers, found) if space.has_rows else np.empty(0, np.intp)
+        if outages or not space.has_rows:
+            among = np.ones(outages, dtype=bool) if space.has_rows else None
+            tally_sample(space, evaluator, workers, found, among, budget.survey * (1 if space.has_rows else 2))
+    if found.unsolved > 1 - 1e-9:
+        raise PfdfError(f"{space.model.name}: the mean state has an AC solution, but no state of the inputs has one")
+    exact = space.has_rows and not outages
+    settings: dict[str, float | int | str] = {"curves": "exact" if exact else "sampled"}
+    return WholeCurves(
+        curve=found.curve,
+        unsolved_probability=found.unsolved,
+        unsolved_frequency=found.unsolved_frequency,
+        load_lost_mw=found.load_lost_mw,
+        exact=exact,
+        unsolved_floor=0.0 if exact else 10 / budget.survey,
+        settings=settings | ({"states": rows} if space.has_rows else {}),
+        notes=_unsolved_rows(space, unsolved_rows),
+    )
+
+
+def by_convolution(
+    space: StateSpace,
+    evaluator: CompiledEvaluator,
+    workers: Workers,
+    budget: FlowBudget,
+    advance: Callable[[float], object],
+) -> WholeCurves:
+    """Convolve the grid with every branch in service, and sample the states with a branch out.
+
+    Where the convolution may be rough, it is tested against a sample too, and an output that fails takes the sample's.
+    """
+    model, intact = space.model, without_outages(space.model)
+    options = {"threads": workers.threads, "executor": workers.executor, "advance": advance}
+    found = convolve(intact, evaluator.outputs, curved=budget.checked, effort=budget.effort, **options)  # type: ignore[arg-type]
+    workers.flows += found.power_flows
+    unsolved = np.array([found.unsolved_probability, found.unsolved_frequency, found.load_lost_mw])
+    check = outages = None
+    if budget.checked:
+        plain = StateSpace(intact, 0) if len(model.outage_rows) else space
+        if model.reactive_limits or model.sharers_fail or unsolved[0] > 0 or _collapses(plain, evaluator, workers):
+            check = _sampled(
+                plain, CompiledEvaluator(intact, evaluator.outputs, flow=evaluator.flow), workers, None, budget
+            )
+            unsolved = np.array([check.unsolved, check.unsolved_frequency, check.load_lost_mw])
+    share = float(np.prod(1 - space.outages.probability[space.of_branches]))
+    factor, unsolved = (1 - unsolved[0]) / (1 - found.unsolved_probability), share * unsolved
+    if share < 1:
+        outages = _sampled(space, evaluator, workers, space.of_branches, budget)
+        unsolved += [outages.unsolved, outages.unsolved_frequency, outages.load_lost_mw]
+
+    def curve(row: int, name: str) -> Curve:
+        whole = found.tables.curve(row, name, model.why_timeless)
+        if check is not None:
+            whole, sample = scaled(whole, factor), check.curve(row, name)
+            whole = whole if confirms(sample, whole) else sample
+        return whole if outages is None else mixed(scaled(whole, share), outages.curve(row, name))
+
+    return WholeCurves(
+        curve=curve,
+        unsolved_probability=float(unsolved[0]),
+        unsolved_frequency=float(unsolved[1]),
+        load_lost_mw=float(unsolved[2]),
+        convolved=True,
+        smooth=check is None and outages is None,
+        unsolved_floor=np.inf if check is None and outages is None else 10 / budget.survey,
+        settings={"curves": "convolved", **found.settings},
+        notes=found.notes,
+    )
+
+
+def _sampled(
+    space: StateSpace, evaluator: CompiledEvaluator, workers: Workers, among: Bools | None, budget: FlowBudget
+) -> Tally:
+    tally = empty_tally(space, evaluator, workers)
+    tally_sample(space, evaluator, workers, tally, among, budget.survey)
+    return tally
+
+
+def _collapses(space: StateSpace, evaluator: CompiledEvaluator, workers: Workers) -> bool:
+    """Say whether any of a few states has no AC solution."""
+    count, every = int(np.clip(80_000 / len(space.model.network.buses), 32, 1024)), evaluator.outputs
+    one = CompiledEvaluator(
+        space.model, Outputs(every.names[:1], every.kinds[:1], every.positions[:1]), flow=evaluator.flow
+    )
+    return bool(
+        np.isnan(workers.values(space, one, sample_states(space, None, count, np.random.default_rng(2))[0])).any()
+    )
+
+
+def _unsolved_rows(space: StateSpace, rows: Ints) -> tuple[str, ...]:
+    """Name the rows of a series that have no solution, by their times if they have any."""
+    series = space.model.series
+    if series is None or not len(rows):
+        return ()
+    if space.coordinates[0] is not series:
+        # The series is joined with other inputs, and its rows change the most slowly.
+        rows = np.unique(rows * len(series.probability) // len(space.probability))
+    if series.times is None:
+        named = [f"row {row + 1}" for row in rows]
+    else:
+        named = [
+            str(time).replace("T", " ") + " UTC" * series.utc for time in series.times[rows].astype("datetime64[m]")
+        ]
+    when = (
+        "with nothing out"
+        if len(space.outages)
+        else ""
+        if space.coordinates[0] is series
+        else "in some states of the other inputs"
+    )
+    return (
+        f"There is no AC solution in {counted(len(rows), 'row')} of the series{' ' * bool(when)}{when}: {listed(named, 12)}.",
+    )
