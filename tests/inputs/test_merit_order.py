@@ -1,4 +1,5 @@
 import pickle
+from functools import partial
 
 import numpy as np
 import pytest
@@ -23,24 +24,31 @@ def outputs_mw(table, units):
 def test_units_load_by_cost_and_the_rest_is_shed_in_every_state():
     study = study_of(THREE, [50, 90, 170, 230], {"costs": COSTS}, generator={"rows": "all", "process": UNIT})
     for _, state in every_state(pickle.loads(pickle.dumps(study))).iterrows():
-        left = load = [50, 90, 170, 230][int(state["row"])]
+        left = [50, 90, 170, 230][int(state["row"])]
         for k, pmax in ((2, 60), (3, 40), (1, 100)):
             given = min(left, pmax * state[f"generator {k}"])
             left -= given
             assert (state[f"pg:{k}"], state[f"p:{k}"]) == pytest.approx((given, given), abs=1e-5)
-        assert (state["shed:system"], state["curtailed:system"]) == pytest.approx((left, 0)), load
+        assert (state["shed:system"], state["curtailed:system"]) == pytest.approx((left, 0))
 
 
-@pytest.mark.parametrize("method", [lambda study: pfdf.simulate(study, years=6, rng=1)])
-def test_shedding_has_the_probability_and_frequency_of_the_closed_form(method):
+@pytest.mark.parametrize(("method", "rel"), [(pfdf.solve, 1e-6), (partial(pfdf.simulate, years=6, rng=1), 0.15)])
+def test_shedding_has_the_probability_and_frequency_of_the_closed_form(method, rel):
     # 130 MW is short only with unit 1 down, or with both others down.
     failing = {"rows": "all", "process": UNIT}
     study = pfdf.Study(star(THREE, 130), balance={"mode": "merit_order", "costs": COSTS}, generator=failing)
     result = method(study)
     shed, exits = result["shed:system"], 0.9 * (0.99 + 2 * 0.09) / 90
-    assert shed.probability(above=1) == pytest.approx(1 - 0.9 * 0.99, rel=0.15)
-    assert shed.frequency(above=1) == pytest.approx(exits, rel=0.15)
+    assert shed.probability(above=1) == pytest.approx(1 - 0.9 * 0.99, rel=rel)
+    assert shed.frequency(above=1) == pytest.approx(exits, rel=rel)
     assert result.violations().iloc[0]["output"] == "shed:system"
+
+
+def test_a_rare_shortage_is_found_by_rare_event():
+    # 50 MW is short only with units 1 and 2 both down.
+    failing = {"rows": "all", "process": {"mttf_h": 9990, "mttr_h": 10}}
+    study = pfdf.Study(star(THREE, 50), balance={"mode": "merit_order", "costs": COSTS}, generator=failing)
+    assert pfdf.rare_event(study, "shed:system", above=1, rng=0).probability == pytest.approx(1e-6, rel=0.3)
 
 
 @pytest.mark.parametrize("seed", range(3))

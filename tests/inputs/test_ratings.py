@@ -82,6 +82,28 @@ def test_an_emergency_rating_applies_while_something_is_out(keys, rating):
     assert table["rating"].to_numpy() == pytest.approx(np.where(out, rating, 100))
 
 
+def test_solve_follows_every_kind_of_rating_under_a_merit_order():
+    limit = [
+        {"branches": "all", "rating_ka": 0.25, "emergency_scale": 1.2},
+        {"branches": 2, "months": [2], "rating_scale": 0.8},
+        {"branches": 1, "rating_process": {"values": [0.7, 1.1], "rates_per_h": [[0, 1], [1, 0]]}},
+    ]
+    made = pfdf.Study(
+        NETWORK,
+        rating_basis="current",
+        limit=limit,
+        load={"buses": "all", "process": {"series": hourly([0.3, 1, 2.9, 0.1], "2025-01-31T22:00")}},
+        injection={"bus": 3, "p_mw": 25},
+        generator={"rows": [2, 3], "process": UNIT},
+        planned_outage={"branches": 3, "start": "2025-01-31T23:00", "end": "2025-02-01"},
+        balance={"mode": "merit_order", "costs": {1: 20, 2: 10, 3: 30}},
+    )
+    result, table = pfdf.solve(made), every_state(made)
+    assert min(result["shed:system"].mean, result["curtailed:system"].mean) > 0
+    for name in result:
+        assert result[name].mean == pytest.approx(table["probability"] @ table[name], abs=1e-5)
+
+
 def test_time_allowances_are_kept_on_the_limits():
     limit = [
         {"branches": 2, "allowed_minutes": 15},
