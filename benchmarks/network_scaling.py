@@ -1,10 +1,11 @@
-"""Read a network of 500 buses and one of 5,000 in each format, and compare the time and the memory.
+"""Read a network of 200 buses and one of 2,000 in each format, and compare the time and the memory.
 
 python benchmarks/network_scaling.py [BUSES]
 
-Memory is the peak that Python and NumPy allocate, which leaves out what powerio holds while it parses.
+Memory is the peak that Python and NumPy allocate, which leaves out what pypowsybl holds in its own library.
 """
 
+import logging
 import sys
 import tempfile
 import time
@@ -14,6 +15,8 @@ from pathlib import Path
 import numpy as np
 import pandapower
 import powerio
+import pypowsybl
+import pypsa
 from scipy.io import savemat
 
 import pfdf
@@ -46,6 +49,7 @@ def write_files(folder, count):
         "arithmetic.m": text.replace("\t20\t1\t", "\t35/sqrt(3)\t1\t"),
         "statements.m": text + edits,
         "grid.raw": powerio.emit(powerio.parse(text.encode(), format="matpower"), "psse").text,
+        "grid.rawx": powerio.emit(powerio.parse(text.encode(), format="matpower"), "psse-rawx").text,
     }
     for name, content in texts.items():
         (folder / name).write_text(content, encoding="utf-8")
@@ -56,13 +60,28 @@ def write_files(folder, count):
     pandapower.create_loads(net, buses, case["bus"][:, 2])
     pandapower.create_lines_from_parameters(net, buses[:-1], buses[1:], 1, 0.1, case["branch"][:, 3], 10, 0.3)
     pandapower.to_json(net, str(folder / "grid.json"))
-    return [*texts, "grid.mat", "grid.json"]
+    theirs = pypowsybl.network.load(folder / "grid.raw")
+    theirs.save(folder / "grid.xiidm", "XIIDM")
+    theirs.save(folder / "cgmes.zip", "CGMES")
+    pypsa_feeder(case).export_to_netcdf(folder / "grid.nc")
+    return [*texts, "grid.mat", "grid.json", "grid.xiidm", "cgmes.zip", "grid.nc"]
+
+
+def pypsa_feeder(case):
+    """Return the feeder with a week of hours for each load."""
+    network, names = pypsa.Network(), [f"bus {k}" for k in range(len(case["bus"]))]
+    network.set_snapshots(range(168))
+    network.add("Bus", names, v_nom=20)
+    network.add("Line", names[1:], bus0=names[:-1], bus1=names[1:], x=case["branch"][:, 3])
+    network.add("Generator", "grid", bus=names[0])
+    network.add("Load", names, bus=names, p_set=np.outer(np.linspace(0.5, 1, 168), case["bus"][:, 2]))
+    return network
 
 
 def cost(path):
-    """Return the least CPU seconds of three readings, and the peak bytes."""
+    """Return the least CPU seconds of two readings, and the peak bytes."""
     seconds = []
-    for _ in range(3):
+    for _ in range(2):
         began = time.process_time()
         pfdf.read_network(path)
         seconds.append(time.process_time() - began)
@@ -87,4 +106,5 @@ def main(count):
 
 
 if __name__ == "__main__":
-    sys.exit(not main(int(sys.argv[1]) if len(sys.argv) > 1 else 500))
+    logging.disable()
+    sys.exit(not main(int(sys.argv[1]) if len(sys.argv) > 1 else 200))

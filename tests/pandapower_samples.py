@@ -3,6 +3,7 @@
 import numpy as np
 import pandapower as pp
 import pandas as pd
+from pandapower.timeseries import DFData
 
 import pfdf
 
@@ -44,6 +45,18 @@ def every_element():
     pp.create_ward(net, 24, 0.3, 0.1, 0.2, -0.1)
     pp.create_xward(net, 31, 0.3, 0.1, 0.2, 0.1, 1.0, 9.0, 1.01)
     pp.create_dcline(net, 12, 30, 1.5, 2.0, 0.02, 1.02, 1.0)
+    return net
+
+
+def with_controllers(net):
+    net.trafo["tap_min"], net.trafo["tap_max"] = -1, 4
+    pp.control.DiscreteTapControl(net, 0, 0.99, 1.01)
+    pp.control.DiscreteShuntController(net, 0, 1.0)
+    pp.control.ConstControl(net, "load", "p_mw", [0], ["a"], DFData(pd.DataFrame({"a": [1.0, 2.0]})))
+    pp.control.SplineCharacteristic(net, [-1, 1, 4], [11, 12, 14])
+    net.trafo["tap_dependent_impedance"], net.trafo["vk_percent_characteristic"] = True, 0
+    pp.create_poly_cost(net, 4, "gen", 20)
+    pp.create_pwl_cost(net, 0, "ext_grid", [[0, 10, 30]])
     return net
 
 

@@ -9,9 +9,11 @@ import pfdf
 def voltage_error(theirs, source=None, *, controls=False):
     """Return the largest difference between pfdf's complex voltages and those of powsybl's flow, in p.u."""
     network = pfdf.read_network(theirs if source is None else source)
-    flow = pfdf.power_flow(network, **({"controls": ["remote"]} if controls else {}))
+    flow = pfdf.power_flow(network, controls=["remote"] if controls else False)
     buses = theirs.get_bus_breaker_view_buses()
-    at = np.array([network.bus_position[number] for number in range(1, len(buses) + 1)])
+    is_psse = theirs.source_format == "PSS/E"  # Its buses are then named like B12.
+    numbers = [int(name[1:]) for name in buses.index] if is_psse else range(1, len(buses) + 1)
+    at = np.array([network.bus_position[number] for number in numbers])
     slacks = buses["bus_id"][network.buses.kind[at] == 3]
     settings = {
         "slackBusSelectionMode": "NAME",

@@ -173,6 +173,8 @@ class SwitchedShunt:
         Each admittance that it can have, with rising Mvar.
     saved_mva
         The admittance that its bus's ``gs_mw`` and ``bs_mvar`` include. It may lie between two steps.
+    after_taps
+        Whether it waits until the tap changers are at rest. If not, it steps together with them.
     """
 
     label: str
@@ -184,6 +186,7 @@ class SwitchedShunt:
     discrete: bool
     steps_mva: Complexes
     saved_mva: complex
+    after_taps: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -204,3 +204,15 @@ def test_a_branch_with_no_impedance_gives_the_answer_of_the_merged_buses():
     np.testing.assert_allclose(flow.vm_pu, pypower_voltages(case)[[0, 1, 2, 2]], atol=1e-7)
     assert flow.p_from_mw[3] == pytest.approx(90, abs=1e-4)
     assert network.notes == ("Branches with no impedance, taken as bus couplers: 4.",)
+
+
+def test_costs_and_emergency_ratings(tmp_path):
+    costs = "mpc.gencost = [2 0 0 3 0.1 20 5 0; 1 0 0 2 0 0 80 2400];\nmpc.branch(2, 7:8) = [110 125];"
+    network = read_text_as(tmp_path, "a.m", CASE + costs)
+    assert (network._costs[0].coefficients, network._costs[1].points) == ((5, 20, 0.1), ((0, 0), (80, 2400)))
+    assert network._emergency_mva.tolist() == [[0, 110, 0], [0, 125, 0]]
+    faulty = read_text_as(tmp_path, "a.m", CASE + costs.replace("1 0 0 2", "1 0 0 3"))
+    assert (list(faulty._costs), faulty.notes) == (
+        [0],
+        ("Rows of gencost that describe no cost, and are left unused: 2.",),
+    )

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 from network_samples import read_text_as
 from pandapower.timeseries import DFData
-from pandapower_samples import every_element
+from pandapower_samples import every_element, with_controllers
 
 import pfdf
 from pfdf import PfdfError
@@ -124,9 +124,25 @@ def test_a_static_generator_keeps_within_its_reactive_limits(net):
     net.sgen["max_q_mvar"], net.sgen["min_q_mvar"] = [0.1, np.nan], [-0.1, np.nan]
     network = pfdf.read_network(net)
     pp.runpp(net, numba=False, enforce_q_lims=True, tolerance_mva=1e-9)
-    flow = pfdf.power_flow(network._within_reactive_limits(), reactive_limits=True)
+    flow = pfdf.power_flow(network, reactive_limits=True)
     assert flow.vm_pu[network.bus_position[23]] == pytest.approx(net.res_bus.vm_pu[23], abs=1e-8)
     assert network.generators.qg_mvar[network.generator_position["sgen.0"]] == pytest.approx(0.28)
+
+
+def test_an_impedance_that_follows_a_spline(net, read):
+    plain = copy.deepcopy(net)
+    plain.trafo["vk_percent"] = np.polyval(np.polyfit([-1, 1, 4], [11, 12, 14], 2), 3)
+    assert read(with_controllers(net)).branches.x_pu == pytest.approx(pfdf.read_network(plain).branches.x_pu)
+
+
+def test_a_saved_result_keeps_the_equipment(net, tmp_path):
+    network = pfdf.read_network(with_controllers(net))
+    pfdf.save_result(pfdf.simulate(pfdf.Study(network), samples=16, rng=1), tmp_path / "a.pfdf")
+    saved = pfdf.load_result(tmp_path / "a.pfdf").network
+    assert (saved._costs, saved._elements.index) == (network._costs, network._elements.index)
+    assert (saved._tap_changers[0].models == network._tap_changers[0].models).all()
+    assert saved._switched_shunts[0].saved_mva == network._switched_shunts[0].saved_mva
+    assert saved._profiles["load", "p_mw"].values.tolist() == [[1], [2]]
 
 
 def test_a_file_of_pandapower_1(tmp_path):

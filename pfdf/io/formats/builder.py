@@ -12,8 +12,11 @@ from pfdf.errors import raise_problems
 from pfdf.grid.equipment import Elements, Profile, SwitchedShunt, ZipShares
 from pfdf.grid.network import ISOLATED, PQ, PV, Branches, Buses, Generators, Network
 from pfdf.io.formats.checks import checked, emergency_ratings
-from pfdf.io.formats.parts import Branch, Bus, Element, Unit
+from pfdf.io.formats.parts import MOST_POSITIONS, Branch, Bus, Element, Unit
 from pfdf.io.formats.records import Record
+
+# Of all taps and shunts together. A grid of 80,000 buses has about a million, and each takes 88 bytes.
+_MOST_POSITIONS_IN_ALL = 5_000_000
 
 
 class Builder:
@@ -32,6 +35,9 @@ class Builder:
         self.notes: list[str] = []
         self._remarks: dict[str, list[object]] = defaultdict(list)
         self._highest = 0
+        self._positions_left = _MOST_POSITIONS_IN_ALL
+        self._units_at: dict[int, list[Unit]] = defaultdict(list)
+        self._units_listed = 0
 
     def remark(self, note: str, element: object) -> None:
         """Add an element to the note that lists all of its kind."""
@@ -56,6 +62,14 @@ class Builder:
         if number >= 0 and number not in self.buses:
             record.fail(f"{key} {number} is not in the bus table")
         return self.buses.get(number) or Bus(number=-1, base_kv=np.float64(1.0))
+
+    def has_room(self, positions: float, label: str) -> bool:
+        """Tell whether a tap changer or a shunt of so many positions can be kept, and note it if not."""
+        if not positions <= min(MOST_POSITIONS, self._positions_left):
+            self.remark("Taps and shunts with too many positions to be controlled, held as saved", label)
+            return False
+        self._positions_left -= int(positions)
+        return True
 
     def has_bus(self, number: int) -> bool:
         return number in self.buses or number in self.aliases
@@ -89,7 +103,10 @@ class Builder:
     def hold(self, converter: Unit, vm_pu: float) -> None:
         """Let a converter hold its bus's voltage, at the set point of the units that hold it already, if any do."""
         bus = self.buses.get(converter.bus)
-        others = [u for u in self.units if u.bus == converter.bus and u.in_service and u.vg_pu is not None]
+        for unit in self.units[self._units_listed :]:
+            self._units_at[unit.bus].append(unit)
+        self._units_listed = len(self.units)
+        others = [unit for unit in self._units_at[converter.bus] if unit.in_service and unit.vg_pu is not None]
         converter.vg_pu = others[-1].vg_pu if bus and bus.kind != PQ and others else vm_pu
         if converter.vg_pu != vm_pu:
             self.remark(

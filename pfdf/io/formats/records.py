@@ -9,6 +9,8 @@ import numpy as np
 
 from pfdf.io.formats.checks import LARGEST_BUS_NUMBER
 
+_NO_LIMIT = 1e15
+
 
 @dataclass(frozen=True)
 class Record:
@@ -55,6 +57,11 @@ class Record:
         else:
             return np.float64(number)
         return np.float64(1.0)
+
+    def limit(self, key: str, default: float) -> float:
+        """Return a limit. Some programs write the largest number that there is where they have none."""
+        value = _real(self.cells.get(key))
+        return np.copysign(np.inf, value) if abs(value) >= _NO_LIMIT else self.number(key, default)
 
     def whole(self, key: str) -> int:
         """Return an index or a bus number, or -1 if it is none."""

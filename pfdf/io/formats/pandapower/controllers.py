@@ -68,10 +68,14 @@ class _Controllers:
         for k, index in enumerate(indices):
             cells = {key: values[k if len(values) == len(indices) else 0] for key, values in settings.items() if values}
             controller = Record(label, cells, self.grid.problems)
-            if f"{table}.{index}" not in self.tapped or cells.get("check_tap_bounds") is False:
-                self.grid.remark(_HELD, f"{label} (of {table}.{index}, which has no whole range of voltage taps)")
+            if (
+                (name := f"{table}.{index}") not in self.tapped
+                or name not in self.trafos
+                or cells.get("check_tap_bounds") is False
+            ):
+                self.grid.remark(_HELD, f"{label} (of {name}, which has no bounded range of voltage taps)")
             else:
-                self.tap(controller, self.trafos[f"{table}.{index}"], discrete=kind == "DiscreteTapControl")
+                self.tap(controller, self.trafos[name], discrete=kind == "DiscreteTapControl")
         return True
 
     def tap(self, controller: Record, trafo: Record, *, discrete: bool) -> None:

@@ -11,7 +11,7 @@ from pfdf.grid.network import ISOLATED, PQ, REFERENCE, Network
 from pfdf.io.formats.builder import Builder
 from pfdf.io.formats.pandapower import injections
 from pfdf.io.formats.pandapower.controllers import add_controllers
-from pfdf.io.formats.pandapower.first_version import in_todays_terms
+from pfdf.io.formats.pandapower.older_versions import in_todays_terms
 from pfdf.io.formats.pandapower.tables import Tables, tables_of_json, tables_of_object
 from pfdf.io.formats.pandapower.transformers import Transformers, loading_limit
 from pfdf.io.formats.parts import Branch, Bus

@@ -9,7 +9,7 @@ from pfdf.grid.equipment import Cost, SwitchedShunt
 from pfdf.grid.network import PQ, PV, REFERENCE
 from pfdf.io.formats.builder import Builder, hold_voltage
 from pfdf.io.formats.pandapower.tables import Tables
-from pfdf.io.formats.parts import MOST_POSITIONS, Branch, Element, Unit
+from pfdf.io.formats.parts import Branch, Element, Unit
 from pfdf.io.formats.records import Record
 
 TABLES = (
@@ -185,7 +185,9 @@ def _add_shunt(shunt: Record, steps: dict[tuple[float, float], Record], grid: Bu
     saved = _shunt_power(shunt, steps, shunt.number("step", 1)).conjugate() * scale
     bus.shunt_mva += saved
     trial = Record(shunt.label, shunt.cells, [])
-    top = int(np.clip(trial.number("max_step", 1), 0, MOST_POSITIONS))
+    top = int(max(trial.number("max_step", 1), 0))
+    if not grid.has_room(top, shunt.label):
+        return
     settings = np.array([0, *(_shunt_power(trial, steps, step).conjugate() * scale for step in range(1, top + 1))])
     if settings.imag.any() and not trial.problems:
         grid.shunts.append(

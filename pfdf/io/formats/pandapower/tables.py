@@ -85,6 +85,10 @@ def tables_of_json(text: str, source: str) -> Tables:
 
 def _from_bare_columns(content: dict[str, Any]) -> dict[str, Any]:
     """Mark the tables in a file of pandapower 1.5 or before, which are plain objects of columns."""
+
+    def is_table(value: Any) -> bool:
+        return isinstance(value, dict) and all(isinstance(column, dict) for column in value.values())
+
     match content:
         case {"bus": {"vn_kv": dict()}, "parameters": {"parameter": dict(parameters)}}:
             content = content | parameters
@@ -93,7 +97,7 @@ def _from_bare_columns(content: dict[str, Any]) -> dict[str, Any]:
         case _:
             return content
     return {
-        name: {"_class": "DataFrame", "_object": value, "orient": "columns"} if isinstance(value, dict) else value
+        name: {"_class": "DataFrame", "_object": value, "orient": "columns"} if is_table(value) else value
         for name, value in content.items()
         if name not in ("parameters", "dtypes", "user_pf_options") and "std_types" not in name
     }

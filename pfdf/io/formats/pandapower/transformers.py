@@ -10,7 +10,7 @@ from pfdf.grid.equipment import TapChanger
 from pfdf.io.formats.builder import Builder
 from pfdf.io.formats.pandapower.objects import characteristic_at
 from pfdf.io.formats.pandapower.tables import Tables
-from pfdf.io.formats.parts import MOST_POSITIONS, Branch, Bus, star_arms
+from pfdf.io.formats.parts import Branch, Bus, star_arms
 from pfdf.io.formats.records import Record
 
 _WINDINGS = ("hv", "mv", "lv")
@@ -132,7 +132,7 @@ class Transformers:
         if not tabulated and (_changer_type(trial, "tap") in ("", "Ideal") or not trial.number("tap_step_percent", 0)):
             return None
         low, high, saved = (trial.number(f"tap_{key}") for key in ("min", "max", "pos"))
-        if trial.problems or not 0 < high - low < MOST_POSITIONS:
+        if trial.problems or not (high > low and self.grid.has_room(high - low, trafo.label)):
             return None
         positions = np.union1d(np.arange(low, high), [high, saved])
         pairs = [pair_of(Record(trafo.label, {**trafo.cells, "tap_pos": at}, trial.problems)) for at in positions]
@@ -231,7 +231,9 @@ class Transformers:
 def _changer_type(trafo: Record, changer: str) -> str:
     if f"{changer}_changer_type" in trafo.cells:
         return trafo.text(f"{changer}_changer_type")
-    return "Ideal" if trafo.flag(f"{changer}_phase_shifter") else "Ratio"  # The columns of pandapower 2.
+    # The columns of pandapower 2. Before it had that flag, an angle alone made an ideal phase shifter.
+    only_angle = trafo.number(f"{changer}_step_degree", 0) and not trafo.number(f"{changer}_step_percent", 0)
+    return "Ideal" if trafo.flag(f"{changer}_phase_shifter", bool(only_angle)) else "Ratio"
 
 
 def _outer_bus(trafo3w: Record) -> int:

@@ -14,8 +14,6 @@ from pfdf.io.formats.powsybl.branches import Branches
 from pfdf.io.formats.powsybl.model import Model, band
 from pfdf.io.formats.records import Record
 
-_NO_LIMIT = 1e15  # The largest number there is stands for a limit that is not given.
-
 
 def from_powsybl(network: Any, source: str) -> Network:
     if getattr(network, "per_unit", False):
@@ -90,6 +88,7 @@ def _add_shunts(model: Model) -> None:
                 discrete=True,
                 steps_mva=siemens[np.argsort(siemens.imag)] * bus.base_kv**2,
                 saved_mva=complex(saved),
+                after_taps=True,
                 **limits,
             )
         )
@@ -134,10 +133,10 @@ class _Units:
             in_service=record.flag("connected"),
             pg_mw=p_mw,
             qg_mvar=record.number("target_q", 0),
-            pmin_mw=_limit(record, "min_p", p_mw),
-            pmax_mw=_limit(record, "max_p", p_mw),
-            qmin_mvar=_limit(record, "min_q_at_target_p", -np.inf),
-            qmax_mvar=_limit(record, "max_q_at_target_p", np.inf),
+            pmin_mw=record.limit("min_p", p_mw),
+            pmax_mw=record.limit("max_p", p_mw),
+            qmin_mvar=record.limit("min_q_at_target_p", -np.inf),
+            qmax_mvar=record.limit("max_q_at_target_p", np.inf),
         )
         self.grid.units.append(unit)
         if unit.in_service and (record.flag("voltage_regulator_on") if regulates is None else regulates):
@@ -162,7 +161,7 @@ class _Units:
 
     def generator(self, record: Record) -> None:
         p_mw, bus = record.number("target_p"), self.model.bus(record)
-        stopped = p_mw == 0 and _limit(record, "min_p", 0) > 0 and not record.flag("condenser")
+        stopped = p_mw == 0 and record.limit("min_p", 0) > 0 and not record.flag("condenser")
         if stopped and record.flag("voltage_regulator_on") and record.flag("connected"):
             self.grid.remark("Generators at 0 MW, under their minimum, which hold no voltage", record.label)
         unit = self.add(record, bus, p_mw, regulates=False if stopped else None)
@@ -180,7 +179,7 @@ class _Units:
         unit = self.add(record, bus, 0.0, regulates=mode == "VOLTAGE")
         unit.qg_mvar = -unit.qg_mvar if mode == "REACTIVE_POWER" else 0.0
         kv = bus.base_kv * (unit.vg_pu or 1)
-        unit.qmin_mvar, unit.qmax_mvar = _limit(record, "b_min", 0) * kv**2, _limit(record, "b_max", 0) * kv**2
+        unit.qmin_mvar, unit.qmax_mvar = record.limit("b_min", 0) * kv**2, record.limit("b_max", 0) * kv**2
         self.grid.remark(
             "Static var compensators, taken as generators with the Mvar limits of their target", unit.label
         )
@@ -199,11 +198,6 @@ class _Units:
         self.grid.remark("DC lines, each taken as two generators of fixed P at its set point", line.label)
         if line.label in self.droops and self.droops[line.label].flag("enabled"):
             self.grid.remark("DC lines that emulate an AC line, and are held at their set point", line.label)
-
-
-def _limit(record: Record, key: str, default: float) -> float:
-    value = record.cells[key] if record.has(key) else default
-    return float(value if abs(value) < _NO_LIMIT else np.copysign(np.inf, value))
 
 
 def _choose_slack(model: Model) -> None:

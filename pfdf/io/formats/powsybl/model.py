@@ -70,7 +70,7 @@ def _bus(record: Record, number: int, level: Record) -> Bus:
         vm_pu=record.number("v_mag") / kv if solved else np.nan,
         va_deg=record.number("v_angle", 0),
         vmin_pu=level.number("low_voltage_limit", 0) / kv,
-        vmax_pu=(level.number("high_voltage_limit", np.inf) or np.inf) / kv,
+        vmax_pu=(level.limit("high_voltage_limit", np.inf) or np.inf) / kv,
     )
 
 

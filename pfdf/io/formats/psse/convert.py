@@ -20,6 +20,7 @@ from pfdf.io.formats.records import Record
 
 _UNUSED = ("general", "msline", "iatrans", "owner")
 _LOAD_PARTS = (("pl", "ql"), ("ip", "iq"), ("yp", "yq"))
+_MOST_STEPS_IN_BLOCK = 99  # The format allows 9.
 _NO_LIMIT = 9999.0  # The format's default for a generator's limits.
 
 
@@ -105,7 +106,7 @@ def _add_bus(record: Record, grid: Builder) -> None:
             vm_pu=record.number("vm", 1),
             va_deg=record.number("va", 0),
             vmin_pu=record.number("nvlo", 0.9),
-            vmax_pu=record.number("nvhi", 1.1),
+            vmax_pu=record.limit("nvhi", 1.1),
         )
     )
 
@@ -153,7 +154,7 @@ def _add_switched_shunt(shunt: Record, label: str, grid: Builder) -> None:
     follows_voltage = mode in (0, 1, 2) and 0 < low <= high
     if mode:
         grid.remark(CONTROLS if follows_voltage else NOT_FOLLOWED, f"switched shunt at bus {bus.number}")
-    if follows_voltage and len(steps) > 1:
+    if follows_voltage and len(steps) > 1 and grid.has_room(len(steps), label):
         grid.shunts.append(
             SwitchedShunt(
                 label=label,
@@ -165,6 +166,7 @@ def _add_switched_shunt(shunt: Record, label: str, grid: Builder) -> None:
                 discrete=bool(mode != 2),
                 steps_mva=1j * steps,
                 saved_mva=complex(0, saved),
+                after_taps=True,
             )
         )
 
@@ -173,14 +175,14 @@ def _shunt_steps(shunt: Record) -> np.ndarray:
     """Return the Mvar of each setting. Reactors or capacitors come on in their order, or with ADJM in any mix."""
     blocks: list[float] = []
     for k in range(1, 9):
-        count, mvar = int(np.clip(shunt.number(f"n{k}", 0), 0, MOST_POSITIONS // 8)), shunt.number(f"b{k}", 0)
+        count, mvar = int(np.clip(shunt.number(f"n{k}", 0), 0, _MOST_STEPS_IN_BLOCK)), shunt.number(f"b{k}", 0)
         if not (count and mvar):
             break
         blocks += [mvar] * count * is_on(shunt, f"s{k}")
     mixes = np.zeros(1)
     if shunt.number("adjm", 0):
         for mvar in blocks:
-            mixes = np.union1d(mixes, (mixes + mvar).round(6)) if len(mixes) < MOST_POSITIONS else mixes
+            mixes = np.union1d(mixes, (mixes + mvar).round(6)) if len(mixes) < MOST_POSITIONS / 2 else mixes
     in_order = [np.cumsum([mvar for mvar in blocks if mvar * sign > 0]) for sign in (-1, 1)]
     return np.unique(np.concatenate([mixes, *in_order]).round(6))
 
@@ -193,10 +195,10 @@ def _unit(record: Record, label: str, grid: Builder) -> Unit:
         in_service=is_on(record),
         pg_mw=record.number("pg", 0),
         qg_mvar=record.number("qg", 0),
-        pmin_mw=record.number("pb", -_NO_LIMIT),
-        pmax_mw=record.number("pt", _NO_LIMIT),
-        qmin_mvar=record.number("qb", -_NO_LIMIT),
-        qmax_mvar=record.number("qt", _NO_LIMIT),
+        pmin_mw=record.limit("pb", -_NO_LIMIT),
+        pmax_mw=record.limit("pt", _NO_LIMIT),
+        qmin_mvar=record.limit("qb", -_NO_LIMIT),
+        qmax_mvar=record.limit("qt", _NO_LIMIT),
         vg_pu=record.number("vs", 1),
     )
     if (mode := record.number("wmod", 0)) in (2, 3):  # A wind machine, whose power factor sets its reactive power.

@@ -93,7 +93,7 @@ def add_vsc_line(line: Record, label: str, grid: Builder) -> None:
         unit = _fixed(line, f"{label}.{end}", bus_of(line, grid, f"ibus{k}"), powers[k])
         setting = line.number(f"acset{k}", 1)
         if line.number(f"mode{k}", 1) == 1:
-            unit.qmin_mvar, unit.qmax_mvar = line.number(f"minq{k}", -9999), line.number(f"maxq{k}", 9999)
+            unit.qmin_mvar, unit.qmax_mvar = line.limit(f"minq{k}", -9999), line.limit(f"maxq{k}", 9999)
             grid.hold(unit, setting)
             regulate(unit, controlled_bus(line, f"vsreg{k}", grid), line.number(f"rmpct{k}", 100), grid)
         elif 0 < abs(setting) <= 1:
@@ -122,7 +122,7 @@ def add_facts_device(device: Record, label: str, grid: Builder) -> None:
             grid.branches.append(Branch(label=label, name=device.name, in_service=True, impedance=impedance, **ends))
         else:
             device.fail(f"pfdf cannot model a FACTS device in mode {mode:g}, which sets a series voltage or is an IPFC")
-    if (most_mvar := device.number("shmx", 9999)) > 0:
+    if (most_mvar := device.limit("shmx", 9999)) > 0:
         unit, vm_pu = _fixed(device, label, start, 0j), device.number("vset", 1, positive=True)
         grid.hold(unit, vm_pu)
         regulate(unit, controlled_bus(device, "fcreg", grid), device.number("rmpct", 100), grid)

@@ -38,7 +38,7 @@ def controlled_bus(record: Record, key: str, grid: Builder) -> Bus | None:
 
 
 def ratings(record: Record, prefix: str) -> dict[str, Any]:
-    first, second, third = (record.number(f"{prefix}{k}", 0) for k in (1, 2, 3))
+    first, second, third = (0.0 if (mva := record.limit(f"{prefix}{k}", 0)) == np.inf else mva for k in (1, 2, 3))
     return {"rating_mva": first, "emergency_mva": (second, third)}
 
 

@@ -10,7 +10,7 @@ from pfdf.grid.circuit import COUPLER_REACTANCE_PU
 from pfdf.grid.equipment import TapChanger
 from pfdf.grid.network import ISOLATED, PQ
 from pfdf.io.formats.builder import Builder
-from pfdf.io.formats.parts import MOST_POSITIONS, Branch, Bus, star_arms
+from pfdf.io.formats.parts import Branch, Bus, star_arms
 from pfdf.io.formats.psse.fields import CONTROLS, NOT_FOLLOWED, bus_of, controlled_bus, is_on, ratings
 from pfdf.io.formats.psse.tables import Case
 from pfdf.io.formats.records import Record
@@ -85,7 +85,7 @@ class Transformers:
         """Return the ratio at each position, or none if the range is empty."""
         low, high = trafo.number(f"rmi{k}", 0.9), trafo.number(f"rma{k}", 1.1)
         count, in_kv = trafo.number(f"ntp{k}", 33), trafo.number("cw", 1) == 2 and trafo.has(f"rma{k}")
-        if not (0 < low < high and 2 <= count <= MOST_POSITIONS):
+        if not (0 < low < high and count >= 2 and self.grid.has_room(count, trafo.label)):
             return np.zeros(0)
         return np.linspace(low, high, int(count)) * (self.unit(trafo, k) if in_kv or trafo.number("cw", 1) == 3 else 1)
 

@@ -1,4 +1,4 @@
-"""Restate a network of pandapower 1, which counted kW and took generation as negative, in today's terms."""
+"""Restate the tables of an older pandapower. Version 1 counted kW, and took generation as negative."""
 
 from typing import Any
 
@@ -10,13 +10,19 @@ _OPPOSITE = {"min": "max", "max": "min"}
 
 
 def in_todays_terms(tables: Tables) -> Tables:
-    """Return the tables as they are, unless they are of pandapower 1."""
+    if str(tables.entries.get("version")).startswith(("1.", "2.")):  # A changer type meant nothing before version 3.
+        frames = {name: _without_changer_types(frame) for name, frame in tables.frames.items()}
+        tables = Tables(frames, tables.entries, tables.problems)
     in_kw = any("p_kw" in frame.columns and "p_mw" not in frame.columns for frame in tables.frames.values())
     if "sn_mva" in tables.entries or not (in_kw or "sn_kva" in tables.entries or "version" in tables.entries):
         return tables
     frames = {name: _restated(name, frame) for name, frame in tables.frames.items()}
     sn_mva = _scaled(tables.entries.get("sn_kva", 1000), 1e-3)
     return Tables(frames, {"f_hz": 50} | tables.entries | {"sn_mva": sn_mva}, tables.problems)
+
+
+def _without_changer_types(frame: Frame) -> Frame:
+    return Frame(frame.index, [name.replace("_changer_type", "_unused") for name in frame.columns], frame.rows)
 
 
 def _restated(table: str, frame: Frame) -> Frame:
