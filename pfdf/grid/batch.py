@@ -24,7 +24,7 @@ from pfdf.grid.newton import Equations, States, upper_solution, zip_excess
 from pfdf.grid.points import Flows, OperatingPoints, Overrides
 from pfdf.grid.reactive import ReactiveLimits, enforce_limits
 from pfdf.grid.regulator import Regulator
-from pfdf.grid.start import continuation, solve_from_cold
+from pfdf.grid.start import continuation, follow_couplers, solve_from_cold
 
 __all__ = ["TOLERANCE_PU", "BatchFlow", "Flows"]
 
@@ -88,6 +88,7 @@ class BatchFlow:
         changed = (closed != self.circuit.closed[:, None]).any(axis=0)
         if overrides is not None:
             vm[overrides.set_point_buses] = overrides.set_point_pu
+            follow_couplers(network, overrides, kind, closed, vm)
             changed |= overrides.shunt_admittance.any(axis=0)
             changed |= (overrides.branch_admittance != self._branch_blocks[:, overrides.branch_rows, None]).any((0, 1))
         limits = self.limits(points, injection, kind, vm) if reactive_limits else None

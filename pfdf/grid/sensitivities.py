@@ -1,4 +1,6 @@
-"""How a solved flow answers small changes of injection (Zhu et al. 2018, eq. 2 to 5). No inverse is ever formed.
+"""How a solved flow answers small changes of injection, for `rare_event` alone. `solve` has its own, in `analytic`.
+
+They only say where to sample, so they hold the controls where they stand and take every load as constant power.
 
 A change of voltage is carried as ``dV / V``: its real part is the relative change of magnitude, and its imaginary
 part the change of angle. Every power is a sum of terms ``V_i conj(Y_ij V_j)``, each of which then changes by the
@@ -23,14 +25,14 @@ class Sensitivities:
         self._factors = solver.equations.factor(solver.equations.jacobian(self._terms, self._free))
 
     def voltage(self, injection_mva: Complexes) -> Complexes:
-        """Return ``dV / V`` for each column of changes in the buses' injections (eq. 2 and 3)."""
+        """Return ``dV / V`` for each column of changes in the buses' injections."""
         slots, right = self._equations.slots, np.empty((self._equations.size, injection_mva.shape[1]), order="F")
         right[slots] = np.array([injection_mva.real, injection_mva.imag]) * (self._free / self._network.base_mva)
         d_angle, d_log_vm = self._factors.solve(right)[slots] * self._free
         return d_log_vm + 1j * d_angle
 
     def branch_power(self, change: Complexes, rows: Ints | slice) -> Complexes:
-        """Return the change in MVA entering some branches: from and to end, by branches, by columns (eq. 4 and 5)."""
+        """Return the change in MVA entering some branches: from and to end, by branches, by columns."""
         near, far = (ends[:, rows] for ends in block_positions(self._network))
         parts = self._network.base_mva * self._branch_terms[:, rows] * (change[near] + change[far].conj())
         return parts[::2] + parts[1::2]

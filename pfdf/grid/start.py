@@ -1,5 +1,6 @@
 """Solve a state from cold, or by continuation from another state, or say why it has no solution."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -7,11 +8,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 from scipy.sparse.linalg import splu
 
-from pfdf._types import Complexes, Floats
+from pfdf._types import Bools, Complexes, Floats, Ints
 from pfdf.errors import PfdfError
-from pfdf.grid.circuit import Circuit, branch_admittances
-from pfdf.grid.network import ISOLATED, PQ, PV, REFERENCE, Network
+from pfdf.grid.circuit import COUPLER_REACTANCE_PU, Circuit, branch_admittances
+from pfdf.grid.network import ISOLATED, PQ, REFERENCE, Network
 from pfdf.grid.newton import Equations, States, unknowns, upper_solution
+from pfdf.grid.points import Overrides
 
 # A continuation gives up when its step, as a share of the whole way, falls under this. A smaller one finds solutions
 # closer to the nose, for two more flows at each halving on every state that has none.
@@ -28,31 +30,26 @@ def solve_from_cold(
 ) -> States:
     """Solve one state (a column of injections in p.u.). ``what`` names it in the error, if it has no solution.
 
-    Newton's method starts from the file's voltages, then from a DC flow. If neither gives a solution on the upper
-    side of the nose, with under 90 degrees across every branch, the injections are raised from zero in steps.
+    Newton's method tries each of `_starts`. If none gives a solution on the upper side of the nose, with under 90
+    degrees across every branch, the injections are raised from zero in steps.
     De-energised buses are left at 1 p.u., where they take no part.
     """
     if not np.isfinite(injection).all():
         bus = network.buses.number[np.argmin(np.isfinite(injection[:, 0]))]
         raise PfdfError(f"{what}: the power at bus {bus} is not a finite number")
     kind, admittance = circuit.kind[:, None], circuit.ybus.data[:, None]
-    saved, flat = (
-        np.where(free, 1.0, circuit.vm[:, None]) for free in (kind == ISOLATED, np.isin(kind, [ISOLATED, PQ]))
-    )
-
+    saved = np.where(circuit.kind == ISOLATED, 1.0, circuit.vm)
     def start(vm: Floats, va: Floats) -> States:
-        return States(injection.copy(), kind.copy(), admittance, vm.copy(), va[:, None].copy(), zip_load)
+        return States(injection.copy(), kind.copy(), admittance, vm[:, None].copy(), va[:, None].copy(), zip_load)
 
     wide_angled = []
-    for from_file in (True, False):
-        state = (
-            start(saved, circuit.va) if from_file else start(flat, _dc_angles(network, circuit, injection.real[:, 0]))
-        )
+    for voltages in _starts(network, circuit, saved, injection.real[:, 0]):
+        state = start(*voltages)
         if upper_solution(equations, state)[0]:
             if (np.cos(_angles_across(network, circuit, state.va[:, 0])) > 0).all():
                 return _without_whole_turns(network, circuit, state)
             wide_angled.append(state)
-    state = start(flat, _dc_angles(network, circuit, np.zeros(len(flat))))
+    state = start(*_linear_start(network, circuit, saved, np.zeros(len(saved))))
     unloaded = replace(state, injection=0 * injection, zip_load=None if zip_load is None else 0 * zip_load)
     reached = continuation(equations, unloaded, state)[0] if upper_solution(equations, unloaded)[0] else -1.0
     if reached < 1 and not wide_angled:
@@ -106,20 +103,48 @@ def _without_whole_turns(network: Network, circuit: Circuit, state: States) -> S
     return state
 
 
-def _dc_angles(network: Network, circuit: Circuit, power: Floats) -> Floats:
-    """Return angles that carry the power without losses, and that allow for phase shifters."""
+def _starts(network: Network, circuit: Circuit, vm: Floats, power: Floats) -> Iterator[tuple[Floats, Floats]]:
+    """Yield the file's voltages, a linear flow's, and the file's with each island turned to meet its slack."""
+    yield vm, circuit.va
+    yield _linear_start(network, circuit, vm, power)
+    slack = circuit.kind == REFERENCE
+    away = slack[network.from_at].astype(int) - slack[network.to_at]
+    lead = np.zeros(circuit.island.max() + 1, dtype=complex)
+    weight = np.abs(branch_admittances(network)[1] * away) * circuit.closed
+    across = away * _angles_across(network, circuit, circuit.va)
+    np.add.at(lead, circuit.island[network.from_at], weight * np.exp(1j * across))
+    yield vm, circuit.va + np.angle(lead)[circuit.island] * ~slack
+
+
+def follow_couplers(network: Network, overrides: Overrides, kind: Ints, closed: Bools, vm: Floats) -> None:
+    """Move one end of each tapped branch that has no impedance to its new ratio, which Newton's method cannot do."""
+    from_from, from_to = np.abs(overrides.branch_admittance[:2])
+    for k in np.flatnonzero((from_to > 0.1 / COUPLER_REACTANCE_PU).any(axis=1)):
+        row, ratio = overrides.branch_rows[k], from_from[k] / from_to[k]
+        start, end = network.from_at[row], network.to_at[row]
+        vm[end] = np.where(closed[row] & (kind[end] == PQ), vm[start] * ratio, vm[end])
+        vm[start] = np.where(closed[row] & (kind[start] == PQ), vm[end] / ratio, vm[start])
+
+
+def _linear_start(network: Network, circuit: Circuit, vm: Floats, power: Floats) -> tuple[Floats, Floats]:
+    """Return magnitudes that follow the taps from the held buses, and the angles of a DC flow with phase shifters."""
     weight = np.abs(branch_admittances(network)[1]) * circuit.closed
     rows, shape = np.tile(np.arange(len(weight)), 2), (len(weight), len(power))
     ends = np.concatenate([network.from_at, network.to_at])
     incidence = sparse.csr_array((np.repeat([1.0, -1.0], len(weight)), (rows, ends)), shape=shape)
     laplacian = incidence.T @ sparse.diags_array(weight) @ incidence
-    free = (circuit.kind == PQ) | (circuit.kind == PV)
+
+    def spread(given: Floats, free: Bools, across: Floats, injected: Floats | float) -> Floats:
+        values = np.where(free, 0.0, given)
+        drive = injected + incidence.T @ (weight * across) - laplacian @ values
+        values[free] = splu(sparse.csc_array(laplacian[free][:, free])).solve(drive[free])
+        return values
+
     # The schedule's surplus over the load goes into losses all over the island, not into its slack.
     surplus = np.maximum(np.bincount(circuit.island, power), 0) / np.bincount(circuit.island)
-    angles = np.where(free, 0.0, circuit.va)
-    drive = power - surplus[circuit.island] + incidence.T @ (weight * np.radians(network.branches.shift_deg))
-    angles[free] = splu(sparse.csc_array(laplacian[free][:, free])).solve((drive - laplacian @ angles)[free])
-    return angles
+    free_va, free_vm = unknowns(circuit.kind)
+    angles = spread(circuit.va, free_va, np.radians(network.branches.shift_deg), power - surplus[circuit.island])
+    return np.where(free_vm, np.exp(spread(np.log(vm), free_vm, np.log(network.branches.tap), 0.0)), vm), angles
 
 
 def _diagnosis(network: Network, equations: Equations, state: States, reached: float) -> str:
