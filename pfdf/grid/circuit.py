@@ -146,7 +146,7 @@ def zip_loads(network: Network, points: OperatingPoints) -> Complexes | None:
     if shares is None:
         return None
     demand = points.demand_mva / network.base_mva
-    return shares.real[..., None] * demand.real + 1j * shares.imag[..., None] * demand.imag
+    return np.asarray(shares.real[..., None] * demand.real + 1j * shares.imag[..., None] * demand.imag, dtype=complex)
 
 
 def fixed_reactive_mvar(network: Network) -> Floats:

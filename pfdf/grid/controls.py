@@ -14,7 +14,7 @@ from pfdf.grid.circuit import Circuit
 from pfdf.grid.equipment import RemoteControl, SwitchedShunt, TapChanger
 from pfdf.grid.network import ISOLATED, PV, REFERENCE, Network
 
-KINDS = ("taps", "shunts", "remote")
+KINDS: tuple[str, ...] = ("taps", "shunts", "remote")
 # Two set points this close are the same: files round them to four or five decimals.
 _SAME_VOLTAGE_PU = 1e-4
 

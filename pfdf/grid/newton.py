@@ -68,8 +68,9 @@ class States:
         """Copy some of the states."""
         which = np.flatnonzero(which) if which.dtype == bool else which
         admittance = self.admittance if self.admittance.shape[1] == 1 else self.admittance.take(which, axis=1)
-        injection, kind, vm, va = (part.take(which, axis=1) for part in (self.injection, self.kind, self.vm, self.va))
-        return States(injection, kind, admittance, vm, va, None if self.zip_load is None else self.zip_load[..., which])
+        vm, va = self.vm.take(which, axis=1), self.va.take(which, axis=1)
+        zip_load = None if self.zip_load is None else self.zip_load.take(which, axis=2)
+        return States(self.injection.take(which, axis=1), self.kind.take(which, axis=1), admittance, vm, va, zip_load)
 
     def put(self, which: Ints, solution: "States") -> None:
         """Overwrite the voltages, bus kinds and injections of some states."""

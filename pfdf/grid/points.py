@@ -120,7 +120,7 @@ class Flows:
     @property
     def hunted(self) -> Bools:
         """The states in which some control was stopped before it had settled."""
-        return np.zeros_like(self.solved) if self.hunting is None else self.hunting.any(axis=0)
+        return np.zeros_like(self.solved) if self.hunting is None else self.hunting.sum(axis=0) > 0
 
     def take(self, states: Ints | slice) -> "Flows":
         """Return some of the states."""

@@ -9,12 +9,15 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pfdf._types import Bools, Floats, Ints
 from pfdf.grid.network import PQ, PV
 from pfdf.grid.newton import Equations, States, upper_solution
 
 Solver = Callable[[States], Bools]
+# 1 where a bus stands at Qmax, -1 at Qmin, and 0 elsewhere.
+Sides = NDArray[np.int8]
 
 # A state that is still switching after this many solutions is taken to cycle, and goes to the safer route. More
 # rounds would keep slow states on the quick one, and cost time on those that do cycle.
@@ -62,11 +65,11 @@ def enforce_limits(equations: Equations, solve: Solver, states: States, limits: 
 
 
 def _switch_until_settled(
-    equations: Equations, solve: Solver, states: States, limits: ReactiveLimits, side: Ints
+    equations: Equations, solve: Solver, states: States, limits: ReactiveLimits, side: Sides
 ) -> Bools:
     """Switch every bus that breaks the rule, and solve again, until none does.
 
-    ``side`` is 1 where a bus stands at Qmax and -1 at Qmin. It is updated in place, with the states.
+    ``side`` is updated in place, with the states.
     """
     settled, left = np.zeros(len(states), dtype=bool), np.arange(len(states))
     for _ in range(_MOST_ROUNDS):
@@ -87,7 +90,7 @@ def _switch_until_settled(
     return settled
 
 
-def _wanted_side(equations: Equations, states: States, limits: ReactiveLimits, side: Ints) -> Ints:
+def _wanted_side(equations: Equations, states: States, limits: ReactiveLimits, side: Sides) -> Sides:
     """Apply the rule to solved states. A bus with no range between its limits has nothing to return to."""
     reactive, tolerance = _reactive_injection(equations, states), equations.tolerance
     passed = (reactive > limits.high + tolerance).astype(np.int8) - (reactive < limits.low - tolerance)
@@ -95,7 +98,7 @@ def _wanted_side(equations: Equations, states: States, limits: ReactiveLimits, s
     return np.where(side == 0, passed, side * ~returns)
 
 
-def _place(states: States, limits: ReactiveLimits, before: Ints, side: Ints) -> None:
+def _place(states: States, limits: ReactiveLimits, before: Sides, side: Sides) -> None:
     """Put each bus at the limit that ``side`` gives it, or back at its set point."""
     limited, returning = side != 0, (side == 0) & (before != 0)
     states.kind[limited], states.kind[returning] = PQ, PV

@@ -76,7 +76,7 @@ class Regulator:
         for first in range(0, len(solved), size):
             block = solved[first : first + size]
             stepping, left, latest = Stepping(self.controls, len(block)), np.arange(len(block)), flows.take(block)
-            continuous = self._shared and Continuous(self._shared, self.saved, len(block), self._tolerance)
+            continuous = Continuous(self._shared, self.saved, len(block), self._tolerance) if self._shared else None
             able, some = self._able(latest), points.take(block)
             for remaining in reversed(range(_MOST_FLOWS)):
                 at = block[left]

@@ -20,7 +20,7 @@ class Sensitivities:
 
     def __init__(self, solver: BatchFlow, flows: Flows) -> None:
         self._equations, self._network, self._free = solver.equations, solver.network, unknowns(flows.kind)
-        self._terms = solver.equations.terms(flows.voltage, solver.admittances(flows.closed))
+        self._terms = solver.equations.terms(flows.voltage, solver.admittances(flows.closed, flows.overrides))
         self._branch_terms = branch_terms(solver, flows, slice(None))
         self._factors = solver.equations.factor(solver.equations.jacobian(self._terms, self._free))
 
@@ -50,6 +50,9 @@ def branch_terms(solver: BatchFlow, flows: Flows, rows: Ints | slice) -> Complex
     """Return the four terms of each branch, in p.u. The first two add up to its from end, the others to its to end."""
     near, far = (ends[:, rows] for ends in block_positions(solver.network))
     admittance = branch_admittances(solver.network)[:, rows, None] * flows.closed[rows]
+    if (overrides := flows.overrides) is not None:
+        place, tapped = np.nonzero(np.arange(len(flows.closed))[rows, None] == overrides.branch_rows)
+        admittance[:, place] = overrides.branch_admittance[:, tapped] * flows.closed[rows][place]
     return flows.voltage[near] * np.conj(admittance * flows.voltage[far])
 
 
@@ -60,6 +63,6 @@ def injection_gradient(solver: BatchFlow, flows: Flows, gradient: Floats) -> Com
     solve with its transposed Jacobian.
     """
     equations, free = solver.equations, unknowns(flows.kind)
-    jacobian = equations.jacobian(equations.terms(flows.voltage, solver.admittances(flows.closed)), free)
+    jacobian = equations.jacobian(equations.terms(flows.voltage, solver.admittances(flows.closed, flows.overrides)), free)
     active, reactive = equations.step(jacobian, gradient, "T") * free
     return (active + 1j * reactive) / solver.network.base_mva

@@ -64,7 +64,7 @@ def continuation(equations: Equations, origin: States, states: States) -> Floats
     state reached, and leave its voltages there.
     """
     possible = np.isfinite(states.injection).all(axis=0)
-    reached, step = np.zeros(len(states)), 0.25 * possible
+    reached, step = np.zeros(len(states)), np.where(possible, 0.25, 0.0)
     while len(left := np.flatnonzero((reached < 1) & (step >= _SMALLEST_STEP))):
         trial, share = states.take(left), np.minimum(reached[left] + step[left], 1.0)
         trial.injection += (1 - share) * (origin.injection - trial.injection)

@@ -179,7 +179,7 @@ def _new_shunt(table: Table, network: Network, bus: int) -> SwitchedShunt:
         vmin_pu=np.nan,
         vmax_pu=np.nan,
         discrete=True,
-        steps_mva=1j * steps,
+        steps_mva=np.asarray(1j * steps, dtype=complex),
         saved_mva=0j,
     )
 

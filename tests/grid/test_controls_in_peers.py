@@ -99,3 +99,46 @@ def test_zip_loads_match_runpp_in_one_state_and_in_many():
         drawn = net.res_load.p_mw.sum() + sum(net[f"res_{kind}"].pl_mw.sum() for kind in ("line", "trafo", "trafo3w"))
         assert solver.generation_mw(points, flows)[0, k] == pytest.approx(drawn, abs=1e-5)
     np.testing.assert_allclose(pfdf.power_flow(network).vm_pu, flows.vm[:, 0], atol=1e-7)
+
+
+def raw_file(scale, held_bus):
+    """Two plants that can hold one bus, and a tapped transformer with a switched shunt at the end of its feeder."""
+    buses = [(1, 132, 3), (2, 20, 2), (3, 132, 1), (4, 33, 1), (5, 33, 1), (6, 132, 2)]
+    units = [(1, 1.02, 0), (2, 1.015, held_bus), (6, 1.015, held_bus)]
+    lines = ["1,3,'1',0.02,0.13,0.02", "3,6,'1',0.01,0.09,0.02", "4,5,'1',0.08,0.25,0"]
+    windings = [(2, "0.002,0.1", "0,0,1.1,0.9,1.1,0.9"), (4, "0.005,0.2", "1,4,1.1,0.9,1.03,1.01")]
+    sections = [
+        [f"{bus},'N{bus}',{kv},{kind},1,1,1,1,0" for bus, kv, kind in buses],
+        [f"{bus},'1',1,1,1,{mw * scale},{0.35 * mw * scale},0,0,0,0,1,1,0" for bus, mw in ((3, 60), (4, 25), (5, 15))],
+        [],
+        [f"{bus},'1',25,0,60,-60,{vm},{held},100,0,1,0,0,1,1,100,500,0,1,1" for bus, vm, held in units],
+        [f"{line},0,0,0,0,0,0,0,1" for line in lines],
+        [
+            f"3,{bus},0,'1',1,1,1,0,0,2,'T',1,1,1\n{impedance},100\n1.0,0,0,0,0,0,{rule},17,0,0,0,0\n1.0,0"
+            for bus, impedance, rule in windings
+        ],
+        *[[]] * 10,
+        ["5,1,0,1,1.02,1.0,0,100,'',0,5,3"],
+        *[[]] * 2,
+    ]
+    return "0,100.0,33,0,0,50.0\n\n\n" + "".join("\n".join([*rows, "0 /\n"]) for rows in sections) + "Q\n"
+
+
+@pytest.mark.parametrize("scale", [0.3, 1.5])
+@pytest.mark.parametrize("kinds", [["taps"], ["shunts"], ["remote"], ["taps", "shunts", "remote"]], ids="+".join)
+def test_controls_match_pypowsybl(kinds, scale, tmp_path):
+    powsybl = pytest.importorskip("pypowsybl")
+    (path := tmp_path / "grid.raw").write_text(raw_file(scale, 3 * ("remote" in kinds)))
+    own, peer = pfdf.power_flow(pfdf.read_network(path), controls=kinds), powsybl.network.load(path)
+    modes = dict.fromkeys(["transformerVoltageControlMode", "shuntVoltageControlMode"], "INCREMENTAL_VOLTAGE_CONTROL")
+    parameters = powsybl.loadflow.Parameters(
+        distributed_slack=False,
+        use_reactive_limits=False,
+        transformer_voltage_control_on="taps" in kinds,
+        shunt_compensator_voltage_control_on="shunts" in kinds,
+        provider_parameters={"newtonRaphsonConvEpsPerEq": "1e-10", **modes},
+    )
+    powsybl.loadflow.run_ac(peer, parameters)
+    kv = peer.get_bus_breaker_view_buses().v_mag.sort_index()
+    np.testing.assert_allclose(own.vm_pu, kv / [132, 20, 132, 33, 33, 132], atol=1e-7)
+    assert (own.controls.setting != own.controls.saved).any()

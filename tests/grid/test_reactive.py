@@ -11,6 +11,8 @@ from pfdf.grid.batch import BatchFlow
 from pfdf.grid.circuit import own_operating_point, sum_by_bus
 from pfdf.grid.network import PV
 from pfdf.grid.points import OperatingPoints
+from pfdf.inputs.controls import read_controls
+from pfdf.inputs.tables import Table
 
 
 def chain(loads, units, impedances):
@@ -100,6 +102,18 @@ def test_no_answer_depends_on_the_reference_angle(make, angle):
     after = pfdf.power_flow(pfdf.read_network(case))
     np.testing.assert_allclose(after.vm_pu, before.vm_pu, atol=1e-9)
     np.testing.assert_allclose(after.va_deg, before.va_deg + angle, atol=1e-7)
+
+
+def test_a_tapped_branch_of_no_impedance_is_solved_from_any_start_and_follows_its_tap():
+    case = chain([20 + 5j, 10 + 3j], {}, [0.01 + 0.1j, 0j])
+    case["branch"][1, 8], case["bus"][0, 8] = 0.95, 90
+    network = pfdf.read_network(case)
+    vm = pfdf.power_flow(network).vm_pu
+    assert vm[2] == pytest.approx(vm[1] / 0.95)
+    tap = {"branches": 2, "ratio_min": 0.9, "ratio_max": 1.1, "positions": 21, "vm_pu": 1.0}
+    controls, _ = read_controls(Table("", {"tap_changer": tap}, []), network, True)
+    flows = BatchFlow(network, point := own_operating_point(network), controls=controls).solve(point)
+    assert flows.vm[2, 0] == pytest.approx(vm[1] / 0.99)
 
 
 @pytest.mark.parametrize("load", [40 + 15j, 95 + 40j, -150 + 0j])
