@@ -63,6 +63,8 @@ def injection_gradient(solver: BatchFlow, flows: Flows, gradient: Floats) -> Com
     solve with its transposed Jacobian.
     """
     equations, free = solver.equations, unknowns(flows.kind)
-    jacobian = equations.jacobian(equations.terms(flows.voltage, solver.admittances(flows.closed, flows.overrides)), free)
+    jacobian = equations.jacobian(
+        equations.terms(flows.voltage, solver.admittances(flows.closed, flows.overrides)), free
+    )
     active, reactive = equations.step(jacobian, gradient, "T") * free
     return (active + 1j * reactive) / solver.network.base_mva

@@ -39,6 +39,7 @@ def solve_from_cold(
         raise PfdfError(f"{what}: the power at bus {bus} is not a finite number")
     kind, admittance = circuit.kind[:, None], circuit.ybus.data[:, None]
     saved = np.where(circuit.kind == ISOLATED, 1.0, circuit.vm)
+
     def start(vm: Floats, va: Floats) -> States:
         return States(injection.copy(), kind.copy(), admittance, vm[:, None].copy(), va[:, None].copy(), zip_load)
 

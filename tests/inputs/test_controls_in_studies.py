@@ -44,6 +44,7 @@ def test_every_method_agrees_with_enumeration():
     sampled = pfdf.simulate(tapped, samples=500, outputs=outputs, rng=0)
     assert sampled["vm:9"].mean == pytest.approx(SHARES @ vm, abs=1e-4)
     assert sampled["q:9"].mean == pytest.approx(SHARES @ mvar, abs=0.1)
+    assert pfdf.solve(tapped, outputs=outputs)["q:9"].mean == pytest.approx(SHARES @ mvar, abs=0.05)
     rare = pfdf.rare_event(tapped, "q:9", above=level, rng=0)
     assert rare.probability == pytest.approx(SHARES[2], rel=0.3)
     assert pfdf.simulate(study(load=LOAD), samples=200, outputs=outputs, rng=0)["q:9"].std < 0.5 * sampled["q:9"].std
