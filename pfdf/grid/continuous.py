@@ -10,6 +10,8 @@ gives the settings that would meet every target within the limits. ``S`` and ``A
 sensitivities. A secant update then fits them to each state, so the iteration needs nothing of a flow but its answer.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
@@ -59,9 +61,10 @@ class Sensitivity:
         self.unit_buses = controls.own_bus[self.rows[self.is_unit]]
         self.buses, self.group = np.unique(controls.controlled_bus[self.rows], return_inverse=True)
         each = np.arange(len(self.rows))
-        self.members: Floats = np.eye(len(self.buses))[:, self.group]
+        # Sparse, so that one control's infinite limit stays out of the sums of the other buses.
+        self.members: Any = sparse.csr_array((np.ones(len(each)), (self.group, each)))
         low, high = controls.band_pu[:, self.rows]
-        self.band_pu = np.array([[low[at].max(), high[at].min()] for at in self.members > 0]).T[..., None]
+        self.band_pu = np.array([[low[at].max(), high[at].min()] for at in self.members.toarray() > 0]).T[..., None]
         self.band_pu[1] = self.band_pu.max(axis=0)
         self.span = np.array([controls.ladders[row][[0, -1]] for row in self.rows[~self.is_unit]]).reshape(-1, 2).T
         voltages, mvar = self._response(controls, equations, base)
@@ -166,7 +169,7 @@ class Continuous:
         Each bus's ``S`` is raised in proportion to its error (Levenberg's damping). A control with next to no effect
         then moves the way that its error asks, and by no more than the longest step.
         """
-        members, groups = self._shared.members, len(error)
+        members, groups = self._shared.members.toarray(), len(error)
         inverse = np.linalg.inv(np.where(able.T[..., None], models[:, groups:], np.eye(len(able))))
         damping = (error / _LONGEST_STEP_PU + _NEGLIGIBLE) / np.maximum(members @ movable, 1)
         return (models[:, :groups] + damping.T[..., None] * members * movable.T[:, None]) @ inverse, inverse

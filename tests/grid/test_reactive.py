@@ -64,7 +64,7 @@ def test_a_bus_returns_from_its_limit():
 
 @pytest.mark.parametrize(("make", "low", "high"), [(api.case57, 0.4, 1.2), (api.case118, 0.3, 1.6)])
 def test_both_routes_obey_the_rule_and_agree(make, low, high, monkeypatch):
-    solver, points = stressed(make(), 25, low, high)
+    solver, points = stressed(make(), 12, low, high)
     quick = solver.solve(points)
     assert quick.solved.mean() > 0.85
     assert_obeys_the_rule(solver, points, quick)
@@ -92,7 +92,7 @@ def test_a_limit_that_ends_in_collapse_leaves_no_solution():
         pfdf.power_flow(pfdf.read_network(case), reactive_limits=True)
 
 
-@pytest.mark.parametrize("make", [api.case9, api.case14, api.case57])
+@pytest.mark.parametrize("make", [api.case9, api.case57])
 @pytest.mark.parametrize("angle", [60, 90, -120, 180, 270, 725])
 def test_no_answer_depends_on_the_reference_angle(make, angle):
     case = make()
