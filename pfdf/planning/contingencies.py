@@ -1,0 +1,173 @@
+"""N-1 over a time series: what each outage would violate, for how long, and its share of the real risk."""
+
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfdf._parallel import one_blas_thread
+from pfdf._random import Seed, root_seed
+from pfdf._types import HOURS_PER_YEAR, Floats, Ints
+from pfdf._words import counted
+from pfdf.errors import PfdfError
+from pfdf.inputs.study import Study, model_of
+from pfdf.planning import conditions as states
+from pfdf.planning.chronicle import labelled
+from pfdf.planning.outages import Outage, Selection, failures, force, select_outages
+from pfdf.planning.replay import NO_LIMITS, Replay, Workers
+from pfdf.planning.risk import Contribution, Others
+from pfdf.planning.screening import Screen
+
+VIOLATION, NO_SOLUTION, ISLANDS = "violation", "no solution", "islands load"
+_MOST_SAMPLES = 1_000_000
+
+
+def contingencies(
+    study: Study,
+    *,
+    outages: Selection = None,
+    screen: bool = True,
+    samples: int = 4000,
+    rng: Seed = 0,
+    threads: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Take each element out in every row of the series, and rank the limits that it breaks.
+
+    Parameters
+    ----------
+    study
+        Whatever else can fail stays in service while one outage is replayed. Planned outages keep their dates.
+    outages
+        Names such as ``"branch 7"``, ``"branch 9-11"``, ``"generator 2"`` or a group's, or the words ``"branches"``,
+        ``"generators"``, ``"groups"`` and ``"failing"``. The default is every branch and group, and the units that fail.
+    screen
+        Whether to skip the flows of rows that a fit puts far from every limit. False solves them all.
+    samples, rng
+        If loads or wind are random, about this many states are drawn with this seed, and at least one for each row.
+    threads, executor, progress
+        As for `simulate`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each ``outage`` and each limit that is violated while it lasts, most added hours first. ``outcome``
+        is ``"violation"``, or ``"islands load"`` or ``"no solution"`` in a row of its own. ``hours_per_year`` is with
+        the element out all year, ``hours_error`` its standard error, ``intact_hours_per_year`` with nothing out, and
+        ``added_hours_per_year`` the difference. ``peak`` is the worst value, or the most MW cut off.
+        If the study gives the ``outage_probability``, ``risk_hours_per_year`` is what the outage adds to the limit's
+        real hours, and ``risk_share`` its share of them, with ``risk_share_error``. ``attrs`` holds ``notes``.
+
+    Examples
+    --------
+    >>> import pfdf
+    >>> load = {"buses": "all", "process": {"series": [0.7, 0.8, 1.0, 0.7], "step_h": 1}}
+    >>> study = pfdf.Study(pfdf.load_study("ieee14").network, load=load, limit={"output": "s:2", "above": 200})
+    >>> pfdf.contingencies(study).query("output == 's:2'")[["outage", "hours_per_year"]].to_numpy().tolist()
+    [['branch 1', 2190.0]]
+    """
+    model, seed = model_of(study, "contingencies"), root_seed(rng)
+    if isinstance(samples, bool) or not isinstance(samples, Integral) or not 1 <= samples <= _MOST_SAMPLES:
+        raise PfdfError(f"samples must be a whole number from 1 to {_MOST_SAMPLES:,}, not {samples!r}")
+    chosen, held = select_outages(model, outages), list(failures(model))
+    drawn = states.random_inputs(model, held)
+    conditions = states.samples(model, samples, seed, held) if drawn else states.history(model, None, seed, held)
+    with one_blas_thread():
+        run = _Run(Replay(model), conditions, chosen, seed, screen)
+    found, whole, by_state = [], run.intact.copy(), np.zeros((len(run.intact), 1))
+    for rows, part in Workers(threads, executor, progress).map(_replay_outage, run, chosen, "outage"):
+        found.append(rows)
+        if part is not None:
+            whole, by_state = whole + part.whole, by_state + part.whole_by_state
+    table = _table(run, chosen, found, *run.whole_risk(whole, by_state))
+    labelled(table, "contingencies", study.name, conditions, [*model.notes, *_notes(run, chosen, found)])
+    table.attrs |= {"outages": len(chosen), "power_flows": len(conditions) + sum(rows.flows for rows in found)}
+    return table
+
+
+class _Run:
+    """What all outages share. ``intact`` is the probability of each row of `Outcome.violated` with nothing out."""
+
+    def __init__(self, replay: Replay, conditions: states.Conditions, chosen: list[Outage], seed: int, screen: bool):
+        self.replay, self.conditions, signals = replay, conditions, conditions.signals
+        self.screen = Screen(replay, len(conditions), signals, lambda at: replay.excess(signals(at)), screen=screen)
+        self.intact = self.screen.intact.violated.mean(axis=1)
+        self.listed = np.array([one.cause for one in chosen if one.cause is not None], dtype=np.intp)
+        self.others = Others(replay, conditions, seed) if len(self.listed) else None
+
+    def variance(self, probability: Floats) -> Floats:
+        return probability * (1 - probability) / len(self.conditions) * (self.conditions.seed is not None)
+
+    def whole_risk(self, whole: Floats, by_state: Floats) -> tuple[Floats, Floats]:
+        """Finish the sum of the outages' terms: return each limit's real probability, and its variance."""
+        if self.others is None:
+            return whole, np.zeros_like(whole)
+        rest, variance = self.others.unlisted(self.listed, self.screen.intact.violated)
+        variance += by_state.var(axis=1) / by_state.shape[1] + self.variance(self.intact)
+        return whole + by_state.mean(axis=1) + rest, variance
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """One outage's rows of the table. ``figures`` are the probability, the peak, the added risk and its error."""
+
+    limits: Ints
+    figures: Floats
+    flows: int
+    hunted: int
+
+
+def _replay_outage(run: _Run, outage: Outage) -> tuple[_Rows, Contribution | None]:
+    forced, smooth = force(run.replay, outage), not (outage.units and run.replay.model.merit_order)
+    outcome = run.screen.outcome(lambda at: forced.excess(run.conditions.signals(at)), smooth=smooth)
+    probability, part = np.count_nonzero(outcome.violated, axis=1) / len(run.conditions), None
+    if run.others is not None and outage.cause is not None:
+        part = run.others.contribution(outage.cause, run.listed, outcome.violated, run.screen.intact.violated)
+    risk = np.full((2, len(probability)), np.nan) if part is None else (part.added, part.error)
+    limits = np.flatnonzero(probability)
+    figures = np.array([probability, outcome.peak, *risk])[:, limits]
+    return _Rows(limits, figures, int(outcome.solved.sum()), outcome.hunted), part
+
+
+def _table(run: _Run, chosen: list[Outage], found: list[_Rows], whole: Floats, variance: Floats) -> pd.DataFrame:
+    replay, counts = run.replay, [len(rows.limits) for rows in found]
+    limits, down = np.concatenate([rows.limits for rows in found]), run.others.probability if run.others else {}
+    probability, peak, added, error = np.hstack([rows.figures for rows in found])
+    real, islands = limits < len(replay.limits), limits > len(replay.limits)
+    peak[real] = replay.value(limits[real], peak[real])
+    named = replay.described(np.where(islands, -1, limits))
+    named.loc[islands, ["output", "element", "unit"]] = ["load_lost", "load cut off", "MW"]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        share = added / whole[limits]
+        share_error = np.sqrt(error**2 + share**2 * variance[limits]) / np.abs(whole[limits])
+    outages = {
+        "outage": np.repeat([one.name for one in chosen], counts),
+        "outage_element": np.repeat([one.element for one in chosen], counts),
+        "outcome": np.select([real, islands], [VIOLATION, ISLANDS], NO_SOLUTION),
+    }
+    table = pd.DataFrame(outages).join(named)
+    table = table.assign(
+        hours_per_year=HOURS_PER_YEAR * probability,
+        hours_error=HOURS_PER_YEAR * np.sqrt(run.variance(probability)),
+        intact_hours_per_year=HOURS_PER_YEAR * run.intact[limits],
+        added_hours_per_year=HOURS_PER_YEAR * (probability - run.intact[limits]),
+        peak=peak,
+        outage_probability=np.repeat([np.nan if one.cause is None else down[one.cause] for one in chosen], counts),
+        risk_hours_per_year=HOURS_PER_YEAR * added,
+        risk_share=share,
+        risk_share_error=share_error,
+    )
+    return table.iloc[np.lexsort((real, -table.added_hours_per_year))].reset_index(drop=True)
+
+
+def _notes(run: _Run, chosen: list[Outage], found: list[_Rows]) -> list[str]:
+    notes = [] if run.replay.limits else [NO_LIMITS]
+    if unknown := len(chosen) - len(run.listed):
+        which = counted(unknown, "outage") if len(run.listed) else "the outages"
+        notes.append(f"The study gives no probability for {which}, so they have no share of the risk.")
+    if hunting := sum(rows.hunted > 0 for rows in found):
+        notes.append(f"After {counted(hunting, 'outage')}, a voltage control hunts in some states, and was stopped.")
+    return notes

@@ -1,0 +1,273 @@
+"""How large a new plant or load each bus can take."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfdf._parallel import one_blas_thread, ordered_map, thread_count
+from pfdf._random import Seed, root_seed
+from pfdf._types import HOURS_PER_YEAR, Bools, Floats, Ints
+from pfdf._words import listed
+from pfdf.errors import PfdfError, raise_problems
+from pfdf.grid.network import ISOLATED
+from pfdf.grid.outputs import LIMIT_TOLERANCE
+from pfdf.inputs.model import Model
+from pfdf.inputs.selection import select
+from pfdf.inputs.study import Study, model_of, plain_copy
+from pfdf.inputs.tables import Table
+from pfdf.planning.chronicle import labelled
+from pfdf.planning.conditions import conditions_of
+from pfdf.planning.newcomer import Case, Connection, Newcomer, read_newcomer
+from pfdf.planning.outages import Outage, Selection, failures, select_outages
+from pfdf.planning.replay import NO_LIMITS, UNSOLVED, Replay, Workers
+from pfdf.planning.screening import Screen
+from pfdf.planning.search import Criterion, Edge, Search, Violations
+from pfdf.planning.spells import is_timed
+
+# Halvings of a flexible connection's output in each state that it must cut back.
+_CURTAILMENT_STEPS = 10
+
+
+def hosting_capacity(
+    study: Study,
+    buses: Iterable[int | str] | int | str = "all",
+    process: Any = None,
+    max_hours_per_year: float | None = None,
+    *,
+    max_events_per_year: float | None = None,
+    load: bool = False,
+    mvar_per_mw: float = 0.0,
+    added_only: bool = False,
+    outages: Selection | bool = False,
+    flexible_mw: float | None = None,
+    years: float | None = None,
+    rng: Seed = 0,
+    threads: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Find, for each bus by itself, the largest new injection or load that violates no limit for too long.
+
+    Parameters
+    ----------
+    study, buses
+        The buses are given by number or name. The newcomer is balanced as an ``[[injection]]`` of the study would be.
+    process
+        The injection is the capacity times this: a table such as ``{"series": sun}``, or the name of one of the study's
+        processes. A series is matched to the study's by its times, or row by row. The default is always 1.
+    max_hours_per_year, max_events_per_year
+        What each single limit may be violated for, beyond its own time allowance. Hours with no AC solution count
+        against every limit. The default is no hour at all, or half the year if only events are bounded.
+    load, mvar_per_mw
+        Whether the newcomer draws its power, and the reactive power that goes the same way with each MW.
+    added_only
+        Count only the hours and events that the newcomer adds to each limit.
+    outages
+        True, or names as for `contingencies`: the bounds must also hold with each of these out all year (N-1).
+    flexible_mw
+        The size of a connection that is cut back whenever it would violate a limit, to find the energy that it loses.
+    years, rng, threads, executor, progress
+        As for `events`.
+
+    Returns
+    -------
+    DataFrame
+        A row for each ``bus``. ``capacity_mw`` is infinite if nothing bounds it, and has the standard error
+        ``capacity_error_mw``. ``output``, ``element``, ``side``, ``limit`` and ``unit`` name the limit that binds, after
+        any ``outage``, with its ``hours_per_year`` and ``events_per_year`` at that size. ``already_violated`` names the
+        limits that are past the bounds without the newcomer. With ``flexible_mw``, ``curtailed_mwh_per_year`` and
+        ``curtailed_share`` are the energy lost. ``attrs`` holds ``notes``.
+
+    Examples
+    --------
+    >>> import pfdf
+    >>> load = {"buses": "all", "process": {"series": [0.6, 0.8, 1.0, 0.9], "step_h": 6}}
+    >>> limits = [{"buses": "all", "vmax_pu": 1.1}, {"branches": "all", "rating_mva": 0}, {"output": "s:20", "above": 20}]
+    >>> study = pfdf.Study(pfdf.load_study("ieee14").network, load=load, limit=limits)
+    >>> table = pfdf.hosting_capacity(study, buses=[14], process={"series": [0, 0.5, 1, 0.2]})
+    >>> table.output[0], round(table.capacity_mw[0])
+    ('s:20', 64)
+    """
+    model, seed = model_of(study, "hosting_capacity"), root_seed(rng)
+    bounds = {"max_hours_per_year": max_hours_per_year, "max_events_per_year": max_events_per_year}
+    flags = {"load": load, "added_only": added_only, "mvar_per_mw": mvar_per_mw, "flexible_mw": flexible_mw}
+    at, most = _checked(model, {"buses": buses, **bounds, **flags})
+    newcomer = read_newcomer(study, process, complex(1, mvar_per_mw) * (-1 if load else 1))
+    chosen = [] if outages is False or outages is None else select_outages(model, None if outages is True else outages)
+    conditions = conditions_of(newcomer.model, years, seed, list(failures(model)) if chosen else ())
+    if not conditions.timed and (max_events_per_year is not None or any(map(is_timed, model.limits))):
+        raise PfdfError(f"{model.name}: events and time allowances need a chronology, and {newcomer.model.why_timeless}")
+    criterion, spare = Criterion(model.limits, conditions, most, added_only), thread_count(threads) // len(at)
+    with one_blas_thread():
+        run = _Run(newcomer, Replay(model), criterion, chosen, flexible_mw, at[0], threads, 1 if executor else spare)
+    table = _table(run, at, list(Workers(threads, executor, progress).map(_host, run, at, "bus")))
+    labelled(table, "hosting_capacity", study.name, conditions, [*model.notes, *newcomer.notes, *_notes(run, table)])
+    table.attrs |= {**bounds, **flags, "max_hours_per_year": float(most[0]), "outages": len(chosen)}
+    return table
+
+
+def _checked(model: Model, arguments: dict[str, Any]) -> tuple[list[int], Floats]:
+    """Return the positions of the buses, and the most hours and events."""
+    table = Table("", plain_copy(arguments), [])
+    at = select(table, "buses", "bus", model.network, {"all": model.network.buses.kind != ISOLATED})
+    events = table.number("max_events_per_year", least=0) if "max_events_per_year" in table else np.inf
+    hours = table.number("max_hours_per_year", 0.0 if np.isinf(events) else HOURS_PER_YEAR / 2, least=0)
+    table.flag("load"), table.flag("added_only"), table.number("mvar_per_mw"), table.number("flexible_mw", 1.0, above=0)
+    raise_problems(model.name, table.problems)
+    return at, np.array([hours, events])
+
+
+class _Run:
+    """What all buses share. ``threads`` is what each may use for itself."""
+
+    def __init__(
+        self,
+        newcomer: Newcomer,
+        replay: Replay,
+        criterion: Criterion,
+        outages: list[Outage],
+        flexible_mw: float | None,
+        bus: int,
+        threads: int | None,
+        spare: int,
+    ) -> None:
+        self.newcomer, self.replay, self.criterion, self.outages = newcomer, replay, criterion, outages
+        self.flexible_mw, self.threads = flexible_mw, max(spare, 1)
+        search = Search(Case(self.connection(bus), None), criterion, thread_count(threads))
+        self.base, self.past = search.base, search.past
+
+    def connection(self, bus: int) -> Connection:
+        return Connection(self.newcomer, self.criterion.conditions, self.replay, bus)
+
+    def names(self, limits: Bools, found: Violations) -> str:
+        """Name those of some limits that are violated themselves, and not only by unsolved states."""
+        names = [*(f"{limit.output} {limit.side}" for limit in self.criterion.limits), UNSOLVED]
+        return listed([names[k] for k in np.unique(found.limit) if limits[k]], 5)
+
+
+@dataclass(frozen=True)
+class _Row:
+    binding: int
+    capacity_mw: float
+    capacity_error_mw: float
+    outage: str
+    hours_per_year: float
+    events_per_year: float
+    already_violated: str
+    curtailed_mwh_per_year: float
+    curtailed_share: float
+
+
+def _host(run: _Run, bus: int) -> _Row:
+    connection = run.connection(bus)
+    search = intact = Search(Case(connection, None), run.criterion, run.threads, run.base)
+    edge = search.largest()
+    while run.outages and edge.size_mw > 0:
+        lower = _after_outages(run, intact, edge.size_mw)
+        if lower is None:
+            break
+        search, edge = lower
+        # An outage may call for a size that no longer relieves the intact grid.
+        if edge.size_mw > 0 and (again := intact.largest(edge.size_mw)).size_mw < edge.size_mw:
+            search, edge = intact, again
+    counts = run.criterion.counts(edge.found)[:, edge.binding] if edge.binding >= 0 else np.zeros(2)
+    return _Row(
+        edge.binding,
+        edge.size_mw,
+        search.error_mw(edge) if edge.size_mw else 0.0,
+        search.case.outage.name if search.case.outage else "",
+        counts[0],
+        counts[1] if run.criterion.conditions.timed else np.nan,
+        run.names(search.past, search.base),
+        *_curtailed(run, connection),
+    )
+
+
+def _after_outages(run: _Run, intact: Search, size_mw: float) -> tuple[Search, Edge] | None:
+    """Screen every outage at a size. If some break the bounds, return the one that allows least, and its edge."""
+    connection, criterion, lowest = intact.case.connection, run.criterion, None
+    tried_mw = min(size_mw, intact.largest_tried_mw)
+    signals, solve = partial(connection.signals, size_mw=tried_mw), partial(intact.case.excess, size_mw=tried_mw)
+    screen = Screen(connection.intact, len(criterion.conditions), signals, solve)
+    shared = screen, connection, criterion, tried_mw
+    hours = np.array(list(ordered_map(_hours_after, shared, run.outages, threads=run.threads)))
+    for k in np.argsort(-hours, kind="stable")[: np.count_nonzero(hours)]:
+        case, ceiling_mw = Case(connection, run.outages[k]), lowest[1].size_mw if lowest else tried_mw
+        if ceiling_mw == 0:
+            break
+        search = Search(case, criterion, run.threads, run.base)
+        if not criterion.broken(found := search.replay(ceiling_mw), criterion.most[:, None]).any():
+            continue
+        search = Search(case, criterion, run.threads)
+        if (edge := search.largest(ceiling_mw, found)).size_mw < ceiling_mw:
+            lowest = search, edge
+    return lowest
+
+
+def _hours_after(shared: tuple[Screen, Connection, Criterion, float], outage: Outage) -> float:
+    """Return the hours of the worst limit after an outage, or 0 if every limit is within the bounds."""
+    screen, connection, criterion, size_mw = shared
+    smooth = not (outage.units and connection.intact.model.merit_order)
+    outcome = screen.outcome(partial(Case(connection, outage).excess, size_mw=size_mw), smooth=smooth)
+    found = Violations(*np.nonzero(outcome.violated[:-1]))
+    return criterion.counts(found)[0].max() * criterion.broken(found, criterion.most[:, None]).any()
+
+
+def _curtailed(run: _Run, connection: Connection) -> tuple[float, float]:
+    """Return the MWh a year that a flexible connection loses, and their share of what it would give or draw."""
+    if run.flexible_mw is None:
+        return np.nan, np.nan
+    conditions, size_mw = run.criterion.conditions, run.flexible_mw
+    allowed_mw, energy = np.full(len(conditions), float(size_mw)), np.zeros(2)
+    parts = list(connection.intact.parts(np.arange(len(conditions))))
+    for case in (Case(connection, outage) for outage in (None, *run.outages)):
+        for part in parts:
+            allowed_mw[part] = _cut_back(case, part, size_mw, allowed_mw[part], run.criterion.added_only)
+    for part in parts:
+        weights = np.abs(connection.signals(part, 1.0)[-1]) * conditions.hours[part] / conditions.years
+        energy += weights @ (size_mw - allowed_mw[part]), weights.sum() * size_mw
+    return energy[0], energy[0] / energy[1]
+
+
+def _cut_back(case: Case, states: Ints, size_mw: float, allowed_mw: Floats, added_only: bool) -> Floats:
+    """Return the largest size in each state that violates no limit, nor worsens one that is violated without it."""
+    found = case.excess(states, size_mw, allowed_mw)
+    if not len(at := np.flatnonzero(found.violated.any(axis=0))):
+        return allowed_mw
+    before = case.excess(states[at], size_mw, np.zeros(len(at))).values
+    ceiling = np.where(before > 0, np.inf if added_only else before + LIMIT_TOLERANCE, 0.0)
+    worse = ~found.solved[at] | (found.values[:, at] > ceiling).any(axis=0)
+    if not worse.any():
+        return allowed_mw
+    at, ceiling = at[worse], ceiling[:, worse]
+    low_mw, high_mw = np.zeros(len(at)), allowed_mw[at]
+    for _ in range(_CURTAILMENT_STEPS):
+        found = case.excess(states[at], size_mw, middle_mw := (low_mw + high_mw) / 2)
+        fits = found.solved & ~(found.values > ceiling).any(axis=0)
+        low_mw, high_mw = np.where(fits, middle_mw, low_mw), np.where(fits, high_mw, middle_mw)
+    allowed_mw[at] = np.where(low_mw > 0, (low_mw + high_mw) / 2, 0.0)
+    return allowed_mw
+
+
+def _table(run: _Run, at: list[int], rows: list[_Row]) -> pd.DataFrame:
+    buses, figures = run.replay.model.network.buses, pd.DataFrame(rows)
+    table = pd.DataFrame({"bus": buses.number[at], "name": [buses.name[k] for k in at]})
+    limits = run.replay.described(figures.pop("binding").to_numpy())
+    table = pd.concat([table, figures.iloc[:, :2], limits, figures.iloc[:, 2:]], axis="columns")
+    return table if run.flexible_mw is not None else table.drop(columns=["curtailed_mwh_per_year", "curtailed_share"])
+
+
+def _notes(run: _Run, table: pd.DataFrame) -> list[str]:
+    notes, criterion = [] if run.criterion.limits else [f"{NO_LIMITS} Only the AC flow bounds the capacity."], run.criterion
+    if run.past.any():
+        cure = "" if criterion.added_only else " A capacity is 0 unless it relieves them; added_only counts what it adds."
+        notes.append(f"Past the bounds without any newcomer: {run.names(run.past, run.base)}.{cure}")
+    if len(unbounded := table.bus[np.isinf(table.capacity_mw)]):
+        notes.append(f"Nothing bounds the capacity at bus {listed(unbounded.tolist())}: no limit answers to it there.")
+    if criterion.conditions.seed is not None and not criterion.most[0]:
+        notes.append("The inputs are random and no hour is allowed, so a longer simulation would find less capacity.")
+    return notes

@@ -1,0 +1,196 @@
+"""Which states an outage violates, without solving those that are far from every limit.
+
+A pilot of extreme and ordinary states is solved with the element out. Each limit's excess is then fitted, by least
+squares, to a few features of the intact states and to its own intact excess. A state is solved if the fit puts it
+within some multiple of the fit's worst error from any limit, or from a limit's peak. Every state so solved tests the
+fit again, and widens that margin if it must. A poor fit thus costs flows, up to all of them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from pfdf._random import stream
+from pfdf._types import Bools, Floats, Ints
+from pfdf.planning.replay import Excess, Replay
+
+Solve = Callable[[Ints], Excess]
+
+# The margin, in multiples of the worst error seen. benchmarks/planning.py counts the misses against a full replay.
+_SAFETY = 2.5
+# Principal components of the signals, those of them whose products are taken, and those of what they leave
+# unexplained in the intact grid (reactive limits, merit order). More fit better, and need a larger pilot.
+_LINEAR, _QUADRATIC, _NONLINEAR = 16, 6, 24
+# The pilot's states: the furthest in random directions, the most unusual, and an even spread.
+_DIRECTIONS, _OUTLIERS, _SPREAD = 400, 160, 160
+# With fewer states than this, the pilot and the fit would cost more than they save.
+_LEAST_STATES = 2000
+# The fit is in single precision, so it is never trusted nearer than this share of an output's size.
+_PRECISION = 2e-6
+# A peak is sought to this share of its output's size.
+_PEAK_TOLERANCE = 1e-4
+
+
+@dataclass(eq=False)
+class Outcome:
+    """What a replay found.
+
+    Attributes
+    ----------
+    violated
+        A row for each limit, one for no solution and one for load cut off, by states.
+    peak
+        The largest excess of each limit, NaN for no solution, and the most load cut off.
+    solved
+        The states that took a flow.
+    """
+
+    violated: Bools
+    peak: Floats
+    solved: Bools
+    hunted: int = 0
+
+    @classmethod
+    def empty(cls, limits: int, states: int) -> "Outcome":
+        return cls(np.zeros((limits + 2, states), bool), np.full(limits + 2, np.nan), np.zeros(states, bool))
+
+    def add(self, states: Ints, found: Excess) -> None:
+        """Take in states that were solved."""
+        self.violated[:, states], self.solved[states] = marks(found), True
+        np.fmax(self.peak[:-2], np.fmax.reduce(found.values, axis=1), out=self.peak[:-2])
+        self.peak[-1] = np.fmax(self.peak[-1], found.load_lost_mw.max())
+        self.hunted += int(found.hunted.sum())
+
+
+def marks(found: Excess) -> Bools:
+    """Return the rows of `Outcome.violated` for some states."""
+    return np.vstack([found.violated, found.load_lost_mw > 0])
+
+
+class Screen:
+    """The intact grid in every state, and what each outage's fit shares. It may be used by threads, and pickles.
+
+    ``signals`` gives the signals of some states, and ``intact`` solves them. Without ``screen``, or with controls that
+    move in steps, every state is solved.
+    """
+
+    def __init__(
+        self, replay: Replay, count: int, signals: Callable[[Ints], Floats], intact: Solve, *, screen: bool = True
+    ) -> None:
+        self._replay, self.intact = replay, Outcome.empty(len(replay.limits), count)
+        self.screens = screen and count >= _LEAST_STATES and replay.model.controls is None and bool(replay.limits)
+        excess = np.empty((len(replay.limits), count if self.screens else 0), np.float32)
+        for part in replay.parts(np.arange(count)):
+            self.intact.add(part, found := intact(part))
+            if self.screens:
+                excess[:, part] = np.nan_to_num(found.values)
+        if self.screens:
+            self._prepare(excess, signals)
+
+    def outcome(self, solve: Solve, *, smooth: bool = True) -> Outcome:
+        """Replay one outage. It is not ``smooth`` if it can change which units run."""
+        outcome = Outcome.empty(len(self._replay.limits), len(self.intact.solved))
+        if self.screens and smooth:
+            self._settle(outcome, solve)
+            # No fit tells where a solution is lost, or how much load is cut off.
+            if not (outcome.violated[-2:] & ~self.intact.violated[-2:]).any():
+                return outcome
+        for part in self._replay.parts(np.flatnonzero(~outcome.solved)):
+            outcome.add(part, solve(part))
+        return outcome
+
+    def _prepare(self, excess: Floats, signals: Callable[[Ints], Floats]) -> None:
+        model, count = self._replay.model, excess.shape[1]
+        parts = list(self._replay.parts(np.arange(count)))
+        project = _components(signals(np.linspace(0, count - 1, 4 * _SPREAD).astype(np.intp)), _LINEAR)
+        blocks = [(project(given := signals(part)), (given[model.outage_signals] == 0).any(axis=0)) for part in parts]
+        linear, rewired = (np.concatenate(column, axis=-1) for column in zip(*blocks, strict=True))
+        first, second = np.triu_indices(min(len(linear), _QUADRATIC))
+        features = np.vstack([np.ones(count), linear, linear[first] * linear[second]])
+        self._sizes = np.abs(self._replay.thresholds) + np.abs(excess).max(axis=1)
+        extremes, spread = np.append(excess.argmax(axis=1), excess.argmin(axis=1)), excess.std(axis=1)
+        self._intact_top = excess.max(axis=1)
+        whole, rest = excess, _unexplained(excess, features)
+        scale = (spread + _PEAK_TOLERANCE * self._sizes)[:, None]
+        nonlinear = _components(rest[:, :: max(count // 1000, 1)] / scale, _NONLINEAR, standardise=False)
+        features = _orthonormal(np.vstack([features, np.hstack([nonlinear(rest[:, at] / scale) for at in parts])]))
+        self._features, self._own = features.astype(np.float32), _unexplained(rest, features)
+        unusual = np.argsort(-(features**2).sum(axis=0))[:_OUTLIERS]
+        directions = stream(0).standard_normal((_DIRECTIONS, len(linear))) * 0.8 ** np.arange(len(linear))
+        furthest = [(direction @ linear).argmax() for direction in directions]
+        apart = rewired | self.intact.violated[-2:].any(axis=0)
+        chosen = np.concatenate([extremes, unusual, furthest, np.linspace(0, count - 1, _SPREAD)]).astype(np.intp)
+        self._pilot, self._apart = np.setdiff1d(chosen, np.flatnonzero(apart)), np.flatnonzero(apart)
+        self.screens = 3 * len(features) <= len(self._pilot) < count / 2
+        self._intact_pilot = whole[:, self._pilot]
+        self._inverse = np.linalg.pinv(features[:, self._pilot], rcond=1e-6)
+        self._leverage = np.einsum("sf,fs->s", self._inverse, features[:, self._pilot]).clip(0, 0.9)
+        own = self._own[:, self._pilot]
+        self._own_rest = own - own @ self._inverse @ features[:, self._pilot]
+
+    def _settle(self, outcome: Outcome, solve: Solve) -> None:
+        """Solve the pilot and the states in doubt, and fill in the others from the fit."""
+        found = [solve(part) for part in self._replay.parts(self._pilot)]
+        for part, one in zip(self._replay.parts(self._pilot), found, strict=True):
+            outcome.add(part, one)
+        if outcome.violated[-2:].any():
+            return
+        for part in self._replay.parts(self._apart):
+            outcome.add(part, solve(part))
+        excess = np.hstack([one.values for one in found])
+        weights, own_weight, error = self._fit(excess)
+        change = excess - self._intact_pilot
+        reach = np.maximum(excess.max(axis=1), self._intact_top + change.max(axis=1)) + np.ptp(change, axis=1)
+        near, guess = np.empty(0, np.intp), np.empty((0, len(outcome.solved)), np.float32)
+        while True:
+            margin = (_SAFETY * error + _PRECISION * self._sizes).astype(np.float32)
+            if len(now := np.flatnonzero(reach + margin > 0)) > len(near):
+                near, guess = now, weights[now] @ self._features + own_weight[now, None] * self._own[now]
+            top = np.maximum(outcome.peak, 0)[near] + _PEAK_TOLERANCE * self._sizes[near] - margin[near]
+            doubtful = (np.abs(guess) <= margin[near, None]) | (guess > top.astype(np.float32)[:, None])
+            if not len(states := np.flatnonzero(doubtful.any(axis=0) & ~outcome.solved)):
+                break
+            for part in self._replay.parts(states):
+                outcome.add(part, one := solve(part))
+                fitted = weights @ self._features[:, part] + own_weight[:, None] * self._own[:, part]
+                error = np.fmax(error, np.fmax.reduce(np.abs(one.values - fitted), axis=1))
+        outcome.violated[near] |= (guess > 0) & ~outcome.solved
+
+    def _fit(self, excess: Floats) -> tuple[Floats, Floats, Floats]:
+        """Return each limit's weights on the features and on its own intact excess, and its worst error.
+
+        The error of a pilot state is that of a fit made without it.
+        """
+        rest = self._own_rest
+        noise = len(self._pilot) * (_PRECISION * self._sizes) ** 2
+        own_weight = ((excess * rest).sum(axis=1) + noise) / ((rest**2).sum(axis=1) + noise + 1e-300)
+        excess = excess - own_weight[:, None] * self._own[:, self._pilot]
+        weights = excess @ self._inverse
+        error = np.abs(excess - weights @ self._features[:, self._pilot]) / (1 - self._leverage)
+        return weights.astype(np.float32), own_weight.astype(np.float32), error.max(axis=1)
+
+
+def _components(sample: Floats, most: int, *, standardise: bool = True) -> Callable[[Floats], Floats]:
+    """Return the map onto the leading principal components of a sample (variables by states), of variance 1."""
+    mean, spread = sample.mean(axis=1, keepdims=True), sample.std(axis=1, keepdims=True)
+    scale = np.divide(1.0, spread, out=np.zeros_like(spread), where=spread > 1e-9) if standardise else 1.0
+    scaled = (sample - mean) * scale
+    sketch = np.linalg.qr(scaled @ stream(0).standard_normal((sample.shape[1], 2 * most)))[0]
+    vectors, sizes, _ = np.linalg.svd(sketch.T @ scaled / np.sqrt(sample.shape[1]), full_matrices=False)
+    kept = np.flatnonzero(sizes > 1e-4)[:most]
+    matrix = (sketch @ vectors[:, kept] / sizes[kept] * scale).T
+    return lambda values: matrix @ values - matrix @ mean
+
+
+def _orthonormal(features: Floats) -> Floats:
+    """Return uncorrelated rows of mean square 1, which span what the features do."""
+    sizes, vectors = np.linalg.eigh(features @ features.T / features.shape[1])
+    kept = sizes > 1e-10 * sizes.max()
+    return (vectors[:, kept] / np.sqrt(sizes[kept])).T @ features
+
+
+def _unexplained(values: Floats, features: Floats) -> Floats:
+    """Return what least squares on the features leaves of each row, in single precision."""
+    basis = _orthonormal(features).astype(np.float32)
+    return values - (values @ basis.T / np.float32(basis.shape[1])) @ basis
