@@ -76,10 +76,10 @@ if TYPE_CHECKING:  # Type checkers and editors see these imports, and no __getat
     from pfdf.io.saved import load_result as load_result
     from pfdf.io.saved import save_result as save_result
     from pfdf.io.study_file import load_study as load_study
-    from pfdf.planning.events import events as events
-    from pfdf.planning.events import any_violation as any_violation
-    from pfdf.planning.events import timed_limits as timed_limits
     from pfdf.planning.contingencies import contingencies as contingencies
+    from pfdf.planning.events import any_violation as any_violation
+    from pfdf.planning.events import events as events
+    from pfdf.planning.events import timed_limits as timed_limits
     from pfdf.planning.hosting import hosting_capacity as hosting_capacity
     from pfdf.report.curves import plot_curve as plot_curve
     from pfdf.report.driver_bars import plot_drivers as plot_drivers

@@ -96,7 +96,9 @@ class Chronicle:
         table = self.replay.described(timed).join(figures)
         order = ["hours_beyond_per_year", "hours_per_year"]
         table = table.sort_values(order, ascending=False, kind="stable", ignore_index=True)
-        notes = [] if len(timed) else ["No limit has a time allowance: [[limit]] takes allowed_minutes or required_share."]
+        notes = (
+            [] if len(timed) else ["No limit has a time allowance: [[limit]] takes allowed_minutes or required_share."]
+        )
         series, minutes = self.replay.model.series, table.allowed_minutes
         if series and series.step_h and minutes.between(0, 60 * series.step_h - 1e-6, inclusive="right").any():
             step = f"The series steps by {60 * series.step_h:g} minutes"
@@ -144,7 +146,9 @@ class Chronicle:
         breaches = self._per_year(self._by_batch(used.time_h[beyond_h > 0]), least=1.0)
         typical_h = beyond_h[beyond_h > 0].mean() if beyond_h.any() else np.nan
         beyond = self._per_year(self._by_batch(used.time_h, beyond_h), least=typical_h)
-        allowance = (np.nan, limit.required_share, limit.window_h) if by_share else (limit.allowed_minutes, np.nan, np.nan)
+        allowance = (
+            (np.nan, limit.required_share, limit.window_h) if by_share else (limit.allowed_minutes, np.nan, np.nan)
+        )
         hours = used.used_h.sum() / self.conditions.years
         return *allowance, hours, used.used_h.max(initial=0.0), *breaches, *beyond, not beyond_h.any()
 
@@ -168,12 +172,16 @@ class Chronicle:
         conditions, notes = self.conditions, (notes or []) if self.replay.limits else [NO_LIMITS]
         if self._unsolved.any():
             hours = conditions.hours @ self._unsolved / conditions.years
-            notes.append(f"The AC flow has no solution for {hours:.3g} hours a year, which count for no limit.")
+            notes.append(f"The AC flow has no solution for {_hours(hours)} hours a year, which count for no limit.")
         if self._hunted_h:
             hours = self._hunted_h / conditions.years
-            notes.append(f"A voltage control hunts, and was stopped, for {hours:.3g} hours a year.")
+            notes.append(f"A voltage control hunts, and was stopped, for {_hours(hours)} hours a year.")
         if conditions.seed is not None and conditions.timed:
             notes.append(f"The inputs are random, so the spells are those of {_basis(conditions)}, and no forecast.")
         if not conditions.timed:
             notes.append(f"There are no events or durations: {self.replay.model.why_timeless}.")
         return labelled(table, name, self.name, conditions, [*self.replay.model.notes, *notes])
+
+
+def _hours(hours: float) -> str:
+    return f"{hours:,.0f}" if hours >= 100 else f"{hours:.2g}"

@@ -115,7 +115,9 @@ def history(model: Model, years: float | None, seed: int, held: Sequence[int] = 
     steps_h = np.arange(round(span_h / step_h)) * step_h
     rng, chains = stream(seed), {id(one.flux): Chain(one) for one in inputs}
     draws = _draws(rng)
-    walks = [chains[id(one.flux)].moves(rng.choice(len(one.values), p=one.probability), span_h, draws) for one in inputs]
+    walks = [
+        chains[id(one.flux)].moves(rng.choice(len(one.values), p=one.probability), span_h, draws) for one in inputs
+    ]
     time_h = np.unique(np.concatenate([steps_h, *(walk.time_h for walk in walks)]))
     step = steps_h.searchsorted(time_h, "right") - 1
     lap, row = np.divmod(step, rows)
@@ -190,7 +192,9 @@ def _span_h(model: Model, chains: list[FiniteInput], years: float | None) -> flo
 
 def _check_size(model: Model, states: float) -> None:
     if states > _MOST_STATES:
-        raise PfdfError(f"{model.name}: so many years would not fit in memory; ask for {_MOST_STATES / states:.1%} of them")
+        raise PfdfError(
+            f"{model.name}: so many years would not fit in memory; ask for {_MOST_STATES / states:.1%} of them"
+        )
 
 
 def _row_clock_h(series: FiniteInput | None) -> Floats:

@@ -100,7 +100,9 @@ def hosting_capacity(
     chosen = [] if outages is False or outages is None else select_outages(model, None if outages is True else outages)
     conditions = conditions_of(newcomer.model, years, seed, list(failures(model)) if chosen else ())
     if not conditions.timed and (max_events_per_year is not None or any(map(is_timed, model.limits))):
-        raise PfdfError(f"{model.name}: events and time allowances need a chronology, and {newcomer.model.why_timeless}")
+        raise PfdfError(
+            f"{model.name}: events and time allowances need a chronology, and {newcomer.model.why_timeless}"
+        )
     criterion, spare = Criterion(model.limits, conditions, most, added_only), thread_count(threads) // len(at)
     with one_blas_thread():
         run = _Run(newcomer, Replay(model), criterion, chosen, flexible_mw, at[0], threads, 1 if executor else spare)
@@ -262,9 +264,14 @@ def _table(run: _Run, at: list[int], rows: list[_Row]) -> pd.DataFrame:
 
 
 def _notes(run: _Run, table: pd.DataFrame) -> list[str]:
-    notes, criterion = [] if run.criterion.limits else [f"{NO_LIMITS} Only the AC flow bounds the capacity."], run.criterion
+    notes, criterion = (
+        [] if run.criterion.limits else [f"{NO_LIMITS} Only the AC flow bounds the capacity."],
+        run.criterion,
+    )
     if run.past.any():
-        cure = "" if criterion.added_only else " A capacity is 0 unless it relieves them; added_only counts what it adds."
+        cure = (
+            "" if criterion.added_only else " A capacity is 0 unless it relieves them; added_only counts what it adds."
+        )
         notes.append(f"Past the bounds without any newcomer: {run.names(run.past, run.base)}.{cure}")
     if len(unbounded := table.bus[np.isinf(table.capacity_mw)]):
         notes.append(f"Nothing bounds the capacity at bus {listed(unbounded.tolist())}: no limit answers to it there.")

@@ -145,7 +145,9 @@ def _switched(model: Model, outage: Outage) -> Model:
     kept, features = ~np.isin(np.arange(len(model.generation_mw)), units), model.features(model.mean)
 
     def on_switch(constant: Floats, matrix: sparse.csr_array) -> tuple[Floats, sparse.csr_array]:
-        mean = sparse.csr_array(((constant + matrix @ features)[units], (units, np.full_like(units, switch))), matrix.shape)
+        mean = sparse.csr_array(
+            ((constant + matrix @ features)[units], (units, np.full_like(units, switch))), matrix.shape
+        )
         return constant * kept, sparse.csr_array(sparse.diags_array(1.0 * kept) @ matrix + mean)
 
     generation_mw, generation_map = on_switch(model.generation_mw, model.generation_map)

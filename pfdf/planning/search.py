@@ -132,7 +132,9 @@ class Search:
     def _bracket(self) -> tuple[Edge, float, Violations]:
         """Return a size that fits, and one that does not with its violations, or else infinity."""
         low, size_mw, conditions = Edge(0.0, self.base, -1), _FIRST * self._scale_mw, self.criterion.conditions
-        probe = np.unique(stream(0).choice(len(self._every), _PROBE_STATES, p=conditions.hours / conditions.hours.sum()))
+        probe = np.unique(
+            stream(0).choice(len(self._every), _PROBE_STATES, p=conditions.hours / conditions.hours.sum())
+        )
         before = np.bincount(self.base.limit[np.isin(self.base.state, probe)], None, len(self.past))
         share = np.array([*(1 - limit.required_share for limit in self.criterion.limits), 0.0])
         room = ((self._lenient - self._before)[0] / HOURS_PER_YEAR + share).clip(max=0.5) * len(probe)
