@@ -53,6 +53,8 @@ _HOMES = {
     "plot_grid": "report.grid_map",
     "plot_drivers": "report.driver_bars",
     "plot_cascade": "report.timeline",
+    "plot_causes": "report.cascade_causes",
+    "plot_planning": "report.planning_plots",
 }
 
 __all__ = sorted(_HOMES)
@@ -81,10 +83,12 @@ if TYPE_CHECKING:  # Type checkers and editors see these imports, and no __getat
     from pfdf.planning.events import events as events
     from pfdf.planning.events import timed_limits as timed_limits
     from pfdf.planning.hosting import hosting_capacity as hosting_capacity
+    from pfdf.report.cascade_causes import plot_causes as plot_causes
     from pfdf.report.curves import plot_curve as plot_curve
     from pfdf.report.driver_bars import plot_drivers as plot_drivers
     from pfdf.report.grid_map import plot_grid as plot_grid
     from pfdf.report.page import write_report as write_report
+    from pfdf.report.planning_plots import plot_planning as plot_planning
     from pfdf.report.timeline import plot_cascade as plot_cascade
     from pfdf.results.compare import Comparison as Comparison
     from pfdf.results.compare import compare as compare

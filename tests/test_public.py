@@ -16,20 +16,25 @@ import pfdf
 from pfdf.commands.arguments import build_parser
 
 SOURCE, ROOT = Path(pfdf.__file__).parent, Path(__file__).parents[1]
-LAYERS = ["_core", "grid", "inputs", "results", "analytic", "sampling", "cascading", "io", "report", "commands", "cli"]
+LAYERS = ["_core", "grid", "inputs", "results", "analytic", "sampling", "planning", "cascading"]
+LAYERS += ["io", "report", "commands", "cli"]
 
 LEVEL = "*, above=None, below=None"
 WORKERS = "threads=None, executor=None, progress=None"
 FUNCTIONS = {
     "read_network": "source",
     "load_study": "name_or_path",
-    "power_flow": "network, *, reactive_limits=False, tolerance_pu=1e-10",
+    "power_flow": "network, *, reactive_limits=False, controls=False, tolerance_pu=1e-10",
     "solve": f"study, method='multilinear', *, outputs=None, effort=1.0, {WORKERS}",
     "simulate": f"study, method=None, *, years=None, samples=None, rng=None, outputs=None, {WORKERS}, checkpoint=None",
     "rare_event": f"study, output, {LEVEL}, method='adaptive', model='ac', relative_error=0.1, max_flows=50000, "
     "rng=None, progress=None",
     "cascade": "study, *, years=100, rng=None, uncertainties=None, outages=None, load_level=None, trace=None, "
     f"trace_year=None, {WORKERS}, checkpoint=None",
+    **dict.fromkeys(["events", "any_violation", "timed_limits"], f"study, *, years=None, rng=0, {WORKERS}"),
+    "contingencies": f"study, *, outages=None, screen=True, samples=4000, rng=0, {WORKERS}",
+    "hosting_capacity": "study, buses='all', process=None, max_hours_per_year=None, *, max_events_per_year=None, "
+    f"load=False, mvar_per_mw=0.0, added_only=False, outages=False, flexible_mw=None, years=None, rng=0, {WORKERS}",
     "adequacy": "study",
     "drivers": f"study, output, {LEVEL}",
     "compare": "result, check",
@@ -38,11 +43,13 @@ FUNCTIONS = {
     "save_result": "result, path",
     "load_result": "path",
     "export_result": "result, path",
-    "write_report": "result, path, *, study=None, check=None",
+    "write_report": "result, path, *, study=None, check=None, tables=()",
     "plot_curve": f"result, output, {LEVEL}, check=None, figure=None",
     "plot_grid": "result, *, positions=None, figure=None",
     "plot_drivers": "drivers, *, top=8, figure=None",
     "plot_cascade": "result, cascade=None, *, figure=None",
+    "plot_causes": "result, *, load_mw=None, dns_mw=None, figure=None",
+    "plot_planning": "table, *, study=None, positions=None, figure=None",
 }
 CONSTRUCTORS = {"Study": "network, **keys", "PFDF": "values, probabilities, flux_per_h=None"}
 
@@ -50,6 +57,7 @@ QUERIES = dict.fromkeys(["probability", "frequency", "duration"], LEVEL) | {"qua
 METHODS = {
     "Study": {"replace": "**keys"},
     "Result": {"violations": "", "risk": ""},
+    "CascadeResult": {"causes": "*, load_mw=None, dns_mw=None"},
     "Curve": QUERIES | {"probability_error": LEVEL, "frequency_error": LEVEL},
     "PFDF": QUERIES
     | {
@@ -64,7 +72,7 @@ ATTRIBUTES = {
     "Network": """source base_mva buses generators branches bus_aliases notes bus_position generator_position
         branch_position generator_at from_at to_at""",
     "PowerFlow": """vm_pu va_deg energised p_from_mw q_from_mvar p_to_mw q_to_mvar pg_mw qg_mvar load_lost_mw
-        losses_mw""",
+        losses_mw notes controls""",
     "Study": "name description network notes",
     "Curve": "name unit mean mean_error std floor omitted_probability",
     "Result": """study_name method network seconds power_flows unsolved_probability unsolved_frequency
@@ -78,13 +86,14 @@ ATTRIBUTES = {
     "CascadeResult": """study_name network years partial seconds power_flows eens_mwh eens_standard_error_mwh
         cascade_mwh cascade_standard_error_mwh shortage_mwh shortage_standard_error_mwh outage_mwh
         outage_standard_error_mwh annual edns_by_hour edns_by_load branches cascades events trace trace_branch
-        trace_year settings notes""",
+        trace_year loss_hours worst_hour settings notes""",
 }
 NETWORK_COLUMNS = {
     "buses": "number name kind pd_mw qd_mvar gs_mw bs_mvar vm_pu va_deg base_kv vmin_pu vmax_pu",
     "generators": "label name bus in_service pg_mw qg_mvar pmin_mw pmax_mw qmin_mvar qmax_mvar vg_pu",
     "branches": "label name from_bus to_bus in_service r_pu x_pu g_pu b_pu tap shift_deg rating_mva",
 }
+LIMIT = "output element side limit unit"
 TABLE_COLUMNS = {
     "violations": """output element side limit unit probability hours_per_year events_per_year duration_h
         probability_error trusted below_floor mean margin_sd""",
@@ -108,12 +117,30 @@ TABLE_COLUMNS = {
     "cascades": "cascade year start_h duration_h trips order islands peak_shed_mw energy_mwh",
     "events": "cascade year time_h event branch islands shed_mw",
     "trace": "time_h flow_mw temperature_c ambient_c wind_m_s in_service",
+    **dict.fromkeys(["loss_hours", "worst_hour"], "year hour dns_mw cascade_mw load_mw ambient_c wind_m_s infeed_mw"),
+    "causes": """quadrant load_from_mw load_to_mw dns_from_mw dns_to_mw hours_per_year ens_mwh cascade_mwh
+        p5_ambient_c median_ambient_c p95_ambient_c p5_wind_m_s median_wind_m_s p95_wind_m_s p5_infeed_mw
+        median_infeed_mw p95_infeed_mw""",
+    "spells": f"{LIMIT} start duration_h peak excess_mwh cut_short allowed simulated year",
+    "any_violation": """kind side limits probability hours_per_year events_per_year duration_h longest_h
+        probability_error events_error""",
+    "timed_limits": f"""{LIMIT} allowed_minutes required_share window_h hours_per_year worst_h breaches_per_year
+        breaches_error hours_beyond_per_year hours_beyond_error complies""",
+    "contingencies": f"""outage outage_element outcome {LIMIT} hours_per_year hours_error intact_hours_per_year
+        added_hours_per_year peak outage_probability risk_hours_per_year risk_share risk_share_error""",
+    "hosting_capacity": f"""bus name capacity_mw capacity_error_mw {LIMIT} outage hours_per_year events_per_year
+        already_violated curtailed_mwh_per_year curtailed_share""",
 }
 
 LONG_RUN = "--seed --rng --checkpoint --threads --scheduler --top --all --report --json --csv --save"
+PLANNING = "STUDY --seed --rng --threads --scheduler --top --all --report --json --csv"
 COMMANDS = {
     "run": f"STUDY --method --effort --outputs --verify --years --samples {LONG_RUN}",
     "simulate": f"STUDY --method --outputs --years --samples {LONG_RUN}",
+    **dict.fromkeys(["events", "any-violation", "timed-limits"], f"{PLANNING} --years"),
+    "contingencies": f"{PLANNING} --outages --no-screen --samples",
+    "hosting-capacity": f"{PLANNING} --years --buses --process --series --column --load --mvar-per-mw --flexible-mw "
+    "--max-hours-per-year --max-events-per-year --added-only --outages",
     "rare-event": "STUDY OUTPUT --above --below --method --model --relative-error --max-flows "
     "--seed --rng --json --csv",
     "adequacy": "STUDY --json --csv",
@@ -197,9 +224,15 @@ def test_the_columns_of_tables():
         "regulation_risk": pfdf.regulation_risk(result),
         "ramp_risk": pfdf.ramp_risk(result, result, minutes=15, limit_mw_per_min=1.0),
         "drivers": pfdf.drivers(study, "vm:14", below=1.03),
+        "causes": cascades.causes(),
+        "spells": pfdf.events(study, years=0.01),
+        "any_violation": pfdf.any_violation(study, years=0.01),
+        "timed_limits": pfdf.timed_limits(study, years=0.01),
+        "contingencies": pfdf.contingencies(study, outages="branch 1", samples=10),
+        "hosting_capacity": pfdf.hosting_capacity(study, [14], flexible_mw=1, years=0.01),
     }
     tables |= {name: getattr(comparison, name) for name in ("summary", "outputs", "limits")}
-    tables |= {name: table for name, table in vars(cascades).items() if hasattr(table, "columns")}
+    tables |= {name: table for name, table in vars(cascades).items() if hasattr(table, "columns") and name[0] != "_"}
     found = {name: [*filter(None, table.index.names), *table.columns] for name, table in tables.items()}
     assert found == {name: columns.split() for name, columns in TABLE_COLUMNS.items()}
 

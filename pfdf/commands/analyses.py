@@ -25,12 +25,12 @@ def run(arguments: Namespace) -> int:
     if not arguments.verify and (stray := [name for name in _SAMPLING if getattr(arguments, name) is not None]):
         raise PfdfError(f"--{stray[0]} is for a simulation: add --verify, or use pfdf simulate")
     study, files = _prepare(arguments)
-    with _executor(arguments) as executor:
+    with executor_of(arguments) as executor:
         workers = {"threads": arguments.threads, "executor": executor}
         result = pfdf.solve(study, arguments.method, outputs=_outputs(arguments), effort=arguments.effort, **workers)
         findings, verification = Findings(result), None
         if not files.take_the_screen:
-            print_violations(findings, arguments)
+            print_violations(findings, arguments, study)
         try:
             if arguments.verify and len(findings.table):
                 verification = _verify(study, findings, arguments, workers)
@@ -51,7 +51,7 @@ def _verify(study: "Study", findings: Findings, arguments: Namespace, workers: d
 def simulate(arguments: Namespace) -> int:
     """Simulate a study."""
     study, files = _prepare(arguments)
-    with _executor(arguments) as executor:
+    with executor_of(arguments) as executor:
         options = {"outputs": _outputs(arguments), "threads": arguments.threads, **_sampling(arguments)}
         result = pfdf.simulate(study, arguments.method, executor=executor, **options)
     return _deliver(result, study, files, arguments)
@@ -60,7 +60,7 @@ def simulate(arguments: Namespace) -> int:
 def rare_event(arguments: Namespace) -> int:
     """Estimate one tail."""
     study, files = _prepare(arguments)
-    options = _given(arguments, "above", "below", "method", "model", "relative_error", "max_flows")
+    options = given_options(arguments, "above", "below", "method", "model", "relative_error", "max_flows")
     return _deliver(pfdf.rare_event(study, arguments.output, rng=arguments.seed, **options), study, files, arguments)
 
 
@@ -74,8 +74,8 @@ def cascade(arguments: Namespace) -> int:
     """Simulate cascades."""
     study, files = _prepare(arguments)
     names = ("years", "load_level", "uncertainties", "outages", "trace", "trace_year", "threads", "checkpoint")
-    with _executor(arguments) as executor:
-        result = pfdf.cascade(study, rng=arguments.seed, executor=executor, **_given(arguments, *names))
+    with executor_of(arguments) as executor:
+        result = pfdf.cascade(study, rng=arguments.seed, executor=executor, **given_options(arguments, *names))
     return _deliver(result, study, files, arguments)
 
 
@@ -94,7 +94,7 @@ def _prepare(arguments: Namespace) -> tuple["Study", Destinations]:
 def _deliver(result: Any, study: "Study | None", files: Destinations, arguments: Namespace) -> int:
     if not files.take_the_screen:
         if isinstance(result, pfdf.Result):
-            print_violations(Findings(result), arguments)
+            print_violations(Findings(result), arguments, study)
         elif hasattr(result, "cascades"):
             print_cascades(result, arguments)
         else:
@@ -107,7 +107,7 @@ def _status(result: Any) -> int:
     return INTERRUPTED if getattr(result, "partial", False) else 0
 
 
-def _executor(arguments: Namespace) -> AbstractContextManager[Any]:
+def executor_of(arguments: Namespace) -> AbstractContextManager[Any]:
     from pfdf._parallel import dask_client
 
     return nullcontext() if arguments.scheduler is None else dask_client(arguments.scheduler)
@@ -121,9 +121,9 @@ def _outputs(arguments: Namespace) -> list[str] | None:
 
 
 def _sampling(arguments: Namespace) -> dict[str, Any]:
-    return {"rng": arguments.seed, **_given(arguments, "years", "samples", "checkpoint")}
+    return {"rng": arguments.seed, **given_options(arguments, "years", "samples", "checkpoint")}
 
 
-def _given(arguments: Namespace, *names: str) -> dict[str, Any]:
+def given_options(arguments: Namespace, *names: str) -> dict[str, Any]:
     """Return the options that were typed, so that the functions' own defaults hold for the others."""
     return {name: value for name in names if (value := getattr(arguments, name, None)) is not None}

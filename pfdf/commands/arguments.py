@@ -12,8 +12,10 @@ examples:
   pfdf run rts79                          a built-in study
   pfdf init grid.m loads.xlsx             write grid.toml, a study of your own files
   pfdf run grid.toml --verify --report grid.html
+  pfdf contingencies grid.toml            which outage breaks which limit
   pfdf run --help                         the options of one command
 """
+_OUTAGES = 'such as "branch 7", a group, or branches, generators, groups or failing'
 _FILES = {
     "report": "write a self-contained HTML report",
     "json": "write the figures as JSON; - prints it in place of the text",
@@ -35,6 +37,11 @@ def build_parser() -> ArgumentParser:
     for name, module, options, summary in (
         ("run", "analyses", _run, "list a study's violations, worst first"),
         ("simulate", "analyses", _simulate, "the same by simulation, with an AC flow for every state"),
+        ("events", "planning", _replay, "when each limit is violated, and for how long"),
+        ("any-violation", "planning", _replay, "how much of the time any limit at all is violated"),
+        ("timed-limits", "planning", _replay, "judge the limits that have a time allowance"),
+        ("contingencies", "planning", _contingencies, "take each element out through the series, and rank the outages"),
+        ("hosting-capacity", "planning", _hosting_capacity, "the largest new plant or load that each bus can take"),
         ("rare-event", "analyses", _rare_event, "estimate one small tail by importance sampling"),
         ("adequacy", "analyses", _adequacy, "loss of load from a shortage of generation"),
         ("cascade", "analyses", _cascade, "simulate overheating cascades and the energy that they cost"),
@@ -77,6 +84,46 @@ def _simulate(command: ArgumentParser) -> None:
     _outputs(command)
     _rows(command)
     _files(command, *_FILES)
+    _machines(command)
+
+
+def _replay(command: ArgumentParser) -> None:
+    command.add_argument(
+        "--years", type=_positive, metavar="X", help="to simulate random inputs; default: sized to the grid"
+    )
+    _planning(command)
+
+
+def _contingencies(command: ArgumentParser) -> None:
+    command.add_argument("--outages", nargs="+", metavar="NAME", help=f"{_OUTAGES}; default: branches failing groups")
+    command.add_argument("--no-screen", dest="screen", action="store_false", help="solve every row for every outage")
+    command.add_argument("--samples", type=_whole(1), metavar="N", help="of random loads or wind; default: 4000")
+    _planning(command)
+
+
+def _hosting_capacity(command: ArgumentParser) -> None:
+    new = command.add_argument_group("what is to be connected")
+    new.add_argument("--buses", nargs="+", action="extend", metavar="BUS", help="each by itself; default: all")
+    shape = new.add_mutually_exclusive_group()
+    shape.add_argument("--process", metavar="NAME", help="it follows this process of the study; default: always on")
+    shape.add_argument("--series", metavar="FILE", help="it follows a series in this file, divided by its peak")
+    new.add_argument("--column", metavar="NAME", help="the column of that file, if it has several")
+    new.add_argument("--load", action="store_true", help="it draws its power")
+    new.add_argument("--mvar-per-mw", type=float, metavar="X", help="its reactive power; default: 0")
+    new.add_argument("--flexible-mw", type=_positive, metavar="X", help="also give the energy curtailed at this size")
+    bounds = command.add_argument_group("what each limit may be violated for")
+    bounds.add_argument("--max-hours-per-year", type=float, metavar="X", help="default: 0")
+    bounds.add_argument("--max-events-per-year", type=float, metavar="X", help="default: any number")
+    bounds.add_argument("--added-only", action="store_true", help="count only what the newcomer adds")
+    bounds.add_argument("--outages", nargs="*", metavar="NAME", help=f"N-1, for every outage or for {_OUTAGES}")
+    _replay(command)
+
+
+def _planning(command: ArgumentParser) -> None:
+    _study(command)
+    _seed(command)
+    _rows(command)
+    _files(command, "report", "json", "csv")
     _machines(command)
 
 
@@ -130,7 +177,7 @@ def _show(command: ArgumentParser) -> None:
 
 
 def _init(command: ArgumentParser) -> None:
-    command.add_argument("network", metavar="NETWORK", help="MATPOWER .m or .mat, pandapower .json, or PSS/E .raw")
+    command.add_argument("network", metavar="NETWORK", help="from MATPOWER, pandapower, PSS/E, CGMES, powsybl or PyPSA")
     command.add_argument("series", metavar="SERIES", nargs="?", help="measured series, as CSV or xlsx")
     command.add_argument(
         "-o", "--output", metavar="FILE", help="default: the network's name with .toml, in this folder"

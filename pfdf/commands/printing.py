@@ -2,23 +2,30 @@
 
 import shlex
 from argparse import Namespace
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from pfdf._words import counted
 from pfdf.commands.console import say, say_paragraphs, say_table
 from pfdf.report.cascade_findings import CascadeFindings
 from pfdf.report.findings import Findings, TextTable, records
+from pfdf.report.planning_findings import summarise
+from pfdf.report.problems import worst_problems
 from pfdf.report.wording import figure, sentence
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from pfdf.cascading.result import CascadeResult
+    from pfdf.inputs.study import Study
     from pfdf.report.verification import Verification
 
 _NEAREST, _OUTPUTS, _BRANCHES, _CASCADES, _NOTES = 5, 40, 10, 5, 12
+_PROBLEMS, _PLANNING_ROWS = 3, 25
 
 
-def print_violations(findings: Findings, arguments: Namespace) -> None:
-    """Print the limits, the notes, the doubts and the verdict."""
+def print_violations(findings: Findings, arguments: Namespace, study: "Study | None" = None) -> None:
+    """Print the limits, the notes, the doubts and the verdict, with the worst problems' when and why."""
     result, violated = findings.result, findings.violated
     say(f"{result.study_name}: {findings.run()}, {figure(result.seconds, 2)} s")
     if len(violated):
@@ -32,7 +39,26 @@ def print_violations(findings: Findings, arguments: Namespace) -> None:
     scope, warnings = findings.scope(), findings.warnings()
     print_notes([note for note in result.notes if note not in warnings] + scope, arguments.all, _NOTES + len(scope))
     say_paragraphs(warnings, "Warning: ")
-    say_paragraphs([findings.headline(), *(findings.statement(row) for row in records(violated.head(1)))])
+    say_paragraphs([findings.headline()])
+    for problem in worst_problems(findings, study, _PROBLEMS):
+        say()
+        say_paragraphs([findings.statement(problem.row)])
+        say_paragraphs([f"{question + ':':<9} {answer}" for question, answer in problem.answers], "  ")
+
+
+def print_planning(table: "pd.DataFrame", arguments: Namespace) -> None:
+    """Print a planning table, its notes and its verdict."""
+    summary, flows = summarise(table), table.attrs.get("power_flows")
+    say(f"{table.attrs['study_name']}: {table.attrs['basis']}" + (f", {counted(flows, 'AC flow')}" if flows else ""))
+    if rows := summary.table.rows[: None if arguments.all else arguments.top or _PLANNING_ROWS]:
+        _section("", replace(summary.table, rows=rows))
+        if left := len(summary.table.rows) - len(rows):
+            say(f"{left:,} more: --all prints them.")
+        say()
+        say_paragraphs([summary.legend] if summary.legend else [])
+    print_notes(list(table.attrs["notes"]), arguments.all)
+    say_paragraphs(summary.warnings, "Warning: ")
+    say_paragraphs([summary.headline])
 
 
 def _print_violated(findings: Findings, arguments: Namespace) -> None:
@@ -75,6 +101,8 @@ def print_cascades(result: "CascadeResult", arguments: Namespace) -> None:
     if len(result.cascades):
         table = findings.cascades(len(result.cascades) if arguments.all else arguments.top or _CASCADES)
         _section(f"The costliest cascades ({len(table.rows):,} of {len(result.cascades):,}):", table)
+    if (table := findings.causes()).rows:
+        _section("The hours with loss, with their median weather and infeed:", table)
     say()
     print_notes(list(result.notes), arguments.all)
     say_paragraphs(findings.warnings(), "Warning: ")

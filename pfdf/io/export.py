@@ -15,6 +15,7 @@ from pfdf import __version__
 from pfdf._files import FilePath, write_text
 from pfdf.errors import PfdfError
 from pfdf.grid.network import Network
+from pfdf.planning.tables import MAKERS, maker_of
 from pfdf.results.result import Result
 
 VERSION = 1
@@ -39,9 +40,23 @@ def export_result(result: Any, path: FilePath) -> None:
     Parameters
     ----------
     result
-        A result of `solve`, `simulate`, `cascade`, `adequacy` or `rare_event`.
+        A result of `solve`, `simulate`, `cascade`, `adequacy` or `rare_event`, or a table of `events`,
+        `any_violation`, `timed_limits`, `contingencies` or `hosting_capacity`.
     path
         A file name that ends in ``.json`` or ``.csv``.
+
+    Returns
+    -------
+    None
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, pfdf
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "adequacy.csv")
+    ...     pfdf.export_result(pfdf.adequacy(pfdf.load_study("rts79-adequacy")), path)
+    ...     path.read_text().split(",")[:2]
+    ['study_name', 'lole_h']
     """
     ending = Path(path).suffix.lower()
     if ending not in (".json", ".csv"):
@@ -62,6 +77,8 @@ def json_text(result: Any, **more: Any) -> str:
 def main_table(result: Any) -> pd.DataFrame:
     """Return the violations, the cascades, or else one row of the result's figures."""
     kind = _kind(result)
+    if isinstance(result, pd.DataFrame):
+        return result
     if kind in ("result", "cascade"):
         return result.violations() if kind == "result" else result.cascades
     return pd.DataFrame([{name: value for name, value in _public_fields(result).items() if np.isscalar(value)}])
@@ -69,7 +86,7 @@ def main_table(result: Any) -> pd.DataFrame:
 
 def csv_text(table: pd.DataFrame) -> str:
     """Return a table as CSV. Text outside ASCII gets the byte-order mark that Excel needs to read it as UTF-8."""
-    words = {name: column.map(_as_text) for name, column in table.items() if column.dtype.kind not in "biuf"}
+    words = {name: column.map(_as_text) for name, column in table.items() if column.dtype.kind not in "biufM"}
     text = table.assign(**{str(name): column for name, column in words.items()}).to_csv(
         index=False, lineterminator="\n"
     )
@@ -81,13 +98,17 @@ def _as_text(cell: Any) -> Any:
 
 
 def _kind(result: Any) -> str:
+    if maker := maker_of(result):
+        return maker.replace("_", "-")
     if type(result).__name__ not in _KINDS:
-        makers = "solve, simulate, cascade, adequacy or rare_event"
+        makers = f"solve, simulate, cascade, adequacy or rare_event, or the table of {MAKERS}"
         raise PfdfError(f"export_result takes the result of {makers}, not a {type(result).__name__}")
     return _KINDS[type(result).__name__]
 
 
 def _public_fields(result: Any) -> dict[str, Any]:
+    if isinstance(result, pd.DataFrame):
+        return {**{str(name): value for name, value in result.attrs.items()}, "rows": result}
     fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result) if field.name[0] != "_"}
     if _kind(result) == "rare-event":
         fields |= {
@@ -101,6 +122,8 @@ def _plain(value: Any) -> Any:
         value = value.tolist()
     if isinstance(value, float):
         return value if math.isfinite(value) else None
+    if isinstance(value, pd.Timestamp):
+        return value.isoformat()
     if isinstance(value, pd.DataFrame):
         value = value.to_dict("records")
     if isinstance(value, Mapping):

@@ -7,33 +7,17 @@ import numpy as np
 import pandas as pd
 
 from pfdf._types import HOURS_PER_YEAR, Bools, Floats, Ints
-from pfdf._words import counted
 from pfdf.inputs.model import Model
 from pfdf.planning.conditions import Conditions
 from pfdf.planning.replay import NO_LIMITS, UNSOLVED, Replay, Workers
 from pfdf.planning.spells import durations_h, find_spells, hours_between, is_timed, runs, usage
+from pfdf.planning.tables import basis, labelled
 
 _TIMED_COLUMNS = {
     **dict.fromkeys(["allowed_minutes", "required_share", "window_h", "hours_per_year", "worst_h"], float),
     **dict.fromkeys(["breaches_per_year", "breaches_error", "hours_beyond_per_year", "hours_beyond_error"], float),
     "complies": bool,
 }
-
-
-def labelled(table: pd.DataFrame, name: str, study: str, conditions: Conditions, notes: list[str]) -> pd.DataFrame:
-    """Keep with a table what it is, what it rests on, and what its reader should know."""
-    table.attrs = {"table": name, "study_name": study, "years": conditions.years, "seed": conditions.seed}
-    table.attrs |= {"basis": _basis(conditions), "notes": tuple(dict.fromkeys(notes))}
-    return table
-
-
-def _basis(conditions: Conditions) -> str:
-    if conditions.seed is None:
-        return f"the {len(conditions):,} rows of the series" if len(conditions) > 1 else "the study's one state"
-    if not conditions.timed:
-        return f"{counted(len(conditions), 'sample')}, seed {conditions.seed}"
-    years = f"{conditions.years:.3g} simulated year{'s' * (conditions.years != 1)}"
-    return f"{years}, seed {conditions.seed}"
 
 
 def start_times(model: Model, clock_h: Floats) -> Any:
@@ -77,7 +61,7 @@ class Chronicle:
             simulated=conditions.seed is not None,
             year=year.astype(int) + 1,
         )
-        return self._labelled(table.iloc[np.argsort(first, kind="stable")].reset_index(drop=True), "events")
+        return self._labelled(table.iloc[np.argsort(first, kind="stable")].reset_index(drop=True))
 
     def any_violation(self) -> pd.DataFrame:
         """Return the table of `pfdf.any_violation`."""
@@ -87,7 +71,7 @@ class Chronicle:
         ]
         names = ["probability", "hours_per_year", "events_per_year", "duration_h", "longest_h"]
         table = pd.DataFrame(rows, columns=["kind", "side", "limits", *names, "probability_error", "events_error"])
-        return self._labelled(table, "any_violation")
+        return self._labelled(table)
 
     def timed_limits(self) -> pd.DataFrame:
         """Return the table of `pfdf.timed_limits`."""
@@ -103,7 +87,7 @@ class Chronicle:
         if series and series.step_h and minutes.between(0, 60 * series.step_h - 1e-6, inclusive="right").any():
             step = f"The series steps by {60 * series.step_h:g} minutes"
             notes.append(f"{step}, so one violated row is already past a shorter allowance.")
-        return self._labelled(table, "timed_limits", notes)
+        return self._labelled(table, notes)
 
     def _kinds(self) -> Iterator[tuple[str, str, Bools]]:
         """Yield each set of limits that has a row, as a mask whose last entry is for the unsolved states."""
@@ -168,7 +152,7 @@ class Chronicle:
         always = np.isclose(by_batch.sum(), self.conditions.elapsed_h[-1], rtol=1e-9)
         return float(by_batch.sum() / years), float(spread if always else np.maximum(spread, least)) / years
 
-    def _labelled(self, table: pd.DataFrame, name: str, notes: list[str] | None = None) -> pd.DataFrame:
+    def _labelled(self, table: pd.DataFrame, notes: list[str] | None = None) -> pd.DataFrame:
         conditions, notes = self.conditions, (notes or []) if self.replay.limits else [NO_LIMITS]
         if self._unsolved.any():
             hours = conditions.hours @ self._unsolved / conditions.years
@@ -177,10 +161,10 @@ class Chronicle:
             hours = self._hunted_h / conditions.years
             notes.append(f"A voltage control hunts, and was stopped, for {_hours(hours)} hours a year.")
         if conditions.seed is not None and conditions.timed:
-            notes.append(f"The inputs are random, so the spells are those of {_basis(conditions)}, and no forecast.")
+            notes.append(f"The inputs are random, so the spells are those of {basis(conditions)}, and no forecast.")
         if not conditions.timed:
             notes.append(f"There are no events or durations: {self.replay.model.why_timeless}.")
-        return labelled(table, name, self.name, conditions, [*self.replay.model.notes, *notes])
+        return labelled(table, self.name, conditions, [*self.replay.model.notes, *notes])
 
 
 def _hours(hours: float) -> str:

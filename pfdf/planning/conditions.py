@@ -106,11 +106,11 @@ def random_inputs(model: Model, held: Sequence[int] = ()) -> list[int]:
     ]
 
 
-def history(model: Model, years: float | None, seed: int, held: Sequence[int] = ()) -> Conditions:
+def history(model: Model, years: float | None, seed: int, held: Sequence[int] = (), effort: float = 1.0) -> Conditions:
     """Play the series, with the chains walking beside it. The two-state inputs in ``held`` stay in service."""
     drawn, series = random_inputs(model, held), model.series
     inputs = [one for k in drawn if isinstance(one := model.inputs[k], FiniteInput) and one.flux is not None]
-    span_h = _span_h(model, inputs, years)
+    span_h = _span_h(model, inputs, years, effort)
     step_h, rows = (series.step_h or 1.0, len(series.values)) if series else (span_h, 1)
     steps_h = np.arange(round(span_h / step_h)) * step_h
     rng, chains = stream(seed), {id(one.flux): Chain(one) for one in inputs}
@@ -164,18 +164,23 @@ def samples(model: Model, count: int, seed: int, held: Sequence[int] = ()) -> Co
     )
 
 
-def conditions_of(model: Model, years: float | None, seed: int, held: Sequence[int] = ()) -> Conditions:
-    """Return a history if every input has a chronology, and else a sample for each hour of the years."""
+def conditions_of(
+    model: Model, years: float | None, seed: int, held: Sequence[int] = (), effort: float = 1.0
+) -> Conditions:
+    """Return a history if every input has a chronology, and else a sample for each hour of the years.
+
+    ``effort`` scales the default size.
+    """
     if years is not None and (isinstance(years, bool) or not isinstance(years, Real) or not 0 < years < np.inf):
         raise PfdfError(f"years must be a number above 0, not {years!r}")
     if all(getattr(model.inputs[k], "flux", None) is not None for k in random_inputs(model, held)):
-        return history(model, years, seed, held)
-    count = years * HOURS_PER_YEAR if years else np.clip(_BUS_FLOWS / len(model.network.buses), 4_000, 100_000)
+        return history(model, years, seed, held, effort)
+    count = years * HOURS_PER_YEAR if years else effort * np.clip(_BUS_FLOWS / len(model.network.buses), 4_000, 100_000)
     _check_size(model, count * max(model.starts[-1] / 10, 1))
     return samples(model, max(round(count), _BATCHES), seed, held)
 
 
-def _span_h(model: Model, chains: list[FiniteInput], years: float | None) -> float:
+def _span_h(model: Model, chains: list[FiniteInput], years: float | None, effort: float) -> float:
     """Return the time to replay: whole passes of the series, and just one if nothing is random."""
     series = model.series
     cycle_h = series.cycle_h if series else None
@@ -183,7 +188,7 @@ def _span_h(model: Model, chains: list[FiniteInput], years: float | None) -> flo
         return cycle_h or HOURS_PER_YEAR
     states_per_h = sum(one.flux.sum() for one in [*chains, *([series] if series else [])] if one.flux is not None)
     affordable_h = _BUS_FLOWS / len(model.network.buses) / max(states_per_h, 1e-9)
-    span_h = HOURS_PER_YEAR * (years or np.clip(affordable_h / HOURS_PER_YEAR, *_DEFAULT_YEARS))
+    span_h = HOURS_PER_YEAR * (years or effort * np.clip(affordable_h / HOURS_PER_YEAR, *_DEFAULT_YEARS))
     if cycle_h:
         span_h = cycle_h * max(round(span_h / cycle_h), 1 if years else _LEAST_PASSES)
     _check_size(model, span_h * states_per_h)

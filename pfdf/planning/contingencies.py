@@ -14,11 +14,11 @@ from pfdf._words import counted
 from pfdf.errors import PfdfError
 from pfdf.inputs.study import Study, model_of
 from pfdf.planning import conditions as states
-from pfdf.planning.chronicle import labelled
 from pfdf.planning.outages import Outage, Selection, failures, force, select_outages
 from pfdf.planning.replay import NO_LIMITS, Replay, Workers
 from pfdf.planning.risk import Contribution, Others
 from pfdf.planning.screening import Screen
+from pfdf.planning.tables import labelled
 
 VIOLATION, NO_SOLUTION, ISLANDS = "violation", "no solution", "islands load"
 _MOST_SAMPLES = 1_000_000
@@ -43,7 +43,7 @@ def contingencies(
         Whatever else can fail stays in service while one outage is replayed. Planned outages keep their dates.
     outages
         Names such as ``"branch 7"``, ``"branch 9-11"``, ``"generator 2"`` or a group's, or the words ``"branches"``,
-        ``"generators"``, ``"groups"`` and ``"failing"``. The default is every branch and group, and the units that fail.
+        ``"generators"``, ``"groups"`` and ``"failing"``. By default every branch and group, and the failing units.
     screen
         Whether to skip the flows of rows that a fit puts far from every limit. False solves them all.
     samples, rng
@@ -83,8 +83,9 @@ def contingencies(
         if part is not None:
             whole, by_state = whole + part.whole, by_state + part.whole_by_state
     table = _table(run, chosen, found, *run.whole_risk(whole, by_state))
-    labelled(table, "contingencies", study.name, conditions, [*model.notes, *_notes(run, chosen, found)])
+    labelled(table, study.name, conditions, [*model.notes, *_notes(run, chosen, found)])
     table.attrs |= {"outages": len(chosen), "power_flows": len(conditions) + sum(rows.flows for rows in found)}
+    table.attrs["screened"] = run.screen.screens
     return table
 
 

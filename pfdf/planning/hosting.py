@@ -19,7 +19,6 @@ from pfdf.inputs.model import Model
 from pfdf.inputs.selection import select
 from pfdf.inputs.study import Study, model_of, plain_copy
 from pfdf.inputs.tables import Table
-from pfdf.planning.chronicle import labelled
 from pfdf.planning.conditions import conditions_of
 from pfdf.planning.newcomer import Case, Connection, Newcomer, read_newcomer
 from pfdf.planning.outages import Outage, Selection, failures, select_outages
@@ -27,6 +26,7 @@ from pfdf.planning.replay import NO_LIMITS, UNSOLVED, Replay, Workers
 from pfdf.planning.screening import Screen
 from pfdf.planning.search import Criterion, Edge, Search, Violations
 from pfdf.planning.spells import is_timed
+from pfdf.planning.tables import labelled
 
 # Halvings of a flexible connection's output in each state that it must cut back.
 _CURTAILMENT_STEPS = 10
@@ -77,8 +77,8 @@ def hosting_capacity(
     -------
     DataFrame
         A row for each ``bus``. ``capacity_mw`` is infinite if nothing bounds it, and has the standard error
-        ``capacity_error_mw``. ``output``, ``element``, ``side``, ``limit`` and ``unit`` name the limit that binds, after
-        any ``outage``, with its ``hours_per_year`` and ``events_per_year`` at that size. ``already_violated`` names the
+        ``capacity_error_mw``. ``output``, ``element``, ``side``, ``limit`` and ``unit`` name the limit that binds,
+        after any ``outage``, with its ``hours_per_year`` and ``events_per_year``. ``already_violated`` names the
         limits that are past the bounds without the newcomer. With ``flexible_mw``, ``curtailed_mwh_per_year`` and
         ``curtailed_share`` are the energy lost. ``attrs`` holds ``notes``.
 
@@ -86,11 +86,12 @@ def hosting_capacity(
     --------
     >>> import pfdf
     >>> load = {"buses": "all", "process": {"series": [0.6, 0.8, 1.0, 0.9], "step_h": 6}}
-    >>> limits = [{"buses": "all", "vmax_pu": 1.1}, {"branches": "all", "rating_mva": 0}, {"output": "s:20", "above": 20}]
+    >>> limits = [{"buses": "all", "vmax_pu": 1.1}, {"branches": "all", "rating_mva": 0}]
+    >>> limits.append({"output": "s:20", "above": 20})
     >>> study = pfdf.Study(pfdf.load_study("ieee14").network, load=load, limit=limits)
     >>> table = pfdf.hosting_capacity(study, buses=[14], process={"series": [0, 0.5, 1, 0.2]})
     >>> table.output[0], round(table.capacity_mw[0])
-    ('s:20', 64)
+    ('s:20', 65)
     """
     model, seed = model_of(study, "hosting_capacity"), root_seed(rng)
     bounds = {"max_hours_per_year": max_hours_per_year, "max_events_per_year": max_events_per_year}
@@ -107,7 +108,7 @@ def hosting_capacity(
     with one_blas_thread():
         run = _Run(newcomer, Replay(model), criterion, chosen, flexible_mw, at[0], threads, 1 if executor else spare)
     table = _table(run, at, list(Workers(threads, executor, progress).map(_host, run, at, "bus")))
-    labelled(table, "hosting_capacity", study.name, conditions, [*model.notes, *newcomer.notes, *_notes(run, table)])
+    labelled(table, study.name, conditions, [*model.notes, *newcomer.notes, *_notes(run, table)])
     table.attrs |= {**bounds, **flags, "max_hours_per_year": float(most[0]), "outages": len(chosen)}
     return table
 

@@ -98,7 +98,7 @@ class Replay:
 
     def _words(self, k: int) -> tuple[str, str, str, float, str]:
         if not 0 <= k < len(self.limits):
-            return (UNSOLVED, "no AC solution", "", np.nan, "") if k > 0 else ("", "", "", np.nan, "")
+            return (UNSOLVED, "no AC solution", "", np.nan, "") if k >= 0 else ("", "", "", np.nan, "")
         limit = self.limits[k]
         return limit.output, describe(self.model.network, limit.output), limit.side, limit.level, UNITS[self.kinds[k]]
 

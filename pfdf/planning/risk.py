@@ -1,8 +1,8 @@
 """Each outage's share of the real risk, in which other elements may be out as well.
 
-With ``u`` the probability of an outage, the risk that it adds to a limit is ``u (P(violated | out) - P(violated | in))``,
-and its share is that over ``P(violated)``: the Fussell-Vesely importance. The N-1 replay gives these exactly while
-nothing else is out. A sample of states in which something else is out corrects them.
+An outage of probability ``u`` adds ``u (P(violated | out) - P(violated | in))`` to a limit's risk, and its share is
+that over ``P(violated)``: the Fussell-Vesely importance. The N-1 replay gives these exactly while nothing else is out.
+A sample of states in which something else is out corrects them.
 """
 
 from dataclasses import dataclass
@@ -82,7 +82,7 @@ class Others:
         return weight * change.mean(axis=1), weight**2 * (change.var(axis=1) + 1 / len(states)) / len(states)
 
     def _draw(self, free: Bools, count: int) -> tuple[float, Ints, Bools]:
-        """Return the chance that some ``free`` failure has happened, and states and failures drawn on that condition."""
+        """Return the chance that some ``free`` failure has happened, and states and failures drawn given that."""
         rng, down = stream(self._seed, count), self._down * free
         ladder = 1 - np.cumprod(1 - down)
         first = ladder.searchsorted((np.arange(count) + rng.random(count)) / count * ladder[-1], "right")

@@ -24,6 +24,7 @@ _PROBE_STATES, _PROBE_STEP = 192, 2.0
 _SMALLEST, _FIRST, _LARGEST = 1e-7, 1 / 64, 1e4
 # A limit that the newcomer must first relieve is tried at so many sizes, each this much below the last.
 _RELIEF_SIZES, _RELIEF_STEP = 64, 1.06
+_HOURS_ONLY = np.array([[0.0], [np.inf]])
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +128,7 @@ class Search:
         if len(by_batch) < 2 or not by_batch.any():
             return np.nan
         fewer = self.criterion.counts(edge.found) * (1 - by_batch.std(ddof=1) / by_batch.mean() / len(by_batch) ** 0.5)
-        return edge.size_mw - self._bisect(0.0, edge, np.where(binding, fewer, np.inf) + [[0], [np.inf]])[0]
+        return edge.size_mw - self._bisect(0.0, edge, np.where(binding, fewer, np.inf) + _HOURS_ONLY)[0]
 
     def _bracket(self) -> tuple[Edge, float, Violations]:
         """Return a size that fits, and one that does not with its violations, or else infinity."""
@@ -181,7 +182,7 @@ class Search:
 
     def _fails_quickly(self, size_mw: float, states: Ints) -> tuple[Ints, bool]:
         """Solve more and more of some states until a limit fails. Return them with the violated first, and whether."""
-        found, start, hours_only = NONE, 0, self.allowed + np.array([[0], [np.inf]])
+        found, start, hours_only = NONE, 0, self.allowed + _HOURS_ONLY
         while start < len(states):
             stop = max(2 * start, 64)
             found, start = found + self.replay(size_mw, states[start:stop]), stop

@@ -53,22 +53,34 @@ def settings_fact(settings: Mapping[str, float | int | str]) -> list[Fact]:
 
 def model_facts(model: Model) -> list[Fact]:
     """Say how the study's grid is balanced and what can fail."""
-    varying = f"{len(model.unit_rows):,} of {counted(len(model.network.generators), 'generator')}"
-    failing = f"{len(model.outage_rows):,} of {counted(len(model.network.branches), 'branch', 'branches')}"
+    varying = f"{len(set(model.unit_rows)):,} of {counted(len(model.network.generators), 'generator')}"
+    failing = f"{len(set(model.outage_rows)):,} of {counted(len(model.network.branches), 'branch', 'branches')}"
     reactive = "Generators hold their voltage set-points, with no limit on reactive power."
     return [
         ("Balancing", _balancing(model)),
         ("Reactive limits", "Enforced." if model.reactive_limits else reactive),
-        ("Outages", f"{varying} can fail or vary, and {failing} can fail."),
+        ("Outages", f"{varying} can be out or vary, and {failing} can be out."),
+        (
+            "Controls",
+            "Taps and shunts stay as saved." if model.controls is None else "Voltage controls act in every state.",
+        ),
+        (
+            "Ratings",
+            f"In {'current' if model.ratings.by_current else 'MVA'}{', and not all fixed' * bool(model.ratings.rules)}.",
+        ),
     ]
 
 
 def _balancing(model: Model) -> str:
     sharing = counted(int(np.any(model.allocation.generator_shares, axis=0).sum()), "generator")
+    if model.merit_order is not None:
+        units = counted(len(model.merit_order.units), "unit")
+        return f"A merit order of {units}, by cost, within Pmin and Pmax and without regard to the grid's limits."
     if model.regulated:
         return f"Frequency regulation, by the loads' response and {sharing}."
     if model.allocation.generator_shares.any():
-        return f"Changes in load and generation are shared among {sharing}. The slack bus takes the losses."
+        within = ", within their ranges" * model.allocation.within_limits
+        return f"Changes in load and generation are shared among {sharing}{within}. The slack bus takes the losses."
     return "The slack bus takes every change in load and generation."
 
 

@@ -23,6 +23,16 @@ def plot_drivers(drivers: pd.DataFrame, *, top: int = 8, figure: Figure | None =
         How many inputs get bars of their own. The others share one.
     figure
         An empty Matplotlib figure to draw in. The default is a new one from ``pyplot``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import pfdf
+    >>> from matplotlib.figure import Figure
+    >>> figure = pfdf.plot_drivers(pfdf.drivers(pfdf.load_study("ieee14"), "vm:14", below=1.03), figure=Figure())
     """
     if not isinstance(drivers, pd.DataFrame) or not {"input", *_SHARES} <= set(drivers.columns):
         raise PfdfError("plot_drivers takes the table that pfdf.drivers returns")

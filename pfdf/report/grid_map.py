@@ -1,6 +1,6 @@
 """A diagram of the grid, with buses and branches coloured by how much of the time they violate a limit."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -8,21 +8,22 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import LinearSegmentedColormap, LogNorm, to_hex
+from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize, to_hex
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
-from pfdf._types import Floats
+from pfdf._types import Floats, Ints
 from pfdf.errors import PfdfError
 from pfdf.grid.network import Network
 from pfdf.report.layout import bus_positions
 from pfdf.report.pictures import Picture, picture
-from pfdf.report.style import INK, MUTED, canvas, decades
+from pfdf.report.style import INK, MUTED, RED, canvas, decades
 from pfdf.results.result import Result
 
 _LEAST_COLOURED = 1e-6
 _SCALE = LogNorm(_LEAST_COLOURED, 1.0, clip=True)
 _COLOURS = LinearSegmentedColormap.from_list("risk", colormaps["YlOrRd"](np.linspace(0.2, 1, 9)))
+_CAPACITY_COLOURS = LinearSegmentedColormap.from_list("capacity", colormaps["YlGnBu"](np.linspace(0.15, 1, 9)))
 _CAPTION = "Probability of violating a limit"
 _CALM = "#b9c2cb"
 _MOST_NUMBERED = 60
@@ -43,25 +44,46 @@ def plot_grid(
         The ``(x, y)`` of every bus, by its number. The default is a layout from the branches alone.
     figure
         An empty Matplotlib figure to draw in. The default is a new one from ``pyplot``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import pfdf
+    >>> from matplotlib.figure import Figure
+    >>> result = pfdf.simulate(pfdf.load_study("ieee14"), samples=200, rng=1)
+    >>> figure = pfdf.plot_grid(result, figure=Figure())
     """
     network = result.network
-    points = bus_positions(network) if positions is None else _given_positions(network, positions)
-    figure = canvas(figure, 8, 5.8)
+    points, figure = points_of(network, positions), canvas(figure, 8, 5.8)
     _draw(figure, network, points, *violation_probabilities(network, result.violations()), _CAPTION)
     return figure
 
 
 def grid_picture(network: Network, buses: Floats, branches: Floats, caption: str = _CAPTION) -> Picture:
     """Return the diagram for a page, with a probability for each bus and branch."""
+    alt = f"The grid, coloured by the {caption.lower()}"
+    return _picture(network, lambda figure, points: _draw(figure, network, points, buses, branches, caption), alt)
+
+
+def capacity_picture(network: Network, buses: Ints, capacity_mw: Floats) -> Picture:
+    """Return the diagram for a page, with the hosting capacity of some buses, given by number."""
+    alt = "The grid, with each bus coloured by its hosting capacity"
+    return _picture(network, lambda figure, points: draw_capacities(figure, network, points, buses, capacity_mw), alt)
+
+
+def _picture(network: Network, draw_at: Callable[[Figure, Floats], None], alt: str) -> Picture:
     points = bus_positions(network)
     across, up = np.ptp(points, axis=0) + 1
     height = float(np.clip(10 * up / across + 0.8, 3, 5.4 if len(points) <= _MOST_NUMBERED else 7.5))
 
     def draw(figure: Figure) -> None:
         upright = figure.get_figwidth() < figure.get_figheight()
-        _draw(figure, network, points[:, ::-1] if upright else points, buses, branches, caption)
+        draw_at(figure, points[:, ::-1] if upright else points)
 
-    return picture(draw, 10.5, height, f"The grid, coloured by the {caption.lower()}", phone_height=5.2)
+    return picture(draw, 10.5, height, alt, phone_height=5.2)
 
 
 def violation_probabilities(network: Network, violations: pd.DataFrame) -> tuple[Floats, Floats]:
@@ -72,29 +94,61 @@ def violation_probabilities(network: Network, violations: pd.DataFrame) -> tuple
         kind, _, element = str(output).partition(":")
         if kind in ("vm", "va"):
             np.maximum.at(buses, network.bus_position[int(element)], probability)
-        elif kind in ("loading", "p", "q", "s"):
+        elif kind in ("loading", "p", "q", "s", "i"):
             np.maximum.at(branches, network.branch_position[element], probability)
     return buses, branches
 
 
 def _draw(figure: Figure, network: Network, points: Floats, buses: Floats, branches: Floats, caption: str) -> None:
     """Draw the grid with a probability for each bus and branch, and the colour scale under it."""
+    axes, size = _draw_grid(figure, network, points, buses, branches)
+    _number_buses(axes, network, points, buses, branches, size)
+    _add_scale(axes, len(points), ScalarMappable(_SCALE, _COLOURS), f"{caption} (grey: less, or none)")
+
+
+def draw_capacities(figure: Figure, network: Network, points: Floats, buses: Ints, capacity_mw: Floats) -> None:
+    """Draw the grid with the hosting capacity of some buses, given by number."""
+    none, at = np.zeros(len(network.branches)), np.array([network.bus_position[bus] for bus in buses], dtype=np.intp)
+    axes, size = _draw_grid(figure, network, points, np.zeros(len(points)), none)
+    bounded = (capacity_mw > 0) & np.isfinite(capacity_mw)
+    least, most = (capacity_mw[bounded].min(), capacity_mw[bounded].max()) if bounded.any() else (1.0, 1.0)
+    scale = ScalarMappable(LogNorm(least, most) if most > 30 * least else Normalize(0, most), _CAPACITY_COLOURS)
+    area, (x, y) = (3.5 + 10 * size) ** 2, points[at].T
+    colours = scale.to_rgba(capacity_mw[bounded])
+    axes.scatter(x[bounded], y[bounded], area, colours, edgecolors="white", linewidths=size, zorder=4)
+    key = ["Hosting capacity in MW"]
+    for marked, style, words in (
+        (capacity_mw == 0, {"marker": "X", "color": RED, "linewidths": 0}, "a cross: none"),
+        (np.isinf(capacity_mw), {"color": "white", "edgecolors": INK}, "a ring: unbounded"),
+    ):
+        axes.scatter(x[marked], y[marked], area, zorder=4, **style)  # type: ignore[arg-type]
+        key += [words] * bool(marked.any())
+    rank = np.zeros(len(points))
+    rank[at] = 1 + capacity_mw.clip(max=2 * most) / most
+    _number_buses(axes, network, points, rank, none, size)
+    _add_scale(axes, len(points), scale, "; ".join(key))
+
+
+def _draw_grid(figure: Figure, network: Network, points: Floats, buses: Floats, branches: Floats) -> tuple[Axes, float]:
+    """Return the axes, and the size of the marks, which is 1 on a small grid."""
     axes = figure.subplots()
     axes.set_axis_off()
     axes.set_aspect("equal", adjustable="datalim")
     size = float(np.clip(np.sqrt(40 / len(points)), 0.12, 1)) * min(1.0, figure.get_figwidth() / 6)
     _draw_branches(axes, network, points, branches, size)
     _draw_buses(axes, points, buses, size)
-    _number_buses(axes, network, points, buses, branches, size)
+    return axes, size
+
+
+def _add_scale(axes: Axes, buses: int, scale: ScalarMappable, label: str) -> None:
     for collection in axes.collections:
-        collection.set_rasterized(len(points) > _MOST_AS_VECTORS)
-    bar = figure.colorbar(
-        ScalarMappable(_SCALE, _COLOURS), ax=axes, location="bottom", shrink=0.75, aspect=45, pad=0.01
-    )
-    bar.set_label(f"{caption} (grey: less, or none)", fontsize=9.5, color=MUTED)
+        collection.set_rasterized(buses > _MOST_AS_VECTORS)
+    bar = axes.figure.colorbar(scale, ax=axes, location="bottom", shrink=0.75, aspect=45, pad=0.01)
+    bar.set_label(label, fontsize=9.5, color=MUTED, wrap=True)
     bar.ax.spines[:].set_visible(False)
     bar.ax.tick_params(which="both", length=0, labelcolor=MUTED, labelsize=9)
-    decades(bar.ax.xaxis)
+    if isinstance(scale.norm, LogNorm):
+        decades(bar.ax.xaxis)
 
 
 def risk_colour(probability: float) -> str:
@@ -156,7 +210,10 @@ def _number_buses(axes: Axes, network: Network, points: Floats, buses: Floats, b
         )
 
 
-def _given_positions(network: Network, positions: Mapping[int, Sequence[float]]) -> Floats:
+def points_of(network: Network, positions: Mapping[int, Sequence[float]] | None) -> Floats:
+    """Return the user's places for the buses, or else those of the layout."""
+    if positions is None:
+        return bus_positions(network)
     points = []
     for number in network.buses.number.tolist():
         try:
@@ -164,6 +221,6 @@ def _given_positions(network: Network, positions: Mapping[int, Sequence[float]])
         except (LookupError, TypeError, ValueError):
             x = y = np.nan
         if not np.isfinite([x, y]).all():
-            raise PfdfError(f"plot_grid: positions has no (x, y) for bus {number}")
+            raise PfdfError(f"positions has no (x, y) for bus {number}")
         points.append((x, y))
     return np.array(points)

@@ -1,73 +1,116 @@
 """The HTML report: one page that works offline."""
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Iterable, Sequence
+from typing import Any
 
+import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from pfdf import __version__
 from pfdf._files import FilePath, check_writable, write_text
 from pfdf.cascading.result import CascadeResult
 from pfdf.errors import PfdfError
+from pfdf.inputs.study import Study
+from pfdf.planning.tables import MAKERS, maker_of
 from pfdf.report.assumptions import inputs_table, model_facts, network_fact, settings_fact
 from pfdf.report.cascade_page import cascade_page
+from pfdf.report.planning_page import planning_page
 from pfdf.report.verification import Verification
 from pfdf.report.violations_page import violations_page
 from pfdf.report.wording import sentence
 from pfdf.results.result import Result
 
-if TYPE_CHECKING:
-    from pfdf.inputs.study import Study
-
 
 def write_report(
-    result: Result | CascadeResult, path: FilePath, *, study: "Study | None" = None, check: Result | None = None
+    result: Result | CascadeResult | pd.DataFrame,
+    path: FilePath,
+    *,
+    study: Study | None = None,
+    check: Result | None = None,
+    tables: Iterable[pd.DataFrame] = (),
 ) -> None:
-    """Write one self-contained HTML page: the worst violations in words, plots, assumptions and how far to trust them.
+    """Write one self-contained HTML page: the worst problems in words, plots, assumptions and how far to trust them.
 
     Parameters
     ----------
     result
-        A result of `solve`, `simulate` or `cascade`.
+        A result of `solve`, `simulate` or `cascade`, or a table of `events`, `any_violation`, `timed_limits`,
+        `contingencies` or `hosting_capacity`.
     path
         The file to write. If the write fails, a file that was there stays as it was.
     study
-        The study behind the result. With it, the page also lists the inputs and the drivers of the worst violations.
+        The study behind the result. With it, the page groups the limits that share a cause, says when and why each
+        problem happens, and replays the study briefly for its spells and for the system as a whole.
     check
         A simulation of the same study, shown beside the result and beneath its curves.
+    tables
+        Planning tables to show with a result. Each takes the place of the page's own table of its kind.
+
+    Returns
+    -------
+    None
+
+    Examples
+    --------
+    >>> import pathlib, tempfile, pfdf
+    >>> table = pfdf.any_violation(pfdf.load_study("ieee14"), years=0.01)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     pfdf.write_report(table, pathlib.Path(folder, "ieee14.html"))
     """
-    _check_arguments(result, study, check)
+    given = [tables] if isinstance(tables, pd.DataFrame) else list(tables)
+    _check_arguments(result, study, check, given)
     check_writable(path)
     verification = Verification(result, check) if isinstance(result, Result) and check is not None else None
-    write_text(path, report_text(result, study, verification))
+    write_text(path, report_text(result, study, verification, given))
 
 
-def report_text(result: Result | CascadeResult, study: "Study | None", verification: Verification | None) -> str:
+def report_text(
+    result: Result | CascadeResult | pd.DataFrame,
+    study: Study | None,
+    verification: Verification | None,
+    tables: Sequence[pd.DataFrame] = (),
+) -> str:
     """Return the page as HTML."""
-    if isinstance(result, Result):
-        template, content = "violations.html", violations_page(result, study, verification)
+    if isinstance(result, pd.DataFrame):
+        template, content = "planning.html", planning_page(result, study)
+        network, notes, settings = study.network if study else None, result.attrs.get("notes", ()), {}
     else:
-        template, content = "cascades.html", cascade_page(result)
-    own_facts = content.pop("facts")
-    model_of_study = model_facts(study._model) if study and isinstance(result, Result) else []
-    notes = [note for note in (*result.notes, *result.network.notes) if note not in content["warnings"]]
+        network, notes, settings = result.network, (*result.notes, *result.network.notes), dict(result.settings)
+        if isinstance(result, Result):
+            template, content = "violations.html", violations_page(result, study, verification, tables)
+        else:
+            template, content = "cascades.html", cascade_page(result)
+    facts = [*([network_fact(network)] if network else []), *content.pop("facts")]
+    facts += model_facts(study._model) if study and not isinstance(result, CascadeResult) else []
+    notes = [note for note in (*notes, *content.pop("notes", ())) if note not in content["warnings"]]
     content |= {
-        "name": result.study_name,
+        "name": _study_name(result) or (study.name if study else "study"),
         "description": study.description if study else "",
-        "assumptions": [network_fact(result.network), *own_facts, *model_of_study, *settings_fact(result.settings)],
+        "assumptions": [*facts, *settings_fact(settings)],
         "inputs": inputs_table(study._model.inputs) if study else None,
-        "notes": [sentence(note) for note in dict.fromkeys(notes)],
+        "notes": list(dict.fromkeys(map(sentence, notes))),
         "version": __version__,
     }
     return _render(template, content)
 
 
-def _check_arguments(result: Any, study: "Study | None", check: Any) -> None:
-    if not isinstance(result, Result | CascadeResult):
-        raise PfdfError(f"write_report takes the result of solve, simulate or cascade, not a {type(result).__name__}")
+def _study_name(result: Any) -> str | None:
+    return result.attrs.get("study_name") if isinstance(result, pd.DataFrame) else result.study_name
+
+
+def _check_arguments(result: Any, study: Study | None, check: Any, tables: list[Any]) -> None:
+    if not (isinstance(result, Result | CascadeResult) or maker_of(result)):
+        makers = f"the result of solve, simulate or cascade, or the table of {MAKERS}"
+        raise PfdfError(f"write_report takes {makers}, not a {type(result).__name__}")
     if check is not None and not (isinstance(check, Result) and isinstance(result, Result)):
         raise PfdfError("write_report: check= compares two results of solve or simulate")
-    if study is not None and getattr(study, "name", None) != result.study_name:
-        raise PfdfError(f"write_report: study= must be the Study that gave this result, {result.study_name}")
+    if tables and not (isinstance(result, Result) and all(map(maker_of, tables))):
+        raise PfdfError(f"write_report: tables= puts tables of {MAKERS} beside a result of solve or simulate")
+    name = _study_name(result)
+    if study is not None and not (isinstance(study, Study) and name in (study.name, None)):
+        raise PfdfError(f"write_report: study= must be the Study that gave this result, {name}")
+    if others := [other for other in map(_study_name, tables) if other not in (name, None)]:
+        raise PfdfError(f"write_report: a table is of the study {others[0]}, and the result of {name}")
 
 
 def _render(template: str, content: dict[str, Any]) -> str:

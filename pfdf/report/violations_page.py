@@ -1,28 +1,30 @@
 """The content of the report on a result of `solve` or `simulate`."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from pfdf._words import counted
-from pfdf.errors import PfdfError
 from pfdf.grid.outputs import Limit
+from pfdf.planning.tables import maker_of
 from pfdf.report.assumptions import limits_fact
 from pfdf.report.curves import CurvePanels
 from pfdf.report.driver_bars import plot_drivers
-from pfdf.report.findings import DOUBT_MARK, Findings, first_varying, leading, records
+from pfdf.report.findings import DOUBT_MARK, Findings, first_varying, records
 from pfdf.report.grid_map import grid_picture, risk_colour, violation_probabilities
 from pfdf.report.pictures import Picture, picture
+from pfdf.report.planning_page import planning_part, replayed_tables
+from pfdf.report.problems import Problem, worst_problems
 from pfdf.report.verification import Verification
-from pfdf.report.wording import capitalised, condition, extent, figure, level, percent, sentence, span
+from pfdf.report.wording import capitalised, figure, is_held, level, percent, span
 from pfdf.results.result import Result
 from pfdf.results.violations import TRUSTED_ERROR
 
 if TYPE_CHECKING:
     from pfdf.inputs.study import Study
 
-_STATEMENTS, _CURVES, _DRIVERS, _DRIVER_BARS = 5, 5, 3, 5
+_PROBLEMS, _CURVES, _DRIVER_BARS = 5, 3, 5
 _OPEN_ROWS, _FOLDED_ROWS, _NEAREST_ROWS = 15, 500, 10
 
 _METHODS = {
@@ -39,35 +41,37 @@ _SIMULATION = (
 )
 
 
-def violations_page(result: Result, study: "Study | None", verification: Verification | None) -> dict[str, Any]:
+def violations_page(
+    result: Result, study: "Study | None", verification: Verification | None, tables: Sequence[pd.DataFrame] = ()
+) -> dict[str, Any]:
     """Return what the template shows."""
     check = None if verification is None else verification.check
     findings = Findings(result)
+    problems = worst_problems(findings, study, _PROBLEMS)
+    detailed = [one for one in problems if not is_held(one.row.margin_sd)][:_CURVES]
     shown = findings.violated if len(findings.violated) else findings.clear
-    rows = records(first_varying(shown, _CURVES))
+    detailed = detailed or [Problem(row, []) for row in records(first_varying(shown, _CURVES))[:_CURVES]]
+    own = replayed_tables(findings, study) if study is not None else []
+    tables = [*(one for one in own if maker_of(one) not in map(maker_of, tables)), *tables]
+    planning = [planning_part(table, study) for table in tables]
     risks = violation_probabilities(result.network, findings.table)
     return {
         "kind": "Voltage and branch limits",
         "run": findings.run(),
         "headline": findings.headline(),
-        "worst": [_statement(findings, row) for row in records(leading(findings.violated, _STATEMENTS))],
+        "system": [part["summary"].headline for part in planning if part["id"] in ("any_violation", "timed_limits")],
+        "worst": [(one, risk_colour(one.row.probability)) for one in problems],
+        "others": len(findings.violated) - sum(1 + len(one.others) for one in problems),
         "warnings": findings.warnings(),
         "verification": verification,
         "tables": _tables(findings),
         "grid": grid_picture(result.network, *risks),
+        "planning": planning,
         "details_title": "The worst violations, one by one" if len(findings.violated) else "The nearest limits",
-        "details": [_detail(result, row, study if k < _DRIVERS else None, check) for k, row in enumerate(rows)],
+        "details": [_detail(result, one, check) for one in detailed],
         "facts": [limits_fact(result._limits), ("Year", "8,760 hours. Figures are long-run means, not forecasts.")],
+        "notes": [note for table in tables for note in table.attrs.get("notes", ())],
         "trust": list(_trust(findings, study, check)),
-    }
-
-
-def _statement(findings: Findings, row: Any) -> dict[str, Any]:
-    return {
-        "condition": capitalised(condition(row)),
-        "extent": extent(row),
-        "colour": risk_colour(row.probability),
-        "doubted": findings.doubted(row),
     }
 
 
@@ -86,7 +90,8 @@ def _tables(findings: Findings) -> list[dict[str, Any]]:
     return [{"caption": caption, "table": table, "folded": folded} for caption, table, folded in parts]
 
 
-def _detail(result: Result, row: Any, study: "Study | None", check: Result | None) -> dict[str, Any]:
+def _detail(result: Result, problem: Problem, check: Result | None) -> dict[str, Any]:
+    row, drivers = problem.row, problem.drivers
     limit = Limit(row.output, row.side, row.limit)
     panels = CurvePanels(result, row.output, limit, check if check is not None and row.output in check else None)
     title = f"{capitalised(row.element)}: {row.output} {level(row)}"
@@ -94,11 +99,9 @@ def _detail(result: Result, row: Any, study: "Study | None", check: Result | Non
     def panel(quantity: str) -> Picture:
         return picture(lambda page: panels.draw(page.subplots(), quantity), 3.6, 2.8, f"{title}, {quantity}")
 
-    drivers = _drivers(study, limit) if study is not None and 0 < row.probability < 1 - 1e-9 else None
     return {
         "title": title,
         "panels": [panel(quantity) for quantity in panels.quantities],
-        "driver_text": "" if drivers is None else _driver_text(drivers),
         "drivers": None if drivers is None else _driver_picture(drivers),
     }
 
@@ -112,29 +115,6 @@ def _driver_picture(drivers: pd.DataFrame) -> Picture | None:
     return picture(
         lambda page: plot_drivers(drivers, top=_DRIVER_BARS, figure=page), 5.8, height, words, phone_height=height
     )
-
-
-def _drivers(study: "Study", limit: Limit) -> pd.DataFrame | None:
-    """Return the drivers, where the analytic method finds any: a simulation may see what it cannot."""
-    from pfdf.analytic.drivers import drivers
-
-    if len(study._model.inputs) < 2:
-        return None
-    try:
-        table = drivers(study, limit.output, **{limit.side: limit.threshold})
-    except PfdfError:
-        return None
-    return table if (table.probability_share > 0).any() else None
-
-
-def _driver_text(drivers: pd.DataFrame) -> str:
-    first = records(drivers.nlargest(1, "probability_share"))[0]
-    text = f"The main driver is {first.input}, with {percent(first.probability_share)} of the probability"
-    if drivers.frequency_share.notna().any():
-        starter = records(drivers.nlargest(1, "frequency_share"))[0]
-        who = " and" if starter.input == first.input else f"; {starter.input} starts"
-        text += f"{who} {percent(starter.frequency_share)} of the events"
-    return sentence(text)
 
 
 def _trust(findings: Findings, study: "Study | None", check: Result | None) -> Iterator[str]:

@@ -70,12 +70,16 @@ def condition(row: Any) -> str:
     if kind == "loading":
         past = "overloaded" if (row.side, row.limit) == ("above", 100) else f"loaded {level(row)} of its rating"
         return f"{row.element} is {past}"
+    if kind in ("shed", "curtailed"):
+        what = "load is shed" if kind == "shed" else "output is curtailed"
+        return what if (row.side, row.limit) == ("above", 0) else f"the {row.element} is {level(row)}"
     subject = {
         "vm": "the voltage at",
         "va": "the angle at",
         "p": "the active power in",
         "q": "the reactive power in",
         "s": "the apparent power in",
+        "i": "the current in",
         "pg": "the output of",
         "df": "the deviation of the",
     }[kind]

@@ -20,7 +20,7 @@ def expected_hours(study, out=()):
     return pytest.approx({key: 8760 * flags.mean() for key, flags in violated(study, out).items() if flags.any()})
 
 
-@pytest.mark.parametrize("keys", [{}, {"reactive_limits": True}])
+@pytest.mark.parametrize("keys", [{}, {"reactive_limits": True, "load_scale": 0.8}])
 def test_screened_counts_are_those_of_a_full_replay(keys):
     study = two_zones(2500, **keys)
     table, full = pfdf.contingencies(study), pfdf.contingencies(study, screen=False)

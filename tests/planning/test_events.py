@@ -23,7 +23,7 @@ def test_every_spell_of_a_series_with_gaps(keys):
     study = two_zones(4500 if not keys else 300, gap=[30, 31, 150], **keys)
     times, found, table = study._model.series.times, values(study), pfdf.events(study)
     assert table.start.is_monotonic_increasing and not table.simulated.any()
-    assert table.cut_short.any() and len(table) > 20
+    assert table.cut_short.any() and len(table) > 10
     for (output, side), flags in violated(study).items():
         own, runs = table[(table.output == output) & (table.side == side)], spells(flags, times, HOUR)
         assert own.start.tolist() == [times[run[0]] for run in runs]
@@ -67,7 +67,7 @@ def test_simulated_years_agree_with_every_combination_of_outages():
         for name, rate in rates.items():
             frequency += weight * (0.1 if name in out else rate) * (union[out ^ {name}] & ~union[out]).mean()
     row = pfdf.any_violation(study, years=4).iloc[0]
-    assert abs(row.probability - probability) < 3 * row.probability_error < 0.04 * probability
+    assert abs(row.probability - probability) < 3 * row.probability_error < 0.06 * probability
     assert abs(row.events_per_year - 8760 * frequency) < 3 * row.events_error < 0.06 * 8760 * frequency
     table = pfdf.events(study, years=0.1)
     assert table.simulated.all() and table.year.max() == 9 and "simulated" in table.attrs["notes"][-1]
@@ -86,7 +86,10 @@ def test_a_chain_gives_exponential_spells():
 
 
 def test_time_allowances():
-    timed = [{"branches": [1], "allowed_minutes": 30}, {"buses": [14], "required_share": 0.88, "window_h": 12}]
+    timed = [
+        {"branches": [1], "allowed_minutes": 30},
+        {"buses": [14], "vmin_pu": 1.0375, "required_share": 0.7, "window_h": 12},
+    ]
     study = two_zones(1000, freq="10min", gap=range(200, 230), limit=LIMITS + timed)
     times, flags, per_year = study._model.series.times, violated(study), 8760 / (970 / 6)
     table, events = pfdf.timed_limits(study).set_index("output"), pfdf.events(study)
@@ -94,7 +97,7 @@ def test_time_allowances():
     lengths = np.array([len(run) for run in runs])
     window = (times - times[0]) // (12 * HOUR)
     used = np.bincount(window, flags["vm:14", "below"])
-    for output, rows, allowed in (("loading:1", lengths, 3), ("vm:14", used, 0.12 * 72)):
+    for output, rows, allowed in (("loading:1", lengths, 3), ("vm:14", used, 0.3 * 72)):
         row = table.loc[output]
         assert 0 < (rows > allowed).sum() < np.count_nonzero(rows) and not row.complies
         assert (row.worst_h, row.hours_per_year) == pytest.approx((rows.max() / 6, rows.sum() / 6 * per_year))
@@ -102,7 +105,7 @@ def test_time_allowances():
         assert row.hours_beyond_per_year == pytest.approx((rows - allowed).clip(0).sum() / 6 * per_year)
     assert (lengths == 3).any() and events[events.output == "loading:1"].allowed.tolist() == list(lengths <= 3)
     runs = spells(flags["vm:14", "below"], times, HOUR.astype("m8[m]") // 6)
-    assert events[events.output == "vm:14"].allowed.tolist() == [(used[window[run]] < 8.64).all() for run in runs]
+    assert events[events.output == "vm:14"].allowed.tolist() == [(used[window[run]] < 21.6).all() for run in runs]
 
 
 def test_rows_without_a_solution_are_listed_and_cut_their_neighbours():

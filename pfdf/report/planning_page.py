@@ -1,0 +1,83 @@
+"""The parts of a report that show planning tables, beside a result or on a page of their own."""
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from pfdf._words import counted
+from pfdf.planning.chronicle import Chronicle
+from pfdf.planning.conditions import conditions_of
+from pfdf.planning.replay import Replay, Workers
+from pfdf.planning.tables import maker_of
+from pfdf.report.findings import Findings, TextTable
+from pfdf.report.grid_map import capacity_picture
+from pfdf.report.pictures import Picture, picture
+from pfdf.report.planning_findings import summarise
+from pfdf.report.planning_plots import natural_height, panel_count, plot_planning
+
+if TYPE_CHECKING:
+    from pfdf.inputs.study import Study
+
+_OPEN_ROWS, _FOLDED_ROWS = 10, 500
+# The replay that a report makes for itself is this share of the default one, so that the page takes seconds.
+_EFFORT = 0.25
+_METHOD = "Each state was solved by the full AC flow. A figure after ± is one standard error of the sampling."
+
+
+def replayed_tables(findings: Findings, study: "Study", threads: int | None = None) -> list[pd.DataFrame]:
+    """Return the tables that one short replay gives, for the limits that a result holds."""
+    model = study._model
+    limits = [limit for limit in model.limits if limit.output in findings.result]
+    if not len(findings.violated):
+        return []
+    conditions = conditions_of(model, None, 0, effort=_EFFORT)
+    chronicle = Chronicle(study.name, Replay(model, limits), conditions, Workers(threads))
+    tables = [chronicle.any_violation(), *([chronicle.events(), chronicle.timed_limits()] if conditions.timed else [])]
+    return [table for table in tables if len(table)]
+
+
+def planning_part(table: pd.DataFrame, study: "Study | None", *, plotted: bool = True) -> dict[str, Any]:
+    """Return what the template shows of one table."""
+    summary = summarise(table)
+    text, more = summary.table, len(summary.table.rows) - _OPEN_ROWS
+    caption = f"The next {min(more, _FOLDED_ROWS):,}" + f" (a CSV export holds all {len(text.rows):,})" * (
+        more > _FOLDED_ROWS
+    )
+    return {
+        "id": maker_of(table),
+        "summary": summary,
+        "basis": f"From {table.attrs['basis']}." if "basis" in table.attrs else "",
+        "open": TextTable(text.header, text.rows[:_OPEN_ROWS], text.words),
+        "folded": TextTable(text.header, text.rows[_OPEN_ROWS : _OPEN_ROWS + _FOLDED_ROWS], text.words),
+        "caption": caption,
+        "picture": _picture(table, study, summary.title) if plotted and text.rows else None,
+    }
+
+
+def planning_page(table: pd.DataFrame, study: "Study | None") -> dict[str, Any]:
+    """Return what the template shows of a table that has the page to itself."""
+    part, flows = planning_part(table, study), table.attrs.get("power_flows")
+    trust = [_METHOD, "No method corrects its inputs: the figures are as good as the assumptions above."]
+    if table.attrs.get("screened"):
+        trust.insert(1, "Rows that a checked fit puts far from every limit took no flow. --no-screen solves them all.")
+    return {
+        "kind": part["summary"].title,
+        "run": part["basis"].rstrip(".") + (f"; {counted(flows, 'AC flow')}" if flows else ""),
+        "planning": [part],
+        "warnings": [],
+        "facts": [("Year", "8,760 hours. A longer or shorter series is scaled to it.")],
+        "trust": trust,
+    }
+
+
+def _picture(table: pd.DataFrame, study: "Study | None", title: str) -> Picture:
+    if maker_of(table) == "hosting_capacity" and study is not None:
+        return capacity_picture(study.network, table.bus.to_numpy(), table.capacity_mw.to_numpy())
+    height = natural_height(table)
+    return picture(
+        lambda page: plot_planning(table, figure=page),
+        10.5,
+        height,
+        title,
+        phone_height=0.9 * height * panel_count(table),
+    )

@@ -1,0 +1,176 @@
+"""The worst few problems of a result: the limits that share a cause, and when, why and how sure."""
+
+import calendar
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pfdf._types import Floats, Ints
+from pfdf._words import counted, listed
+from pfdf.errors import PfdfError
+from pfdf.grid.outputs import Limit
+from pfdf.inputs.model import Model
+from pfdf.planning.causes import ALWAYS, LEAST_SEEN, Occurrences
+from pfdf.planning.outages import select_outages
+from pfdf.report.findings import Findings, leading, records
+from pfdf.report.wording import capitalised, condition, extent, figure, percent, sentence
+
+if TYPE_CHECKING:
+    from pfdf.inputs.study import Study
+
+# Drivers are found for this many of the worst limits, and only those can head a problem.
+_EXAMINED = 40
+# A failure is the cause of a violation if it adds this share of it.
+_MAIN_SHARE = 0.5
+# "Mostly" is this share of the violated rows, in a stretch of at most so much of the year or the day.
+_MOSTLY, _WIDEST_STRETCH = 0.8, 0.67
+# Violations less likely than this head a problem only if there is no other.
+_WORTH_A_PLACE = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The worst limit of a group (a row of `Result.violations`), the rows that follow it, and words on it."""
+
+    row: Any
+    others: list[Any]
+    drivers: pd.DataFrame | None = None
+    why: str = ""
+    when: str = ""
+    sure: str = ""
+
+    @property
+    def condition(self) -> str:
+        return capitalised(condition(self.row))
+
+    @property
+    def extent(self) -> str:
+        return extent(self.row)
+
+    @property
+    def answers(self) -> list[tuple[str, str]]:
+        """The questions that have an answer."""
+        names = listed([f"{row.output} {row.side}" if row.unit != "%" else row.output for row in self.others], 6)
+        also = f"{counted(len(self.others), 'more limit')}: {names}." if self.others else ""
+        pairs = {
+            "When": self.when,
+            "Why": self.why,
+            "How far": _severity(self.row),
+            "How sure": self.sure,
+            "With it": also,
+        }
+        return [pair for pair in pairs.items() if pair[1]]
+
+
+def worst_problems(findings: Findings, study: "Study | None", most: int) -> list[Problem]:
+    """Group the violated limits, worst first. Without the study, each stands alone and has no when or why."""
+    violated = findings.violated.reset_index(drop=True)
+    if study is None or not len(violated):
+        return [Problem(row, [], sure=_sure(findings, row)) for row in records(leading(violated, most))]
+    model, rows = study._model, records(violated)
+    limits = [Limit(row.output, row.side, row.limit) for row in rows]
+    seen, probability = Occurrences(model, limits), violated.probability.to_numpy()
+    heads = leading(violated, _EXAMINED).index.tolist()
+    drivers = _Drivers(study, {k: limits[k] for k in heads if probability[k] <= ALWAYS})
+    free, problems, kinds = np.ones(len(rows), bool), list[Problem](), set[tuple[str, str]]()
+    for k in heads:
+        kind = rows[k].output.partition(":")[0], rows[k].side
+        if not free[k] or (len(problems) >= most and kind in kinds) or (problems and probability[k] < _WORTH_A_PLACE):
+            continue
+        shares, failure, share = drivers.of(k), None, 1.0
+        if shares is not None and (first := records(shares)[0]).probability_share >= _MAIN_SHARE:
+            failure, share = seen.failures.get(first.input), first.probability_share
+        free[k] = False
+        group = np.flatnonzero(free & seen.followers(k, probability, failure, share))
+        free[group] = False
+        kinds.add(kind)
+        when = "" if probability[k] > ALWAYS else _when(model, seen.rows(k, failure))
+        why = _why(model, shares, seen, k, failure) if probability[k] <= ALWAYS else _ALWAYS_WHY
+        problems.append(Problem(rows[k], [rows[j] for j in group], shares, why, when, _sure(findings, rows[k])))
+    return problems
+
+
+_ALWAYS_WHY = "No input causes it: look at the set points, taps and limits in the network."
+
+
+class _Drivers:
+    """The drivers of some limits, where the analytic method finds any: a simulation may see what it cannot."""
+
+    def __init__(self, study: "Study", limits: dict[int, Limit]) -> None:
+        self._study, self._limits = study, limits
+
+    def of(self, k: int) -> pd.DataFrame | None:
+        from pfdf.analytic.drivers import drivers
+
+        if k not in self._limits:
+            return None
+        limit = self._limits[k]
+        try:
+            table = drivers(self._study, limit.output, **{limit.side: limit.threshold})
+        except PfdfError:
+            return None
+        return table if (table.probability_share > 0).any() else None
+
+
+def _why(model: Model, drivers: pd.DataFrame | None, seen: Occurrences, limit: int, failure: int | None) -> str:
+    if drivers is None:
+        return ""
+    elements = {one.cause: one.element for one in select_outages(model, "failing")} if seen.failures else {}
+    parts = []
+    for row in records(drivers[drivers.probability_share >= min(0.1, drivers.probability_share.max())].head(3)):
+        if row.input in seen.failures:
+            name = f"the outage of {elements.get(seen.failures[row.input], row.input)}"
+        else:
+            name = f"{seen.direction(row.input, limit, failure)} {row.input}".strip()
+        parts.append(f"{name} ({percent(min(row.probability_share, 1))}{' of the probability' * (not parts)})")
+    return sentence(", then ".join(parts))
+
+
+def _when(model: Model, rows: Ints) -> str:
+    series = model.series
+    if series is None or series.times is None or len(rows) < 2 * LEAST_SEEN:
+        return ""
+    times, parts = pd.DatetimeIndex(series.times), []
+    month, hour = times.month.to_numpy() - 1, times.hour.to_numpy()
+    if len(np.unique(month)) > 2:
+        months = [calendar.month_name[k + 1] for k in _stretch(np.bincount(month[rows], None, 12))]
+        words = " to ".join(dict.fromkeys(months))
+        parts.append(f"{'from' if ' ' in words else 'in'} {words}" if months else "all through the year")
+    if len(np.unique(hour)) == 24:
+        hours = _stretch(np.bincount(hour[rows], None, 24))
+        zone = " UTC" * series.utc
+        parts.append(f"between {hours[0]:02}:00 and {hours[1] + 1:02}:00{zone}" if hours else "at any hour")
+    return sentence("mostly " * any(part[0] != "a" for part in parts) + ", ".join(parts)) if parts else ""
+
+
+def _stretch(counts: Floats | Ints) -> tuple[int, ...]:
+    """Return the first and last place of the shortest run of a cycle that holds most of the counts, if it is short."""
+    size = len(counts)
+    before = np.append(0, np.cumsum(np.tile(counts, 2)))
+    for length in range(1, int(_WIDEST_STRETCH * size) + 1):
+        held = before[length : length + size] - before[:size]
+        if held.max() >= _MOSTLY * counts.sum():
+            return int(held.argmax()), int(held.argmax() + length - 1) % size
+    return ()
+
+
+def _severity(row: Any) -> str:
+    excess, energy = getattr(row, "expected_excess", np.nan), getattr(row, "excess_mwh_per_year", np.nan)
+    if not excess > 0:
+        return ""
+    unit = "% of the rating" if row.unit == "%" else f" {row.unit}"
+    text = f"{figure(excess / row.probability, 2)}{unit} past the limit, on average while it lasts"
+    return sentence(text + (f"; {figure(energy, 2)} MWh a year" if energy > 0 else ""))
+
+
+def _sure(findings: Findings, row: Any) -> str:
+    if not findings.has_errors:
+        return "This method gives no error."
+    if row.probability_error == 0:
+        return "Exact for these inputs: there is no sampling error."
+    errors = [f"{percent(row.probability_error / row.probability, 1)} of the hours"]
+    if getattr(row, "events_error", np.nan) > 0 and row.events_per_year > 0:
+        errors.append(f"{percent(row.events_error / row.events_per_year, 1)} of the events")
+    return sentence(f"{'in doubt: ' * findings.doubted(row)}the error is about {' and '.join(errors)}")
