@@ -5,13 +5,14 @@ from argparse import Namespace
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from pfdf._estimate import figure
 from pfdf._words import counted
 from pfdf.commands.console import say, say_paragraphs, say_table
 from pfdf.report.cascade_findings import CascadeFindings
 from pfdf.report.findings import Findings, TextTable, records
 from pfdf.report.planning_findings import summarise
 from pfdf.report.problems import worst_problems
-from pfdf.report.wording import figure, sentence
+from pfdf.report.wording import sentence
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -141,6 +141,8 @@ def _table(run: _Run, chosen: list[Outage], found: list[_Rows], whole: Floats, v
     peak[real] = replay.value(limits[real], peak[real])
     named = replay.described(np.where(islands, -1, limits))
     named.loc[islands, ["output", "element", "unit"]] = ["load_lost", "load cut off", "MW"]
+    # The whole risk is sampled apart from its parts, and cannot really be less than any of them.
+    np.fmax.at(whole, limits, added)
     with np.errstate(divide="ignore", invalid="ignore"):
         share = added / whole[limits]
         share_error = np.sqrt(error**2 + share**2 * variance[limits]) / np.abs(whole[limits])

@@ -129,8 +129,10 @@ def _switched(model: Model, outage: Outage) -> Model:
     model = with_inputs(model, [FiniteInput(outage.name, np.array([[0.0], [1.0]]), np.array([0.0, 1.0]), None)])
     branches, units = np.array(outage.branches, dtype=np.intp), np.array(outage.units, dtype=np.intp)
     rules = [
-        replace(rule, signals=np.append(rule.signals, switch)) if isinstance(rule, EmergencyRating) else rule
-        for rule in model.ratings.rules
+        replace(rule, signals=np.append(rule.signals, switch))
+        if isinstance(rule, EmergencyRating) and (rule.for_units or len(branches))
+        else rule
+        for rule in (*model.ratings.rules, *model.ratings.idle_rules)
     ]
     model = replace(
         model,

@@ -5,12 +5,13 @@ from pathlib import PureWindowsPath
 
 import numpy as np
 
+from pfdf._estimate import figure
 from pfdf._words import counted, listed
 from pfdf.grid.network import Network
 from pfdf.grid.outputs import Limit
 from pfdf.inputs.model import CopulaInput, Input, Model
 from pfdf.report.findings import TextTable
-from pfdf.report.wording import figure, span
+from pfdf.report.wording import span
 
 _MOST_INPUT_ROWS = 30
 _NAMES_PER_ROW = 3
@@ -62,11 +63,11 @@ def model_facts(model: Model) -> list[Fact]:
         ("Outages", f"{varying} can be out or vary, and {failing} can be out."),
         (
             "Controls",
-            "Taps and shunts stay as saved." if model.controls is None else "Voltage controls act in every state.",
+            "Taps and shunts stay as saved." if model.controls is None else "They act in every state.",
         ),
         (
             "Ratings",
-            f"In {'current' if model.ratings.by_current else 'MVA'}{', and not all fixed' * bool(model.ratings.rules)}.",
+            f"In {'current' if model.ratings.by_current else 'MVA'}." + " Some vary." * bool(model.ratings.rules),
         ),
     ]
 

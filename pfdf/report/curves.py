@@ -7,10 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from pfdf._estimate import figure as written
 from pfdf._types import HOURS_PER_YEAR, Floats
 from pfdf.grid.outputs import Limit, Side, describe
 from pfdf.report.style import AMBER, BLUE, INK, RED, canvas, decades, tidy
-from pfdf.report.wording import figure as written
 from pfdf.results.curve import Curve, one_level
 from pfdf.results.result import Result
 
@@ -51,6 +51,18 @@ def plot_curve(
         A second result, usually a simulation, drawn beneath the first with a band of two standard errors.
     figure
         An empty Matplotlib figure to draw in. The default is a new one from ``pyplot``.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+
+    Examples
+    --------
+    >>> import pfdf
+    >>> from matplotlib.figure import Figure
+    >>> result = pfdf.solve(pfdf.load_study("ieee14"), outputs=["vm:14"])
+    >>> len(pfdf.plot_curve(result, "vm:14", below=1.03, figure=Figure()).axes)
+    3
     """
     curve = result[output]
     limit = _chosen_limit(result, curve, above, below)

@@ -8,21 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pfdf._estimate import figure, justified_digits, with_error
 from pfdf._types import HOURS_PER_YEAR
 from pfdf._words import counted
-from pfdf.report.wording import (
-    condition,
-    extent,
-    figure,
-    how_often,
-    is_held,
-    justified_digits,
-    level,
-    percent,
-    sentence,
-    span,
-    with_error,
-)
+from pfdf.report.wording import condition, extent, how_often, is_held, level, percent, sentence, span
 from pfdf.results.result import LINEAR_CAVEAT, Result
 from pfdf.results.violations import TRUSTED_ERROR
 

@@ -1,4 +1,4 @@
-"""What a planning table says, as a verdict and a table of text. The command line prints them and the report sets them."""
+"""What a planning table says, as a verdict and a table of text, for the command line and the report."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -7,22 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pfdf._estimate import figure, justified_digits, with_error
 from pfdf._words import counted
 from pfdf.planning.contingencies import ISLANDS, NO_SOLUTION, VIOLATION
 from pfdf.planning.replay import UNSOLVED
 from pfdf.planning.tables import maker_of
 from pfdf.report.findings import TextTable, records
-from pfdf.report.wording import (
-    condition,
-    figure,
-    how_often,
-    justified_digits,
-    level,
-    percent,
-    sentence,
-    span,
-    with_error,
-)
+from pfdf.report.wording import condition, how_often, level, percent, sentence, span
 
 _KINDS = {
     **{"any": "Any limit", "vm": "Any voltage", "loading": "Any overload", "va": "Any angle", "i": "Any current"},
@@ -187,7 +178,7 @@ def _contingencies(table: pd.DataFrame) -> Summary:
         for outcome, words in ((NO_SOLUTION, "can leave the AC flow with no solution"), (ISLANDS, "can cut off load"))
         if (names := worse.outage[worse.outcome == outcome].tolist())
     ]
-    legend = "Hours/year are with the element out all year, Intact with nothing out, and Limits counts those that it worsens."
+    legend = "Hours/year are with the element out all year, and Intact with none out. Limits counts those it worsens."
     legend += " Real h/year is what it adds at its own probability, and Share that part of the limit's risk." * risks
     return Summary("Outages (N-1)", headline, TextTable(header, cells, 2), legend, warnings)
 

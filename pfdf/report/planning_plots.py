@@ -9,6 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from pfdf._estimate import figure as written
 from pfdf._types import HOURS_PER_YEAR, Floats
 from pfdf.errors import PfdfError
 from pfdf.planning.contingencies import VIOLATION
@@ -18,7 +19,6 @@ from pfdf.report.findings import records
 from pfdf.report.grid_map import draw_capacities, points_of
 from pfdf.report.planning_findings import kind_name
 from pfdf.report.style import AMBER, BLUE, FAINT, INK, MUTED, RED, canvas, decades, tidy
-from pfdf.report.wording import figure as written
 
 if TYPE_CHECKING:
     from pfdf.inputs.study import Study

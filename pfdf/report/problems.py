@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pfdf._types import Floats, Ints
+from pfdf._estimate import figure
+from pfdf._types import Ints
 from pfdf._words import counted, listed
 from pfdf.errors import PfdfError
 from pfdf.grid.outputs import Limit
@@ -15,7 +16,7 @@ from pfdf.inputs.model import Model
 from pfdf.planning.causes import ALWAYS, LEAST_SEEN, Occurrences
 from pfdf.planning.outages import select_outages
 from pfdf.report.findings import Findings, leading, records
-from pfdf.report.wording import capitalised, condition, extent, figure, percent, sentence
+from pfdf.report.wording import capitalised, condition, extent, percent, sentence
 
 if TYPE_CHECKING:
     from pfdf.inputs.study import Study
@@ -24,8 +25,8 @@ if TYPE_CHECKING:
 _EXAMINED = 40
 # A failure is the cause of a violation if it adds this share of it.
 _MAIN_SHARE = 0.5
-# "Mostly" is this share of the violated rows, in a stretch of at most so much of the year or the day.
-_MOSTLY, _WIDEST_STRETCH = 0.8, 0.67
+# "Mostly" is this share of the violated rows, and "most often" so many times what an even spread would give.
+_MOSTLY, _UNEVEN = 0.8, 1.25
 # Violations less likely than this head a problem only if there is no other.
 _WORTH_A_PLACE = 1e-6
 
@@ -135,25 +136,31 @@ def _when(model: Model, rows: Ints) -> str:
     times, parts = pd.DatetimeIndex(series.times), []
     month, hour = times.month.to_numpy() - 1, times.hour.to_numpy()
     if len(np.unique(month)) > 2:
-        months = [calendar.month_name[k + 1] for k in _stretch(np.bincount(month[rows], None, 12))]
-        words = " to ".join(dict.fromkeys(months))
-        parts.append(f"{'from' if ' ' in words else 'in'} {words}" if months else "all through the year")
+        how, first, last = _stretch(np.bincount(month[rows], None, 12), np.bincount(month, None, 12))
+        start, end = calendar.month_name[first + 1], calendar.month_name[last + 1]
+        months = f"in {start}" if first == last else f"from {start} to {end}"
+        parts.append(f"{how} {months}" if how else "all through the year")
     if len(np.unique(hour)) == 24:
-        hours = _stretch(np.bincount(hour[rows], None, 24))
-        zone = " UTC" * series.utc
-        parts.append(f"between {hours[0]:02}:00 and {hours[1] + 1:02}:00{zone}" if hours else "at any hour")
-    return sentence("mostly " * any(part[0] != "a" for part in parts) + ", ".join(parts)) if parts else ""
+        how, first, last = _stretch(np.bincount(hour[rows], None, 24), np.bincount(hour))
+        parts.append(f"{how} between {first:02}:00 and {last + 1:02}:00{' UTC' * series.utc}" if how else "at any hour")
+    return sentence("; ".join(parts)) if parts else ""
 
 
-def _stretch(counts: Floats | Ints) -> tuple[int, ...]:
-    """Return the first and last place of the shortest run of a cycle that holds most of the counts, if it is short."""
-    size = len(counts)
-    before = np.append(0, np.cumsum(np.tile(counts, 2)))
-    for length in range(1, int(_WIDEST_STRETCH * size) + 1):
+def _stretch(violated: Ints, rows: Ints) -> tuple[str, int, int]:
+    """Find the shortest run of months or hours that holds most violations, or else a quarter that has the most.
+
+    Return a word for which it is, or nothing if they are spread evenly, and the run's first and last place.
+    """
+    size, total = len(violated), violated.sum()
+    before, rows_before = (np.append(0, np.cumsum(np.tile(counts, 2))) for counts in (violated, rows))
+    runs = [(length, "mostly") for length in range(1, size // 2 + 1)] + [(size // 4, "most often")]
+    for length, word in runs:
         held = before[length : length + size] - before[:size]
-        if held.max() >= _MOSTLY * counts.sum():
-            return int(held.argmax()), int(held.argmax() + length - 1) % size
-    return ()
+        first = int(held.argmax())
+        even = total * (rows_before[first + length] - rows_before[first]) / rows.sum()
+        if held[first] > max(_UNEVEN * even, even + 3 * np.sqrt(even), _MOSTLY * total * (word == "mostly")):
+            return word, first, (first + length - 1) % size
+    return "", 0, 0
 
 
 def _severity(row: Any) -> str:

@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from pfdf.report.wording import figure as written
+from pfdf._estimate import figure as written
 
 INK = "#1f2933"
 MUTED = "#66727f"

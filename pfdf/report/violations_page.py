@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from pfdf._estimate import figure
 from pfdf._words import counted
 from pfdf.grid.outputs import Limit
 from pfdf.planning.tables import maker_of
@@ -17,7 +18,7 @@ from pfdf.report.pictures import Picture, picture
 from pfdf.report.planning_page import planning_part, replayed_tables
 from pfdf.report.problems import Problem, worst_problems
 from pfdf.report.verification import Verification
-from pfdf.report.wording import capitalised, figure, is_held, level, percent, span
+from pfdf.report.wording import capitalised, is_held, level, percent, span
 from pfdf.results.result import Result
 from pfdf.results.violations import TRUSTED_ERROR
 

@@ -3,41 +3,8 @@
 import math
 from typing import Any
 
-_MOST_DIGITS = 3
-_DIGITS_WITH_UNKNOWN_ERROR = 2
-
-
-def figure(value: float, digits: int = _MOST_DIGITS) -> str:
-    """Write a number to so many significant digits, with no exponent unless it is tiny."""
-    if math.isnan(value):
-        return "-"
-    if value == 0 or math.isinf(value):
-        return f"{value:g}"
-    mantissa, _, exponent = f"{value:.{digits - 1}e}".partition("e")
-    if int(exponent) < -4:
-        return f"{mantissa}e{int(exponent)}"
-    return f"{float(f'{mantissa}e{exponent}'):,.{max(0, digits - 1 - int(exponent))}f}"
-
-
-def justified_digits(value: float, error: float) -> int:
-    """Return the significant digits of a value down to the first digit of its error, from 1 to 3."""
-    if math.isnan(error):
-        return _DIGITS_WITH_UNKNOWN_ERROR
-    if not (0 < error < math.inf and 0 < abs(value) < math.inf):
-        return _MOST_DIGITS
-    digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 1
-    return min(max(digits, 1), _MOST_DIGITS)
-
-
-def with_error(value: float, error: float) -> str:
-    """Write an estimate and its standard error."""
-    text = figure(value, justified_digits(value, error))
-    if not 0 < error < math.inf:
-        return text
-    mantissa, tiny, exponent = text.partition("e")
-    scaled = error / 10.0 ** int(exponent or 0)
-    spread = figure(scaled, 1) if scaled >= 1e-4 or scaled < 1e-7 else f"{scaled:.{-math.floor(math.log10(scaled))}f}"
-    return f"({mantissa} ± {spread})e{exponent}" if tiny else f"{text} ± {spread}"
+from pfdf._estimate import figure, justified_digits
+from pfdf._estimate import with_error as with_error
 
 
 def percent(share: float, digits: int = 2) -> str:

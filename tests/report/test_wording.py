@@ -3,9 +3,10 @@ import math
 import pytest
 from made_results import made_result, small_network
 
+from pfdf._estimate import figure, with_error
 from pfdf.grid.outputs import network_limits
 from pfdf.report.findings import Findings, first_varying, leading, records
-from pfdf.report.wording import figure, how_often, span, with_error
+from pfdf.report.wording import how_often, span
 
 
 @pytest.mark.parametrize(
