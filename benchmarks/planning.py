@@ -65,7 +65,8 @@ def screening(cases):
             both = quick.merge(full, "outer", ["outage", "output", "side"]).fillna(0)
             off, peaks = (both.hours_per_year_x - both.hours_per_year_y).abs(), (both.peak_x - both.peak_y).abs()
             print(
-                f"{case}, headroom {headroom}: {(off > 0).sum()} of {len(both):,} counts differ, by {off.max():g} h at most;"
+                f"{case}, headroom {headroom}: {(off > 0).sum()} of {len(both):,} counts differ,"
+                f" by {off.max():g} h at most;"
                 f" peaks within {(peaks / both.limit_y).replace(np.inf, 0).max():.1e} of the limit;"
                 f" {quick.attrs['power_flows'] / full.attrs['power_flows']:.0%} of the flows"
             )
@@ -93,7 +94,8 @@ def hosting(cases):
                 low, high = (size, high) if replayed_hours(study.replace(injection=injections)) <= 50 else (low, size)
             print(
                 f"{case}, {'generation' if sign > 0 else 'load'} at bus {bus}: {table.capacity_mw[0]:.5g} MW,"
-                f" {table.capacity_mw[0] / low - 1:+.2%} from bisection; {seconds:.2f} s, {seconds / year_s:.1f} replays"
+                f" {table.capacity_mw[0] / low - 1:+.2%} from bisection;"
+                f" {seconds:.2f} s, {seconds / year_s:.1f} replays"
             )
 
 

@@ -96,7 +96,7 @@ NETWORK_COLUMNS = {
 LIMIT = "output element side limit unit"
 TABLE_COLUMNS = {
     "violations": """output element side limit unit probability hours_per_year events_per_year duration_h
-        probability_error trusted below_floor mean margin_sd""",
+        probability_error trusted below_floor mean margin_sd events_error expected_excess excess_mwh_per_year""",
     "risk": "output element kind risk risk_error",
     "regulation_risk": """output element lower_mw upper_mw probability_below probability_above probability
         probability_error""",

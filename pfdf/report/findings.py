@@ -118,7 +118,9 @@ class Findings:
         header += ["Events/year", "Duration h"] if self.timed else []
         listed = records(rows)
         cells = [[row.output, row.element, level(row), *self._figures(row)][: len(header)] for row in listed]
-        return TextTable(header, cells, 3, [self.doubted(row) for row in listed])
+        for row, own in zip(listed, cells, strict=True):
+            own.append(figure(row.expected_excess, 2) if row.probability else "-")
+        return TextTable([*header, "Excess"], cells, 3, [self.doubted(row) for row in listed])
 
     def nearest(self, rows: pd.DataFrame) -> TextTable:
         """Tabulate limits that are not violated, with how near they come."""

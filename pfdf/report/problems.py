@@ -164,11 +164,11 @@ def _stretch(violated: Ints, rows: Ints) -> tuple[str, int, int]:
 
 
 def _severity(row: Any) -> str:
-    excess, energy = getattr(row, "expected_excess", np.nan), getattr(row, "excess_mwh_per_year", np.nan)
+    excess, energy = row.expected_excess, row.excess_mwh_per_year
     if not excess > 0:
         return ""
     unit = "% of the rating" if row.unit == "%" else f" {row.unit}"
-    text = f"{figure(excess / row.probability, 2)}{unit} past the limit, on average while it lasts"
+    text = f"{figure(excess, 2)}{unit} past the limit, on average while it lasts"
     return sentence(text + (f"; {figure(energy, 2)} MWh a year" if energy > 0 else ""))
 
 
@@ -178,6 +178,6 @@ def _sure(findings: Findings, row: Any) -> str:
     if row.probability_error == 0:
         return "Exact for these inputs: there is no sampling error."
     errors = [f"{percent(row.probability_error / row.probability, 1)} of the hours"]
-    if getattr(row, "events_error", np.nan) > 0 and row.events_per_year > 0:
+    if row.events_error > 0 and row.events_per_year > 0:
         errors.append(f"{percent(row.events_error / row.events_per_year, 1)} of the events")
     return sentence(f"{'in doubt: ' * findings.doubted(row)}the error is about {' and '.join(errors)}")

@@ -29,13 +29,13 @@ _PROBLEMS, _CURVES, _DRIVER_BARS = 5, 3, 5
 _OPEN_ROWS, _FOLDED_ROWS, _NEAREST_ROWS = 15, 500, 10
 
 _METHODS = {
-    "multilinear": "The figures are computed, not sampled: the inputs' states are split into regions, the AC flow is"
-    " solved in each, and the inputs' distributions are convolved (after Zhu et al. 2018). Exact AC flows in the"
-    " tails then estimate the error.",
+    "multilinear": "The curves come from convolving the inputs' distributions (after Zhu et al. 2018), or from a sample"
+    " of exact AC flows where that does not apply. Further exact flows, chosen where a violation is likely, settle each"
+    " limit and give its standard error.",
     "linear": "The AC flow is linearized once, at the mean, and the inputs' distributions are convolved (Zhu et al."
     " 2018). The tails, where the limits lie, are where this is least accurate.",
 }
-_ENUMERATION = "The inputs have so few states that each was solved by the full AC flow, with no approximation."
+_ENUMERATION = "Every state of the inputs was solved by the full AC flow, with no approximation."
 _SIMULATION = (
     "Every state was solved by the full AC flow, so the only error of the method is sampling noise. A figure after ±"
     " is one standard error."
@@ -126,7 +126,7 @@ def _trust(findings: Findings, study: "Study | None", check: Result | None) -> I
         if hours := getattr(one, "cycle_h", None):
             yield f"The measured series cover {span(hours, 4)}. Conditions that they do not hold count as impossible."
     if findings.simulated and study is not None and len(findings.violated):
-        yield "Drivers come from the analytic method, not from the simulation."
+        yield "Drivers come from flows of their own, not from the simulation."
     if check is None and not findings.simulated:
         yield "These figures have not been checked by simulation. pfdf run --verify does that."
     yield "No method corrects its inputs: the figures are as good as the assumptions above."
@@ -134,7 +134,9 @@ def _trust(findings: Findings, study: "Study | None", check: Result | None) -> I
 
 def _accuracy(findings: Findings) -> Iterator[str]:
     method, violated, floor = findings.result.method, findings.violated, findings.floor
-    if method == "multilinear" and len(findings.table) and floor == 0:
+    curves = findings.result.settings.get("curves")
+    # A result saved by version 0.1 does not say how its curves came, but has no floor if they are exact.
+    if curves == "exact" or (curves is None and method == "multilinear" and len(findings.table) and floor == 0):
         yield _ENUMERATION
         return
     yield _METHODS.get(method, _SIMULATION)
@@ -142,8 +144,8 @@ def _accuracy(findings: Findings) -> Iterator[str]:
         sure = int(violated.trusted.sum())
         others = f" The others are marked {DOUBT_MARK}." if sure < len(violated) else ""
         yield (
-            f"For {sure:,} of {counted(len(violated), 'violated limit')}, the estimated error is under"
-            f" {percent(TRUSTED_ERROR)} of the probability, or under a second a year.{others}"
+            f"For {sure:,} of {counted(len(violated), 'violated limit')}, the figures should be off by less than"
+            f" {percent(TRUSTED_ERROR)}, or by less than a second a year.{others}"
         )
     if floor and not findings.simulated:
         yield f"Probabilities under {figure(floor, 1)} lie below the numerical floor, and count as none."
