@@ -216,6 +216,7 @@ def test_the_columns_of_a_network():
 
 def test_the_columns_of_tables():
     study = pfdf.load_study("ieee14")
+    series = pfdf.Study(study.network, load={"buses": "all", "process": {"series": [0.8, 1.0], "step_h": 1}})
     result = pfdf.simulate(study, samples=100, rng=1)
     comparison, cascades = pfdf.compare(result, result), pfdf.cascade(pfdf.load_study("mrts"), years=1, rng=1)
     tables = {
@@ -225,11 +226,11 @@ def test_the_columns_of_tables():
         "ramp_risk": pfdf.ramp_risk(result, result, minutes=15, limit_mw_per_min=1.0),
         "drivers": pfdf.drivers(study, "vm:14", below=1.03),
         "causes": cascades.causes(),
-        "spells": pfdf.events(study, years=0.01),
-        "any_violation": pfdf.any_violation(study, years=0.01),
-        "timed_limits": pfdf.timed_limits(study, years=0.01),
-        "contingencies": pfdf.contingencies(study, outages="branch 1", samples=10),
-        "hosting_capacity": pfdf.hosting_capacity(study, [14], flexible_mw=1, years=0.01),
+        "spells": pfdf.events(series),
+        "any_violation": pfdf.any_violation(series),
+        "timed_limits": pfdf.timed_limits(series),
+        "contingencies": pfdf.contingencies(series, outages="branch 1"),
+        "hosting_capacity": pfdf.hosting_capacity(series, [14], flexible_mw=1),
     }
     tables |= {name: getattr(comparison, name) for name in ("summary", "outputs", "limits")}
     tables |= {name: table for name, table in vars(cascades).items() if hasattr(table, "columns") and name[0] != "_"}

@@ -122,8 +122,8 @@ class _Rows:
 
 
 def _replay_outage(run: _Run, outage: Outage) -> tuple[_Rows, Contribution | None]:
-    forced, smooth = force(run.replay, outage), not (outage.units and run.replay.model.merit_order)
-    outcome = run.screen.outcome(lambda at: forced.excess(run.conditions.signals(at)), smooth=smooth)
+    forced = force(run.replay, outage)
+    outcome = run.screen.outcome(lambda at: forced.excess(run.conditions.signals(at)), outage)
     probability, part = np.count_nonzero(outcome.violated, axis=1) / len(run.conditions), None
     if run.others is not None and outage.cause is not None:
         part = run.others.contribution(outage.cause, run.listed, outcome.violated, run.screen.intact.violated)

@@ -24,8 +24,8 @@ from pfdf.planning.newcomer import Case, Connection, Newcomer, read_newcomer
 from pfdf.planning.outages import Outage, Selection, failures, select_outages
 from pfdf.planning.replay import NO_LIMITS, UNSOLVED, Replay, Workers
 from pfdf.planning.screening import Screen
-from pfdf.planning.search import Criterion, Edge, Search, Violations
-from pfdf.planning.spells import is_timed
+from pfdf.planning.search import Criterion, Edge, Search, Violations, replay
+from pfdf.planning.spells import ROUND_OFF_H, is_timed
 from pfdf.planning.tables import labelled
 
 # Halvings of a flexible connection's output in each state that it must cut back.
@@ -104,9 +104,11 @@ def hosting_capacity(
         raise PfdfError(
             f"{model.name}: events and time allowances need a chronology, and {newcomer.model.why_timeless}"
         )
-    criterion, spare = Criterion(model.limits, conditions, most, added_only), thread_count(threads) // len(at)
+    criterion, cores = Criterion(model.limits, conditions, most, added_only), thread_count(threads)
     with one_blas_thread():
-        run = _Run(newcomer, Replay(model), criterion, chosen, flexible_mw, at[0], threads, 1 if executor else spare)
+        run = _Run(
+            newcomer, Replay(model), criterion, chosen, flexible_mw, at[0], cores, 1 if executor else cores // len(at)
+        )
     table = _table(run, at, list(Workers(threads, executor, progress).map(_host, run, at, "bus")))
     labelled(table, study.name, conditions, [*model.notes, *newcomer.notes, *_notes(run, table)])
     table.attrs |= {**bounds, **flags, "max_hours_per_year": float(most[0]), "outages": len(chosen)}
@@ -130,21 +132,24 @@ class _Run:
     def __init__(
         self,
         newcomer: Newcomer,
-        replay: Replay,
+        like: Replay,
         criterion: Criterion,
         outages: list[Outage],
         flexible_mw: float | None,
         bus: int,
-        threads: int | None,
+        threads: int,
         spare: int,
     ) -> None:
-        self.newcomer, self.replay, self.criterion, self.outages = newcomer, replay, criterion, outages
+        self.newcomer, self.like, self.criterion, self.outages = newcomer, like, criterion, outages
         self.flexible_mw, self.threads = flexible_mw, max(spare, 1)
-        search = Search(Case(self.connection(bus), None), criterion, thread_count(threads))
+        search = Search(Case(self.connection(bus), None), criterion, threads)
         self.base, self.past = search.base, search.past
+        self.allowed_after = np.broadcast_to(criterion.most[:, None], (len(outages), 2, len(self.past)))
+        if outages and criterion.added_only:
+            self.allowed_after = self.allowed_after + _counts_after(self, search.case.connection, 0.0, threads)
 
     def connection(self, bus: int) -> Connection:
-        return Connection(self.newcomer, self.criterion.conditions, self.replay, bus)
+        return Connection(self.newcomer, self.criterion.conditions, self.like, bus)
 
     def names(self, limits: Bools, found: Violations) -> str:
         """Name those of some limits that are violated themselves, and not only by unsolved states."""
@@ -193,31 +198,36 @@ def _host(run: _Run, bus: int) -> _Row:
 def _after_outages(run: _Run, intact: Search, size_mw: float) -> tuple[Search, Edge] | None:
     """Screen every outage at a size. If some break the bounds, return the one that allows least, and its edge."""
     connection, criterion, lowest = intact.case.connection, run.criterion, None
-    tried_mw = min(size_mw, intact.largest_tried_mw)
-    signals, solve = partial(connection.signals, size_mw=tried_mw), partial(intact.case.excess, size_mw=tried_mw)
-    screen = Screen(connection.intact, len(criterion.conditions), signals, solve)
-    shared = screen, connection, criterion, tried_mw
-    hours = np.array(list(ordered_map(_hours_after, shared, run.outages, threads=run.threads)))
-    for k in np.argsort(-hours, kind="stable")[: np.count_nonzero(hours)]:
-        case, ceiling_mw = Case(connection, run.outages[k]), lowest[1].size_mw if lowest else tried_mw
+    ceiling_mw = min(size_mw, intact.largest_tried_mw)
+    beyond = (_counts_after(run, connection, ceiling_mw, run.threads) - run.allowed_after).max(axis=(1, 2))
+    for k in np.argsort(-beyond, kind="stable")[: np.count_nonzero(beyond > ROUND_OFF_H)]:
+        case = Case(connection, run.outages[k])
+        found = replay(case, ceiling_mw, threads=run.threads)
+        if criterion.broken(found, run.allowed_after[k]).any():
+            search = Search(case, criterion, run.threads)
+            if (edge := search.largest(ceiling_mw, found)).size_mw < ceiling_mw:
+                lowest, ceiling_mw = (search, edge), edge.size_mw
         if ceiling_mw == 0:
             break
-        search = Search(case, criterion, run.threads, run.base)
-        if not criterion.broken(found := search.replay(ceiling_mw), criterion.most[:, None]).any():
-            continue
-        search = Search(case, criterion, run.threads)
-        if (edge := search.largest(ceiling_mw, found)).size_mw < ceiling_mw:
-            lowest = search, edge
     return lowest
 
 
-def _hours_after(shared: tuple[Screen, Connection, Criterion, float], outage: Outage) -> float:
-    """Return the hours of the worst limit after an outage, or 0 if every limit is within the bounds."""
+def _counts_after(run: _Run, connection: Connection, size_mw: float, threads: int) -> Floats:
+    """Return the hours and events of every limit after each outage: outages by 2 by limits."""
+    signals, solve = (partial(one, size_mw=size_mw) for one in (connection.signals, Case(connection, None).excess))
+    shared = (
+        Screen(connection.intact, len(run.criterion.conditions), signals, solve),
+        connection,
+        run.criterion,
+        size_mw,
+    )
+    return np.array(list(ordered_map(_screened_counts, shared, run.outages, threads=threads)))
+
+
+def _screened_counts(shared: tuple[Screen, Connection, Criterion, float], outage: Outage) -> Floats:
     screen, connection, criterion, size_mw = shared
-    smooth = not (outage.units and connection.intact.model.merit_order)
-    outcome = screen.outcome(partial(Case(connection, outage).excess, size_mw=size_mw), smooth=smooth)
-    found = Violations(*np.nonzero(outcome.violated[:-1]))
-    return criterion.counts(found)[0].max() * criterion.broken(found, criterion.most[:, None]).any()
+    outcome = screen.outcome(partial(Case(connection, outage).excess, size_mw=size_mw), outage)
+    return criterion.counts(Violations(*np.nonzero(outcome.violated[:-1])))
 
 
 def _curtailed(run: _Run, connection: Connection) -> tuple[float, float]:
@@ -257,9 +267,9 @@ def _cut_back(case: Case, states: Ints, size_mw: float, allowed_mw: Floats, adde
 
 
 def _table(run: _Run, at: list[int], rows: list[_Row]) -> pd.DataFrame:
-    buses, figures = run.replay.model.network.buses, pd.DataFrame(rows)
+    buses, figures = run.like.model.network.buses, pd.DataFrame(rows)
     table = pd.DataFrame({"bus": buses.number[at], "name": [buses.name[k] for k in at]})
-    limits = run.replay.described(figures.pop("binding").to_numpy())
+    limits = run.like.described(figures.pop("binding").to_numpy())
     table = pd.concat([table, figures.iloc[:, :2], limits, figures.iloc[:, 2:]], axis="columns")
     return table if run.flexible_mw is not None else table.drop(columns=["curtailed_mwh_per_year", "curtailed_share"])
 

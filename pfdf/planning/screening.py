@@ -13,6 +13,7 @@ import numpy as np
 
 from pfdf._random import stream
 from pfdf._types import Bools, Floats, Ints
+from pfdf.planning.outages import Outage
 from pfdf.planning.replay import Excess, Replay
 
 Solve = Callable[[Ints], Excess]
@@ -88,10 +89,10 @@ class Screen:
         if self.screens:
             self._prepare(excess, signals)
 
-    def outcome(self, solve: Solve, *, smooth: bool = True) -> Outcome:
-        """Replay one outage. It is not ``smooth`` if it can change which units run."""
+    def outcome(self, solve: Solve, outage: Outage) -> Outcome:
+        """Replay one outage. One that changes which units run, under a merit order, follows no smooth fit."""
         outcome = Outcome.empty(len(self._replay.limits), len(self.intact.solved))
-        if self.screens and smooth:
+        if self.screens and not (outage.units and self._replay.model.merit_order):
             self._settle(outcome, solve)
             # No fit tells where a solution is lost, or how much load is cut off.
             if not (outcome.violated[-2:] & ~self.intact.violated[-2:]).any():

@@ -18,8 +18,8 @@ from pfdf.planning.spells import ROUND_OFF_H, is_timed, runs, usage
 
 # The capacity is found to this share of itself. Each halving costs one more pass over the states that matter.
 TOLERANCE = 1e-3
-# The probe's states, and its step from size to size. A closer bracket leaves fewer states to bisect on.
-_PROBE_STATES, _PROBE_STEP = 192, 2.0
+# The probe's states, and the factor to which it brackets the size. A closer one leaves fewer states to bisect on.
+_PROBE_STATES, _FIRST_STEP = 160, 1.25
 # Sizes are tried between these multiples of the grid's scale. Below is nothing, and above is unbounded.
 _SMALLEST, _FIRST, _LARGEST = 1e-7, 1 / 64, 1e4
 # A limit that the newcomer must first relieve is tried at so many sizes, each this much below the last.
@@ -104,10 +104,7 @@ class Search:
 
     def replay(self, size_mw: float, states: Ints | None = None) -> Violations:
         """Solve some states, or all."""
-        parts = list(self.case.connection.intact.parts(self._every if states is None else states))
-        threads = self._threads if len(parts) > 1 else 1
-        found = [NONE, *ordered_map(_violations, (self.case, size_mw), parts, threads=threads)]
-        return Violations(np.concatenate([one.limit for one in found]), np.concatenate([one.state for one in found]))
+        return replay(self.case, size_mw, states, self._threads)
 
     def largest(self, ceiling_mw: float = np.inf, found: Violations | None = None) -> Edge:
         """Return the largest size that fits, up to a ceiling at which the violations may be known."""
@@ -132,22 +129,28 @@ class Search:
 
     def _bracket(self) -> tuple[Edge, float, Violations]:
         """Return a size that fits, and one that does not with its violations, or else infinity."""
-        low, size_mw, conditions = Edge(0.0, self.base, -1), _FIRST * self._scale_mw, self.criterion.conditions
-        probe = np.unique(
-            stream(0).choice(len(self._every), _PROBE_STATES, p=conditions.hours / conditions.hours.sum())
-        )
-        before = np.bincount(self.base.limit[np.isin(self.base.state, probe)], None, len(self.past))
+        low, size_mw, step = Edge(0.0, self.base, -1), self._guess_mw(), _FIRST_STEP
+        while not self.criterion.broken(found := self.replay(size_mw), self._lenient).any():
+            if size_mw >= self.largest_tried_mw:
+                return low, np.inf, found
+            low, size_mw, step = Edge(size_mw, found, -1), min(size_mw * step, self.largest_tried_mw), step**2
+        return low, size_mw, found
+
+    def _guess_mw(self) -> float:
+        """Return a size at which a few states, the probe, just show a limit to be well past its allowance."""
+        conditions, limits = self.criterion.conditions, len(self.past)
+        drawn = stream(0).choice(len(self._every), _PROBE_STATES, p=conditions.hours / conditions.hours.sum())
+        probe = np.unique(drawn)
+        before = np.bincount(self.base.limit[np.isin(self.base.state, probe)], None, limits)
         share = np.array([*(1 - limit.required_share for limit in self.criterion.limits), 0.0])
         room = ((self._lenient - self._before)[0] / HOURS_PER_YEAR + share).clip(max=0.5) * len(probe)
-        while size_mw < self.largest_tried_mw:
-            if (np.bincount(self.replay(size_mw, probe).limit, None, len(before)) - before > room).any():
-                found = self.replay(size_mw)
-                if self.criterion.broken(found, self._lenient).any():
-                    return low, size_mw, found
-                low = Edge(size_mw, found, -1)
-            size_mw *= _PROBE_STEP
-        found = self.replay(size_mw)
-        return low, size_mw if self.criterion.broken(found, self._lenient).any() else np.inf, found
+        room = np.minimum(room + 2 * np.sqrt(room), 0.75 * len(probe))
+        low_mw, high_mw, size_mw = 0.0, np.inf, _FIRST * self._scale_mw
+        while high_mw > max(_FIRST_STEP * low_mw, _SMALLEST * self._scale_mw) and low_mw < self.largest_tried_mw:
+            fails = (np.bincount(self.replay(size_mw, probe).limit, None, limits) - before > room).any()
+            low_mw, high_mw = (low_mw, size_mw) if fails else (size_mw, high_mw)
+            size_mw = high_mw / 4 if not low_mw else 4 * low_mw if np.isinf(high_mw) else np.sqrt(low_mw * high_mw)
+        return min(high_mw, self.largest_tried_mw)
 
     def _lowered(self, low: Edge, edge: Edge, allowed: Floats) -> Edge:
         """Come down from an edge until a full replay fits. That of ``low`` does."""
@@ -195,6 +198,14 @@ class Search:
         beyond = (self.criterion.counts(found) - allowed).max(axis=0)
         own = np.bincount(found.limit, None, len(broken)) > 0
         return int(np.argmax(np.where(broken & own, beyond, -np.inf)))
+
+
+def replay(case: Case, size_mw: float, states: Ints | None = None, threads: int = 1) -> Violations:
+    """Return what a newcomer of this size violates in some states, or in all."""
+    connection = case.connection
+    parts = list(connection.intact.parts(np.arange(len(connection.conditions)) if states is None else states))
+    found = [NONE, *ordered_map(_violations, (case, size_mw), parts, threads=threads if len(parts) > 1 else 1)]
+    return Violations(np.concatenate([one.limit for one in found]), np.concatenate([one.state for one in found]))
 
 
 def _violations(shared: tuple[Case, float], states: Ints) -> Violations:

@@ -53,7 +53,7 @@ def write_report(
     Examples
     --------
     >>> import pathlib, tempfile, pfdf
-    >>> table = pfdf.any_violation(pfdf.load_study("ieee14"), years=0.01)
+    >>> table = pfdf.any_violation(pfdf.load_study("ieee14"), years=0.1)
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     pfdf.write_report(table, pathlib.Path(folder, "ieee14.html"))
     """

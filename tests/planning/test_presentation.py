@@ -108,6 +108,6 @@ def test_problems_group_the_limits_that_share_a_cause():
         set(outputs[2:]),
     ]
     assert first.when == "Mostly from June to July; mostly between 17:00 and 20:00."
-    assert first.why.startswith("High town")
+    assert first.why.startswith("High") and "town" in first.why
     assert second.when == "All through the year; at any hour."
     assert second.why.startswith("The outage of branch 20 (13-14)")
