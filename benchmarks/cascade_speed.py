@@ -10,18 +10,18 @@ import tracemalloc
 import warnings
 from unittest import mock
 
-from cascade_tables import north_first
 from peers import matpower_case
 from pypower.api import ppoption, rundcpf
 
 import pfdf
+from pfdf.cascading import tally
 from pfdf.grid import dc
 
 TIMES_PYPOWER = 50
 PEER_FLOWS = 500
 # Only from the third year does a run hold a running sum beside the last year and the current one.
 FEWEST_YEARS = 3
-# What a year may add to the peak: its row of the table of years, and the rows of its cascades and their events.
+# What a year may add to the peak: its row of the table of years, and the rows of its cascades, events and lossy hours.
 BYTES_PER_YEAR, BYTES_PER_ROW = 1000, 100
 
 
@@ -54,13 +54,13 @@ def peak_bytes(study, years):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     print(f"{years} years: peak {peak / 1e6:.2f} MB, with {len(result.cascades):,} cascades")
-    return peak, len(result.cascades) + len(result.events)
+    return peak, len(result.cascades) + len(result.events) + len(result.loss_hours)
 
 
 def memory_is_flat(study, years):
-    """Compare two runs in which the cache of factors is full. At its usual bound that would take centuries."""
+    """Compare two runs in which the cache of factors and the sample of hours are full. That would take centuries."""
     print(f"With the cache of factors at its least size (its bound is {dc.CACHE_BYTES / 1e6:g} MB):")
-    with mock.patch.object(dc, "CACHE_BYTES", 0):
+    with mock.patch.object(dc, "CACHE_BYTES", 0), mock.patch.object(tally, "SAMPLED_YEARS", 1):
         (few, _), (many, rows) = peak_bytes(study, max(years // 10, FEWEST_YEARS)), peak_bytes(study, years)
     allowed = BYTES_PER_YEAR * years + BYTES_PER_ROW * rows
     print(f"The peak grows by {(many - few) / 1e6:.2f} MB, and the tables may take {allowed / 1e6:.2f} MB.")
@@ -73,7 +73,7 @@ if __name__ == "__main__":
     years, mrts = parser.parse_args().years, pfdf.load_study("mrts")
     pfdf.cascade(mrts, years=1)
     fast = speed_ratio("mrts", mrts, years) >= TIMES_PYPOWER
-    speed_ratio("mrts with the north at full output (no target)", north_first(mrts), years)
+    speed_ratio("mrts-nearest, where lines trip every week (no target)", pfdf.load_study("mrts-nearest"), years)
     flat = memory_is_flat(mrts, years)
     print(f"At least {TIMES_PYPOWER} times as fast as PYPOWER: {'holds' if fast else 'MISSED'}")
     print(f"Memory grows by the tables alone: {'holds' if flat else 'MISSED'}")

@@ -1,12 +1,9 @@
-"""Redo Tables III and V of Sansavini et al. 2014 on the study mrts, beside the published figures.
+"""Redo Tables III, IV and V of Sansavini et al. 2014 on a reading of its system, beside the published figures.
 
-python benchmarks/cascade_tables.py [--years N] [--variant mrts|static-rating|north-first]
+python benchmarks/cascade_tables.py [mrts|mrts-ieee738|mrts-nearest] [--years N] [--all-four]
 """
 
 import argparse
-from dataclasses import replace
-
-import numpy as np
 
 import pfdf
 
@@ -19,31 +16,7 @@ SCENARIOS = {
     "All four": ("all", (439, 9878, 66566)),
 }
 PUBLISHED_UNAVAILABILITY = {25: (0.0795, 0.2109, 0.3452), 26: (0.2557, 0.4188, 0.5664), 28: (0.0790, 0.1969, 0.3262)}
-NORTH = (18, 21, 22)
-
-
-def static_rating(study):
-    """Cool the lines as in design weather all year, so that any lasting overload trips, as in the paper's text.
-
-    The wind must still reach the farms, so its floor is put above any speed, and the conductor is scaled to match.
-    """
-    floor_m_s = 120.0
-    more_cooling = (floor_m_s / 0.61) ** 0.5
-    scaled = {"heat_capacity_j_per_m_k": 1280 * more_cooling, "rated_current_a": 907 * more_cooling**0.5}
-    weather = {"wind_m_s": "wind", "design_wind_m_s": floor_m_s, "calm_wind_m_s": floor_m_s}
-    return study.replace(weather=weather, conductor={"branches": "all", **scaled})
-
-
-def north_first(study):
-    """Run the nuclear and hydro units of the north at full output, and let the others follow the load."""
-    units = study.network.generators
-    north = np.isin(units.bus, NORTH)
-    network = replace(study.network, generators=replace(units, pg_mw=np.where(north, units.pmax_mw, units.pg_mw)))
-    shares = {label: mw for label, mw, fixed in zip(units.label, units.pmax_mw, north, strict=True) if not fixed}
-    return study.replace(network=network, balance={"mode": "participation", "shares": shares})
-
-
-VARIANTS = {"mrts": lambda study: study, "static-rating": static_rating, "north-first": north_first}
+QUADRANTS = {"load_mw": 3200, "dns_mw": (600, 800)}
 
 
 def row(*cells):
@@ -55,11 +28,12 @@ def estimate(result):
     return f"{result.eens_mwh:,.0f}" + (f" ± {error:,.0f}" if error > 0 else "")
 
 
-def table_3(study, years):
+def table_3(study, years, names):
     """Print the table, and return the results with all four uncertainties."""
     row("EENS, MWh a year", *(f"{level}, {source}" for level in LEVELS for source in ("paper", "pfdf")))
     row("---", *["---:"] * 6)
-    for name, (switches, published) in SCENARIOS.items():
+    for name in names:
+        switches, published = SCENARIOS[name]
         options = {"years": 1 if switches == "none" else years, "rng": 1, "uncertainties": switches}
         results = [pfdf.cascade(study, load_level=level, **options) for level in LEVELS]
         row(name, *(cell for k, one in enumerate(results) for cell in (f"{published[k]:,}", estimate(one))))
@@ -67,12 +41,12 @@ def table_3(study, years):
 
 
 def table_5(results):
-    row("Unavailability, %", *(f"{level}, {source}" for level in LEVELS for source in ("paper", "pfdf")))
+    row("Unavailability", *(f"{level}, {source}" for level in LEVELS for source in ("paper", "pfdf")))
     row("---", *["---:"] * 6)
-    worst = results[-1].branches.nlargest(3, "unavailability").index + 1
+    worst = results[-1].branches.query("unavailability > 0").nlargest(3, "unavailability").index + 1
     for line in dict.fromkeys([*PUBLISHED_UNAVAILABILITY, *worst]):
         published = [f"{x:.4f}" for x in PUBLISHED_UNAVAILABILITY.get(line, ())] or [""] * 3
-        ours = [f"{100 * one.branches['unavailability'][line - 1]:.4f}" for one in results]
+        ours = [f"{one.branches['unavailability'][line - 1]:.4f}" for one in results]
         ends = "{}-{}".format(*results[0].branches.loc[line - 1, ["from_bus", "to_bus"]])
         row(f"Line {line} ({ends})", *(cell for pair in zip(published, ours, strict=True) for cell in pair))
 
@@ -90,10 +64,12 @@ def describe(result):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--years", type=int, default=100)
-    parser.add_argument("--variant", choices=VARIANTS, default="mrts")
+    parser.add_argument("study", nargs="?", default="mrts")
+    parser.add_argument("--all-four", action="store_true", help="only the last row of Table III")
     arguments = parser.parse_args()
-    with_all = table_3(VARIANTS[arguments.variant](pfdf.load_study("mrts")), arguments.years)
+    with_all = table_3(pfdf.load_study(arguments.study), arguments.years, list(SCENARIOS)[-arguments.all_four :])
     print()
     table_5(with_all)
     print()
     describe(with_all[-1])
+    print("\nTable IV:", with_all[-1].causes(**QUADRANTS).T.to_string(float_format="%.4g"), sep="\n")

@@ -11,7 +11,7 @@ from pfdf.cascading.scenario import Scenario
 from pfdf.cascading.signals import Steps, year_of_signals
 from pfdf.inputs.dynamic_rating import value_of
 from pfdf.inputs.heat_balance import Weather
-from pfdf.inputs.weather import RANGES, UNCERTAINTIES, Turbines
+from pfdf.inputs.weather import UNCERTAINTIES, Turbines
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -25,7 +25,7 @@ class Block:
     schedule_mw, available
         By unit: the output that the study asks for, and the share of its capacity that is there.
     weather, unreal_weather
-        A row for each field of `Weather`, held within `RANGES`; and the steps in which one had to be.
+        A row for each field of `Weather`, held within the range of real weather; and the steps in which one had to be.
     spells
         The end of each stretch without a failure or repair of a branch, and the branches closed in it.
     """
@@ -69,15 +69,15 @@ def _block(scenario: Scenario, steps: Steps, signals: Floats, rngs: dict[str, np
     else:
         capacity_mw = available * scenario.units.most_mw[:, None]
         schedule = scenario.merit.schedule_mw(scenario.intact_islands, demand, infeed, capacity_mw)
-    lowest, highest = np.array(list(RANGES.values())).T[:, :, None]
+    real_weather = np.array(Weather(*weather).within_ranges())
     return Block(
         times_h=steps.times_h,
         demand_mw=demand,
         infeed_mw=infeed,
         schedule_mw=schedule,
         available=available,
-        weather=weather.clip(lowest, highest),
-        unreal_weather=((weather < lowest) | (weather > highest)).any(axis=0),
+        weather=real_weather,
+        unreal_weather=(weather != real_weather).any(axis=0),
         spells=_spells(scenario, steps, model.branch_in_service(signals)),
     )
 

@@ -31,7 +31,7 @@ def _on_answer(scenario: Scenario, tally: Tally, years_asked: int) -> Iterator[s
     if tally.years < years_asked:
         yield f"The run was interrupted after {tally.years:,} of its {years_asked:,} years, and has no trace."
     if tally.unrecorded_years:
-        yield f"The hours with loss leave out the first {tally.unrecorded_years:,} years, from an earlier pfdf."
+        yield f"The hours with loss leave out those up to year {tally.unrecorded_years:,}, from an earlier pfdf."
     costly = np.count_nonzero(np.concatenate(tally.annual)[:, 0])
     if 0 < costly < min(_FEW_YEARS_WITH_LOSS, tally.years):
         yield f"Cascades cost energy in only {costly} of the years, so the standard error is itself rough."

@@ -46,6 +46,6 @@ class DynamicRating:
     def factor(self, signals: Floats) -> Floats:
         """Return rows by states, or one row for all, given every signal of the model."""
         balance, kind = self._distinct
-        ampacity_a = balance.ampacity_a(Weather(*(value_of(form, signals) for form in self.weather)))
+        ampacity_a = balance.ampacity_a(Weather(*(value_of(form, signals) for form in self.weather)).within_ranges())
         factor = np.maximum(ampacity_a / balance.conductors.rated_current_a, _LEAST_FACTOR)
         return factor if len(factor) == 1 else factor[kind]

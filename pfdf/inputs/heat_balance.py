@@ -12,6 +12,8 @@ import numpy as np
 from pfdf._types import Bools, Floats, Ints
 
 FORMULAS = ("sansavini", "ieee738", "static")
+# The weather that is taken for real. A pyranometer reads a little below zero at night.
+RANGES = {"ambient_c": (-90.0, 70.0), "wind_m_s": (0.0, 120.0), "irradiance_w_m2": (-50.0, 2000.0)}
 RESISTANCE_AT_C = 75.0
 # The forced convection of IEEE 738 was fitted up to this Reynolds number, and a faster wind is taken to cool no more.
 MOST_REYNOLDS = 50_000.0
@@ -31,6 +33,10 @@ class Weather(NamedTuple):
     ambient_c: Floats | float
     wind_m_s: Floats | float
     irradiance_w_m2: Floats | float
+
+    def within_ranges(self) -> "Weather":
+        """Cut off the tails of a distribution, where no real weather lies."""
+        return Weather(*(np.clip(value, *RANGES[name]) for name, value in self._asdict().items()))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

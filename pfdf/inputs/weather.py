@@ -10,7 +10,7 @@ from pfdf.errors import did_you_mean
 from pfdf.grid.network import Network
 from pfdf.inputs.dynamic_rating import DynamicRating
 from pfdf.inputs.elements import Elements
-from pfdf.inputs.heat_balance import FORMULAS, Conductors, HeatBalance, Weather
+from pfdf.inputs.heat_balance import FORMULAS, RANGES, Conductors, HeatBalance, Weather
 from pfdf.inputs.model import FiniteInput
 from pfdf.inputs.records import Record
 from pfdf.inputs.selection import label, select
@@ -21,8 +21,6 @@ TABLES = ("weather", "conductor", "cascade")
 UNCERTAINTIES = ("load", "ambient", "wind_speed", "turbine")
 OUTAGES = ("units", "branches")
 
-# The weather that is taken for real. A pyranometer reads a little below zero at night.
-RANGES = {"ambient_c": (-90.0, 70.0), "wind_m_s": (0.0, 120.0), "irradiance_w_m2": (-50.0, 2000.0)}
 
 # Weathered Drake ACSR, and the paper's time to reconnect: each default, and the range that is taken for real.
 _CONDUCTOR = {

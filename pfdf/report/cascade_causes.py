@@ -123,4 +123,4 @@ def _draw_worst_hour(axes: Axes, years: pd.DataFrame, quantity: str) -> None:
     large = years[years.dns_mw > years.dns_mw.max() / 2]
     axes.plot(large[quantity], large.share, "o", color=RED, markersize=5, label="over half the largest loss")
     axes.set_ylim(0, 1.05)
-    axes.legend(frameon=False, fontsize=8, labelcolor=INK, handletextpad=0)
+    axes.legend(fontsize=8, labelcolor=INK, handletextpad=0)

@@ -95,7 +95,7 @@ def test_dynamic_ratings_are_the_librarys_ampacities(seed):
     np.testing.assert_allclose(factors, [expected[0], np.ones(200), expected[1]], rtol=1e-5)
 
 
-@pytest.mark.parametrize("method", [lambda study: pfdf.simulate(study, years=1, rng=1)])
+@pytest.mark.parametrize("method", [pfdf.solve, lambda study: pfdf.simulate(study, years=1, rng=1)])
 def test_violations_are_counted_against_dynamic_ratings(method):
     wind_m_s = np.resize([0.0, 0.1, 4.0, 3.0, 0.0, 6.0, 2.0, 9.0], 8760)
     weather = IEEE | {"wind_m_s": series(wind_m_s), "ambient_c": 30}

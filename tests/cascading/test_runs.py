@@ -94,6 +94,20 @@ def test_ctrl_c_gives_the_finished_years_and_a_checkpoint_resumes_them(mrts, who
     assert_same(whole, run(mrts, 4, rng=None, **options))
 
 
+def test_years_from_a_checkpoint_without_hours_count_in_all_but_the_causes(tmp_path):
+    path, study = tmp_path / "run.npz", feeder(200, conductor={"branches": 1, "reconnect_h": 9000})
+    run(study, 2, checkpoint=path)
+    with np.load(path) as saved:
+        released = {
+            k: v for k, v in saved.items() if k not in ("weather_h", "loss_hours", "conditions", "unrecorded_years")
+        }
+    np.savez(path, **released)
+    resumed = run(study, 3, checkpoint=path)
+    assert resumed.worst_hour["year"].tolist() == resumed.loss_hours["year"].unique().tolist() == [3]
+    assert resumed.causes()["ens_mwh"]["all hours"] == pytest.approx(resumed.eens_mwh)
+    assert "leave out those up to year 2" in str(resumed)
+
+
 def test_ctrl_c_in_the_first_year_has_nothing_to_give(monkeypatch):
     interrupt_at(monkeypatch, 0)
     with pytest.raises(KeyboardInterrupt):
