@@ -9,9 +9,11 @@ is, the estimate has no bias, and where it is right no flow is needed. The frequ
 violation, and is estimated alike in three stages: both states guessed, the first solved, and both solved.
 """
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from pfdf._types import Bools, Floats, Ints
 from pfdf.analytic.exact.choices import Choices, runs
@@ -43,8 +45,12 @@ class Round:
         A limit is violated where its *margin*, ``sign * (output - threshold)``, is 0 or more.
     offset, scale
         What is added to the guess's margin, and the factor on its doubt.
-    urgency
-        How much each limit's variance counts.
+    trust
+        The factor, from 0 to 1, on the guess's chance. Where the guess is poor, it would add more noise than it takes away.
+    learning
+        Whether to record where the violations lie.
+    need
+        The flows that each limit asks for.
     move_odds
         For each component of the proposal, the probability of moving each coordinate after the first.
     """
@@ -56,7 +62,9 @@ class Round:
     threshold: Floats
     offset: Floats
     scale: Floats
-    urgency: Floats
+    trust: Floats
+    learning: bool
+    need: Floats
     move_odds: Floats
 
     def margins(self, states: States) -> Margins:
@@ -75,6 +83,10 @@ class Batch:
     ----------
     estimate, variance
         Probability and frequency by limits.
+    fit
+        By limits, the means of ``I c`` and of ``c^2``, whose ratio is the trust that the guess has earned.
+    where
+        The probability of each violation with P flowing forward, and backward, in each range and with each outage.
     unsolved
         The probability of having no AC solution, and the entries into that per hour.
     states, weight
@@ -87,6 +99,8 @@ class Batch:
 
     estimate: Floats
     variance: Floats
+    fit: Floats
+    where: Floats
     unsolved: Floats
     flows: int
     hunted: int
@@ -132,15 +146,25 @@ class _Near:
             change[:] = values(now + shared.guess.change(states, move, state, channel))
         self.change -= values(now)
         self.change *= shared.sign.astype(np.float32)[self.limit]
-        chance, moved = _chance(score), score + self.change * sharpness
+        self.chance, moved, trust = _chance(score), score + self.change * sharpness, shared.trust[self.limit]
         self.rates = np.array([move.rate for move in moves], np.float32).reshape(len(moves), len(states))[:, self.state]
-        self.controls = np.array([chance, (self.rates * np.maximum(chance - _chance(moved), 0)).sum(axis=0)], float)
-        self.worth = _uncertainty(score) + chance * (_DOUBT_OF_SURE + _uncertainty(moved[:1]).sum(axis=0))
+        self.controls = trust * [self.chance, (self.rates * np.maximum(self.chance - _chance(moved), 0)).sum(axis=0)]
+        unsure = _DOUBT_OF_SURE + 4 * (1 - trust) + _uncertainty(moved[:2]).sum(axis=0) / 2
+        self.worth = np.maximum(trust, 0.05) * (_uncertainty(score) + self.chance * unsure)
+        self._side = 2 * self.limit + (now[: len(at)] < 0)
         self._count = count
 
-    def by_limit(self, terms: Floats) -> Floats:
+    def by_limit(self, terms: Iterable[Floats]) -> Floats:
         """Add up rows of terms over the pairs of each limit."""
         return np.array([np.bincount(self.limit, row, self._count) for row in terms], float)
+
+    def where(self, shared: Round, states: States, terms: Floats) -> Floats:
+        """Add up terms by limit and direction of flow, and by the ranges and outages of their states."""
+        if not shared.learning:
+            return np.zeros(1)
+        at = np.flatnonzero(terms)
+        by_state = sparse.csr_array((terms[at], (self._side[at], self.state[at])), shape=(2 * self._count, len(states)))
+        return (by_state @ shared.proposal.cells.ranges(states, len(shared.guess.size))).toarray()
 
 
 def run_batch(shared: Round, task: tuple[tuple[int, int], int, int]) -> Batch:
@@ -152,7 +176,8 @@ def run_batch(shared: Round, task: tuple[tuple[int, int], int, int]) -> Batch:
     moves = (
         draw_moves(space, states, rng, odds=shared.move_odds, group=component, most=_MOST_MOVES) if space.timed else []
     )
-    estimate, variance, score = _guess_pool(shared, states, moves, weight)
+    sums, where, score, urgency = _guess_pool(shared, states, moves, weight)
+    estimate, variance = sums[:2], sums[2:4]
     inclusion = _inclusion(score, flows)
     chosen = np.flatnonzero(rng.random(pool) < inclusion)
     states, moves, inclusion = states.take(chosen), [move.take(chosen) for move in moves], inclusion[chosen]
@@ -162,7 +187,7 @@ def run_batch(shared: Round, task: tuple[tuple[int, int], int, int]) -> Batch:
     margin = shared.exact_margins(found)
     near = _Near(shared, states, moves, guessed, guessed.near | (margin >= 0))
     violates = np.flatnonzero(margin[near.state, near.limit] >= 0)
-    exits, entries, more_flows = _exits(shared, states, moves, near, violates, margin, rng)
+    exits, entries, more_flows = _exits(shared, states, moves, near, violates, margin, urgency, rng)
     truth, w, pi = np.zeros_like(near.controls), weight[near.state], inclusion[near.state]
     truth[0, violates], truth[1, violates] = 1.0, exits.sum(axis=0)
     estimate += near.by_limit(w * (truth - near.controls))
@@ -172,6 +197,8 @@ def run_batch(shared: Round, task: tuple[tuple[int, int], int, int]) -> Batch:
     return Batch(
         estimate=estimate,
         variance=variance,
+        fit=np.array([near.by_limit([w * truth[0] * near.chance])[0], sums[4]]),
+        where=where + near.where(shared, states, w * (truth[0] - near.controls[0])),
         unsolved=np.array([weight @ ~found.solved, weight @ entries]),
         flows=len(states) + more_flows,
         hunted=int(found.hunted.sum()),
@@ -195,17 +222,25 @@ def _uncertainty(score: np.ndarray) -> np.ndarray:
     return np.exp(-1.2 * np.minimum(np.abs(score), 40))
 
 
-def _guess_pool(shared: Round, states: States, moves: list[Move], weight: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return the guess's probability and frequency, the sums of their squared terms, and each state's score."""
-    (sums, squares), score = np.zeros((2, 2, len(shared.sign))), np.empty(len(states))
+def _guess_pool(shared: Round, states: States, moves: list[Move], weight: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    """Return sums by limits, where the guess's violations lie, each state's score, and each limit's urgency.
+
+    The sums are of the guess's probability and frequency, of the squares of their terms, and of its chance squared.
+    Alone, a limit would spend its flows in proportion to ``weight * sqrt(worth)`` (Neyman's allocation). A state's
+    score is the root of the sum of squares of what the limits would spend on it.
+    """
+    sums, where, claims = np.zeros((6, len(shared.sign))), np.zeros(1), []
     for run in runs(len(states), len(shared.sign)):
         guessed = shared.margins(some := states.run(run))
         near = _Near(shared, some, [move.take(run) for move in moves], guessed, guessed.near)
-        terms = weight[run][near.state] * near.controls
-        sums += near.by_limit(terms)
-        squares += near.by_limit(terms * terms)
-        score[run] = weight[run] * np.sqrt(np.bincount(near.state, near.worth * shared.urgency[near.limit], len(some)))
-    return sums, squares, score
+        terms = (w := weight[run][near.state]) * near.controls
+        sums += near.by_limit([*terms, *terms**2, w * near.chance**2, claim := w * np.sqrt(near.worth)])
+        where = where + near.where(shared, some, terms[0])
+        claims.append((run.start + near.state, near.limit, claim))
+    state, limit, claim = map(np.concatenate, zip(*claims, strict=True))
+    urgency = (shared.need / np.where(sums[5] > 0, sums[5], np.inf)) ** 2
+    score = np.sqrt(np.bincount(state, urgency[limit] * claim**2, len(states)))
+    return sums, where, score, np.where(urgency > 0, urgency, urgency.max() or 1.0) / (urgency.max() or 1.0)
 
 
 def _inclusion(score: Floats, flows: int) -> Floats:
@@ -224,6 +259,7 @@ def _exits(
     near: _Near,
     violates: Ints,
     margin: np.ndarray,
+    urgency: Floats,
     rng: np.random.Generator,
 ) -> tuple[Floats, Floats, int]:
     """Return each move's rate of leaving each violation, each state's rate of leaving collapse, and the flows taken.
@@ -241,7 +277,7 @@ def _exits(
         return np.zeros((0, len(state))), entries, 0
     score = -(margin[state, limit] + change) / (_CHANGE_DOUBT * np.abs(change) + 1e-12)
     leaves, unsolved = _chance(score).astype(float), np.isnan(margin[:, 0])
-    worth = [np.bincount(state, (row + 0.02) * shared.urgency[limit], len(states)) for row in _uncertainty(score)]
+    worth = [np.bincount(state, (row + 0.02) * urgency[limit], len(states)) for row in _uncertainty(score)]
     odds = np.column_stack([move.rate * np.sqrt(one + unsolved) for move, one in zip(moves, worth, strict=True)])
     at = np.flatnonzero(odds.any(axis=1))
     which: Ints = Choices.of_rows(odds[at]).draw(np.arange(len(at)), rng.random(len(at))) % len(moves)

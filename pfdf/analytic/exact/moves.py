@@ -60,29 +60,29 @@ def after(states: States, move: Move) -> States:
 def draw_moves(
     space: StateSpace, states: States, rng: np.random.Generator, *, odds: Floats, group: Ints, most: int
 ) -> list[Move]:
-    """Return a move of the first coordinate, up to ``most`` of the others, and one of an outage.
+    """Return two moves of the first coordinate (for a series, a step back and one on), up to ``most`` of the others, and one of an outage.
 
     Row ``group[s]`` of ``odds`` gives the probability with which state ``s`` moves each coordinate after the first.
     """
     count, others = len(states), len(space.coordinates) - 1
-    moves = [_of_coordinate(space, states, rng, np.zeros(count, dtype=np.intp), 1.0)]
+    uniform = rng.random(count)
+    moves = [_of_coordinate(space, states, np.zeros(count, dtype=np.intp), 2.0, (k + uniform) / 2) for k in range(2)]
     if others <= most:
-        moves += [_of_coordinate(space, states, rng, np.full(count, 1 + k), 1.0) for k in range(others)]
+        moves += [_of_coordinate(space, states, np.full(count, 1 + k), 1.0, rng.random(count)) for k in range(others)]
     else:
-        choices, offset = Choices.of_rows(odds), rng.random(count)
+        choices, uniform = Choices.of_rows(odds), rng.random(count)
         for k in range(most):
-            at = choices.draw(group, (k + offset) / most)
-            moves.append(_of_coordinate(space, states, rng, 1 + at % others, most * odds.ravel()[at]))
+            at = choices.draw(group, (k + uniform) / most)
+            moves.append(_of_coordinate(space, states, 1 + at % others, most * odds.ravel()[at], rng.random(count)))
     return [*moves, _of_outage(space, states, rng)] if len(space.outages) else moves
 
 
-def _of_coordinate(
-    space: StateSpace, states: States, rng: np.random.Generator, coordinate: Ints, chance: Floats | float
-) -> Move:
+def _of_coordinate(space: StateSpace, states: States, coordinate: Ints, chance: Floats | float, uniform: Floats) -> Move:
+    """Move a coordinate of each state. ``chance`` is the expected number of its moves that are drawn."""
     now, none = states.rows[np.arange(len(states)), coordinate], np.zeros(len(states), dtype=np.intp)
     leaving, row = space.transitions.totals[now], now.copy()
     can = np.flatnonzero(leaving > 0)
-    row[can] = space.flux.indices[space.transitions.draw(now[can], rng.random(len(can)))]
+    row[can] = space.flux.indices[space.transitions.draw(now[can], uniform[can])]
     return Move(coordinate, row, none, none, leaving / (space.probability[now] * chance))
 
 

@@ -46,6 +46,13 @@ class Cells:
     def __len__(self) -> int:
         return len(self.probability)
 
+    def ranges(self, states: States, outages: int) -> sparse.csr_array:
+        """Return states by ranges and then outages, with 1 for each that a state has."""
+        ranges, width = self.range_of[self.of_state[states.rows]], states.rows.shape[1]
+        entries = (np.ones(ranges.size), ranges.ravel(), width * np.arange(len(states) + 1))
+        in_ranges = sparse.csr_array(entries, shape=(len(states), self.range_starts[-1]))
+        return sparse.hstack([in_ranges, states.by_outage(outages)], format="csr")
+
     def states_in(self, cells: Ints, rng: np.random.Generator) -> Ints:
         """Draw a state in each cell, by its true probability."""
         at, merged = self._within.starts[cells], cells[:, self._merged]

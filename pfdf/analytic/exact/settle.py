@@ -4,14 +4,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from pfdf._types import Bools, Floats, Ints
 from pfdf.analytic.exact.estimate import Batch, Round, run_batch
 from pfdf.analytic.exact.flows import Workers, task_size
 from pfdf.analytic.exact.guess import MODULI, Guess, measure
 from pfdf.analytic.exact.proposal import Cells, Components, Proposal, broad_outage_laws
-from pfdf.analytic.exact.space import StateSpace, joined
+from pfdf.analytic.exact.space import StateSpace
 from pfdf.analytic.exact.tilting import MOST_ENTROPY, learn, tilt
 from pfdf.grid.outputs import Outputs
 from pfdf.inputs.compiled import CompiledEvaluator
@@ -19,10 +18,10 @@ from pfdf.inputs.compiled import CompiledEvaluator
 # A limit is settled when the standard error of its probability is under this share of it, at an effort of 1, or under
 # one second a year. Its frequency may have half as much again. The flows that it takes go as the inverse square.
 _RELATIVE_ERROR, _ABSOLUTE_ERROR, _FREQUENCY_ALLOWANCE = 0.025, 3e-8, 1.5
-_MOST_ROUNDS = 8
+_MOST_ROUNDS, _LEARNING_ROUNDS = 8, 2
 # The first round only aims the others, so it is small, and counts for little. No later one gives a limit more than
 # this many times the flows that it has had.
-_FIRST_FLOWS, _FIRST_ROUND_WEIGHT, _MOST_GROWTH = 100, 0.3, 4.0
+_FIRST_FLOWS, _FIRST_ROUND_WEIGHT, _MOST_GROWTH = 50, 0.2, 5.0
 # An error estimate is believed once it rests on this many violations.
 _ENOUGH_VIOLATIONS = 40
 # The share of the pool that the broad components draw.
@@ -86,6 +85,7 @@ class Settlement:
         self._cells = Cells(space)
         self._offset, self._scale, self._spent, self._weight, self._hits = np.zeros((5, count))
         self._scale += 1.0
+        self._trust = np.full(count, 1.0 if space.has_rows else 0.5)
         self._sums, self._variance = np.zeros((2, 2, count))
         self._unsolved = np.zeros(3)
         # Each component serves one event. A modulus starts with two, one for each direction of its flow.
@@ -116,7 +116,7 @@ class Settlement:
             left = (self._last_flow - self._workers.flows) / (1 + 0.8 * self._space.timed)
             if not need.any() or left < 0.1 * self._spent.sum():
                 break
-            need = self._rationed(need, left / (6 if number == 0 else 2.5 if number == 1 else 1))
+            need = self._rationed(need, left / (10 if number == 0 else 3.5 if number == 1 else 1))
             self._round(number, need, keep if number else None)
             need = self._need(effort)
         weight = np.maximum(self._weight, 1e-300)
@@ -131,7 +131,7 @@ class Settlement:
     @property
     def _probability(self) -> Floats:
         """The best figure so far for each event, or the least that matters."""
-        before = np.maximum(self._events.expected, self._guessed)
+        before = np.where(self._events.expected > 0, self._events.expected, self._guessed)
         found = np.where(self._hits > 0, self._sums[0] / np.maximum(self._weight, 1e-300), before)
         return np.maximum(found, _ABSOLUTE_ERROR)
 
@@ -149,7 +149,7 @@ class Settlement:
         allowed = allowed_error(np.array([probability, self._sums[1] / weight]), effort)
         excess = (np.sqrt(self._variance) / weight / allowed).max(axis=0)
         growth = np.where(excess > 1, np.clip(1.2 * excess**2 - 1, 0.5, _MOST_GROWTH), 0.0)
-        searching = self._spent < 8 * _FIRST_FLOWS
+        searching = self._spent < 12 * _FIRST_FLOWS
         unproven = (self._hits < _ENOUGH_VIOLATIONS) & (searching | (probability > 3 * _ABSOLUTE_ERROR))
         return self._spent * np.where(unproven, np.maximum(growth, 2.0), growth)
 
@@ -165,14 +165,16 @@ class Settlement:
 
     def _round(self, number: int, need: Floats, keep: Callable[[Batch], None] | None) -> None:
         chosen, space = np.flatnonzero(need), self._space
-        shared, flows = self._shared(chosen, need[chosen]), max(need.sum(), 4.0 * _FIRST_FLOWS)
+        shared, flows = self._shared(chosen, need[chosen], number < _LEARNING_ROUNDS or not self._space.has_rows), max(need.sum(), 8.0 * _FIRST_FLOWS)
         ratio = _pool_per_flow(space, shared.guess)
         tasks = 2 * int(np.ceil(max(flows * 2 / task_size(space), flows * ratio / 20_000) / 2))
-        sums, kept, values = np.zeros((2, 2, len(chosen))), [], 0
+        sums, kept, values = np.zeros((3, 2, len(chosen))), [], 0
+        where = np.zeros(1)
         sizes = int(flows * ratio / tasks), int(np.ceil(flows / tasks))
         for batch in self._workers.map(run_batch, shared, [((number, k), *sizes) for k in range(tasks)]):
             self._workers.count(batch.flows, batch.hunted)
-            sums += [batch.estimate / tasks, batch.variance / tasks**2]
+            sums += [batch.estimate / tasks, batch.variance / tasks**2, batch.fit]
+            where = where + batch.where
             self._unsolved += np.append(batch.unsolved, 1.0) * sizes[1]
             self._hits[chosen] += np.bincount(batch.violations[1], minlength=len(chosen))
             if keep is not None:
@@ -185,9 +187,12 @@ class Settlement:
         self._weight[chosen] += weight
         self._sums[:, chosen] += weight * sums[0]
         self._variance[:, chosen] += weight**2 * sums[1]
-        self._learn(chosen, kept)
+        self._trust[chosen] = (sums[2, 0] / np.maximum(sums[2, 1], 1e-300) / 0.9).clip(0, 1) ** 2
+        if shared.learning:
+            self._calibrate(chosen, kept)
+            self._learn(chosen, where, sums[0, 0].clip(0) ** 2 / np.maximum(sums[1, 0], 1e-300))
 
-    def _shared(self, chosen: Ints, need: Floats) -> Round:
+    def _shared(self, chosen: Ints, need: Floats, learning: bool) -> Round:
         space, guess, events = self._space, self.guess.take(chosen), self._events
         own = np.flatnonzero(np.isin(self._owner, chosen))
         owner, broad = np.searchsorted(chosen, self._owner[own]), broad_outage_laws(space.outages.probability)
@@ -209,7 +214,9 @@ class Settlement:
             threshold=events.threshold[chosen],
             offset=self._offset[chosen],
             scale=self._scale[chosen],
-            urgency=(urgency := (need / self._probability[chosen]) ** 2) / urgency.max(),
+            trust=self._trust[chosen],
+            learning=learning,
+            need=need,
             move_odds=np.vstack([np.tile(common, (len(broad), 1)), 0.6 * odds[owner] + 0.4 * common]),
         )
 
@@ -235,47 +242,31 @@ class Settlement:
             self._heading[some], entropy[at] = tilts.heading, tilts.entropy
         return entropy
 
-    def _learn(self, chosen: Ints, batches: list[Batch]) -> None:
-        """Fit the guess to the exact flows near each limit, and move the components toward the violations."""
-        margin = np.concatenate([batch.margin for batch in batches]).T
-        channels, guessed, doubt = (np.concatenate([batch.guessed[k] for batch in batches]).T for k in range(3))
-        weight, count = (
-            np.concatenate([batch.weight for batch in batches]),
-            min(_ENOUGH_VIOLATIONS, margin.shape[1] - 1),
-        )
-        self._calibrate(chosen, margin, guessed, doubt, len(weight) // (2 * len(chosen)) + count)
-        spread = np.sqrt(self.guess.variance[:, chosen].sum(axis=0))
-        self._aim(chosen[np.abs(self._offset - self._aimed_at)[chosen] > 0.25 * spread + 1e-9])
-        # Where few states violate, those that come nearest stand in for them.
-        margin = np.nan_to_num(margin, nan=-np.inf)
-        elite = margin >= np.minimum(np.partition(margin, -count, axis=1)[:, -count, None], 0)
+    def _learn(self, chosen: Ints, where: Floats, count: Floats) -> None:
+        """Move the components toward where the violations lay, which was measured as well as by ``count`` states."""
         own = np.flatnonzero(np.isin(self._owner, chosen))
-        owner = np.searchsorted(chosen, self._owner[own])
-        component, state = np.nonzero(elite[owner])
-        twins = np.bincount(owner)[owner[component]] > 1
-        along = [
-            channels[owner[component] + len(chosen) * k * twins, state] * self._heading[own[component], k]
-            for k in (0, 1)
-        ]
-        component, state = (part[~twins | (along[0] + along[1] > 0)] for part in (component, state))
-        # No single state may carry more than a tenth of what a component learns.
-        capped = weight[state]
-        for _ in range(3):
-            capped = np.minimum(capped, 0.1 * np.bincount(component, capped, len(own))[component])
-        weights = sparse.csr_array((capped, (component, state)), shape=(len(own), len(weight)))
-        states, true = joined([batch.states for batch in batches]), self._space.outages.probability
-        learnt = learn(self._components.take(own), self._cells, true, states, weights)
+        owner, sides = np.searchsorted(chosen, self._owner[own]), where.reshape(len(chosen), 2, -1)
+        both = sides.sum(axis=1)[owner]
+        found = np.where(np.bincount(owner)[owner, None] > 1, sides[owner, 1 * (self._heading[own, 0] < 0)], both)
+        first = slice(self._cells.range_starts[1])
+        share = (found[:, first].sum(axis=1) / np.maximum(both[:, first].sum(axis=1), 1e-300)).clip(0, 1)
+        learnt = learn(self._components.take(own), self._cells, self._space.outages.probability, found, share * count[owner])
         self._components.cells[own], self._components.outages[own] = learnt.cells, learnt.outages
 
-    def _calibrate(self, chosen: Ints, margin: np.ndarray, guessed: np.ndarray, doubt: np.ndarray, count: int) -> None:
-        """Shift each guess by its median error in the ``count`` states nearest its limit, and scale its doubt."""
-        distance, count = np.nan_to_num(np.abs(margin) + np.abs(guessed), nan=np.inf), min(count, margin.shape[1] - 1)
+    def _calibrate(self, chosen: Ints, batches: list[Batch]) -> None:
+        """Shift each guess by its median error in the states nearest its limit, scale its doubt, and aim anew."""
+        margin = np.concatenate([batch.margin for batch in batches]).T
+        guessed, doubt = (np.concatenate([batch.guessed[k] for batch in batches]).T for k in (1, 2))
+        distance = np.nan_to_num(np.abs(margin) + np.abs(guessed), nan=np.inf)
+        count = min(margin.shape[1] // (2 * len(chosen)) + _ENOUGH_VIOLATIONS, margin.shape[1] - 1)
         near = np.argpartition(distance, count, axis=1)[:, :count]
         error, doubt = (np.nan_to_num(np.take_along_axis(part, near, axis=1)) for part in (margin - guessed, doubt))
         shift = np.median(error, axis=1) * (not self._space.has_rows)
         self._offset[chosen] += shift
         ratio = np.quantile(np.abs(error - shift[:, None]) / doubt, 0.85, axis=1)
         self._scale[chosen] = np.clip(self._scale[chosen] * ratio, 0.05, 30)
+        spread = np.sqrt(self.guess.variance[:, chosen].sum(axis=0))
+        self._aim(chosen[np.abs(self._offset - self._aimed_at)[chosen] > 0.25 * spread + 1e-9])
 
 
 def _pool_per_flow(space: StateSpace, guess: Guess) -> float:

@@ -178,14 +178,19 @@ class StateSpace:
 
     @cached_property
     def flux(self) -> sparse.csr_array:
-        """The transitions per hour between the states of each coordinate, all in one matrix."""
+        """The transitions per hour between the states of each coordinate, all in one matrix.
+
+        It is averaged with its transpose. A set is entered as often as it is left, so that changes no frequency, and
+        counting both ways halves the variance of a sampled one.
+        """
         parts = [
             sparse.csr_array((len(one.probability),) * 2) if one.flux is None else one.flux for one in self.coordinates
         ]
         counts = np.concatenate([np.diff(part.indptr) for part in parts])
         targets = np.concatenate([part.indices + first for part, first in zip(parts, self.starts, strict=False)])
         entries = (np.concatenate([part.data for part in parts]), targets, np.append(0, np.cumsum(counts)))
-        return sparse.csr_array(entries, shape=(len(counts),) * 2)
+        flux = sparse.csr_array(entries, shape=(len(counts),) * 2)
+        return sparse.csr_array(flux + flux.T) / 2
 
     @cached_property
     def transitions(self) -> Choices:

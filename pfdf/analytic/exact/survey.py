@@ -36,7 +36,7 @@ def tally_rows(space: StateSpace, evaluator: CompiledEvaluator, workers: Workers
     share, unsolved = float(np.prod(1 - space.outages.probability)), []
 
     def parts() -> Iterator[tuple[Ints, Ints, sparse.coo_array]]:
-        for own in blocks(len(space.probability), task_size(space) - 1):
+        for own in blocks(len(space.probability), task_size(space) - 2):
             steps = space.flux[own].tocoo()
             yield own, np.append(own, np.setdiff1d(steps.col, own)), steps
 

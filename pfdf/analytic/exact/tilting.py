@@ -8,7 +8,6 @@ from scipy import sparse
 from pfdf._types import Floats, Ints
 from pfdf.analytic.exact.guess import Guess
 from pfdf.analytic.exact.proposal import MOST_OUT, Cells, Components
-from pfdf.analytic.exact.space import States
 
 # A tilt stops at this relative entropy, where the states are about 1e-11 likely, even if the guess is not yet there.
 MOST_ENTROPY = 23.0
@@ -87,23 +86,22 @@ def _tilted(cells: Cells, true: Floats, terms: Floats, effects: Floats, reach: F
     return laws / np.repeat(sums, sizes, axis=0), np.clip(out, true / 2, MOST_OUT), entropy.astype(float)
 
 
-def learn(components: Components, cells: Cells, true: Floats, states: States, weights: sparse.csr_array) -> Components:
-    """Move each component toward the law of its own weighted states (components by states): the cross-entropy method.
+def learn(components: Components, cells: Cells, true: Floats, found: Floats, count: Floats) -> Components:
+    """Move each component toward the law of the violations that were found: the cross-entropy method.
 
-    A law moves only as far as its distance from theirs stands out of their noise (James-Stein shrinkage).
+    ``found`` has a row for each component, with the violations' probability in each range and then with each outage.
+    They are worth ``count`` independent states. A law moves only as far as its distance from theirs stands out of
+    that noise (James-Stein shrinkage).
     """
-    total = weights.sum(axis=1)
-    weights = sparse.csr_array(sparse.diags_array(1 / np.where(total > 0, total, 1.0)) @ weights)
-    count = (total > 0)[:, None] / np.maximum(weights.multiply(weights).sum(axis=1), 1e-9)[:, None]
-    ranges, width = cells.range_of[cells.of_state[states.rows]], states.rows.shape[1]
-    entries = (np.ones(ranges.size), ranges.ravel(), width * np.arange(len(states) + 1))
-    seen = (weights @ sparse.csr_array(entries, shape=(len(states), cells.range_starts[-1]))).toarray()
+    seen, outages, count = found[:, : cells.range_starts[-1]].clip(0), found[:, cells.range_starts[-1] :], count[:, None]
+    totals = np.maximum(np.add.reduceat(seen, cells.range_starts[:-1], axis=1), 1e-300)
+    seen /= np.repeat(totals, np.diff(cells.range_starts), axis=1)
     merge = sparse.csr_array((np.ones(len(cells)), cells.range_of, np.arange(len(cells) + 1)))
     held, sizes = np.maximum(components.cells @ merge, 1e-300), np.diff(cells.range_starts)
     distance = count * np.add.reduceat((seen - held) ** 2 / held, cells.range_starts[:-1], axis=1)
     share = np.repeat(_shrunk(distance, 1.5 * (sizes - 1)), sizes, axis=1)
     laws = components.cells * (1 + share * (seen / held - 1))[:, cells.range_of]
-    seen, held = (weights @ states.by_outage(len(true))).toarray(), components.outages
+    seen, held = (outages / totals[:, :1]).clip(0, 1), components.outages
     share = _shrunk(count * (seen - held) ** 2 / (held * (1 - held)), 2.0)
     return Components(laws, np.clip(held + share * (seen - held), true / 2, MOST_OUT))
 
