@@ -20,7 +20,7 @@ class FlowBudget:
     survey
         The states that are sampled for the whole curves.
     limits
-        The most flows for settling the limits. Most studies need fewer.
+        The most work, counted in flows, for settling the limits. Many studies need less.
     """
 
     effort: float
@@ -38,5 +38,5 @@ def flow_budget(model: Model, *, checked: bool, effort: float) -> FlowBudget:
         checked=checked,
         joint_states=int(min(effort, 20) * min(50_000, 10_000 / size)),
         survey=int(max(effort * 12_000 * size**-0.35, 500)),
-        limits=int(max(effort, 0.1) * 170_000 * size**-0.4),
+        limits=int(max(effort, 0.1) * 320_000 * size**-0.7),
     )

@@ -1,138 +1,173 @@
-"""Which inputs drive a violation."""
+"""Which inputs drive a violation, from exact flows in states that violate."""
 
 from collections import defaultdict
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri
+from scipy import sparse
 
-from pfdf._types import Floats
-from pfdf.analytic.blocks import Part, solve_block
-from pfdf.analytic.curves import FLOOR
-from pfdf.analytic.effort import choose_budget
-from pfdf.analytic.finite import finite_model
-from pfdf.analytic.linearization import Centre, Targets
-from pfdf.analytic.pieces import Piece
-from pfdf.analytic.plan import Plan, make_plan
-from pfdf.analytic.regulation import with_surplus_input
+from pfdf._parallel import one_blas_thread, thread_count
+from pfdf._types import Floats, Ints
+from pfdf.analytic.budget import flow_budget
+from pfdf.analytic.exact.estimate import Batch
+from pfdf.analytic.exact.flows import Workers
+from pfdf.analytic.exact.guess import Guess
+from pfdf.analytic.exact.moves import Move
+from pfdf.analytic.exact.settle import Events, Settlement, moduli_first
+from pfdf.analytic.exact.space import States, StateSpace
 from pfdf.errors import PfdfError
-from pfdf.grid.outputs import select_outputs
+from pfdf.grid.outputs import LIMIT_TOLERANCE, Limit
+from pfdf.inputs.compiled import CompiledEvaluator
+from pfdf.inputs.evaluate import outputs_of
+from pfdf.inputs.model import Model
 from pfdf.inputs.study import Study, model_of
 from pfdf.results.curve import one_level
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# Topologies with less than this share of the violation are not looked into.
-_NEGLIGIBLE = 1e-3
+# The work for one event, in flows, and the share of a solve's budget that many may take. One gets its shares to 0.02.
+_WORK, _SHARE_OF_SOLVE = 30_000, 0.15
 
 
 def drivers(study: Study, output: str, *, above: float | None = None, below: float | None = None) -> "pd.DataFrame":
     """Say which inputs contribute most to the probability and to the frequency of an output passing a level.
 
+    Parameters
+    ----------
+    study
+        From `load_study`, or built in Python.
+    output
+        One name, such as ``"vm:3"``.
+    above, below
+        The level. Give one of the two.
+
     Returns
     -------
     DataFrame
-        One row for each input, largest first. ``probability_share`` is its part in the output's mean departure
-        during the violation. For a branch, it is the part of the probability that its outage adds.
-        ``frequency_share`` is the part of the entries that are transitions of that input, and is NaN without a
-        chronology. Each column sums to 1. The table is empty if the violation is under the floor.
-    """
-    import pandas as pd
+        One row for each input, and for each measured series, largest first. ``probability_share`` is its part in the
+        output's mean departure during the violation. For a branch, it is the part of the probability that its outage
+        adds. ``frequency_share`` is the part of the entries that are transitions of that input, and is NaN without a
+        chronology. Each column sums to 1. The table is empty if no violation is found.
 
+    Examples
+    --------
+    >>> import pfdf
+    >>> table = pfdf.drivers(pfdf.load_study("rts79"), "vm:3", above=1.05)
+    >>> round(float(table.probability_share.sum()), 6)
+    1.0
+    """
     side, level = one_level(above, below)
     if not isinstance(output, str) or ":" not in output:
         raise PfdfError(f'drivers takes one output, such as "vm:3", not {output!r}')
-    original = model_of(study, "drivers")
-    model = with_surplus_input(finite_model(original))[1] if original.regulated else finite_model(original)
-    chosen = select_outputs(model.network, [output], regulation=model.regulated)
-    plan, parts = make_plan(model, chosen, choose_budget(model, curved=True, effort=1.0)), list[Part]()
-    levels = solve_block(plan, np.zeros(1, dtype=np.intp), parts).levels[0]
-    shares = _shares(plan, parts, levels, level, 1 if side == "above" else -1)
-    table = pd.DataFrame(
-        [(name, *share) for name, share in shares.items()], columns=["input", "probability_share", "frequency_share"]
-    ).astype({"probability_share": float, "frequency_share": float})
-    table.iloc[:, 1:] /= table.iloc[:, 1:].sum()
-    if original.why_timeless:
-        table["frequency_share"] = np.nan
-    table = table[(table.iloc[:, 1:].abs() > 1e-9).any(axis=1)]
-    return table.sort_values("probability_share", ascending=False, kind="stable", ignore_index=True)
+    model = model_of(study, "drivers")
+    limit = Limit(outputs_of(model, [output]).names[0], side, level - (1 if side == "above" else -1) * LIMIT_TOLERANCE)
+    return drivers_of(model, [limit])[0]
 
 
-def _shares(plan: Plan, parts: list[Part], levels: Floats, level: float, sign: int) -> dict[str, Floats]:
-    """Share out the probability and the frequency of each topology."""
-    atlas = plan.expander.atlas
-    inputs = np.searchsorted(atlas.model.starts, plan.outages.signals, "right") - 1
-    tails = [np.interp(level, levels, one.below[0, -1] - one.below[0] if sign > 0 else one.below[0]) for one in parts]
-    total = sum(part.weight.item() * tail for part, tail in zip(parts, tails, strict=True))
-    layers = {layer.topology: layer for layer in plan.layers}
-    shares: dict[str, Floats] = defaultdict(lambda: np.zeros(2))
-    for part, tail in zip(parts, tails, strict=True):
-        weight = part.weight.item()
-        if total < FLOOR or weight * tail < _NEGLIGIBLE * total / len(parts):
-            continue
-        added = max(tail - tails[0], 0.0)
-        for outage in part.topology:
-            switching = np.interp(level, levels, part.switching[outage][0]) if outage in part.switching else 0.0
-            shares[atlas.model.inputs[inputs[outage]].name] += weight * np.array(
-                [added / len(part.topology), switching]
-            )
-        amounts = weight * np.array([tail - added, np.interp(level, levels, part.frequency[0])])
-        centres = [centre for centre in layers[part.topology].centres if centre is not None]
-        for k, share in zip(atlas.sources, _tilted_shares(plan, centres, tail, sign), strict=True):
-            shares[atlas.source(k).name] += amounts * share
-    return shares
+def drivers_of(model: Model, limits: Sequence[Limit]) -> list["pd.DataFrame"]:
+    """Return the table of `drivers` for each limit. They share their flows."""
+    if not limits:
+        return []
+    outputs, space = outputs_of(model, [limit.output for limit in limits]), StateSpace(model, 0)
+    order = moduli_first([limit.output.partition(":")[0] for limit in limits])
+    events = Events(
+        outputs=outputs.take(np.array([outputs.names.index(limits[k].output) for k in order])),
+        sign=np.array([1.0 if limits[k].side == "above" else -1.0 for k in order]),
+        threshold=np.array([limits[k].threshold for k in order]),
+        expected=np.zeros(len(limits)),
+        frequency_allowance=1.0,
+    )
+    seen: list[tuple[Batch, Ints, Floats]] = []
+    work = min(_WORK * len(limits), _SHARE_OF_SOLVE * flow_budget(model, checked=True, effort=1.0).limits)
+    with one_blas_thread():
+        evaluator, workers = CompiledEvaluator(model, outputs, tolerance=1e-6), Workers(thread_count(None))
+        settlement = Settlement(space, evaluator, workers, events, work, lambda *batch: seen.append(batch))
+        settlement.run(effort=2.0)
+        shares = [_Shares(settlement.guess.take(np.array([k])), events.sign[k]) for k in range(len(limits))]
+        for batch, chosen, weights in seen:
+            for place in np.unique(batch.violations[1]):
+                own = np.flatnonzero(batch.violations[1] == place)
+                at, weight = batch.violations[0][own], weights[place] * batch.weight[batch.violations[0][own]]
+                moves = [move.take(at) for move in batch.moves]
+                shares[chosen[place]].add(
+                    batch.states.take(at), weight, batch.margin[at, place], moves, batch.exits[:, own]
+                )
+    return [shares[k].table() for k in np.argsort(order)]
 
 
-def _tilted_shares(plan: Plan, centres: list[Centre], tail: float, sign: int) -> Floats:
-    """Share a tail among the inputs (inputs by 2), by tilting their laws exponentially until it is typical."""
-    atlas = plan.expander.atlas
-    centre = max(centres, key=lambda one: one.region.weight)
-    factors = np.empty((1, 2, atlas.padded))
-    Targets(plan.expander, plan.forms, np.zeros(1, dtype=bool)).expand(centre, terms=factors)
-    pieces, terms = [atlas.piece(k) for k in atlas.sources], []
-    for k, whole in zip(atlas.sources, pieces, strict=True):
-        local, first = atlas.piece(k, centre.region), atlas.first_column[k]
-        table = whole.table if local is whole else local.locate(atlas.source(k).values.T)
-        values = sign * np.einsum("oc,cos->s", factors[0, :, first : first + local.width], table)
-        terms.append(values - whole.probability @ values)
-    if not any(np.ptp(values) for values in terms):
-        return np.zeros((len(terms), 2))
-    tilt = _tilt(pieces, terms, max(-ndtri(min(max(tail, FLOOR), 0.5)), 0.01))
-    moments = []
-    for piece, values in zip(pieces, terms, strict=True):
-        weights = piece.probability * np.exp(tilt * (values - values.max()))
-        mean = weights @ values / weights.sum()
-        moments.append((mean, weights @ (values - mean) ** 2 / weights.sum()))
-    means, variances = np.array(moments).T
-    others = np.sqrt(variances.sum() * (1 + 1e-4) - variances + 1e-200)
-    scores = [(values - mean) / rest - tilt * rest for values, mean, rest in zip(terms, means, others, strict=True)]
-    shares = np.array([_term_share(*term) for term in zip(pieces, terms, scores, strict=True)])
-    return shares / np.maximum(shares.sum(axis=0), 1e-300)
+class _Shares:
+    """Sums over the violations of one event. The guess of its output says what each input contributes.
 
-
-def _tilt(pieces: list[Piece], terms: list[Floats], score: float) -> float:
-    """Return the tilt whose relative entropy is that of a normal law moved by ``score`` standard deviations."""
-    sizes = [len(values) for values in terms]
-    starts, owner = np.cumsum(sizes) - sizes, np.repeat(np.arange(len(sizes)), sizes)
-    probability, values = np.concatenate([piece.probability for piece in pieces]), np.concatenate(terms)
-    spread = float(np.sqrt(probability @ values**2))
-    values = values - np.maximum.reduceat(values, starts)[owner]
-    low, high = 0.0, 30 / spread
-    for _ in range(20):
-        tilt = (low + high) / 2
-        weights = probability * np.exp(tilt * values)
-        totals = np.add.reduceat(weights, starts)
-        entropy = tilt * (weights / totals[owner]) @ values - np.log(totals).sum()
-        low, high = (tilt, high) if entropy < score**2 / 2 else (low, tilt)
-    return high
-
-
-def _term_share(piece: Piece, values: Floats, scores: Floats) -> tuple[float, float]:
-    """Return a term's mean in the tail, and its rate of carrying the sum into it.
-
-    In each state, the others complete the tail with the normal probability of its score.
+    The first coordinate is split into its signals, by regression, so that each series of a spreadsheet has a share.
     """
-    chance = np.exp((logs := log_ndtr(scores)) - logs.max())
-    chance /= piece.probability @ chance
-    return (piece.probability * chance) @ values, piece.rate @ np.abs(chance[piece.edges[1]] - chance[piece.edges[0]])
+
+    def __init__(self, guess: Guess, sign: float) -> None:
+        self._guess, self._sign, space = guess, sign, guess.space
+        first, table = space.coordinates[0], guess.background.astype(float)
+        means = sparse.csr_array((space.probability, np.arange(len(table)), space.starts)) @ table
+        self._terms = table - np.repeat(means, np.diff(space.starts), axis=0)
+        self._signals = first.values - first.mean
+        weighted = self._signals.T * first.probability
+        self._slopes = np.linalg.pinv(weighted @ self._signals, 1e-10) @ (weighted @ self._terms[: space.starts[1]])
+        self._effects = guess.effects.reshape(len(space.outages), guess.basis.shape[1], table.shape[1])
+        self._names = [
+            *(first.signal_names or [first.name] * first.width),
+            *(one.name for one in space.coordinates[1:]),
+            *space.outages.names,
+        ]
+        self._departure, self._added, self._exits = np.zeros((3, len(self._names)))
+        self._probability = 0.0
+
+    def add(self, states: States, weight: Floats, margin: Floats, moves: list[Move], exits: Floats) -> None:
+        """Count violating states, with the rate at which each move leaves the violation."""
+        guess, space, width = self._guess, self._guess.space, len(self._slopes)
+        outages, channels = width + len(space.coordinates) - 1, guess.channels(states).astype(float)
+        size = np.linalg.norm(channels, axis=1, keepdims=True)
+        heading = self._sign * (channels / np.maximum(size, 1e-300) if guess.modulus[0] else np.ones_like(size))
+        basis, owner = guess.basis[states.rows[:, 0]], states.owner
+        effect = np.einsum("er,erc,ec->e", basis[owner], self._effects[states.outage], heading[owner])
+        # A violation that would not be there with every branch in service goes to the branches that push toward it.
+        push = effect.clip(0) * space.of_branches[states.outage]
+        pushes = np.bincount(owner, push, len(states))
+        needed = np.bincount(owner, effect * space.of_branches[states.outage], len(states)) > margin
+        added = (weight * needed / np.maximum(pushes, 1e-300))[owner] * push
+        self._added[outages:] += np.bincount(states.outage, added, len(space.outages))
+        self._probability += weight.sum()
+        rest, slopes = weight * ~needed, heading @ self._slopes.T
+        usual = np.einsum("krc,rc->k", self._effects, basis.T @ (rest[:, None] * heading)) * space.outages.probability
+        self._departure += np.concatenate([
+            rest @ (slopes * self._signals[states.rows[:, 0]]),
+            np.einsum("sic,sc->i", self._terms[states.rows[:, 1:]], rest[:, None] * heading),
+            (np.bincount(states.outage, rest[owner] * effect, len(usual)) - usual) * ~space.of_branches,
+        ])  # fmt: skip
+        for move, rate in zip(moves, exits * weight, strict=True):
+            if (move.coordinate == 0).all():
+                falls = (slopes * (self._signals[states.rows[:, 0]] - self._signals[move.row])).clip(0) + 1e-300
+                self._exits[:width] += rate @ (falls / falls.sum(axis=1, keepdims=True))
+            else:
+                moved = np.where(move.coordinate < 0, outages + move.outage, width + move.coordinate - 1)
+                self._exits += np.bincount(moved, rate, len(self._names))
+
+    def table(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        departure, whole = self._departure, self._departure.sum()
+        probability = self._added + (self._probability - self._added.sum()) * departure / (
+            whole if whole > 0 else np.inf
+        )
+        shares: dict[str, Floats] = defaultdict(lambda: np.zeros(2))
+        for name, *share in zip(self._names, probability, self._exits, strict=True):
+            shares[name] += share
+        values = np.array(list(shares.values())).reshape(-1, 2).clip([-np.inf, 0])
+        values /= np.where(values.sum(axis=0) > 0, values.sum(axis=0), 1.0)
+        table = pd.DataFrame(
+            {"input": list(shares), "probability_share": values[:, 0], "frequency_share": values[:, 1]}
+        )
+        # What is left of an input that does not move the output is the tolerance of the flows.
+        table = table[(np.abs(values) > 1e-4).any(axis=1)]
+        table.iloc[:, 1:] /= table.iloc[:, 1:].sum().replace(0, 1)
+        if self._guess.space.model.why_timeless:
+            table["frequency_share"] = np.nan
+        return table.sort_values("probability_share", ascending=False, kind="stable", ignore_index=True)

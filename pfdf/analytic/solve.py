@@ -27,8 +27,8 @@ from pfdf.results.result import Result
 _METHODS = ("multilinear", "linear")
 # The mismatch that a sampled state may keep, in p.u. It moves a voltage by about 1e-7, and saves a step in six.
 _SAMPLED_TOLERANCE, _EXACT_TOLERANCE = 1e-6, 1e-9
-# Errors are standard errors, so a row is trusted when two of them are within a quarter of its figure.
-_TRUSTED_ERROR = 0.125
+# Errors are standard errors, so a row is trusted when a quarter of its figure is well beyond one of them.
+_TRUSTED_ERROR = 0.15
 _NOT_LINEAR = (
     "The inputs of this study do not add up linearly, so the linear method does not apply. The curves are from exact "
     "flows, and the limits are not settled."
@@ -138,16 +138,7 @@ def _with_limits_settled(
 ) -> WholeCurves:
     """Measure each limit, and fit its output's curve to the outcome."""
     curves = Curves(evaluator.outputs.names, whole.curve)
-    settled = settle_limits(
-        space,
-        evaluator,
-        workers,
-        curves,
-        convolved=whole.convolved,
-        smooth=whole.smooth,
-        effort=budget.effort,
-        most_flows=budget.limits,
-    )
+    settled = settle_limits(space, evaluator, workers, curves, budget, convolved=whole.convolved, smooth=whole.smooth)
     unsolved, entries = whole.unsolved_probability, whole.unsolved_frequency
     if unsolved < whole.unsolved_floor and settled.unsolved[0] > 0:
         # The rounds went further into the tails than the curves' own flows did.

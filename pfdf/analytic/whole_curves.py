@@ -25,7 +25,6 @@ from pfdf.analytic.exact.space import StateSpace, without_outages
 from pfdf.analytic.exact.survey import empty_tally, sample_states, tally_rows, tally_sample
 from pfdf.analytic.exact.tally import Tally
 from pfdf.errors import PfdfError
-from pfdf.grid.outputs import Outputs
 from pfdf.inputs.compiled import CompiledEvaluator
 from pfdf.inputs.model import FiniteInput, Model
 from pfdf.results.curve import Curve
@@ -159,13 +158,10 @@ def _sampled(
 
 def _collapses(space: StateSpace, evaluator: CompiledEvaluator, workers: Workers) -> bool:
     """Say whether any of a few states has no AC solution."""
-    count, every = int(np.clip(80_000 / len(space.model.network.buses), 32, 1024)), evaluator.outputs
-    one = CompiledEvaluator(
-        space.model, Outputs(every.names[:1], every.kinds[:1], every.positions[:1]), flow=evaluator.flow
-    )
-    return bool(
-        np.isnan(workers.values(space, one, sample_states(space, None, count, np.random.default_rng(2))[0])).any()
-    )
+    count = int(np.clip(40_000 / len(space.model.network.buses), 32, 512))
+    states = sample_states(space, None, count, np.random.default_rng(2))[0]
+    one = CompiledEvaluator(space.model, evaluator.outputs.take(np.zeros(1, dtype=np.intp)), flow=evaluator.flow)
+    return bool(np.isnan(workers.values(space, one, states)).any())
 
 
 def _unsolved_rows(space: StateSpace, rows: Ints) -> tuple[str, ...]:

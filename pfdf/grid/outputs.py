@@ -36,6 +36,9 @@ class Outputs:
     def __len__(self) -> int:
         return len(self.names)
 
+    def take(self, rows: Ints) -> "Outputs":
+        return Outputs(tuple(self.names[k] for k in rows), self.kinds[rows], self.positions[rows])
+
 
 @dataclass(frozen=True)
 class Limit:

@@ -13,7 +13,6 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from pfdf._types import Bools, Floats, Ints
 from pfdf.analytic.exact.choices import Choices, runs
@@ -32,7 +31,7 @@ _CHANGE_DOUBT = 0.15
 # Moves of the coordinates after the first that each state tries. Each costs a guess, and lowers the frequency's noise.
 _MOST_MOVES = 6
 # A state more than this many doubts short of a limit is taken to be safe, and is solved only by the even share.
-_NEAR = 5.0
+_NEAR = 4.0
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -52,7 +51,8 @@ class Round:
     need
         The flows that each limit asks for.
     move_odds
-        For each component of the proposal, the probability of moving each coordinate after the first.
+        For each component of the proposal, the probability of moving each coordinate after the first. None where no
+        frequency is measured.
     """
 
     proposal: Proposal
@@ -65,7 +65,7 @@ class Round:
     trust: Floats
     learning: bool
     need: Floats
-    move_odds: Floats
+    move_odds: Floats | None
 
     def margins(self, states: States) -> Margins:
         return self.guess.margins(states, self.threshold - self.sign * self.offset, self.sign, self.scale, _NEAR)
@@ -81,8 +81,10 @@ class Batch:
 
     Attributes
     ----------
-    estimate, variance
+    estimate
         Probability and frequency by limits.
+    variance
+        Theirs, in two parts: that of the pool, had all of it been solved, and that of solving only some.
     fit
         By limits, the means of ``I c`` and of ``c^2``, whose ratio is the trust that the guess has earned.
     where
@@ -128,7 +130,8 @@ class _Near:
 
     def __init__(self, shared: Round, states: States, moves: list[Move], guessed: Margins, marked: Bools) -> None:
         at, count = np.flatnonzero(marked), len(shared.guess)
-        self.state, self.limit = np.divmod(at, count)
+        self.state = at // count
+        self.limit = at - count * self.state
         sharpness, modulus = 1 / guessed.doubt.take(at), np.flatnonzero(shared.guess.modulus[self.limit])
         state, channel = np.append(self.state, self.state[modulus]), np.append(self.limit, count + self.limit[modulus])
 
@@ -163,8 +166,8 @@ class _Near:
         if not shared.learning:
             return np.zeros(1)
         at = np.flatnonzero(terms)
-        by_state = sparse.csr_array((terms[at], (self._side[at], self.state[at])), shape=(2 * self._count, len(states)))
-        return (by_state @ shared.proposal.cells.ranges(states, len(shared.guess.size))).toarray()
+        outages, cells = len(shared.guess.size), shared.proposal.cells
+        return cells.sums(states, outages, self.state[at], self._side[at], 2 * self._count, terms[at])
 
 
 def run_batch(shared: Round, task: tuple[tuple[int, int], int, int]) -> Batch:
@@ -173,9 +176,9 @@ def run_batch(shared: Round, task: tuple[tuple[int, int], int, int]) -> Batch:
     rng = np.random.default_rng(seed)
     states, component, weight = shared.proposal.draw(pool, rng)
     weight /= pool
-    moves = (
-        draw_moves(space, states, rng, odds=shared.move_odds, group=component, most=_MOST_MOVES) if space.timed else []
-    )
+    moves = []
+    if shared.move_odds is not None:
+        moves = draw_moves(space, states, rng, odds=shared.move_odds, group=component, most=_MOST_MOVES)
     sums, where, score, urgency = _guess_pool(shared, states, moves, weight)
     estimate, variance = sums[:2], sums[2:4]
     inclusion = _inclusion(score, flows)
@@ -191,12 +194,10 @@ def run_batch(shared: Round, task: tuple[tuple[int, int], int, int]) -> Batch:
     truth, w, pi = np.zeros_like(near.controls), weight[near.state], inclusion[near.state]
     truth[0, violates], truth[1, violates] = 1.0, exits.sum(axis=0)
     estimate += near.by_limit(w * (truth - near.controls))
-    # The variance of the pool's mean, had all of it been solved, and then that of solving only some.
     variance = np.maximum(variance + near.by_limit(w * w * pi * (truth**2 - near.controls**2)) - estimate**2 / pool, 0)
-    variance += near.by_limit(w * w * (1 - pi) * (truth - near.controls) ** 2)
     return Batch(
         estimate=estimate,
-        variance=variance,
+        variance=np.array([variance, near.by_limit(w * w * (1 - pi) * (truth - near.controls) ** 2)]),
         fit=np.array([near.by_limit([w * truth[0] * near.chance])[0], sums[4]]),
         where=where + near.where(shared, states, w * (truth[0] - near.controls[0])),
         unsolved=np.array([weight @ ~found.solved, weight @ entries]),
@@ -222,7 +223,9 @@ def _uncertainty(score: np.ndarray) -> np.ndarray:
     return np.exp(-1.2 * np.minimum(np.abs(score), 40))
 
 
-def _guess_pool(shared: Round, states: States, moves: list[Move], weight: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+def _guess_pool(
+    shared: Round, states: States, moves: list[Move], weight: Floats
+) -> tuple[Floats, Floats, Floats, Floats]:
     """Return sums by limits, where the guess's violations lie, each state's score, and each limit's urgency.
 
     The sums are of the guess's probability and frequency, of the squares of their terms, and of its chance squared.

@@ -28,7 +28,7 @@ def blocks(count: int, size: int) -> Iterator[Ints]:
 
 @dataclass(eq=False)
 class Workers:
-    """Runs the tasks of a solve, and counts their flows. ``advance`` is told of each."""
+    """Runs the tasks of a solve, and counts their flows. ``advance`` is told of the work, in flows."""
 
     threads: int
     executor: Any = None
@@ -41,9 +41,9 @@ class Workers:
     ) -> Iterator[_Answer]:
         return ordered_map(work, shared, tasks, threads=self.threads, executor=self.executor)
 
-    def count(self, flows: int, hunted: int) -> None:
+    def count(self, flows: int, hunted: int, work: float | None = None) -> None:
         self.flows, self.hunted = self.flows + flows, self.hunted + hunted
-        self.advance(flows)
+        self.advance(flows if work is None else work)
 
     def solve(self, space: StateSpace, evaluator: CompiledEvaluator, parts: Iterable[States]) -> Iterator[ExactValues]:
         """Yield the outputs in each list of states."""

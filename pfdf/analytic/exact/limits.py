@@ -7,20 +7,24 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import ndtri
 
-from pfdf._types import Floats
+from pfdf._types import Floats, Ints
 from pfdf._words import counted
+from pfdf.analytic.budget import FlowBudget
 from pfdf.analytic.exact.correction import Figure
 from pfdf.analytic.exact.flows import Workers
 from pfdf.analytic.exact.guess import flows_needed
-from pfdf.analytic.exact.settle import Events, Settlement, allowed_error, moduli_first
+from pfdf.analytic.exact.settle import Events, Settled, Settlement, allowed_share, moduli_first
 from pfdf.analytic.exact.space import StateSpace
-from pfdf.grid.outputs import Limit, Outputs
+from pfdf.grid.outputs import Limit, Side
 from pfdf.inputs.compiled import CompiledEvaluator
 from pfdf.results.curve import Curve
 
 # A limit is looked into if its curve has this probability at a share of the way from the mean to the limit. A smooth
 # study's convolution is trusted to come close. A sample, or a study whose reactive limits bind, may fall far short.
-_LEAST_PROBABILITY, _SHARE_IF_SMOOTH, _SHARE_IF_ROUGH = 1e-9, 0.85, 0.5
+_LEAST_PROBABILITY, _SHARE_IF_SMOOTH, _SHARE_IF_ROUGH = 3e-9, 0.9, 0.5
+# How many times the probability's relative error a frequency may have. On a smooth study the convolution gives the
+# duration well, so the flows only check it, and past so many coordinates they could not do even that in good time.
+_ALLOWANCE_IF_ROUGH, _ALLOWANCE_IF_SMOOTH, _MOST_COORDINATES = 2.0, 4.0, 50
 # The guess of all limits together may take this much memory. The limits that do not fit are those farthest off.
 _GUESS_BYTES = 600_000_000
 
@@ -34,97 +38,138 @@ class LimitFigures:
     notes: tuple[str, ...] = ()
 
 
+@dataclass(eq=False)
+class _Row:
+    """A limit, by the rarer of its two events: violating it, or keeping it.
+
+    ``figures`` holds that event's probability and frequency, and ``errors`` their standard errors.
+    """
+
+    limit: Limit
+    curve: Curve
+    side: Side
+    nearness: float
+    figures: Floats
+    errors: Floats
+    known: bool = False
+
+    def figure(self) -> Figure:
+        total, (probability, frequency) = self.curve._cuts.below[-1], self.figures
+        probability = min(probability, total) if self.side == self.limit.side else max(total - probability, 0)
+        return Figure(self.limit.side, self.limit.threshold, probability, self.errors[0], frequency, self.errors[1])
+
+
 def settle_limits(
     space: StateSpace,
     evaluator: CompiledEvaluator,
     workers: Workers,
     curves: Mapping[str, Curve],
+    budget: FlowBudget,
     *,
     convolved: bool,
     smooth: bool,
-    effort: float,
-    most_flows: int,
 ) -> LimitFigures:
-    """Measure each limit on the evaluator's outputs. ``convolved`` says whether the convolution is in the curves."""
+    """Measure each limit on the evaluator's outputs.
+
+    ``convolved`` says whether the convolution has a part in the curves, and ``smooth`` whether it is all of them.
+    """
     limits = [limit for limit in space.model.limits if limit.output in curves]
-    if limits and flows_needed(space) > most_flows / 4:
-        return LimitFigures(notes=(_too_large(flows_needed(space) * 4 / most_flows * effort),))
-    said = np.array([_said(curves[limit.output], limit, smooth) for limit in limits]).reshape(-1, 7).T
-    total, flipped, nearness, priors, prior_errors = said[0], said[1] > 0, said[2], said[3:5], said[5:]
-    if convolved:
-        # Against exact flows the convolution is off by about 1% in the middle, 8% at a 0.3% tail, and more beyond.
-        share = 0.01 + 0.01 * ndtri(priors[0].clip(1e-300, 0.5)) ** 2
-        prior_errors = np.maximum(np.nan_to_num(prior_errors), [share * priors[0], (share + 0.02) * priors[1]])
-    doubted = (prior_errors > allowed_error(priors, effort)).any(axis=0) | (priors[0] == 0)
-    chosen = np.flatnonzero(doubted & (nearness > _LEAST_PROBABILITY))
-    room = _GUESS_BYTES // (8 * (len(space.probability) + 4 * len(space.outages)))
-    chosen, crowded_out = np.split(chosen[np.argsort(-nearness[chosen], kind="stable")], [room])
-    values, errors, known = priors.copy(), prior_errors.copy(), np.zeros(len(limits), dtype=bool)
-    unsolved, notes = np.zeros(2), []
-    if len(chosen):
-        chosen = np.sort(chosen)
-        chosen = chosen[moduli_first([limits[k].output.partition(":")[0] for k in chosen])]
-        events = _events(evaluator.outputs, [limits[k] for k in chosen], flipped[chosen], priors[0, chosen])
-        settled = Settlement(space, evaluator, workers, events, most_flows).run(effort)
-        at, unsolved = chosen[settled.measured], settled.unsolved
-        found, found_errors = settled.estimate[:, settled.measured], settled.error[:, settled.measured]
-        values[:, at], errors[:, at] = _weighed(priors[:, at], prior_errors[:, at], found, found_errors)
-        known[at] = True
-        if short := int((~settled.precise).sum()):
-            notes.append(
-                f"The exact flows ran out before {counted(short, 'limit')} had their full precision. A higher effort buys more."
-            )
-    # A violation that was never seen could still follow from two outages that do nothing apart.
-    unseen = (values[0] == 0) & ~np.isin(np.arange(len(limits)), crowded_out)
-    if len(space.outages) or not convolved:
-        pair = np.sort(space.outages.probability[space.of_branches])[-2:]
-        errors[0, unseen], errors[1, unseen] = pair.prod() * (len(pair) == 2), 0.0
-        known |= unseen
-    figures = defaultdict(list)
-    values[0] = np.where(flipped, total - values[0], values[0]).clip(0, total)
-    for k in np.flatnonzero(known):
-        (probability, frequency), (error, frequency_error), limit = values[:, k], errors[:, k], limits[k]
-        figures[limit.output].append(
-            Figure(limit.side, limit.threshold, probability, error, frequency, frequency_error)
+    if limits and (shortfall := 2 * flows_needed(space) / budget.limits) > 1:
+        note = "The study has too many inputs for exact flows to settle its limits, so the figures are those of the curves."
+        return LimitFigures(
+            notes=(f"{note} An effort of {np.ceil(shortfall * max(budget.effort, 0.1)):.0f} settles them.",)
         )
-    return LimitFigures(dict(figures), unsolved, tuple(notes))
+    rows = [_read(curves[limit.output], limit, convolved, smooth) for limit in limits]
+    doubted = [row for row in rows if row.nearness > _LEAST_PROBABILITY and _in_doubt(row, budget.effort)]
+    room = _GUESS_BYTES // (8 * (len(space.probability) + 4 * len(space.outages)))
+    crowded_out = sorted(doubted, key=lambda row: -row.nearness)[room:]
+    doubted = [row for row in doubted if row not in crowded_out] if crowded_out else doubted
+    unsolved, short = np.zeros(2), len(crowded_out)
+    if doubted:
+        doubted = [doubted[k] for k in moduli_first([row.limit.output.partition(":")[0] for row in doubted])]
+        many = len(space.coordinates) > _MOST_COORDINATES
+        allowance = _ALLOWANCE_IF_ROUGH if not smooth else np.inf if many else _ALLOWANCE_IF_SMOOTH
+        events = _events(evaluator, doubted, allowance)
+        settled = Settlement(space, evaluator, workers, events, budget.limits).run(budget.effort)
+        for k in np.flatnonzero(settled.measured):
+            _join(doubted[k], settled, k, smooth=smooth, timed=np.isfinite(allowance))
+        unsolved, short = settled.unsolved, short + int((~settled.precise).sum())
+    # A violation that was never seen could still follow from two outages that do nothing apart.
+    pair = np.sort(space.outages.probability[space.of_branches])[-2:]
+    figures = defaultdict(list)
+    for row in rows:
+        if row.figures[0] == 0 and not smooth and row not in crowded_out:
+            row.errors, row.known = np.array([max(row.known * row.errors[0], pair.prod() * (len(pair) == 2)), 0]), True
+        if row.known:
+            figures[row.limit.output].append(row.figure())
+    note = f"The flows ran out before {counted(short, 'limit')} reached the usual precision. A higher effort buys more."
+    return LimitFigures(dict(figures), unsolved, (note,) * (short > 0))
 
 
-def _said(curve: Curve, limit: Limit, smooth: bool) -> list[float]:
-    """Return what a curve says of a limit. Where that is mostly violated, it speaks of the rarer event, keeping it."""
-    total, side = float(curve._cuts.below[-1]), limit.side
-    flipped = curve.probability(**{side: limit.threshold}) > total / 2
-    query = {"below" if (side == "above") == flipped else "above": limit.threshold}
-    nearer = curve.mean + (_SHARE_IF_SMOOTH if smooth else _SHARE_IF_ROUGH) * (limit.threshold - curve.mean)
-    probability, error = curve.probability(**query), curve.probability_error(**query)
-    nearness = max(curve.probability(**dict.fromkeys(query, nearer)), probability)
-    if curve._cuts.frequency is None:
-        return [total, flipped, nearness, probability, 0.0, error, 0.0]
-    return [total, flipped, nearness, probability, curve.frequency(**query), error, curve.frequency_error(**query)]
+def _read(curve: Curve, limit: Limit, convolved: bool, smooth: bool) -> _Row:
+    """Return what a curve says of a limit."""
+    side, level = limit.side, limit.threshold
+    if (probability := curve.probability(**{side: level})) > curve._cuts.below[-1] / 2:
+        side = "below" if side == "above" else "above"
+        probability = curve.probability(**{side: level})
+    nearer = curve.mean + (_SHARE_IF_SMOOTH if smooth else _SHARE_IF_ROUGH) * (level - curve.mean)
+    row = _Row(limit, curve, side, max(curve.probability(**{side: nearer}), probability), *np.zeros((2, 2)))
+    if probability > 0:
+        timed = curve._cuts.frequency is not None
+        row.figures[:] = probability, curve.frequency(**{side: level}) if timed else 0
+        row.errors[:] = curve.probability_error(**{side: level}), curve.frequency_error(**{side: level}) if timed else 0
+        if convolved:
+            row.errors = np.fmax(row.errors, _convolution_error(probability) * row.figures)
+    return row
 
 
-def _events(outputs: Outputs, limits: list[Limit], flipped: np.ndarray, expected: Floats) -> Events:
-    row = {name: k for k, name in enumerate(outputs.names)}
-    at = np.array([row[limit.output] for limit in limits])
+def _convolution_error(probability: float) -> Floats:
+    """Return the usual relative errors of a convolved probability and frequency: 8% and 10% at a 0.3% tail."""
+    return 0.01 * ndtri(min(probability, 0.5)) ** 2 + np.array([0.01, 0.03])
+
+
+def _in_doubt(row: _Row, effort: float) -> bool:
+    allowed = allowed_share(row.figures[0], effort) * row.figures * [1, _ALLOWANCE_IF_ROUGH]
+    return row.figures[0] < 1e-7 or bool((row.errors > allowed).any())
+
+
+def _events(evaluator: CompiledEvaluator, rows: list[_Row], allowance: float) -> Events:
+    place = {name: k for k, name in enumerate(evaluator.outputs.names)}
+    at: Ints = np.array([place[row.limit.output] for row in rows])
     return Events(
-        outputs=Outputs(tuple(limit.output for limit in limits), outputs.kinds[at], outputs.positions[at]),
-        sign=np.where(np.array([limit.side == "above" for limit in limits]) != flipped, 1.0, -1.0),
-        threshold=np.array([limit.threshold for limit in limits]),
-        expected=expected,
+        outputs=evaluator.outputs.take(at),
+        sign=np.array([1.0 if row.side == "above" else -1.0 for row in rows]),
+        threshold=np.array([row.limit.threshold for row in rows]),
+        expected=np.array([row.figures[0] for row in rows]),
+        frequency_allowance=allowance,
     )
 
 
-def _weighed(prior: Floats, prior_error: Floats, found: Floats, found_error: Floats) -> tuple[Floats, Floats]:
+def _join(row: _Row, settled: Settled, k: int, *, smooth: bool, timed: bool) -> None:
+    """Average what the flows found with what the curve said."""
+    (probability, frequency), (error, frequency_error) = settled.estimate[:, k], settled.error[:, k]
+    probability, error = _weighed(row.figures[0], row.errors[0], probability, error)
+    prior, prior_error = row.figures[1], row.errors[1]
+    if smooth and probability > 0 and row.curve._cuts.frequency is not None:
+        # The convolution errs in the level more than in the shape, so its duration holds at the level of this probability.
+        share = max(probability, 1e-11) / row.curve._cuts.below[-1]
+        query = {row.side: row.curve.quantile(share if row.side == "below" else 1 - share)}
+        if 0 < (duration := row.curve.duration(**query)) < np.inf:
+            prior = probability / duration
+            prior_error = prior * np.hypot(error / probability, 0.02 + 0.012 * abs(ndtri(min(share, 0.5))))
+    frequency, frequency_error = (
+        _weighed(prior, prior_error, frequency, frequency_error) if timed else (prior, prior_error)
+    )
+    row.figures, row.errors, row.known = np.array([probability, frequency]), np.array([error, frequency_error]), True
+
+
+def _weighed(prior: float, prior_error: float, found: float, found_error: float) -> tuple[float, float]:
     """Average two figures by their precision. A prior that is vague, or that the flows contradict, counts for little."""
-    variance = np.maximum(prior_error**2, (prior - found) ** 2 - found_error**2)
-    useful = (prior > 0) & (prior_error < 0.3 * prior)
-    share = np.where(useful, found_error**2 / np.maximum(found_error**2 + variance, 1e-300), 0.0)
-    # Flows that found nothing have no error of their own to show, so the curve's figure stands as the doubt.
-    return found + share * (prior - found), np.where(found > 0, found_error * np.sqrt(1 - share), prior)
-
-
-def _too_large(effort: float) -> str:
-    return (
-        "The study has too many inputs for exact flows to settle its limits at this effort, so the figures are those "
-        f"of the curves. An effort of {np.ceil(effort):.0f} would settle them."
-    )
+    if found <= 0:
+        # Flows that found nothing have no error of their own to show, so the curve's figure stands, in full doubt.
+        return prior, max(prior, found_error)
+    if not 0 < prior_error < 0.3 * prior:
+        return found, found_error
+    variance = max(prior_error**2, (prior - found) ** 2 - 2 * found_error**2)
+    share = found_error**2 / (found_error**2 + variance)
+    return found + share * (prior - found), found_error * np.sqrt(1 - share)

@@ -77,7 +77,9 @@ def draw_moves(
     return [*moves, _of_outage(space, states, rng)] if len(space.outages) else moves
 
 
-def _of_coordinate(space: StateSpace, states: States, coordinate: Ints, chance: Floats | float, uniform: Floats) -> Move:
+def _of_coordinate(
+    space: StateSpace, states: States, coordinate: Ints, chance: Floats | float, uniform: Floats
+) -> Move:
     """Move a coordinate of each state. ``chance`` is the expected number of its moves that are drawn."""
     now, none = states.rows[np.arange(len(states)), coordinate], np.zeros(len(states), dtype=np.intp)
     leaving, row = space.transitions.totals[now], now.copy()

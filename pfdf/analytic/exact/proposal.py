@@ -36,6 +36,7 @@ class Cells:
         self.range_starts = np.cumsum([0, *(some.max() + 1 for some in ranges)])
         self.of_state = np.concatenate([some + first for some, first in zip(cells, self.starts, strict=False)])
         self.range_of = np.concatenate([some + first for some, first in zip(ranges, self.range_starts, strict=False)])
+        self._range_of_state = self.range_of[self.of_state]
         self.probability = np.bincount(self.of_state, space.probability)
         self._states = np.argsort(self.of_state, kind="stable")
         self._within = Choices(space.probability[self._states], np.append(0, np.cumsum(np.bincount(self.of_state))))
@@ -46,12 +47,13 @@ class Cells:
     def __len__(self) -> int:
         return len(self.probability)
 
-    def ranges(self, states: States, outages: int) -> sparse.csr_array:
-        """Return states by ranges and then outages, with 1 for each that a state has."""
-        ranges, width = self.range_of[self.of_state[states.rows]], states.rows.shape[1]
-        entries = (np.ones(ranges.size), ranges.ravel(), width * np.arange(len(states) + 1))
-        in_ranges = sparse.csr_array(entries, shape=(len(states), self.range_starts[-1]))
-        return sparse.hstack([in_ranges, states.by_outage(outages)], format="csr")
+    def sums(self, states: States, outages: int, state: Ints, group: Ints, groups: int, terms: Floats) -> Floats:
+        """Add up terms, each of a state and in a group: groups by the ranges, and then the outages, of their states."""
+        size, ranges = self.range_starts[-1], self._range_of_state[states.rows[state]]
+        ranges += size * group[:, None]
+        by_range = np.bincount(ranges.ravel(), np.repeat(terms, ranges.shape[1]), groups * size).reshape(groups, size)
+        by_state = sparse.csr_array((terms, (group, state)), shape=(groups, len(states)))
+        return np.hstack([by_range, (by_state @ states.by_outage(outages)).toarray()])
 
     def states_in(self, cells: Ints, rng: np.random.Generator) -> Ints:
         """Draw a state in each cell, by its true probability."""
@@ -72,6 +74,9 @@ class Components:
 
     def take(self, chosen: Ints) -> "Components":
         return Components(self.cells[chosen], self.outages[chosen])
+
+    def put(self, chosen: Ints, others: "Components") -> None:
+        self.cells[chosen], self.outages[chosen] = others.cells, others.outages
 
 
 @dataclass(frozen=True, eq=False)

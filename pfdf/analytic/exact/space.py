@@ -197,6 +197,11 @@ class StateSpace:
         """For each state of a coordinate, the law of the entry of `flux` by which it is left."""
         return Choices(self.flux.data, self.flux.indptr)
 
+    @cached_property
+    def leaving(self) -> Floats:
+        """The transitions per hour of each coordinate. Never quite 0, so that they can serve as odds."""
+        return np.add.reduceat(self.transitions.totals, self.starts[:-1]) + 1e-200
+
     def signals(self, states: States, rng: np.random.Generator | None = None) -> Floats:
         """Return the model's signals by states. Without ``rng``, a normal score lies in the middle of its cell."""
         signals = np.repeat(self._usual[:, None], len(states), axis=1)

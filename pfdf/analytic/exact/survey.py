@@ -109,7 +109,7 @@ def _raked(weight: Floats, out: sparse.csr_array, wanted: Floats, total: float) 
 
 def _one_move(space: StateSpace, states: States, rng: np.random.Generator) -> Move:
     """Choose one transition of each state, with a rate that makes it stand for all."""
-    leaving = np.add.reduceat(space.transitions.totals, space.starts[:-1])[None, 1:] + 1e-300
+    leaving = space.leaving[None, 1:]
     moves = draw_moves(space, states, rng, odds=leaving / leaving.sum(), group=np.zeros(len(states), np.intp), most=1)
     odds = np.column_stack([move.rate * np.where(move.sign != 0, _OUTAGE_MOVE_BOOST, 1.0) + 1e-300 for move in moves])
     at = Choices.of_rows(odds).draw(np.arange(len(states)), rng.random(len(states)))

@@ -93,7 +93,11 @@ def learn(components: Components, cells: Cells, true: Floats, found: Floats, cou
     They are worth ``count`` independent states. A law moves only as far as its distance from theirs stands out of
     that noise (James-Stein shrinkage).
     """
-    seen, outages, count = found[:, : cells.range_starts[-1]].clip(0), found[:, cells.range_starts[-1] :], count[:, None]
+    seen, outages, count = (
+        found[:, : cells.range_starts[-1]].clip(0),
+        found[:, cells.range_starts[-1] :],
+        count[:, None],
+    )
     totals = np.maximum(np.add.reduceat(seen, cells.range_starts[:-1], axis=1), 1e-300)
     seen /= np.repeat(totals, np.diff(cells.range_starts), axis=1)
     merge = sparse.csr_array((np.ones(len(cells)), cells.range_of, np.arange(len(cells) + 1)))
