@@ -46,6 +46,8 @@ class Column:
         Its name in the study.
     mw
         The MW that a value of 1 stands for, if known.
+    measure
+        The unit in its header.
     buses, zone, unit
         What the header names: one bus or those of a zone, by number, or the position of a generator.
     """
@@ -55,12 +57,15 @@ class Column:
     kind: Kind
     mw: float | None
     peak: float
+    measure: str
     buses: tuple[int, ...] = ()
     zone: str = ""
     unit: int | None = None
 
 
-def judge_columns(series: SeriesTable, network: Network, load: str | None) -> tuple[Column | None, list[Column]]:
+def judge_columns(
+    series: SeriesTable, network: Network, load: str | None, averaged: bool
+) -> tuple[Column | None, list[Column]]:
     """Return the column that the loads follow, if any, and the other columns."""
     names, words, columns = _Names(network, series), [], []
     processes = {"daily", "unit", "line"}
@@ -69,8 +74,15 @@ def judge_columns(series: SeriesTable, network: Network, load: str | None) -> tu
         words.append(f"{words_of(header)} {' '.join(re.findall(r'[°€$]|[wm]/[ms]', header.lower()))}")
         kind: Kind = next((kind for kind, pattern in _KINDS.items() if re.search(pattern, words[-1])), "unknown")
         unit = re.search(r"\b([gmk]w)(h)?\b", words[-1])
-        mw = _MW_PER_UNIT[unit[1]] / (series.step_h if unit[2] else 1) if unit else None
-        columns.append(names.placed(Column(name, _fresh_name(name, processes), kind, mw, float(np.nanmax(values)))))
+        # Energy gives power only over the file's own step, which averaging hides.
+        mw = _MW_PER_UNIT[unit[1]] / (series.step_h if unit[2] else 1) if unit and not (unit[2] and averaged) else None
+        columns.append(
+            names.placed(
+                Column(
+                    name, _fresh_name(name, processes), kind, mw, float(np.nanmax(values)), series.units.get(name, "")
+                )
+            )
+        )
     forecasts = [bool(_FORECAST.search(text)) and not _ACTUAL.search(text) for text in words]
     main = _main_load(columns, words, forecasts, series) if load is None else _place_of(load, series)
     if load is None and main is not None and forecasts[main]:

@@ -16,6 +16,7 @@ from pfdf.io.study_file import VERSION
 from pfdf.report.wording import figure
 
 _MOST_EXAMPLES = 8
+_PER_M_S = {"km/h": 3.6, "mph": 2.237, "knots": 1.944, "kn": 1.944, "kt": 1.944}
 
 _SHARED_BALANCE = """\
 # Who takes up changes in load and generation. With mode = "slack" and no shares, the reference bus takes them all.
@@ -114,7 +115,7 @@ class Draft:
         """Attach the columns whose meaning is plain, and leave an example for each of the others."""
         keys = [f"file = {self._relative(file)}", *(f"{key} = {as_toml(value)}" for key, value in options.items())]
         self._file_keys = "\n".join(keys)
-        main, others = judge_columns(series, self._network, load)
+        main, others = judge_columns(series, self._network, load, averaged="step_h" in options)
         plants = [column for column in others if column.kind == "source" and column.unit is not None]
         if self._network._profiles:
             self.blocks[0] += "\nprofiles = false           # leaves out the network file's own" * (not plants)
@@ -194,6 +195,8 @@ class Draft:
                 example = (
                     f"{_FARM.format(bus=(*column.buses, bus)[0], process=column.process)}\n\n{self._process(column)}"
                 )
+                if divisor := _PER_M_S.get(column.measure.lower()):
+                    example += f"\ndivide_by = {divisor}    # from {column.measure} to m/s"
             else:
                 entry = f'[[load]]\nbuses = [{bus}]\nprocess = "{column.process}"'
                 example = f"{entry}\n\n{self._process(column, scaled=True)}"

@@ -241,8 +241,9 @@ def test_a_typical_year_in_local_time_has_no_gaps(read, shift_h, years):
 def test_real_years_and_a_mistyped_one_are_no_typical_year(read):
     days = list(pd.date_range("2022-07-01", "2023-06-30"))
     np.testing.assert_array_equal(read(csv_text("day,x", [(day, 1) for day in days])).times, pd.DatetimeIndex(days))
-    days[100] = days[100].replace(year=2012)
-    assert str(read(csv_text("day,x", [(day, 1) for day in days])).times[1]).startswith("2022-07-01")
+    for row in (0, 100):
+        typed = [(day.replace(year=2012) if k == row else day, 1) for k, day in enumerate(days)]
+        assert str(read(csv_text("day,x", typed)).times[-1]).startswith("2023-06-30")
 
 
 def test_a_site_above_the_table_gives_its_offset(read):
@@ -311,3 +312,30 @@ def test_a_name_in_another_code_page_is_advised_that_page(read, name, page):
     content = f"a,{name}\n1,2\n3,4\n".encode(page)
     assert list(following_advice(read, content, [name]).columns[name]) == [2, 4]
     assert "not UTF-8" in " ".join(read(content).notes)
+
+
+def test_labels_that_are_plain_numbers_are_advised_where(read):
+    text = csv_text("time,feeder,x", [(t, feeder, feeder + t.hour) for t in HOURS[:3] for feeder in (10, 20)])
+    assert list(following_advice(read, text, ["x"]).columns["x"]) == [10, 11, 12]
+
+
+def test_values_in_every_second_row_are_advised_their_step(read):
+    text = csv_text("time,x", [(t, "" if t.hour % 2 else t.hour) for t in HOURS[:8]])
+    assert list(following_advice(read, text, ["x"]).columns["x"]) == [0, 2, 4, 6]
+
+
+def test_a_mostly_blank_column_is_found(read):
+    text = csv_text("time,forecast,actual", [(t, 1, 5 if k < 3 else "-") for k, t in enumerate(HOURS)])
+    assert list(read(text).columns) == ["forecast", "actual"]
+
+
+def test_a_title_may_say_that_hours_end(read):
+    rows = csv_text("time,x", [(t + HOURS.freq, 1) for t in HOURS[:5]])
+    np.testing.assert_array_equal(read("Load (hour ending)\n" + rows).times, HOURS[:5])
+    np.testing.assert_array_equal(read("Five hours ending 20 January\n" + rows).times, HOURS[1:6])
+
+
+def test_times_in_digits_are_found_under_any_name_and_a_faulty_one_is_refused(read):
+    assert read(csv_text("ts,x", [(1674172800 + 600 * k, 1) for k in range(5)])).step_h == 1 / 6
+    with pytest.raises(PfdfError, match=r'row 7, column "when".*not a date'):
+        read(csv_text("when,x", [(f"2023{'13' if k == 5 else '01'}2000{k}0", 1) for k in range(6)]))

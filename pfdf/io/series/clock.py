@@ -12,6 +12,7 @@ from pfdf.io.series.dates import DAY_S, HOUR_S
 from pfdf.io.series.daylight import LocalTimes, Moved, may_change_clocks
 from pfdf.io.series.layout import Layout
 from pfdf.io.series.options import SeriesOptions
+from pfdf.io.series.spelling import plain, written
 from pfdf.io.series.stamps import Stamps
 
 # "implied" is UTC by a zone that only the header names; "standard" is an unknown zone, less its daylight saving.
@@ -31,7 +32,7 @@ class Timeline:
         self._layout, self._options, self._dated = layout, options, stamps.dated
         self.seconds, self.values, self._lines = _whole_seconds(stamps.seconds), values, np.array(layout.lines)
         self.clock: Clock = "local"
-        self.skipped_lines = self._lines[:0]
+        self.skipped_lines, self._time_column = self._lines[:0], stamps.column
         self._keep(order := self._sort(stamps))
         if stamps.dated:
             self._leave_local_time(stamps, order, infer_zone)
@@ -120,9 +121,7 @@ class Timeline:
             row = int(differs.argmax())
             hint = 'set duplicates = "first", "last" or "mean"'
             if 2 * again.sum() >= len(again):
-                hint = (
-                    "most times repeat, so list the date and the hour in time_column, or choose rows by the key where"
-                )
+                hint = f"most times repeat; {self._what_differs(row)}"
             elif self._dated and not self.utc and may_change_clocks(self.seconds[row] // DAY_S * DAY_S, any_day=True):
                 hint = f"set timezone if clocks went back then, or else {hint.removeprefix('set ')}"
             raise self._fault(
@@ -137,6 +136,22 @@ class Timeline:
             self._average(self.seconds)
         else:
             self._keep(~np.roll(again, -1) if rule == "last" else ~again)
+
+    def _what_differs(self, row: int) -> str:
+        """Advise on the first column that tells a row from the one before, and has too few values to be measured."""
+        layout = self._layout
+        rows = [layout.rows[layout.lines.index(line)] for line in self._lines[row - 1 : row + 1]]
+        differing = [k for k, (one, other) in enumerate(zip(*rows, strict=False)) if one != other]
+        for k in differing[:5]:
+            if k < len(layout.headings) and len(set(layout.cells(k))) <= max(len(layout.rows) / 2, 2):
+                name, time = written(layout.headings[k].header), written(layout.headings[self._time_column].header)
+                where = (
+                    f"if {name} names a series, choose one, as by where = {{ {name} = {written(plain(rows[0][k]))} }}"
+                )
+                return where + f"; if it counts hours, set time_column = [{time}, {name}]" * (
+                    not np.any(self.seconds % DAY_S)
+                )
+        return 'list the date and the time of day in time_column, or set duplicates = "first", "last" or "mean"'
 
     def _average(self, slots: Ints) -> None:
         """Replace the rows of each slot of time by the mean of their known values."""
@@ -167,6 +182,16 @@ class Timeline:
         # A reading that comes a little early belongs to the step that is about to start.
         self._average((self.seconds + min(step, asked) // 10) // asked * asked)
         return asked
+
+    def refuse_sparse(self, columns: list[int]) -> None:
+        """Refuse a column that has a value only in every second or later row, so that no step would be a transition."""
+        for column, values in zip(columns, self.values.T, strict=True):
+            steps = np.diff(self.seconds[~np.isnan(values)])
+            if len(steps) > 2 and steps.min() > self.step:
+                raise PfdfError(
+                    f"{self._layout.sheet.place}: column {self._layout.title(column)} has a value only every "
+                    f"{span(steps.min())}; set step_h = {steps.min() / HOUR_S:.6g}"
+                )
 
     def _note_gaps(self) -> None:
         absent = np.diff(self.seconds) - self.step

@@ -74,10 +74,9 @@ def typical_year(days: Floats) -> tuple[Floats, int] | None:
     seams = np.flatnonzero(np.diff(years - laps)) + 1
     inner = seams[np.diff(laps)[seams - 1] == 0]
     whole = len(np.unique(months)) == 12 == len(np.unique(month)) and len(np.unique(years)) > 2 and not laps.any()
-    seamless = len(inner) and np.all(np.diff(place)[inner - 1] <= 2) and np.ptp(place) > _SHORTEST_MONTH_DAYS
-    if np.any(np.diff(place) < 0) or np.ptp(place) > 366:
-        return None
-    if not whole and not (seamless and np.all(np.diff(place[inner]) >= _SHORTEST_MONTH_DAYS)):
+    runs = np.diff(place[[0, *inner, -1]]) >= _SHORTEST_MONTH_DAYS
+    seamless = np.all(np.diff(place)[inner - 1] <= 2) and runs.sum() > 1 and runs[1:-1].all()
+    if np.any(np.diff(place) < 0) or np.ptp(place) > 366 or not (whole or seamless):
         return None
     leap, eve = (month == 1) & (day == 28), (month == 1) & (day == 27)
     year = 2004 if leap.any() and leap.sum() >= np.median(np.unique(place, return_counts=True)[1]) else 2001

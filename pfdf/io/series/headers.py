@@ -23,7 +23,8 @@ _ROLES = {
     "year": r"year|yr|yyyy|jahr|année|año",
     "month": r"month|mo|mon|monat|mois|mes",
     "day": r"day|dy|dd|tag|jour|día",
-    "hour": r"hours|hh|he|hb|stunde|heure|hora|ora|uur|((delivery|trading|trade|market|opr|local) ?)?(hour|hr)"
+    "hour": r"hours|hh|hhmm|uhrzeit|he|hb|stunde|heure|hora|ora|uur|"
+    r"((delivery|trading|trade|market|opr|local) ?)?(hour|hr)"
     r"( ?(end|ending|beg|beginning|start|starting|number|no|of (the )?(day|year)))?( (utc|gmt|[a-z]{1,2}[sep]t))?",
     "minute": r"minutes?|mn|minuto",
     "period": r"((settlement|trading|delivery|opr) ?)?(period|interval)( ?(id|no|number|end|ending))?|periodo",

@@ -110,9 +110,15 @@ def find_layout(sheet: Sheet, wanted: Sequence[str], options: SeriesOptions) -> 
     names = headings(sheet.rows[top - 1] if top else (), sheet.rows[top], sheet.rows[top + 1 : start][:5])
     kinds = (kinds + [Kind.MISSING] * len(names))[: len(names)]
     kept = _body(sheet, top, start, kinds, notes)
+    check_size(sheet.place, len(kept), len(names), len(kept) * len(names))
+    for k in (k for k, kind in enumerate(kinds) if kind == Kind.MISSING and names[k].header):
+        # The few values of a column that is mostly blank may lie between the rows that were sampled.
+        if set(map(kind_of, {sheet.rows[at][k] for at in kept if k < len(sheet.rows[at])})) - {Kind.MISSING} == {
+            Kind.NUMBER
+        }:
+            kinds[k] = Kind.NUMBER
     if not kept:
         raise PfdfError(f"{sheet.place}: there are no rows of numbers under the header in row {sheet.lines[top]}")
-    check_size(sheet.place, len(kept), len(names), len(kept) * len(names))
     layout = Layout(sheet, names, kinds, [sheet.rows[k] for k in kept], [sheet.lines[k] for k in kept], notes)
     if sheet.separator is not None:
         _check_widths(layout)

@@ -153,7 +153,7 @@ def _from_days(layout: Layout, roles: Roles, options: SeriesOptions, taken: set[
         return None
     note = f"read a day to a row, in {len(slots)} columns from {layout.title(min(slots))}, as one series"
     layout.notes.append(note + "; if they are not times of day, set day_per_row = false" * (role != "clock"))
-    kept = [*day.values(), *(k for k in free if k not in slots and _may_label(layout, k))]
+    kept = [*day.values(), *(k for k in free if k not in slots and _may_label(layout, k) and _varies(layout, k))]
     unrolled = _unrolled(layout, kept, slots, Heading(name, name), Kind.CLOCK if role == "clock" else Kind.NUMBER)
     return unrolled, {part: place for place, part in enumerate(day)} | {role: len(kept)}
 
@@ -193,6 +193,10 @@ def _may_label(layout: Layout, column: int) -> bool:
     name, kind = layout.headings[column].name, layout.kinds[column]
     identifier = kind == Kind.NUMBER and bool(_IDENTIFIER.search(words_of(name)))
     return (kind == Kind.WORD or identifier) and not role_of(name, column)
+
+
+def _varies(layout: Layout, column: int) -> bool:
+    return len(set(layout.cells(column))) > 1
 
 
 def _keys(layout: Layout, columns: Sequence[int]) -> list[object]:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 
 from pfdf.errors import PfdfError
 from pfdf.io.series.headers import role_of
@@ -48,7 +49,7 @@ def _given(layout: Layout, names: str | Sequence[str]) -> Roles:
         return roles
     if len(columns) > 5:
         raise PfdfError(f"{layout.sheet.place}: time_column names more than year, month, day, hour and minute")
-    if len(columns) > 2 and layout.kinds[columns[0]] != Kind.DATE and not _is_compact(layout, columns[0]):
+    if len(columns) > 2 and layout.kinds[columns[0]] != Kind.DATE and not is_compact(layout, columns[0]):
         return dict(zip(("year", "month", "day", "hour", "minute"), columns, strict=False))
     roles = dict(zip(("stamp", "hour", "minute"), columns, strict=False))
     if "hour" in roles and layout.kinds[roles["hour"]] == Kind.CLOCK:
@@ -68,7 +69,7 @@ def _assign(layout: Layout, columns: list[int]) -> Roles:
             named.setdefault(role, column)
     dates = [column for column in columns if layout.kinds[column] == Kind.DATE]
     if not dates and "year" not in named:
-        dates = [column for column in columns if _is_compact(layout, column)]
+        dates = [column for column in columns if _is_time_in_digits(layout, column)]
     if dates:
         day = {"stamp": _best_date(layout, dates)}
         if "stamp" in named and layout.kinds[named["stamp"]] == Kind.NUMBER and named["stamp"] not in dates:
@@ -92,12 +93,24 @@ def _counts(layout: Layout, column: int) -> bool:
     return all(map(COUNT.fullmatch, _sample(layout, column, 50)))
 
 
-def _is_compact(layout: Layout, column: int) -> bool:
-    """Tell numbers such as 202301200010, under any name. One that never changes is more likely a station's number."""
-    if layout.kinds[column] != Kind.NUMBER or not _COMPACT.fullmatch(_sample(layout, column, 1)[0]):
+def is_compact(layout: Layout, column: int) -> bool:
+    """Tell numbers such as 202301200010, even if a few are faulty."""
+    if layout.kinds[column] != Kind.NUMBER or not any(map(_COMPACT.fullmatch, _sample(layout, column, 3))):
         return False
-    texts, name = set(_sample(layout, column)), words_of(layout.headings[column].name)
-    return all(map(_COMPACT.fullmatch, texts)) and (len(texts) > 1 or bool(re.search("dat|day|time|zeit", name)))
+    texts = [text.removesuffix(".0") for text in _sample(layout, column)]
+    return sum(bool(_COMPACT.fullmatch(text)) for text in texts) >= 0.75 * len(texts)
+
+
+def _is_time_in_digits(layout: Layout, column: int) -> bool:
+    """Tell compact dates under any name, and Unix time in the first column. A constant is a station's number."""
+    if is_compact(layout, column):
+        name = words_of(layout.headings[column].name)
+        return len(set(_sample(layout, column))) > 1 or bool(re.search("dat|day|time|zeit", name))
+    texts = _sample(layout, column, 50) if column == 0 else []
+    if len(texts) < 3 or not all(re.fullmatch(r"1\d{9}(000)?", text) for text in texts):
+        return False
+    steps = {int(after[:10]) - int(before[:10]) for before, after in pairwise(texts)}
+    return len(steps) <= 3 and steps != {0} and not any(step % 60 for step in steps)
 
 
 def _best_date(layout: Layout, dates: list[int]) -> int:
@@ -139,13 +152,13 @@ def says_utc(layout: Layout, column: int) -> bool:
 
 def named_zone(layout: Layout, roles: Roles) -> str | float | None:
     """Return the zone, or the hours ahead of UTC, that the header, the first time or a line above the table names."""
-    for column in roles.values():
+    for column in (column for role, column in roles.items() if role != "zone"):
         heading, first = layout.headings[column], _sample(layout, column, 1)[0]
         text = plain(f"{heading.header} {heading.unit} {first[first.find('(') :] * ('(' in first)}").replace("_", " ")
         for pattern, zone in _ZONES.items():
             if re.search(rf"\b(?:{pattern})\b", text):
                 return zone
-        if found := re.search(r"\b(?:utc|gmt)(?: ?([+-]) ?(0?\d|1[0-4])(?::?([0-5]\d))?\b|\))", text):
+        if found := re.search(r"(?:\b|date|time)(?:utc|gmt)(?: ?([+-]) ?(0?\d|1[0-4])(?::?([0-5]\d))?\b|\)|$)", text):
             return (int(found[2] or 0) + int(found[3] or 0) / 60) * (-1 if found[1] == "-" else 1)
     # NSRDB and SAM describe the site in two rows, of names and of values.
     names, values = ([plain(cell) for cell in row] for row in [*layout.sheet.rows[:2], ()][:2])

@@ -1,7 +1,6 @@
 """Read the time of each row from the columns that tell it. A row's time is the start of its interval."""
 
 import re
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -13,11 +12,12 @@ from pfdf.io.series.dates import DAY_S, HOUR_S, read_clocks, read_days, typical_
 from pfdf.io.series.layout import Layout
 from pfdf.io.series.numbers import NumberReader
 from pfdf.io.series.options import SeriesOptions
-from pfdf.io.series.roles import COUNT, Roles, named_zone, says_end, says_utc
+from pfdf.io.series.roles import COUNT, Roles, is_compact, named_zone, says_end, says_utc
 from pfdf.io.series.spelling import Kind, is_interval, plain, shown, split_stamp, words_of
 
 _SERIAL_EPOCH = 25_569  # 1970-01-01 in a spreadsheet's count of days
 _UNITS_S = {"h": HOUR_S, "hr": HOUR_S, "hours": HOUR_S, "min": 60, "minutes": 60, "s": 1, "sec": 1, "seconds": 1}
+_ENDING_TITLE = re.compile(r"\b(hours?|intervals?)[ -]ending\b(?!:? ?\w*.?\d)")
 _PERIODS_A_DAY = (24, 48, 96, 144, 288, 1440)
 # A spreadsheet gives a bare time of day one of these dates, and 24:00 the last.
 _NO_DATE = {"": 0, "1899-12-30": 0, "1899-12-31": 0, "1900-01-01": DAY_S}
@@ -41,6 +41,8 @@ class Stamps:
         How far the times were moved back, from the ends of their intervals.
     second
         The rows that are flagged as the second pass through an hour.
+    column
+        The first column that they were read from.
     """
 
     seconds: Floats
@@ -50,6 +52,7 @@ class Stamps:
     midnights: Floats | None = None
     moved_s: float = 0
     second: Bools | None = None
+    column: int = 0
 
 
 class StampReader:
@@ -80,7 +83,7 @@ class StampReader:
             column = roles["clock"] if finer else self._first
             within, offsets = self._times_of_day(column) if finer else (within, offsets)
             stamps = self._at_starts(days, within, offsets, column)
-        return self._with_zone(stamps)
+        return self._with_zone(replace(stamps, column=self._first))
 
     def _texts(self, column: int) -> list[str]:
         return list(map(plain, self._layout.cells(column)))
@@ -112,6 +115,15 @@ class StampReader:
         zone = named_zone(layout, roles)
         return replace(stamps, zone=np.full(rows, zone * HOUR_S) if isinstance(zone, float) else zone)
 
+    def _says_end(self, column: int) -> bool | None:
+        """Return whether the key, the header or a title says that the times are ends; None if all are silent."""
+        if self._options.stamps is not None:
+            return self._options.stamps == "end"
+        said, sheet = says_end(self._layout, column), self._layout.sheet
+        titles = (row for row, line in zip(sheet.rows[:20], sheet.lines, strict=False) if line < self._layout.lines[0])
+        alone = (plain(cells[0]) for row in titles if len(cells := [cell for cell in row if cell != ""]) == 1)
+        return True if said is None and any(map(_ENDING_TITLE.search, alone)) else said
+
     def _at_starts(self, days: Floats, within: Floats, offsets: Floats | None, column: int) -> Stamps:
         """Move times that mark the ends of their intervals, by the header, by a 24:00 or by the key, to the starts."""
         layout, asked = self._layout, self._options.stamps
@@ -120,7 +132,7 @@ class StampReader:
         step, first = _usual_step(seconds), within[seconds.argmin()]
         if asked == "middle":
             return Stamps(np.rint(seconds) // step * step, True, offsets)
-        ends = says_end(layout, column) if asked is None else asked == "end"
+        ends = self._says_end(column)
         if asked is None and (step >= DAY_S or is_interval(plain(layout.cells(column)[0]))):
             ends = False
         if ends is None and within.max() == DAY_S > first and within.min() > 0:
@@ -154,7 +166,7 @@ class StampReader:
         # Some markets call the hour that comes twice 25, and list it where it happened.
         count[1:][(count[1:] == 25) & (count[:-1] <= 3) & (np.diff(days) == 0) & (np.diff(days).min() >= 0)] = np.nan
         count = np.where(np.isnan(count), np.roll(count, 1), count)
-        ends = says_end(layout, column) if asked is None else asked == "end"
+        ends = self._says_end(column)
         if ends is None and count.min() >= 1 and count.max() >= 24:
             ends = True
         minutes = self._minutes()
@@ -228,10 +240,9 @@ class StampReader:
         """Read times that are numbers: 20240131, a spreadsheet's days, Unix time, or the time since some start."""
         values, layout = self._number_column(self._first), self._layout
         low, high, title = values.min(), values.max(), layout.title(self._first)
-        if low >= 1e7:
-            with suppress(PfdfError):
-                days, within, _ = self._written([plain(float(value)) for value in values], "ymd")
-                return Stamps(days + within, dated=True)
+        if is_compact(layout, self._first):
+            days, within, _ = self._written([plain(float(value)) for value in values], "ymd")
+            return Stamps(days + within, dated=True)
         heading = layout.headings[self._first]
         unit = plain(heading.unit) or plain(heading.name).replace("_", " ").split(" ")[-1]
         if 15_000 <= low <= high < 110_000 and unit not in _UNITS_S:

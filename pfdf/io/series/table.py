@@ -85,6 +85,8 @@ def read_series(
         _refuse_total(layout, values, list(chosen.values()))
     _note_doubts(layout, options, chosen if not columns else {})
     first_note, line = len(layout.notes), Timeline(layout, options, stamps, values, infer_zone)
+    if columns:
+        line.refuse_sparse(list(chosen.values()))
     missing = np.isnan(values) & ~np.isin(layout.lines, line.skipped_lines)[:, None]
     layout.notes[first_note:first_note] = _missing_notes(layout, missing, list(chosen.values()))
     return SeriesTable(
