@@ -339,3 +339,16 @@ def test_times_in_digits_are_found_under_any_name_and_a_faulty_one_is_refused(re
     assert read(csv_text("ts,x", [(1674172800 + 600 * k, 1) for k in range(5)])).step_h == 1 / 6
     with pytest.raises(PfdfError, match=r'row 7, column "when".*not a date'):
         read(csv_text("when,x", [(f"2023{'13' if k == 5 else '01'}2000{k}0", 1) for k in range(6)]))
+
+
+def test_a_label_is_one_in_any_case_and_a_stray_one_is_noted(read):
+    assert list(read(LONG.replace("Hill", "HILL", 1), ["Hill Load"]).columns["Hill Load"]) == [0, 1, 2, 3]
+    text = csv_text("time,zone,x", [(t, zone, 1) for t in HOURS[:9] for zone in ("Hill", "Port")])
+    assert 'few rows are labelled "Hil"' in read(text.replace("Hill", "Hil", 1), ["Hill"]).notes[0]
+
+
+def test_parts_of_a_time_survive_a_spreadsheets_formats(read):
+    serials = csv_text("Settlement Date,Period,x", [(44946 + k // 24, k % 24 + 1, 1) for k in range(48)])
+    points = csv_text("Year,Month,Day,Hour,x", [(2023.0, "1E+00", t.day, t.hour, 1) for t in HOURS])
+    for text in (serials, points):
+        np.testing.assert_array_equal(read(text).times, HOURS)

@@ -13,7 +13,7 @@ from pfdf.io.series.headers import Heading, role_of
 from pfdf.io.series.layout import Layout
 from pfdf.io.series.options import SeriesOptions
 from pfdf.io.series.roles import Roles, time_columns
-from pfdf.io.series.spelling import MISSING, Cell, Kind, kind_of, plain, split_stamp, words_of, written
+from pfdf.io.series.spelling import MISSING, Cell, Kind, kind_of, plain, shown, split_stamp, words_of, written
 
 _SLOT = re.compile(
     r"(he|hb|hr|h|hh|hour|hour ending|hour beginning|stunde|hora|p|sp|tp|period|interval|int|v|value|kwh?|mwh?|)"
@@ -184,6 +184,8 @@ def _unrolled(layout: Layout, kept: list[int], slots: dict[int, str], heading: H
         lines += [line] * len(found)
     if not rows:
         raise PfdfError(f"{layout.sheet.place}: the days have no values")
+    if blank := len(layout.rows) * len(slots) - len(rows):
+        layout.notes.append(f"left out {counted(blank, 'cell')} without a value")
     value = Heading("value", "value", layout.headings[min(slots)].unit)
     headings, kinds = [layout.headings[k] for k in kept], [layout.kinds[k] for k in kept]
     return Layout(layout.sheet, [*headings, heading, value], [*kinds, kind, Kind.NUMBER], rows, lines, layout.notes)
@@ -228,9 +230,7 @@ def _from_long(layout: Layout, roles: Roles, labels: list[int], wanted: Sequence
     """Give each label of a long table its own columns."""
     # A bare number says little, so it follows the name of its column: "Bus 5".
     lead = f"{layout.headings[labels[0]].name} " * (layout.kinds[labels[0]] == Kind.NUMBER)
-    groups: dict[str, list[int]] = {}
-    for row, cells in enumerate(zip(*map(layout.cells, labels), strict=True)):
-        groups.setdefault(" ".join(map(_label, cells)), []).append(row)
+    groups = _groups(layout, labels)
     numeric = [k for k, kind in enumerate(layout.kinds) if kind == Kind.NUMBER and k not in (*roles.values(), *labels)]
     numeric = [k for k in numeric if not role_of(layout.headings[k].name, k)]
     quantities = [k for k in numeric if not _may_label(layout, k)] or numeric
@@ -256,6 +256,23 @@ def _from_long(layout: Layout, roles: Roles, labels: list[int], wanted: Sequence
     layout.notes.append(f"{what}; read it as {counted(len(groups) * len(quantities), 'series', 'series')}")
     wide = _side_by_side(layout, list(roles.values()), {label: groups[label] for label, _ in series}, series)
     return replace(wide, headings=wide.headings + headings), {role: place for place, role in enumerate(roles)}
+
+
+def _groups(layout: Layout, labels: list[int]) -> dict[str, list[int]]:
+    """Return the rows of each label, under its commonest spelling."""
+    cells = list(zip(*map(layout.cells, labels), strict=True))
+    names: dict[str, str] = {}
+    name_of = {}
+    for spelling, _ in Counter(cells).most_common():
+        text = " ".join(map(_label, spelling))
+        name_of[spelling] = names.setdefault(plain(text).rstrip("."), text)
+    groups: dict[str, list[int]] = {}
+    for row, spelling in enumerate(cells):
+        groups.setdefault(name_of[spelling], []).append(row)
+    longest = max(map(len, groups.values()))
+    if stray := [label for label, rows in groups.items() if 4 * len(rows) < longest]:
+        layout.notes.append(f"few rows are labelled {listed(list(map(shown, stray)), 5)}; check the spelling")
+    return groups
 
 
 def _toml_key(name: str) -> str:

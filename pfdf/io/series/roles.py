@@ -8,7 +8,7 @@ from pfdf.errors import PfdfError
 from pfdf.io.series.headers import role_of
 from pfdf.io.series.layout import Layout
 from pfdf.io.series.options import SeriesOptions
-from pfdf.io.series.spelling import Kind, plain, words_of
+from pfdf.io.series.spelling import Kind, digits_of, plain, words_of
 
 # The column of each part of the time: "stamp", or "year", "month" and "day"; then "clock", or "hour" with "minute" or
 # "period", or "period" alone. "zone" holds EST or EDT, and "flag" marks the hour that comes twice.
@@ -95,17 +95,20 @@ def _counts(layout: Layout, column: int) -> bool:
 
 def is_compact(layout: Layout, column: int) -> bool:
     """Tell numbers such as 202301200010, even if a few are faulty."""
-    if layout.kinds[column] != Kind.NUMBER or not any(map(_COMPACT.fullmatch, _sample(layout, column, 3))):
+    early = map(digits_of, _sample(layout, column, 3))
+    if layout.kinds[column] != Kind.NUMBER or not any(map(_COMPACT.fullmatch, early)):
         return False
-    texts = [text.removesuffix(".0") for text in _sample(layout, column)]
+    texts = list(map(digits_of, _sample(layout, column)))
     return sum(bool(_COMPACT.fullmatch(text)) for text in texts) >= 0.75 * len(texts)
 
 
 def _is_time_in_digits(layout: Layout, column: int) -> bool:
-    """Tell compact dates under any name, and Unix time in the first column. A constant is a station's number."""
-    if is_compact(layout, column):
-        name = words_of(layout.headings[column].name)
+    """Tell compact dates under any name, a spreadsheet's days under a date's, and Unix time in the first column."""
+    name = words_of(layout.headings[column].name)
+    if is_compact(layout, column):  # A constant is more likely a station's number.
         return len(set(_sample(layout, column))) > 1 or bool(re.search("dat|day|time|zeit", name))
+    if re.search(r"(date|stamp|datum|oper day)$", name):
+        return all(re.fullmatch(r"[2-6]\d{4}([.,]\d+)?", text) for text in _sample(layout, column, 50))
     texts = _sample(layout, column, 50) if column == 0 else []
     if len(texts) < 3 or not all(re.fullmatch(r"1\d{9}(000)?", text) for text in texts):
         return False

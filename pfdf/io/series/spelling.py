@@ -127,6 +127,16 @@ def _start_of(text: str) -> str:
     return _REPEAT_MARK.sub("", _INTERVAL_END.sub("", text))
 
 
+def digits_of(cell: Cell) -> str:
+    """Return a whole number as bare digits, also if it is written as 12.0, 1.2E+01 or 20,230,120."""
+    text = plain(cell)
+    if text.isdigit():
+        return text
+    if re.fullmatch(r"\d{1,3}([,. ']\d{3}){2,}", text):
+        return re.sub(r"\D", "", text)
+    return plain(float(text.replace(",", "."))) if re.fullmatch(r"\d{1,14}([.,]\d+)?(e\+?\d\d?)?", text) else text
+
+
 def words_of(name: str) -> str:
     """Return a name as plain words: "HourEnding" and "HOUR_ENDING" give "hour ending"."""
     return " ".join(re.findall(r"[^\W_]+", plain(re.sub(r"(?<=[a-z]{2})(?=[A-Z][a-z])", " ", name[:200]))))

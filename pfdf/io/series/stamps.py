@@ -13,7 +13,7 @@ from pfdf.io.series.layout import Layout
 from pfdf.io.series.numbers import NumberReader
 from pfdf.io.series.options import SeriesOptions
 from pfdf.io.series.roles import COUNT, Roles, is_compact, named_zone, says_end, says_utc
-from pfdf.io.series.spelling import Kind, is_interval, plain, shown, split_stamp, words_of
+from pfdf.io.series.spelling import Kind, digits_of, is_interval, plain, shown, split_stamp, words_of
 
 _SERIAL_EPOCH = 25_569  # 1970-01-01 in a spreadsheet's count of days
 _UNITS_S = {"h": HOUR_S, "hr": HOUR_S, "hours": HOUR_S, "min": 60, "minutes": 60, "s": 1, "sec": 1, "seconds": 1}
@@ -66,7 +66,7 @@ class StampReader:
     def read(self) -> Stamps:
         roles, layout = self._roles, self._layout
         if "year" in roles:
-            fields = zip(*(self._texts(roles[role]) for role in ("year", "month", "day")), strict=True)
+            fields = zip(*(map(digits_of, layout.cells(roles[role])) for role in ("year", "month", "day")), strict=True)
             days, within, offsets = self._written(["-".join(parts) for parts in fields], "ymd")
         elif "stamp" not in roles or layout.kinds[self._first] == Kind.CLOCK:
             return self._undated()
@@ -238,11 +238,12 @@ class StampReader:
 
     def _counted(self) -> Stamps:
         """Read times that are numbers: 20240131, a spreadsheet's days, Unix time, or the time since some start."""
-        values, layout = self._number_column(self._first), self._layout
-        low, high, title = values.min(), values.max(), layout.title(self._first)
+        layout = self._layout
         if is_compact(layout, self._first):
-            days, within, _ = self._written([plain(float(value)) for value in values], "ymd")
+            days, within, _ = self._written(list(map(digits_of, layout.cells(self._first))), "ymd")
             return Stamps(days + within, dated=True)
+        values = self._number_column(self._first)
+        low, high, title = values.min(), values.max(), layout.title(self._first)
         heading = layout.headings[self._first]
         unit = plain(heading.unit) or plain(heading.name).replace("_", " ").split(" ")[-1]
         if 15_000 <= low <= high < 110_000 and unit not in _UNITS_S:
