@@ -33,7 +33,7 @@ def _lines(value: Any, place: str) -> Iterator[str]:
         moving = np.flatnonzero(value.scale)
         ends = np.array([np.nanmin(value.shapes, axis=0), np.nanmax(value.shapes, axis=0)])
         extremes = np.append(ends[:, value.shape_of[moving]] * value.scale[moving], value.scale[value.scale == 0])
-        words = _describe(value.clock, ~np.isnan(value.shapes).any(axis=1), extremes, mean=False)
+        words = _describe(value.clock, np.isfinite(value.shapes.sum(axis=1)), extremes, mean=False)
         yield f"Series {place}, {counted(len(value.columns), 'column')}: {words}"
     elif isinstance(value, dict):
         for key, item in value.items():

@@ -12,7 +12,7 @@ from pfdf.grid.network import Network
 from pfdf.inputs.compiler import TOP_KEYS
 from pfdf.inputs.study import MOST_NESTING, Study, plain_copy
 from pfdf.inputs.tables import Table, quote
-from pfdf.io.networks import read_network
+from pfdf.io.networks import is_network, read_network
 from pfdf.io.study_series import beside, read_files, series_files
 from pfdf.io.text import encoding_is_guessed, read_text
 
@@ -95,7 +95,7 @@ def _locate(name_or_path: str | os.PathLike[str]) -> Path:
 
 
 def _parse(path: Path) -> dict[str, Any]:
-    if path.suffix.lower() in (".m", ".mat", ".raw", ".json", ".csv", ".xlsx"):
+    if path.suffix.lower() in (".csv", ".xlsx") or (path.suffix and is_network(path)):
         raise PfdfError(f"{path} is not a study file, which is TOML; `pfdf init NETWORK [SERIES]` writes one")
     text = read_text(path, most_bytes=MOST_BYTES)
     try:

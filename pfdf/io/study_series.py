@@ -147,7 +147,7 @@ def _profile_columns(table: Table) -> dict[str, tuple[str, float]] | None:
 
 
 def _hold(content: dict[str, Any], series: Record | Unreadable) -> None:
-    kept = {key: content[key] for key in ("divide_by", "states") if key in content}
+    kept: dict[str, Any] = {key: content[key] for key in ("divide_by", "states") if key in content}
     content.clear()
     content.update(kept, series=series)
 

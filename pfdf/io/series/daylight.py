@@ -116,11 +116,11 @@ class LocalTimes:
         return bool(_skipped_hours(self.seconds[~self._blank()]).size)
 
     def _blank(self) -> Bools:
-        return np.isnan(self.values).all(axis=1)
+        return np.asarray(np.isnan(self.values).all(axis=1))
 
     def _zeroed(self, rows: Bools) -> Bools:
         """Return which of some rows are filled with zeros, while their neighbours are not."""
-        zero = ~np.nan_to_num(self.values).any(axis=1)
+        zero = np.count_nonzero(np.nan_to_num(self.values), axis=1) == 0
         beside = (np.roll(rows, 1) | np.roll(rows, -1)) & ~rows
         return rows & zero & (not zero[beside].any())
 

@@ -80,7 +80,7 @@ def is_heights(header: list[Row], rows: list[Row], kinds: list[Kind]) -> bool:
     speeds = [
         k for k in speeds if not any(k < len(one) and re.search(r"[kmg]w|power", plain(one[k])) for one in header)
     ]
-    if not speeds or not all(0 <= height <= 1000 for height in heights.values()) or min(map(heights.get, speeds)) < 2:
+    if not speeds or not all(0 <= height <= 1000 for height in heights.values()) or min(heights[k] for k in speeds) < 2:
         return False
     # The header of SAM's .srw files is followed by heights, which one level's speed and direction have in common.
     shared = len(heights) > 1 and all(list(heights.values()).count(heights[k]) > 1 for k in speeds[:20])

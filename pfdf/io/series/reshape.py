@@ -216,7 +216,8 @@ def _labels(layout: Layout, roles: Roles) -> list[int]:
     if 10 * repeats < rows:
         return []
     free = sorted(free, key=lambda k: layout.kinds[k] != Kind.WORD)[:_MOST_LABEL_COLUMNS]
-    free, labels = [k for k in free if 1 < len(set(layout.cells(k))) <= max(rows / 2, 2)], []
+    free = [k for k in free if 1 < len(set(layout.cells(k))) <= max(rows / 2, 2)]
+    labels: list[int] = []
     while free and left:
         after = {k: rows - len(set(_keys(layout, [*times, *labels, k]))) for k in free}
         best = min(free, key=after.__getitem__)

@@ -176,7 +176,7 @@ def _read_values(
     """Return the columns and their values. Those that are ``optional`` are left out if they have none."""
     reader, columns = NumberReader(layout, options), list(chosen.values())
     values = np.column_stack([reader.read(column) for column in columns])
-    empty = np.isnan(values).all(axis=0)
+    empty = np.asarray(np.isnan(values).all(axis=0))
     if empty.all() or (empty.any() and not optional):
         hint = "; if it holds formulas, open and save the workbook to compute them" * (layout.sheet.separator is None)
         raise PfdfError(f"{layout.sheet.place}: column {layout.title(columns[empty.argmax()])} has no values{hint}")
