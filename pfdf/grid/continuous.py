@@ -194,7 +194,8 @@ class Continuous:
             if not bounded.any() and np.abs(error * active).max() < self._tolerance / 100:
                 return wanted
             moved = total + self._newton_step(slopes, error, active, (wanted > low) & (wanted < high), high > low)
-            total = np.clip(np.where(banded & (moved * total < 0), 0.0, moved), least, most)
+            side = np.where(total == 0, error, total)
+            total = np.clip(np.where(banded & (moved * side < 0), 0.0, moved), least, most)
             # After a step that met a bound the errors mislead, so nothing leaves its bound until a step meets none.
             bounded = ((total != moved) | ~active) & (total != moved).any(axis=0)
         return self._share_out(total, low, high)

@@ -33,7 +33,7 @@ class Stepping:
         self._direction = controls.direction[self.rows, None]
         tolerance = [0.0 if tap.discrete else tap.tolerance for tap in controls.taps] + [0.0] * len(controls.shunts)
         self._tolerance = np.array(tolerance)[self.rows, None]
-        waits = [False] * len(controls.taps) + [getattr(shunt, "after_taps", False) for shunt in controls.shunts]
+        waits = [False] * len(controls.taps) + [shunt.after_taps for shunt in controls.shunts]
         self._waits, self._shunts_turn = np.array(waits, dtype=bool)[self.rows, None], np.zeros(count, dtype=bool)
         self._ends = np.array([ladder[[0, -1]] for ladder in self._ladders]).reshape(-1, 2).T[..., None]
         self._last_move, self._last_error = np.zeros((2, len(self.rows), count))

@@ -55,7 +55,7 @@ def test_each_state_rests_where_its_controls_ask_and_solves_pypowers_equations(f
     case["gen"][3:, 3:5] = 300, -300
     solver = controlled(case, MIXED, flow, reactive_limits=reactive_limits)
     points = scaled(solver, scales, [[], [7], [], [9], [], [17]])
-    flows = BatchFlow.solve(pickle.loads(pickle.dumps(solver)), points)
+    flows = pickle.loads(pickle.dumps(solver)).solve(points)
     assert flows.solved.all()
     assert not flows.hunted.any()
     sent, back = (solver.branch_power(flows, slice(None), to_end=end) for end in (False, True))
@@ -100,6 +100,20 @@ def test_a_continuous_tap_changer_meets_its_target_from_either_side():
         keys = {"branches": 9, **TAPS, "continuous": True, "controlled_bus": bus, "vm_pu": vm_pu}
         solver = controlled(api.case14(), {"tap_changer": keys})
         assert solver.solve(solver.centre).vm[bus - 1, 0] == pytest.approx(vm_pu, abs=1e-6)
+
+
+def test_many_continuous_controls_with_bands_settle_in_a_meshed_grid():
+    case, rows = api.case57(), np.array([31, 37, 41, 46, 54, 58, 59, 65, 66, 71, 73, 76, 80])
+    buses = case["branch"][rows - 1, 1].astype(int) - 1
+    vm, keys = solved(case)["bus"][buses, 7], {"ratio_min": 0.85, "ratio_max": 1.1, "continuous": True}
+    taps = [
+        {"branches": int(row), **keys, "vmin_pu": level - 0.006, "vmax_pu": level + 0.006}
+        for row, level in zip(rows, vm, strict=True)
+    ]
+    solver = controlled(case, {"tap_changer": taps}, CompiledFlow)
+    flows = solver.solve(scaled(solver, np.linspace(0.6, 1.1, 30), [[row] for row in range(1, 31)]))
+    assert not flows.hunted.any()
+    assert ((np.abs(flows.vm[buses] - vm[:, None]) < 0.006001) | np.isin(flows.settings.round(9), [0.85, 1.1])).all()
 
 
 def test_a_control_that_hunts_is_stopped_at_its_better_step():

@@ -125,7 +125,7 @@ def raw_file(scale, held_bus):
 
 
 @pytest.mark.parametrize("scale", [0.3, 1.5])
-@pytest.mark.parametrize("kinds", [["taps"], ["shunts"], ["remote"], ["taps", "remote"]], ids="+".join)
+@pytest.mark.parametrize("kinds", [["taps"], ["shunts"], ["remote"], ["taps", "shunts", "remote"]], ids="+".join)
 def test_controls_match_pypowsybl(kinds, scale, tmp_path):
     powsybl = pytest.importorskip("pypowsybl")
     (path := tmp_path / "grid.raw").write_text(raw_file(scale, 3 * ("remote" in kinds)))
