@@ -12,7 +12,8 @@ import time
 from pathlib import Path
 
 import numpy as np
-from studies import lightsim2grid_seconds, measured, peak_memory_gb
+import pandas as pd
+from studies import CASES, lightsim2grid_seconds, measured, network, peak_memory_gb
 
 import pfdf
 from pfdf._parallel import ordered_map
@@ -25,9 +26,19 @@ from pfdf.planning.replay import Replay
 SUN = np.sin((np.arange(8760) % 24 - 6) / 12 * np.pi).clip(0) * np.random.default_rng(0).uniform(0.2, 1, 8760)
 
 
-def limited(case, *, outages=False, tail=0.002, headroom=1.0, reactive_limits=True):
+def feeder(case):
+    """Return a distribution grid whose loads all follow one measured zone, fed by its slack bus."""
+    demand = {"series": pd.read_csv(CASES / "rts79-measured.csv")["zone_2_mw"], "step_h": 1, "divide_by": "peak"}
+    return pfdf.Study(network(case), name=case, load={"buses": "all", "process": demand}, injection=[])
+
+
+def limited(case, *, outages=False, tail=0.002, headroom=1.0):
     """Return a measured year in which every bus and branch has a limit, in the tail of its intact year or beyond."""
-    study = measured(case, outages=outages).replace(reactive_limits=reactive_limits)
+    study = (
+        measured(case, outages=outages).replace(reactive_limits=True)
+        if network(case).generators.pg_mw.any()
+        else feeder(case)
+    )
     model = study._model
     outputs, year = outputs_of(model, ["vm", "s"]), history(model, None, 0, list(failures(model)))
     values = CompiledEvaluator(model, outputs).values(year.signals(np.arange(len(year)))).values

@@ -17,7 +17,7 @@ from pfdf.planning import conditions as states
 from pfdf.planning.outages import Outage, Selection, failures, force, select_outages
 from pfdf.planning.replay import NO_LIMITS, Replay, Workers
 from pfdf.planning.risk import Contribution, Others
-from pfdf.planning.screening import Screen
+from pfdf.planning.screening import Screen, shares
 from pfdf.planning.tables import labelled
 
 VIOLATION, NO_SOLUTION, ISLANDS = "violation", "no solution", "islands load"
@@ -95,7 +95,7 @@ class _Run:
     def __init__(self, replay: Replay, conditions: states.Conditions, chosen: list[Outage], seed: int, screen: bool):
         self.replay, self.conditions, signals = replay, conditions, conditions.signals
         self.screen = Screen(replay, len(conditions), signals, lambda at: replay.excess(signals(at)), screen=screen)
-        self.intact = self.screen.intact.violated.mean(axis=1)
+        self.intact = shares(self.screen.intact.violated)
         self.listed = np.array([one.cause for one in chosen if one.cause is not None], dtype=np.intp)
         self.others = Others(replay, conditions, seed) if len(self.listed) else None
 
@@ -124,7 +124,7 @@ class _Rows:
 def _replay_outage(run: _Run, outage: Outage) -> tuple[_Rows, Contribution | None]:
     forced = force(run.replay, outage)
     outcome = run.screen.outcome(lambda at: forced.excess(run.conditions.signals(at)), outage)
-    probability, part = np.count_nonzero(outcome.violated, axis=1) / len(run.conditions), None
+    probability, part = shares(outcome.violated), None
     if run.others is not None and outage.cause is not None:
         part = run.others.contribution(outage.cause, run.listed, outcome.violated, run.screen.intact.violated)
     risk = np.full((2, len(probability)), np.nan) if part is None else (part.added, part.error)

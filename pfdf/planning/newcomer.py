@@ -170,6 +170,8 @@ class Case:
 
     def __init__(self, connection: Connection, outage: Outage | None) -> None:
         self.connection, self.outage, self._forced = connection, outage, force(connection.intact, outage)
+        # One flow makes the evaluator build its maps, which every size then shares.
+        self._forced.excess(connection.signals(np.zeros(1, np.intp), 0.0))
         self._last = np.nan, self._forced
         self._voltages = np.flatnonzero((connection.intact.kinds == "vm") & (connection.intact.signs < 0))
 

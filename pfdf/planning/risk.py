@@ -14,7 +14,7 @@ from pfdf._types import Bools, Floats, Ints
 from pfdf.planning.conditions import Conditions
 from pfdf.planning.outages import failures
 from pfdf.planning.replay import Replay
-from pfdf.planning.screening import marks
+from pfdf.planning.screening import marks, shares
 
 # Each outage is solved again in this many states with others. The error of a share falls with its square root.
 _STATES = 384
@@ -57,11 +57,11 @@ class Others:
         out[k] = True
         joint = self._solve(states, out).astype(np.float32) - violated[:, states]
         change = joint - without + intact[:, states]
-        alone = (np.count_nonzero(violated, axis=1) - np.count_nonzero(intact, axis=1)) / violated.shape[1]
+        alone = shares(violated) - shares(intact)
         # Where every sampled change is 0, the next might not have been.
         variance = (change.var(axis=1) + (len(self._down) > 1) / len(states)) * some**2 / len(states)
         if self._conditions.seed is not None:
-            variance += np.count_nonzero(violated ^ intact, axis=1) / violated.shape[1] ** 2
+            variance += shares(violated ^ intact) / violated.shape[1]
         # A state with several outages could be drawn for each. The rarest gets most of it (the balance heuristic).
         weight = (1 / down) / ((np.isin(self._causes, listed) / self._down) @ out)
         return Contribution(

@@ -31,6 +31,8 @@ _LEAST_STATES = 2000
 _PRECISION = 2e-6
 # A peak is sought to this share of its output's size.
 _PEAK_TOLERANCE = 1e-4
+# Limits are guessed this many at a time, to stay in the cache.
+_LIMITS_AT_ONCE = 16
 
 
 @dataclass(eq=False)
@@ -59,9 +61,15 @@ class Outcome:
     def add(self, states: Ints, found: Excess) -> None:
         """Take in states that were solved."""
         self.violated[:, states], self.solved[states] = marks(found), True
-        np.fmax(self.peak[:-2], np.fmax.reduce(found.values, axis=1), out=self.peak[:-2])
+        peak = found.values.max(axis=1) if found.solved.all() else np.fmax.reduce(found.values, axis=1)
+        np.fmax(self.peak[:-2], peak, out=self.peak[:-2])
         self.peak[-1] = np.fmax(self.peak[-1], found.load_lost_mw.max())
         self.hunted += int(found.hunted.sum())
+
+
+def shares(violated: Bools) -> Floats:
+    """Return the share of the states in each row. Row by row is several times faster than along an axis."""
+    return np.fromiter(map(np.count_nonzero, violated), float) / violated.shape[1]
 
 
 def marks(found: Excess) -> Bools:
@@ -131,7 +139,7 @@ class Screen:
         self._own_rest = own - own @ self._inverse @ features[:, self._pilot]
 
     def _settle(self, outcome: Outcome, solve: Solve) -> None:
-        """Solve the pilot and the states in doubt, and fill in the others from the fit."""
+        """Solve the pilot and the states in doubt, and mark the others by the fit."""
         found = [solve(part) for part in self._replay.parts(self._pilot)]
         for part, one in zip(self._replay.parts(self._pilot), found, strict=True):
             outcome.add(part, one)
@@ -139,37 +147,56 @@ class Screen:
             return
         for part in self._replay.parts(self._apart):
             outcome.add(part, solve(part))
-        excess = np.hstack([one.values for one in found])
-        weights, own_weight, error = self._fit(excess)
-        change = excess - self._intact_pilot
+        excess = np.hstack([one.values for one in found], dtype=np.float32)
+        fit, change = self._fit(excess), excess - self._intact_pilot
         reach = np.maximum(excess.max(axis=1), self._intact_top + change.max(axis=1)) + np.ptp(change, axis=1)
-        near, guess = np.empty(0, np.intp), np.empty((0, len(outcome.solved)), np.float32)
+        checked = np.full(len(reach), -1.0)
         while True:
-            margin = (_SAFETY * error + _PRECISION * self._sizes).astype(np.float32)
-            if len(now := np.flatnonzero(reach + margin > 0)) > len(near):
-                near, guess = now, weights[now] @ self._features + own_weight[now, None] * self._own[now]
-            top = np.maximum(outcome.peak, 0)[near] + _PEAK_TOLERANCE * self._sizes[near] - margin[near]
-            doubtful = (np.abs(guess) <= margin[near, None]) | (guess > top.astype(np.float32)[:, None])
-            if not len(states := np.flatnonzero(doubtful.any(axis=0) & ~outcome.solved)):
-                break
+            margin = (_SAFETY * fit.error + _PRECISION * self._sizes).astype(np.float32)
+            limits, checked = np.flatnonzero((reach + margin > 0) & (margin > checked)), margin
+            if not len(states := self._guess(outcome, fit, limits, margin)):
+                return
             for part in self._replay.parts(states):
                 outcome.add(part, one := solve(part))
-                fitted = weights @ self._features[:, part] + own_weight[:, None] * self._own[:, part]
-                error = np.fmax(error, np.fmax.reduce(np.abs(one.values - fitted), axis=1))
-        outcome.violated[near] |= (guess > 0) & ~outcome.solved
+                missed = fit.at(slice(None), self._features[:, part], self._own[:, part]) - one.values
+                np.fmax(fit.error, np.abs(missed, out=missed).max(axis=1), out=fit.error)
 
-    def _fit(self, excess: Floats) -> tuple[Floats, Floats, Floats]:
-        """Return each limit's weights on the features and on its own intact excess, and its worst error.
+    def _guess(self, outcome: Outcome, fit: "_Fit", limits: Ints, margin: Floats) -> Ints:
+        """Mark the states that the fit says violate some limits. Return those in doubt that are not yet solved."""
+        top = (np.maximum(outcome.peak[:-2], 0) + _PEAK_TOLERANCE * self._sizes - margin).astype(np.float32)
+        open_, doubtful = ~outcome.solved, np.zeros_like(outcome.solved)
+        for start in range(0, len(limits), _LIMITS_AT_ONCE):
+            some = limits[start : start + _LIMITS_AT_ONCE]
+            guess = fit.at(some, self._features, self._own[some])
+            outcome.violated[some] |= (guess > 0) & open_
+            doubtful |= (guess > top[some, None]).any(axis=0)
+            doubtful |= (np.abs(guess, out=guess) <= margin[some, None]).any(axis=0)
+        return np.flatnonzero(doubtful & open_)
 
-        The error of a pilot state is that of a fit made without it.
-        """
+    def _fit(self, excess: Floats) -> "_Fit":
+        """Fit the pilot. The error in each of its states is that of a fit made without it."""
         rest = self._own_rest
         noise = len(self._pilot) * (_PRECISION * self._sizes) ** 2
         own_weight = ((excess * rest).sum(axis=1) + noise) / ((rest**2).sum(axis=1) + noise + 1e-300)
         excess = excess - own_weight[:, None] * self._own[:, self._pilot]
         weights = excess @ self._inverse
         error = np.abs(excess - weights @ self._features[:, self._pilot]) / (1 - self._leverage)
-        return weights.astype(np.float32), own_weight.astype(np.float32), error.max(axis=1)
+        return _Fit(weights.astype(np.float32), own_weight.astype(np.float32), error.max(axis=1))
+
+
+@dataclass(frozen=True, eq=False)
+class _Fit:
+    """Each limit's weights on the features and on its own intact excess, and the worst error seen."""
+
+    weights: Floats
+    own_weight: Floats
+    error: Floats
+
+    def at(self, limits: Ints | slice, features: Floats, own: Floats) -> Floats:
+        """Return the fitted excess, limits by states. ``own`` is overwritten."""
+        own *= self.own_weight[limits, None]
+        own += self.weights[limits] @ features
+        return own
 
 
 def _components(sample: Floats, most: int, *, standardise: bool = True) -> Callable[[Floats], Floats]:
