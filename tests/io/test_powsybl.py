@@ -35,6 +35,19 @@ def test_voltages_match_powsybl(tmp_path, make, name, form):
     assert voltage_error(examples.load(tmp_path / name), tmp_path / name, controls=True) < 1e-8
 
 
+@pytest.mark.parametrize("ending", ["raw", "rawx"])
+def test_a_psse_case_of_nodes_and_switches_that_powsybl_wrote(tmp_path, ending):
+    theirs, path = examples.create_four_substations_node_breaker_network(), tmp_path / f"a.{ending}"
+    theirs.save(path, "PSS/E", {"psse.export.raw-format": str(ending == "raw").lower()})
+    written, original = pfdf.read_network(path), pfdf.read_network(theirs)
+    assert not any("split" in note for note in written.notes)
+    # The export drops the losses of the line-commutated converters, 1.75 MW.
+    assert np.abs(np.sort(written.generators.pg_mw) - np.sort(original.generators.pg_mw)).max() == pytest.approx(
+        1.75, 0.01
+    )
+    assert np.sort(pfdf.power_flow(written).vm_pu) == pytest.approx(np.sort(pfdf.power_flow(original).vm_pu), abs=1e-4)
+
+
 def test_a_line_that_is_open_at_one_end_keeps_its_charging():
     theirs = examples.create_eurostag_tutorial_example1_network()
     theirs.update_lines(id="NHV1_NHV2_1", connected2=False)

@@ -9,6 +9,8 @@ import pfdf
 from pfdf import PfdfError
 from pfdf.grid.circuit import build_circuit, sum_by_bus
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*(no source reaches|Qmin equals Qmax)")
+
 SAMPLES = MATPOWER / "lib" / "t"
 
 
@@ -160,7 +162,6 @@ def test_rawx_equals_raw(tmp_path):
     assert_same(read_text_as(tmp_path, "a.rawx", rawx), read_text_as(tmp_path, "a.raw", raw), tolerance=1e-12)
 
 
-@pytest.mark.filterwarnings("ignore:.*no source reaches")
 def test_an_open_substation_switch_splits_its_bus(tmp_path):
     text = powerio.emit(powerio.parse(RAW.replace("1,-2", "1,2").encode(), format="psse"), "psse35").text
     station = "1,'S'\n1,'A',5,1\n2,'B',5,1\n0\n1,2,'1','CB',2,{},1\n0\n5,1,'2',2,'1'\n5,1,'S','1'\n5,2,'L','1'\n0\n0\nQ"

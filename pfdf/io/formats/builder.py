@@ -33,7 +33,7 @@ class Builder:
         self.rated_in_current = False
         self.aliases: dict[int, int] = {}
         self.notes: list[str] = []
-        self._remarks: dict[str, list[object]] = defaultdict(list)
+        self._remarks: dict[str, dict[object, None]] = defaultdict(dict)
         self._highest = 0
         self._positions_left = _MOST_POSITIONS_IN_ALL
         self._units_at: dict[int, list[Unit]] = defaultdict(list)
@@ -41,7 +41,7 @@ class Builder:
 
     def remark(self, note: str, element: object) -> None:
         """Add an element to the note that lists all of its kind."""
-        self._remarks[note].append(element)
+        self._remarks[note][element] = None
 
     def add_bus(self, bus: Bus) -> None:
         if bus.number in self.buses and bus.number >= 0:
@@ -140,7 +140,7 @@ class Builder:
         self.check()
         generators, branches = self._generators(), self._branches()
         equipment = self._ratings() | self._equipment()
-        remarks = [f"{note}: {listed(elements)}." for note, elements in self._remarks.items()]
+        remarks = [f"{note}: {listed(list(elements))}." for note, elements in self._remarks.items()]
         return checked(
             Network(
                 source=self.source,

@@ -215,7 +215,7 @@ def _cost(row: Floats) -> Cost | None:
         return None
     if row[0] == 2:
         return Cost(coefficients=tuple(values[::-1].tolist()))
-    points = tuple(dict(values.reshape(-1, 2).tolist()).items())
+    points = tuple(dict(zip(values[::2].tolist(), values[1::2].tolist(), strict=True)).items())
     if len(points) == 1:
         return Cost(coefficients=(points[0][1],))
     return Cost(points=points) if (np.diff(values[::2]) >= 0).all() else None

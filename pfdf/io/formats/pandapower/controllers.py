@@ -9,6 +9,7 @@ from pfdf.errors import PfdfError
 from pfdf.io.formats.builder import Builder
 from pfdf.io.formats.pandapower.objects import as_list, attributes, plain
 from pfdf.io.formats.pandapower.tables import Tables, frame_of
+from pfdf.io.formats.parts import Element
 from pfdf.io.formats.profiles import profile_of
 from pfdf.io.formats.records import Record
 
@@ -48,7 +49,7 @@ class _Controllers:
         self.trafos = {row.label: row for table in ("trafo", "trafo3w") for row in tables.records(table)}
         self.tapped = {".".join(branch.label.split(".")[:2]): branch for branch in grid.branches if branch.changer}
         self.shunts = {shunt.label: k for k, shunt in enumerate(grid.shunts)}
-        self.elements = {(element.table, element.index): element for element in grid.elements}
+        self.elements: dict[Any, Element] = {(element.table, element.index): element for element in grid.elements}
         self.slack_buses = {unit.bus for unit in grid.units if unit.in_service and unit.label.startswith("ext_grid")}
         self.owners: dict[str, tuple[str, object]] = {}
         self.series: dict[tuple[str, str], dict[int | str, pd.Series]] = defaultdict(dict)
@@ -73,7 +74,7 @@ class _Controllers:
                 or name not in self.trafos
                 or cells.get("check_tap_bounds") is False
             ):
-                self.grid.remark(_HELD, f"{label} (of {name}, which has no bounded range of voltage taps)")
+                self.grid.remark(_HELD, f"{label} ({name} needs a changer of type Ratio, with bounds)")
             else:
                 self.tap(controller, self.trafos[name], discrete=kind == "DiscreteTapControl")
         return True
@@ -112,7 +113,7 @@ class _Controllers:
             return False
         target, tolerance = float(controller.number("vm_set_pu")), float(controller.number("tol", 1e-3))
         self.claim(controller, self.grid.shunts[at].label, (bus, target, tolerance))
-        band = {"vmin_pu": target - abs(tolerance), "vmax_pu": target + abs(tolerance)}
+        band: dict[str, Any] = {"vmin_pu": target - abs(tolerance), "vmax_pu": target + abs(tolerance)}
         self.grid.shunts[at] = replace(self.grid.shunts[at], enabled=True, controlled_bus=bus, **band)
         return True
 

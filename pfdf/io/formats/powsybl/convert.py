@@ -86,7 +86,7 @@ def _add_shunts(model: Model) -> None:
                 bus=bus.number,
                 controlled_bus=(target or bus).number,
                 discrete=True,
-                steps_mva=siemens[np.argsort(siemens.imag)] * bus.base_kv**2,
+                steps_mva=(siemens[np.argsort(siemens.imag)] * bus.base_kv**2).astype(complex),
                 saved_mva=complex(saved),
                 after_taps=True,
                 **limits,

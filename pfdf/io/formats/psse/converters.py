@@ -1,5 +1,7 @@
 """PSS/E's DC lines and FACTS devices in the steady state: each converter is a generator of fixed active power."""
 
+from typing import Any
+
 import numpy as np
 
 from pfdf.io.formats.builder import Builder
@@ -70,14 +72,10 @@ def _current(mw: float, kv: float, ohm: float, line: Record) -> float:
     return 2 * mw / (kv + np.sqrt(max(discriminant, 0)))
 
 
-def add_vsc_line(line: Record, label: str, grid: Builder) -> None:
-    """Add a VSC line. One converter feeds DCSET MW to its bus (type 2), and the other holds DCSET kV (type 1)."""
-    types = [line.number(f"type{k}", 0) for k in "12"]
-    if not (is_on(line, "mdc") and all(types)):
-        return
-    if sorted(types) != [1, 2]:
-        line.fail("one converter must hold the DC voltage (type 1), and the other the power (type 2)")
-        return
+def _vsc_powers(line: Record, types: list[float]) -> dict[str, float]:
+    """Return the MW that each converter feeds to its bus: DCSET for type 2, and for type 1, at DCSET kV, the rest."""
+    if types == [2, 2]:  # As powsybl writes them.
+        return {k: line.number(f"dcset{k}") for k in "12"}
     holding, feeding = "12" if types[0] == 1 else "21"
     kv, ohm, fed_mw = line.number(f"dcset{holding}", positive=True), line.number("rdc"), line.number(f"dcset{feeding}")
 
@@ -88,7 +86,18 @@ def add_vsc_line(line: Record, label: str, grid: Builder) -> None:
     ka = 0.0
     for _ in range(8):  # The loss changes the current by a hundredth or so, so each round gains two digits.
         ka = _current(fed_mw + loss_mw(feeding, ka), kv, -ohm, line)
-    powers = {feeding: fed_mw, holding: -kv * ka - loss_mw(holding, ka)}
+    return {feeding: fed_mw, holding: -kv * ka - loss_mw(holding, ka)}
+
+
+def add_vsc_line(line: Record, label: str, grid: Builder) -> None:
+    """Add a VSC line. Each converter holds a voltage (mode 1) or a power factor (mode 2)."""
+    types = [line.number(f"type{k}", 0) for k in "12"]
+    if not (is_on(line, "mdc") and all(types)):
+        return
+    if sorted(types) not in ([1, 2], [2, 2]):
+        line.fail("one converter must hold the power (type 2), and the other that too or the DC voltage (type 1)")
+        return
+    powers = _vsc_powers(line, types)
     for k, end in zip("12", ("from", "to"), strict=True):
         unit = _fixed(line, f"{label}.{end}", bus_of(line, grid, f"ibus{k}"), powers[k])
         setting = line.number(f"acset{k}", 1)
@@ -118,7 +127,7 @@ def add_facts_device(device: Record, label: str, grid: Builder) -> None:
             grid.units.append(_fixed(device, f"{label}.to", end, arriving))
         elif mode in (2, 3):
             impedance = complex(device.number("set1", 0), device.number("set2", 0)) * (mode == 3)
-            ends = {"from_bus": start.number, "to_bus": end.number}
+            ends: dict[str, Any] = {"from_bus": start.number, "to_bus": end.number}
             grid.branches.append(Branch(label=label, name=device.name, in_service=True, impedance=impedance, **ends))
         else:
             device.fail(f"pfdf cannot model a FACTS device in mode {mode:g}, which sets a series voltage or is an IPFC")
@@ -133,7 +142,7 @@ def add_facts_device(device: Record, label: str, grid: Builder) -> None:
 
 
 def _fixed(record: Record, label: str, bus: Bus, mva: complex) -> Unit:
-    limits = {"pmin_mw": mva.real, "pmax_mw": mva.real}
+    limits: dict[str, Any] = {"pmin_mw": mva.real, "pmax_mw": mva.real}
     return Unit(
         label=label, bus=bus.number, name=record.name, in_service=True, pg_mw=mva.real, qg_mvar=mva.imag, **limits
     )
