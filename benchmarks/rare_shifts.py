@@ -1,4 +1,4 @@
-"""Measure the three shifts of Huang et al. 2018, and the default, against crude sampling.
+"""Measure the three shifts of Huang et al. 2018 against crude sampling.
 
 python benchmarks/rare_shifts.py [--seeds N]
 
@@ -13,7 +13,7 @@ import numpy as np
 
 import pfdf
 
-METHODS = ("newton", "laplace", "mean", "adaptive")
+METHODS = ("newton", "laplace", "mean")
 MOST_FLOWS = 20_000
 EVENTS = [
     ("rts79", "vm:3", "below", 1.0),

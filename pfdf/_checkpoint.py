@@ -24,6 +24,8 @@ FORMAT, VERSION = "pfdf checkpoint", 1
 REVISION = 2
 
 _HEADER = "_header"
+_OUTDATED = "it was written by an earlier pfdf, whose results for this study differ: "
+# Saves are at least this far apart, and take at most this share of the time: work lost in a kill against work spent.
 _LEAST_INTERVAL_S = 5.0
 _MOST_TIME_SAVING = 0.05
 # Fields that change when a study is moved or renamed, and move no figure.
@@ -73,7 +75,7 @@ class Checkpoint:
     ) -> None:
         self.seed = root_seed(rng)
         self.state: dict[str, np.ndarray] | None = None
-        self._next_save = 0.0
+        self._next_save, self._revision = 0.0, REVISION
         if path is not None and not isinstance(path, str | os.PathLike):
             raise PfdfError(f"checkpoint must be the path of a file, not {path!r}")
         self._path = None if path is None else Path(path)
@@ -109,8 +111,13 @@ class Checkpoint:
         now = time.monotonic()
         self._next_save = now + max(_LEAST_INTERVAL_S, (now - started) / _MOST_TIME_SAVING)
 
+    def refuse_first_release(self, cause: str) -> None:
+        """Refuse a file of the first release, for a cause that only its `state` shows."""
+        if self._revision == 1:
+            raise self._refusal(_OUTDATED + cause)
+
     def _refuse_another_run(self, stored: Mapping[str, Any], study: object, outdated: str) -> None:
-        revision = stored.get("revision", 1)
+        revision = self._revision = stored.get("revision", 1)
         theirs = {**stored["settings"], "rng": stored["seed"]}
         ours = {**self._header["settings"], "rng": self.seed}
         changed = [key for key in ours | theirs if theirs.get(key) != ours.get(key)]
@@ -119,7 +126,7 @@ class Checkpoint:
         elif revision not in (1, REVISION):
             cause = "it was written by a later pfdf, whose results may differ"
         elif revision == 1 and outdated:
-            cause = f"it was written by an earlier pfdf, whose results for this study differ: {outdated}"
+            cause = _OUTDATED + outdated
         elif stored["study"] != (fingerprint(study, _FIRST_FIELDS) if revision == 1 else self._header["study"]):
             cause = "it belongs to a different study: the network, the inputs or the limits differ"
             cause += ", or the earlier pfdf that wrote it read them differently" * (revision == 1)
@@ -129,7 +136,10 @@ class Checkpoint:
             )
         else:
             return
-        raise PfdfError(f"checkpoint {self._path}: {cause}. Name another file, or delete this one to start again")
+        raise self._refusal(cause)
+
+    def _refusal(self, cause: str) -> PfdfError:
+        return PfdfError(f"checkpoint {self._path}: {cause}. Name another file, or delete this one to start again")
 
 
 def _read(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

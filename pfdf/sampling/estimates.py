@@ -122,7 +122,8 @@ def _cuts(estimates: Estimates, k: int, levels: Floats, edges: Ints) -> tuple[Cu
     """Return an output's cuts, and the smallest probability that they resolve."""
     at, timed = (k, edges), estimates.method == "sequential"
     below, above = _sides(estimates.mean("below", at), estimates.mean("above", at), 1 - estimates.mean("unsolved"))
-    frequency, tails = np.append(0.0, estimates.mean("crossings", at)), np.minimum(below, above)
+    tails = np.minimum(below, above)
+    frequency = np.append(0.0, estimates.mean("crossings", at)) * (tails > 0)
     event = _visit_probability(tails, frequency * estimates.weight, estimates) if timed else 1 / estimates.weight
     least = 0.0 if estimates.exact else _LEAST_ERROR_EVENTS
     below_error, above_error = (estimates.probability_error(name, at) for name in ("below", "above"))

@@ -145,6 +145,8 @@ def _begin(evaluator: Evaluator, run_size: RunSize, saved: Checkpoint, started: 
     if state is None:
         simulation = Simulation(evaluator, run_size, saved.seed, None)
         return _Run(simulation, Tally.empty(), simulation.pilot_flows, started)
+    if state["sum_unsolved"] > 0:
+        saved.refuse_first_release("states with no AC solution are now found and counted differently")
     simulation = Simulation(evaluator, run_size, saved.seed, Cells(state["centre"], state["bulk"], state["edges"]))
     return _Run(simulation, Tally.from_arrays(state), int(state["pilot_flows"]), started - float(state["seconds"]))
 

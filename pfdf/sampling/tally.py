@@ -99,12 +99,13 @@ class _Counter:
         if (hunting := evaluation.flows.hunting) is not None:
             scalars["hunted"] += weights[solved & evaluation.flows.hunted].sum()
             self._hunted_by = self._hunted_by + hunting @ (weights * solved)
-        if not solved.any():
-            return
-        values = evaluation.values if solved.all() else evaluation.values.compress(solved, axis=1)
+        # For the crossings an unsolved state lies at the output's centre, so a step into it leaves either tail.
+        values = evaluation.values if solved.all() else np.where(solved, evaluation.values, self._cells.centre[:, None])
         at = self._cells.locate(values)
+        self._add_crossings(at, entered)
+        if not solved.all():
+            at, values = at.compress(solved, axis=1), values.compress(solved, axis=1)
         self._add_values(at, values, weights[solved])
-        self._add_crossings(at, (entered & solved_before)[solved])
 
     def _add_values(self, at: Ints, values: Floats, weights: Floats) -> None:
         np.add.at(self._mass, at.ravel(), np.tile(weights, len(at)))

@@ -81,7 +81,9 @@ def _taken_over(linearizer: Linearizer, root: Planes, parents: Planes) -> Floats
 def _best_sets(off: Bools, promise: Floats, most: int) -> tuple[Ints, Bools]:
     """Return the most promising distinct sets with one more outage than a parent, and the parent of each."""
     switch, parent = np.nonzero(~off & ~np.isnan(promise))
-    order = np.argsort(-promise[switch, parent], kind="stable")[: _MOST_OUTAGES * max(most, 0)]
+    # Equal promises are shuffled, lest the sets all come from the first few parents.
+    jitter = 0.01 * np.random.default_rng(0).random(len(switch))
+    order = np.argsort(jitter - promise[switch, parent], kind="stable")[: _MOST_OUTAGES * max(most, 0)]
     sets = off[:, parent[order]]
     sets[switch[order], np.arange(len(order))] = True
     kept = np.sort(np.unique(np.packbits(sets, axis=0), axis=1, return_index=True)[1])[:most]

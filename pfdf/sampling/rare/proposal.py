@@ -7,12 +7,13 @@ import numpy as np
 from pfdf._types import Floats, Ints
 from pfdf.sampling.rare.search import Ways
 from pfdf.sampling.rare.space import Draws, Space
-from pfdf.sampling.rare.tilts import Mixture, Tilts, tilted, true_law
+from pfdf.sampling.rare.tilts import Mixture, Tilts, pooled, tilted, true_law
 
 # The mixture's first shares. The design points give precision if the search is right, and all the others insure
-# against its being wrong: the sightings; the leading tilts at half length; those with one more input anywhere in its
-# range, or one more outage; the true law, which bounds every weight; and the outages that have no solution.
-_DESIGN_POINTS, _SIGHTINGS, _HALFWAY, _WIDENED, _TRUE_LAW, _COLLAPSES = 0.6, 0.15, 0.08, 0.12, 0.04, 0.04
+# against its being wrong: the sightings; the pooled outages; the leading tilts at half length; those with one more
+# input anywhere in its range, or one more outage; the true law, which bounds every weight; and the collapses.
+_DESIGN_POINTS, _SIGHTINGS, _POOLED, _HALFWAY, _WIDENED = 0.6, 0.15, 0.2, 0.08, 0.12
+_TRUE_LAW, _COLLAPSES = 0.04, 0.04
 _VARIED = 6
 # This much of the first shares survives any fit, in case the draws that it rests on missed a way to the event.
 _KEPT = 0.3
@@ -39,6 +40,7 @@ class Proposal:
         groups = [
             (ways.design_points.tilts, _DESIGN_POINTS),
             (ways.sightings, _SIGHTINGS),
+            (ways.pooled, _POOLED),
             (replace(halfway, log_mass=leading.log_mass), _HALFWAY),
             (_widened(space, leading), 0.6 * _WIDENED),
             (_widened(space, true_law(space)), 0.4 * _WIDENED),
@@ -57,18 +59,18 @@ class Proposal:
     def fitted(self, hits: Draws, weights: Floats, *, refit: bool) -> "Proposal":
         """Give the tilts the shares that would have served these weighted hits with the least variance.
 
-        With ``refit``, first add a cross-entropy fit to the hits of each leading tilt. That serves where planes
-        describe the event poorly: the highest voltages lie in a dome, and a plane that touches it takes in far more.
+        With ``refit``, first add a cross-entropy fit to the hits of each leading tilt, and one to all. That serves
+        where planes describe the event poorly: the highest voltages lie in a dome, and a plane takes in far more.
         """
         space, mixture, first = self._space, self.mixture, self._first
         densities = mixture.densities(hits)
         if refit:
             claims = densities * mixture.shares * (weights / (densities @ mixture.shares))[:, None]
             heaviest = np.argsort(-claims.sum(axis=0), kind="stable")[:_MOST_REFITTED]
-            pairs = [(k, claims[:, k]) for k in heaviest] + [(heaviest[0], weights)]
-            for k, own in pairs:
+            pairs = [(mixture.tilts.take([k]), claims[:, k]) for k in heaviest]
+            for start, own in [*pairs, (pooled(space, mixture.tilts, mixture.shares), weights)]:
                 if effective_size(own) >= _FEWEST_HITS:
-                    tilts = mixture.tilts + _cross_entropy(space, mixture.tilts.take([k]), hits, own)
+                    tilts = mixture.tilts + _cross_entropy(space, start, hits, own)
                     mixture, first = Mixture(space, tilts, np.append(mixture.shares, 0.05)), np.append(first, 0.0)
             densities = mixture.densities(hits)
         # The hits move the shares only as far as their number justifies.

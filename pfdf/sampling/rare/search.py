@@ -8,7 +8,7 @@ from pfdf.sampling.rare.outages import search_outages
 from pfdf.sampling.rare.planes import DesignPoints, Linearizer, Planes
 from pfdf.sampling.rare.scans import scan_correlated, scan_inputs, scan_stresses
 from pfdf.sampling.rare.space import Space
-from pfdf.sampling.rare.tilts import Tilts, with_outages
+from pfdf.sampling.rare.tilts import Tilts, pooled, with_outages
 
 # Two tilts are one way to the event if they differ by less than this many nats, both divergences added.
 _SAME_WAY = 1.0
@@ -32,6 +32,8 @@ class Ways:
         Where tangent planes put the likeliest states of the event, the heaviest first.
     sightings
         Laws about states in which a flow found the event, or a rise towards it that no plane foretold.
+    pooled
+        One law for all the sets of outages found, those that there was no room for included. Empty without any.
     collapses
         The true law, given each of the likeliest sets of outages that have no solution.
     seen
@@ -40,6 +42,7 @@ class Ways:
 
     design_points: DesignPoints
     sightings: Tilts
+    pooled: Tilts
     collapses: Tilts
     seen: Planes
 
@@ -53,11 +56,13 @@ def search(linearizer: Linearizer, root: Planes, budget: int, rng: np.random.Gen
     sightings = stressed.take(stressed.planes.margin >= 0) + moved
     for k in range(min(len(points), 2)):
         sightings += scan_correlated(linearizer, points.planes.take([k]), rng)
-    unsolved = root.take(slice(0))
+    unsolved, all_sets = root.take(slice(0)), points.tilts.take(slice(0))
     if len(space.switches):
         bases = root + points.planes.take(slice(1))
         found, unsolved = search_outages(linearizer, bases, _log_confirmed(points), budget)
         seen += found.planes
+        if len(found):
+            all_sets = pooled(space, found.tilts, np.exp(found.tilts.log_mass - found.tilts.log_mass.max()))
         found = leading(space, found, budget // 10, np.logaddexp(_log_confirmed(points), _log_confirmed(found)))
         points += refine(linearizer, found, _STEPS_WITH_OUTAGES)
     seen += sightings.planes + points.planes
@@ -67,7 +72,7 @@ def search(linearizer: Linearizer, root: Planes, budget: int, rng: np.random.Gen
             points += linearizer.swept(points.planes.take([k]))
     likeliest = np.argsort(-np.log(space.probability @ space.is_off) @ unsolved.off, kind="stable")
     unsolved = unsolved.take(likeliest[: _room(space) // 6])
-    return Ways(points, leading(space, sightings).tilts, with_outages(space, unsolved.off), seen + unsolved)
+    return Ways(points, leading(space, sightings).tilts, all_sets, with_outages(space, unsolved.off), seen + unsolved)
 
 
 def refine(linearizer: Linearizer, points: DesignPoints, steps: int) -> DesignPoints:

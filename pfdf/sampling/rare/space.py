@@ -78,7 +78,10 @@ class Space:
         self.first, self.owner = np.cumsum(self.sizes) - self.sizes, np.repeat(np.arange(len(self.sizes)), self.sizes)
         laws = [one.probability for one in self.finite.inputs] + [probability for _, probability, _ in bins]
         self.probability = np.concatenate([np.empty(0), *laws])
-        self._by_input = block_diagonal([np.ones((1, size)) for size in self.sizes])
+        states = len(self.owner)
+        self._by_input = sparse.csr_array(
+            (np.ones(states), np.arange(states), np.append(self.first, states)), shape=(len(self.sizes), states)
+        )
         self.switches, self.is_off = self._find_switches()
 
     def _sort_variables(self, factor: sparse.csr_array) -> tuple[list[Variable], list[Variable]]:

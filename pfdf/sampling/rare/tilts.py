@@ -74,6 +74,15 @@ def with_outages(space: Space, off: Bools) -> Tilts:
     return tilted(space, -_NEVER * (space.is_off @ (1.0 * off)))
 
 
+def pooled(space: Space, tilts: Tilts, shares: Floats) -> Tilts:
+    """Return the one law under which each input has the law that it has in a mixture of tilts.
+
+    It covers the combinations that the tilts leave out, such as any four of twenty outages.
+    """
+    shares = shares[:, None] / shares.sum()
+    return tilted(space, np.log(np.exp(tilts.log_ratio) @ shares), tilts.shift @ shares)
+
+
 class Ray:
     """The exponential tilts of a ``start`` law along a plane, one ray in each column.
 
