@@ -22,8 +22,6 @@ from pfdf.analytic.exact.proposal import Proposal
 from pfdf.analytic.exact.space import States
 from pfdf.inputs.compiled import CompiledEvaluator, ExactValues
 
-# The share of the flows that is spread evenly over the pool, for violations that the guess does not suspect.
-_EVEN_SHARE = 0.2
 # A state that the guess is sure violates is still worth this much doubt, where an even chance is worth 1.
 _DOUBT_OF_SURE = 0.03
 # A move's guessed change is taken to be off by this share of itself.
@@ -50,6 +48,8 @@ class Round:
         Whether to record where the violations lie.
     need
         The flows that each limit asks for.
+    least_inclusion
+        For each component of the proposal, the least probability with which its states are solved, whatever the guess.
     move_odds
         For each component of the proposal, the probability of moving each coordinate after the first. None where no
         frequency is measured.
@@ -65,6 +65,7 @@ class Round:
     trust: Floats
     learning: bool
     need: Floats
+    least_inclusion: Floats
     move_odds: Floats | None
 
     def margins(self, states: States) -> Margins:
@@ -97,6 +98,8 @@ class Batch:
         The exact margins in those states, and the guess's.
     moves, violations, exits
         Their moves; the state and the limit of each violation; and the rate at which each move leaves each.
+    terms
+        What each violation adds to its limit's probability.
     """
 
     estimate: Floats
@@ -113,6 +116,7 @@ class Batch:
     moves: list[Move]
     violations: tuple[Ints, Ints]
     exits: Floats
+    terms: Floats
 
 
 class _Near:
@@ -181,7 +185,7 @@ def run_batch(shared: Round, task: tuple[tuple[int, int], int, int]) -> Batch:
         moves = draw_moves(space, states, rng, odds=shared.move_odds, group=component, most=_MOST_MOVES)
     sums, where, score, urgency = _guess_pool(shared, states, moves, weight)
     estimate, variance = sums[:2], sums[2:4]
-    inclusion = _inclusion(score, flows)
+    inclusion = _inclusion(score, shared.least_inclusion[component], flows)
     chosen = np.flatnonzero(rng.random(pool) < inclusion)
     states, moves, inclusion = states.take(chosen), [move.take(chosen) for move in moves], inclusion[chosen]
     weight = weight[chosen] / inclusion
@@ -210,6 +214,7 @@ def run_batch(shared: Round, task: tuple[tuple[int, int], int, int]) -> Batch:
         moves=moves,
         violations=(near.state[violates], near.limit[violates]),
         exits=exits,
+        terms=(w * (1 - (1 - pi) * near.controls[0]))[violates],
     )
 
 
@@ -246,9 +251,9 @@ def _guess_pool(
     return sums, where, score, np.where(urgency > 0, urgency, urgency.max() or 1.0) / (urgency.max() or 1.0)
 
 
-def _inclusion(score: Floats, flows: int) -> Floats:
+def _inclusion(score: Floats, least: Floats, flows: int) -> Floats:
     """Return probabilities of at most 1, proportional to the scores where they can be, that add up to about ``flows``."""
-    least, factor = _EVEN_SHARE * flows / len(score), flows / (score.sum() or 1.0)
+    least, factor = least * min(0.6 * flows / least.sum(), 1), flows / (score.sum() or 1.0)
     for _ in range(5):
         inclusion = np.clip(factor * score, least, 1)
         factor *= flows / inclusion.sum()

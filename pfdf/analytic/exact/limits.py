@@ -12,7 +12,7 @@ from pfdf._words import counted
 from pfdf.analytic.budget import FlowBudget
 from pfdf.analytic.exact.correction import Figure
 from pfdf.analytic.exact.flows import Workers
-from pfdf.analytic.exact.guess import flows_needed
+from pfdf.analytic.exact.measuring import flows_needed
 from pfdf.analytic.exact.settle import Events, Settled, Settlement, allowed_share, moduli_first
 from pfdf.analytic.exact.space import StateSpace
 from pfdf.grid.outputs import Limit, Side

@@ -13,8 +13,9 @@ from pfdf._types import Bools, Floats, Ints
 from pfdf.analytic.exact.aims import Aims
 from pfdf.analytic.exact.estimate import Batch, Round, run_batch
 from pfdf.analytic.exact.flows import Workers, task_size
-from pfdf.analytic.exact.guess import MODULI, measure
-from pfdf.analytic.exact.space import StateSpace
+from pfdf.analytic.exact.guess import MODULI
+from pfdf.analytic.exact.measuring import Meter, remeasured
+from pfdf.analytic.exact.space import States, StateSpace, joined
 from pfdf.grid.outputs import Outputs
 from pfdf.inputs.compiled import CompiledEvaluator
 
@@ -23,10 +24,18 @@ from pfdf.inputs.compiled import CompiledEvaluator
 _RELATIVE_ERROR, _DEEP, _GROWTH_WITH_DEPTH, _ABSOLUTE_ERROR = 0.03, 1e-4, 0.11, 3e-8
 _MOST_ROUNDS = 8
 # The first round only aims the others, so it is small and counts for little. No later one gives an event more than
-# this many times the work that it has had, and the first two may take only these shares of what is left.
-_FIRST_WORK, _FIRST_ROUND_WEIGHT, _MOST_GROWTH, _EARLY_SHARES = 150, 0.2, 5.0, (0.1, 0.28)
+# this many times the work that it has had, and the first three may take only these shares of what is left.
+_FIRST_WORK, _FIRST_ROUND_WEIGHT, _MOST_GROWTH, _EARLY_SHARES = 150, 0.2, 5.0, (0.08, 0.25, 0.7)
 # An error estimate is believed once it rests on this many violations. An event that shows none is given up after this work.
 _ENOUGH_VIOLATIONS, _LONGEST_SEARCH = 40, 1000
+# The share of an event's flows that is spread evenly over its pool, for violations that the guess does not suspect.
+_EVEN_SHARE = 0.2
+# One state that makes up this share of a round's probability, and much of its variance, gets a component of its own.
+_SURPRISE = 0.04
+# A round is dropped once a larger one has this many times less variance for its work: the proposal has outgrown it.
+_OUTGROWN = 6.0
+# A guess of many coordinates that has earned less trust than this is measured again, nearer to its event.
+_TRUSTED_GUESS = 0.7
 # The guess is calibrated on at most this many values from a round.
 _MOST_KEPT_VALUES = 1_500_000
 
@@ -95,12 +104,14 @@ class Settlement:
         self._space, self._flow, self._workers, self._events = space, evaluator.flow, workers, events
         self._work, self._witness, count = work, witness, len(events.sign)
         self._timed = space.timed and np.isfinite(events.frequency_allowance)
-        self.guess = measure(space, self._evaluator(np.arange(count)), workers, int(work // 8))
+        self.guess = Meter(space, self._evaluator(np.arange(count)), workers).guess(int(work // 8))
         self._aims = Aims(self.guess, events.sign, events.sign * events.threshold)
         self._offset, self._aimed_at, self._spent, self._weight, self._hits = np.zeros((5, count))
         self._scale, self._pool_share = np.ones(count), np.full(count, 0.5)
         self._trust = np.full(count, 0.0 if witness else 1.0 if space.has_rows else 0.5)
         self._sums, self._variance = np.zeros((2, 2, count))
+        # For each round: its work, and its probability, frequency and their variances.
+        self._rounds = np.zeros((_MOST_ROUNDS, 5, count))
         self._unsolved = np.zeros(3)
 
     def run(self, effort: float) -> Settled:
@@ -111,7 +122,7 @@ class Settlement:
             left = self._work - self._spent.sum()
             if not need.any() or left < 0.1 * self._spent.sum():
                 break
-            self._round(number, self._rationed(need, left * (*_EARLY_SHARES, 1)[min(number, 2)]))
+            self._round(number, self._rationed(need, left * (*_EARLY_SHARES, 0.85)[min(number, 3)]))
             need = self._need(effort)
         weight = np.maximum(self._weight, 1e-300)
         return Settled(
@@ -144,7 +155,8 @@ class Settlement:
         excess = self._excess(np.sqrt(self._variance) / weight, self._sums[1] / weight, probability).max(axis=0)
         excess /= allowed_share(probability, effort)
         growth = np.where(excess > 1, np.clip(1.15 * excess**2 - 1, 0.4, _MOST_GROWTH), 0.0)
-        worth_it = (self._spent < _LONGEST_SEARCH) | (probability > 3 * _ABSOLUTE_ERROR)
+        worth_it = (self._spent < _LONGEST_SEARCH) | (probability > 10 * _ABSOLUTE_ERROR)
+        growth *= (probability > 10 * _ABSOLUTE_ERROR) | (self._spent < 10 * _LONGEST_SEARCH)
         return self._spent * np.where((self._hits < _ENOUGH_VIOLATIONS) & worth_it, np.maximum(growth, 2.0), growth)
 
     def _excess(self, errors: Floats, frequency: Floats, probability: Floats) -> Floats:
@@ -165,8 +177,7 @@ class Settlement:
         chosen = np.flatnonzero(work)
         work = work[chosen] * max(4 * _FIRST_WORK / work.sum(), 1)
         shared, tasks = self._prepare(number, chosen, work)
-        # A weight that followed the round's own variance would favour the rounds that missed a rare, heavy state.
-        weight = work * (1.0 if number else _FIRST_ROUND_WEIGHT)
+        heaviest, surprises = np.zeros(len(chosen)), dict[int, tuple[States, int]]()
         sums, where, kept = np.zeros((4, 2, len(chosen))), np.zeros(1), list[Batch]()
         for batch in self._workers.map(run_batch, shared, tasks):
             self._workers.count(batch.flows, batch.hunted, work.sum() / len(tasks))
@@ -174,21 +185,51 @@ class Settlement:
             where = where + batch.where
             self._unsolved += np.append(batch.unsolved, 1.0) * len(batch.states)
             self._hits[chosen] += np.bincount(batch.violations[1], minlength=len(chosen))
+            state, limit = batch.violations
+            np.maximum.at(heaviest, limit, batch.terms / len(tasks))
+            top = np.flatnonzero(batch.terms / len(tasks) == heaviest[limit])
+            surprises |= {k: (batch.states, at) for k, at in zip(limit[top].tolist(), state[top].tolist(), strict=True)}
             if self._witness:
-                self._witness(batch, chosen, weight / len(tasks))
+                self._witness(batch, chosen, work * (1.0 if number else _FIRST_ROUND_WEIGHT) / len(tasks))
             if shared.learning and len(kept) * batch.margin.size < _MOST_KEPT_VALUES:
                 kept.append(batch)
         estimate, of_pool, of_flows, fit = sums
         self._spent[chosen] += work
-        self._weight[chosen] += weight
-        self._sums[:, chosen] += weight * estimate
-        self._variance[:, chosen] += weight**2 * (of_pool + of_flows)
+        self._rounds[number][:, chosen] = np.vstack([work, estimate, of_pool + of_flows])
+        self._combine_rounds()
         if not self._witness:
             self._trust[chosen] = (fit[0] / np.maximum(fit[1], 1e-300) / 0.9).clip(0, 1) ** 2
         self._divide_work(chosen, estimate, of_pool, of_flows)
         if shared.learning:
             self._calibrate(chosen, kept)
-            self._aims.learn(chosen, where, estimate[0].clip(0) ** 2 / np.maximum((of_pool + of_flows)[0], 1e-300))
+            count = estimate[0].clip(0) ** 2 / np.maximum((of_pool + of_flows)[0], 1e-300)
+            self._aims.learn(chosen, where, count)
+            if number < 2 and not self._witness and not self._space.has_rows and self._space.model.series is None:
+                self._measure_anew(chosen[self._trust[chosen] < _TRUSTED_GUESS])
+        dominant = np.flatnonzero((heaviest > _SURPRISE * np.abs(estimate[0])) & (heaviest**2 > 0.3 * (of_pool + of_flows)[0]))
+        if len(dominant):
+            states = [surprises[k][0].run(slice(surprises[k][1], surprises[k][1] + 1)) for k in dominant.tolist()]
+            self._aims.add_spares(chosen[dominant], joined(states))
+
+    def _combine_rounds(self) -> None:
+        """Weigh the rounds by their work. Weights by variance would favour those that missed a rare, heavy state."""
+        work, estimate, variance = self._rounds[:, 0], self._rounds[:, 1:3], self._rounds[:, 3:]
+        weight, noise = work * np.append(_FIRST_ROUND_WEIGHT, np.ones(_MOST_ROUNDS - 1))[:, None], variance * work[:, None]
+        for later in range(1, _MOST_ROUNDS):
+            outgrown = (noise[:later] > _OUTGROWN * noise[later]).any(axis=1) & (work[later] > 0.7 * work[:later])
+            weight[:later] *= ~(outgrown & (estimate[later, 0] > 0))
+        self._weight, self._sums = weight.sum(axis=0), (weight[:, None] * estimate).sum(axis=0)
+        self._variance = (weight[:, None] ** 2 * variance).sum(axis=0)
+
+    def _measure_anew(self, events: Ints) -> None:
+        """Measure the guess of some events round the states where they happen, and aim by that."""
+        for event in events[self._probability[events] < 1e-2]:
+            meter = Meter(self._space, self._evaluator(event[None]), self._workers)
+            self.guess = remeasured(self.guess, event, meter.guess(0, self._aims.design_point(event)))
+            self._aims.add_spares(event[None])
+            self._offset[event] = self._aimed_at[event] = 0.0
+            self._scale[event], self._trust[event] = 0.5, 0.5
+            self._aims.aim(event[None], self._events.sign * self._events.threshold)
 
     def _prepare(self, number: int, chosen: Ints, work: Floats) -> tuple[Round, list[tuple[tuple[int, int], int, int]]]:
         """Return what a round's batches share, and their tasks."""
@@ -198,7 +239,8 @@ class Settlement:
         # Flows beyond the pool's states would be wasted, so their work goes back to both.
         both = work / (guess_cost + flow_cost)
         pools, flows = np.maximum(pools, both), np.minimum(flows, both)
-        proposal, owner = self._aims.proposal(chosen, pools)
+        proposal, owner, spare = self._aims.proposal(chosen, pools)
+        solved_share = np.where(owner < 0, flows.sum() / pools.sum(), (flows / pools)[owner])
         # A coordinate is moved as often as it moves the output: by its rate times its standard deviation.
         odds = np.sqrt(guess.variance[1:].T + 1e-30) * space.leaving[1:]
         odds /= odds.sum(axis=1, keepdims=True)
@@ -213,7 +255,8 @@ class Settlement:
             scale=self._scale[chosen],
             trust=self._trust[chosen],
             need=flows,
-            learning=number < 2 + 2 * (not space.has_rows),
+            least_inclusion=np.minimum(solved_share * np.where(spare, 1.5, _EVEN_SHARE), 1),
+            learning=number < 3 + (not space.has_rows),
             move_odds=np.where(owner[:, None] < 0, common, 0.6 * odds[owner] + 0.4 * common) if self._timed else None,
         )
         count = 2 * int(np.ceil(work.sum() / (6 * task_size(space))))

@@ -173,8 +173,17 @@ class StateSpace:
     @cached_property
     def typical(self) -> Ints:
         """The state of each coordinate that lies nearest to its mean."""
-        nearest = [(((one.values - one.mean) ** 2).sum(axis=1)).argmin() for one in self.coordinates]
-        return self.starts[:-1] + np.array(nearest, dtype=np.intp)
+        return self.nearest_to_mean(self.probability)
+
+    def nearest_to_mean(self, law: Floats) -> Ints:
+        """Return the state of each coordinate that lies nearest to its mean under some probabilities of the states."""
+        values, sizes = self._single[2], np.diff(self.starts)
+        distance = np.abs(values - np.repeat(np.add.reduceat(law * values, self.starts[:-1]), sizes))
+        for k, one in enumerate(self.coordinates):
+            if one.width != 1:
+                own = slice(self.starts[k], self.starts[k + 1])
+                distance[own] = ((one.values - law[own] @ one.values) ** 2).sum(axis=1)
+        return np.lexsort((distance, np.repeat(np.arange(len(sizes)), sizes)))[self.starts[:-1]]
 
     @cached_property
     def flux(self) -> sparse.csr_array:
