@@ -279,7 +279,14 @@ class Settlement:
         count = min(margin.shape[1] // (2 * len(chosen)) + _ENOUGH_VIOLATIONS, margin.shape[1] - 1)
         near = np.argpartition(distance, count, axis=1)[:, :count]
         error, doubt = (np.nan_to_num(np.take_along_axis(part, near, axis=1)) for part in (margin - guessed, doubt))
-        shift = np.median(error, axis=1) * (not self._space.has_rows)
+        shift = np.zeros(len(chosen))
+        if not self._space.has_rows:
+            # No further than would make the guess likelier than the truth, or it would draw flows to safe states.
+            weight, order = np.concatenate([batch.weight for batch in batches]), np.argsort(-guessed, axis=1)
+            true = (margin >= 0) @ weight
+            last = (np.cumsum(weight[order], axis=1) <= 1.3 * true[:, None]).sum(axis=1).clip(0, len(weight) - 1)
+            furthest = -guessed[np.arange(len(chosen)), order[np.arange(len(chosen)), last]]
+            shift = np.minimum(np.median(error, axis=1), np.where(true > 0, furthest, np.inf))
         self._offset[chosen] += shift
         ratio = np.quantile(np.abs(error - shift[:, None]) / np.maximum(doubt, 1e-30), 0.85, axis=1)
         self._scale[chosen] = np.clip(self._scale[chosen] * ratio, 0.05, 30)
