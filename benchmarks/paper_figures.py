@@ -25,7 +25,6 @@ from pfdf.inputs.evaluate import outputs_of
 from pfdf.inputs.farms import QuadraticCurve
 from pfdf.inputs.fitting import clustering_index, doubt_index, residence_test
 from pfdf.inputs.kmeans import optimal_cuts
-from pfdf.report.cascade_causes import plot_causes
 from pfdf.report.style import tidy
 from pfdf.report.timeline import draw_loss_by_hour, draw_loss_by_load
 from pfdf.sampling.designs import Sampler, independent_hypercube
@@ -165,7 +164,7 @@ def frequency_control(*row):
     *((f"Fig. 4: {event}", "AC flows", "Median error of 5 seeds, %") for event in ("pg:1 > 220", "pg:2 > 60")),
 )
 def shift_errors(*row):
-    study, sizes = pfdf.load_study("ieee14"), [300, 500, 1000]
+    study, sizes = pfdf.load_study("ieee14"), [500, 700, 1000]
     for axes, (output, level) in zip(row, (("pg:1", 220), ("pg:2", 60)), strict=True):
 
         def estimate(method, flows, seed, output=output, level=level):
@@ -220,7 +219,7 @@ def expected_loss(by_hour, by_load):
 @drawn("sansavini-11-16")
 def causes(figure):
     figure.set_size_inches(11, 6.8)
-    plot_causes(nearest(), figure=figure)
+    pfdf.plot_causes(nearest(), figure=figure)
 
 
 if __name__ == "__main__":

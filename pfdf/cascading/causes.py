@@ -74,7 +74,7 @@ def _energies(hours: pd.DataFrame, years: int) -> list[float]:
 
 
 def _spread(hours: pd.DataFrame) -> list[float]:
-    return [hours[cause].quantile(percent / 100) for cause in CAUSES for percent in _PERCENTILES.values()]
+    return [float(hours[cause].quantile(percent / 100)) for cause in CAUSES for percent in _PERCENTILES.values()]
 
 
 def _halving_energy(losses_mw: Floats) -> float:

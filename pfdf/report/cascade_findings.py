@@ -5,10 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from pfdf._estimate import figure, with_error
 from pfdf._words import counted, listed
 from pfdf.grid.outputs import describe
 from pfdf.report.findings import TextTable, records
-from pfdf.report.wording import capitalised, figure, how_often, percent, span, with_error
+from pfdf.report.wording import capitalised, how_often, percent, span
 
 if TYPE_CHECKING:
     from pfdf.cascading.result import CascadeResult

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from pfdf._estimate import figure
 from pfdf._words import counted
 from pfdf.cascading.causes import Quadrants
 from pfdf.cascading.result import CascadeResult
@@ -14,7 +15,6 @@ from pfdf.report.cascade_findings import CascadeFindings, costliest
 from pfdf.report.grid_map import grid_picture
 from pfdf.report.pictures import Picture, picture
 from pfdf.report.timeline import Timeline, draw_loss_by_hour, draw_loss_by_load
-from pfdf.report.wording import figure
 
 # How many of each the page shows. More make it longer, and each timeline slower to write.
 _STATEMENTS, _BRANCHES, _CASCADES, _TIMELINES = 3, 15, 10, 2

@@ -6,11 +6,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from pfdf._estimate import figure as written
 from pfdf.errors import PfdfError
 from pfdf.report.cascade_findings import costliest
 from pfdf.report.findings import records
 from pfdf.report.style import AMBER, BLUE, INK, MUTED, RED, canvas, tidy
-from pfdf.report.wording import figure as written
 from pfdf.report.wording import span
 
 if TYPE_CHECKING:

@@ -8,7 +8,6 @@ from matplotlib.figure import Figure
 
 import pfdf
 from pfdf.cascading import tally
-from pfdf.report.cascade_causes import plot_causes
 
 RNG = np.random.default_rng(1)
 LOAD_MW, INFEED_MW, AMBIENT_C, WIND_M_S = RNG.uniform([[50], [0], [-5], [1]], [[200], [60], [35], [9]], (4, 8760))
@@ -76,11 +75,11 @@ def test_a_run_without_loss_has_empty_quadrants_and_no_plot():
     result = run(feeder(50, load=every_load(series([1, 0.5]))))
     assert result.causes().hours_per_year.tolist() == [0, 0, 0, 0, 0, 8760]
     with pytest.raises(pfdf.PfdfError, match="all demand was supplied"):
-        plot_causes(result)
+        pfdf.plot_causes(result)
 
 
 def test_the_plot_draws_each_quadrants_distribution(short):
-    wind = plot_causes(short, load_mw=150, dns_mw=50, figure=Figure(figsize=(11, 7), layout="constrained")).axes[4]
+    wind = pfdf.plot_causes(short, load_mw=150, dns_mw=50, figure=Figure(figsize=(11, 7), layout="constrained")).axes[4]
     (line,) = (line for line in wind.lines if line.get_label().startswith("4"))
     assert line.get_xdata()[50] == pytest.approx(np.median(WIND_M_S[DNS_MW > 50]))
 
