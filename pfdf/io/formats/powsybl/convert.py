@@ -222,4 +222,6 @@ def _choose_slack(model: Model) -> None:
         if unit.bus not in named and not priorities.get(unit.label):
             grid.remark("Slack units, chosen by size since the file names no generator as one", unit.name or unit.label)
     if not areas:
-        raise PfdfError(f"{grid.source}: no generator holds a voltage, so there is no slack; CGMES needs its SSH file")
+        raise PfdfError(
+            f"{grid.source}: no generator holds a voltage, so there is no slack; CGMES needs TP and SSH too"
+        )
