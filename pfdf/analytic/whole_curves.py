@@ -93,7 +93,7 @@ def by_exact_flows(
         load_lost_mw=found.load_lost_mw,
         exact=exact,
         unsolved_floor=0.0 if exact else 10 / budget.survey,
-        settings=settings | ({"states": rows} if space.has_rows else {}),
+        settings=settings | ({"regions": rows, "split": "every state"} if exact else {}),
         notes=_unsolved_rows(space, unsolved_rows),
     )
 

@@ -12,7 +12,7 @@ from pfdf._core.dispatch import fastest
 from pfdf._core.ordering import Pattern, filled_pattern
 from pfdf._types import Bools, Floats, Ints
 from pfdf.grid.batch import BatchFlow
-from pfdf.grid.circuit import block_positions, branch_admittances, specified_injection, zip_shares
+from pfdf.grid.circuit import COUPLER_REACTANCE_PU, block_positions, branch_admittances, specified_injection, zip_shares
 from pfdf.grid.network import ISOLATED, PV, REFERENCE
 from pfdf.grid.points import Flows, OperatingPoints, Overrides
 
@@ -79,6 +79,9 @@ class CompiledFlow(BatchFlow):
         return self._run(self._grid, states, readings)
 
     def _solve_states(self, points: OperatingPoints, *, reactive_limits: bool) -> Flows:
+        if points.overrides and np.abs(points.overrides.branch_admittance).max(initial=0) > 0.1 / COUPLER_REACTANCE_PU:
+            # A tap on a branch of no impedance needs a start that follows it, which only the NumPy flow makes.
+            return super()._solve_states(points, reactive_limits=reactive_limits)
         network, size = self.network, len(self.network.buses)
         kinds = [Reading.MAGNITUDE, Reading.ANGLE, Reading.BUS_KIND]
         grid = self._grid if reactive_limits else self._unlimited_grid

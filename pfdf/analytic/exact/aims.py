@@ -100,8 +100,13 @@ class Aims:
             spares.cells[:] = (1 - _SHARE_OF_SURPRISE) * spares.cells + within[:, cells.range_of] * cells.probability
             spares.outages[:] = np.maximum(spares.outages / 4, self._guess.space.outages.probability)
             spares.outages[surprises.owner, surprises.outage] = _SHARE_OF_SURPRISE
-        self._components = Components(*map(np.vstack, zip(vars(self._components).values(), vars(spares).values(), strict=True)))
-        self._owner, self._spare = np.append(self._owner, events), np.append(self._spare, np.ones(len(events), dtype=bool))
+        self._components = Components(
+            *map(np.vstack, zip(vars(self._components).values(), vars(spares).values(), strict=True))
+        )
+        self._owner, self._spare = (
+            np.append(self._owner, events),
+            np.append(self._spare, np.ones(len(events), dtype=bool)),
+        )
         self._heading = np.vstack([self._heading, np.zeros((len(events), 2))])
 
     def _of(self, events: Ints, *, spares: bool) -> tuple[Ints, Ints]:

@@ -13,6 +13,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from pfdf._types import Bools, Floats, Ints
 from pfdf.analytic.exact.choices import Choices, runs
@@ -90,6 +91,7 @@ class Batch:
         By limits, the means of ``I c`` and of ``c^2``, whose ratio is the trust that the guess has earned.
     where
         The probability of each violation with P flowing forward, and backward, in each range and with each outage.
+        None unless the round is learning.
     unsolved
         The probability of having no AC solution, and the entries into that per hour.
     states, weight
@@ -105,7 +107,7 @@ class Batch:
     estimate: Floats
     variance: Floats
     fit: Floats
-    where: Floats
+    where: sparse.csr_array | None
     unsolved: Floats
     flows: int
     hunted: int
@@ -124,6 +126,8 @@ class _Near:
 
     Attributes
     ----------
+    side
+        Twice the limit's number, and one more where its P flows backward.
     change
         Moves by pairs: what each move adds to the margin.
     controls
@@ -158,20 +162,12 @@ class _Near:
         self.controls = trust * [self.chance, (self.rates * np.maximum(self.chance - _chance(moved), 0)).sum(axis=0)]
         unsure = _DOUBT_OF_SURE + 4 * (1 - trust) + _uncertainty(moved[:2]).sum(axis=0) / 2
         self.worth = np.maximum(trust, 0.05) * (_uncertainty(score) + self.chance * unsure)
-        self._side = 2 * self.limit + (now[: len(at)] < 0)
+        self.side = 2 * self.limit + (now[: len(at)] < 0)
         self._count = count
 
     def by_limit(self, terms: Iterable[Floats]) -> Floats:
         """Add up rows of terms over the pairs of each limit."""
         return np.array([np.bincount(self.limit, row, self._count) for row in terms], float)
-
-    def where(self, shared: Round, states: States, terms: Floats) -> Floats:
-        """Add up terms by limit and direction of flow, and by the ranges and outages of their states."""
-        if not shared.learning:
-            return np.zeros(1)
-        at = np.flatnonzero(terms)
-        outages, cells = len(shared.guess.size), shared.proposal.cells
-        return cells.sums(states, outages, self.state[at], self._side[at], 2 * self._count, terms[at])
 
 
 def run_batch(shared: Round, task: tuple[tuple[int, int], int, int]) -> Batch:
@@ -183,10 +179,11 @@ def run_batch(shared: Round, task: tuple[tuple[int, int], int, int]) -> Batch:
     moves = []
     if shared.move_odds is not None:
         moves = draw_moves(space, states, rng, odds=shared.move_odds, group=component, most=_MOST_MOVES)
-    sums, where, score, urgency = _guess_pool(shared, states, moves, weight)
+    sums, located, score, urgency = _guess_pool(shared, states, moves, weight)
     estimate, variance = sums[:2], sums[2:4]
     inclusion = _inclusion(score, shared.least_inclusion[component], flows)
     chosen = np.flatnonzero(rng.random(pool) < inclusion)
+    everything = states
     states, moves, inclusion = states.take(chosen), [move.take(chosen) for move in moves], inclusion[chosen]
     weight = weight[chosen] / inclusion
 
@@ -199,11 +196,18 @@ def run_batch(shared: Round, task: tuple[tuple[int, int], int, int]) -> Batch:
     truth[0, violates], truth[1, violates] = 1.0, exits.sum(axis=0)
     estimate += near.by_limit(w * (truth - near.controls))
     variance = np.maximum(variance + near.by_limit(w * w * pi * (truth**2 - near.controls**2)) - estimate**2 / pool, 0)
+    where = None
+    if shared.learning:
+        located.append((near.side, chosen[near.state], w * (truth[0] - near.controls[0])))
+        side, state, terms = (np.concatenate(part) for part in zip(*located, strict=True))
+        by_state = sparse.coo_array((terms, (side, state)), shape=(2 * len(shared.sign), pool))
+        by_state.eliminate_zeros()
+        where = shared.proposal.cells.sums(everything, len(space.outages), by_state)
     return Batch(
         estimate=estimate,
         variance=np.array([variance, near.by_limit(w * w * (1 - pi) * (truth - near.controls) ** 2)]),
         fit=np.array([near.by_limit([w * truth[0] * near.chance])[0], sums[4]]),
-        where=where + near.where(shared, states, w * (truth[0] - near.controls[0])),
+        where=where,
         unsolved=np.array([weight @ ~found.solved, weight @ entries]),
         flows=len(states) + more_flows,
         hunted=int(found.hunted.sum()),
@@ -230,20 +234,20 @@ def _uncertainty(score: np.ndarray) -> np.ndarray:
 
 def _guess_pool(
     shared: Round, states: States, moves: list[Move], weight: Floats
-) -> tuple[Floats, Floats, Floats, Floats]:
+) -> tuple[Floats, list[tuple[Ints, Ints, Floats]], Floats, Floats]:
     """Return sums by limits, where the guess's violations lie, each state's score, and each limit's urgency.
 
     The sums are of the guess's probability and frequency, of the squares of their terms, and of its chance squared.
     Alone, a limit would spend its flows in proportion to ``weight * sqrt(worth)`` (Neyman's allocation). A state's
     score is the root of the sum of squares of what the limits would spend on it.
     """
-    sums, where, claims = np.zeros((6, len(shared.sign))), np.zeros(1), []
+    sums, where, claims = np.zeros((6, len(shared.sign))), [], []
     for run in runs(len(states), len(shared.sign)):
         guessed = shared.margins(some := states.run(run))
         near = _Near(shared, some, [move.take(run) for move in moves], guessed, guessed.near)
         terms = (w := weight[run][near.state]) * near.controls
         sums += near.by_limit([*terms, *terms**2, w * near.chance**2, claim := w * np.sqrt(near.worth)])
-        where = where + near.where(shared, some, terms[0])
+        where.append((near.side, run.start + near.state, terms[0]))
         claims.append((run.start + near.state, near.limit, claim))
     state, limit, claim = map(np.concatenate, zip(*claims, strict=True))
     urgency = (shared.need / np.where(sums[5] > 0, sums[5], np.inf)) ** 2

@@ -47,13 +47,12 @@ class Cells:
     def __len__(self) -> int:
         return len(self.probability)
 
-    def sums(self, states: States, outages: int, state: Ints, group: Ints, groups: int, terms: Floats) -> Floats:
-        """Add up terms, each of a state and in a group: groups by the ranges, and then the outages, of their states."""
-        size, ranges = self.range_starts[-1], self._range_of_state[states.rows[state]]
-        ranges += size * group[:, None]
-        by_range = np.bincount(ranges.ravel(), np.repeat(terms, ranges.shape[1]), groups * size).reshape(groups, size)
-        by_state = sparse.csr_array((terms, (group, state)), shape=(groups, len(states)))
-        return np.hstack([by_range, (by_state @ states.by_outage(outages)).toarray()])
+    def sums(self, states: States, outages: int, terms: sparse.coo_array) -> sparse.csr_array:
+        """Add up terms (groups by states) by the ranges, and then by the outages, of their states."""
+        size, ranges, groups = self.range_starts[-1], self._range_of_state[states.rows[terms.col]], terms.shape[0]
+        ranges += size * terms.row[:, None].astype(np.intp)
+        by_range = np.bincount(ranges.ravel(), np.repeat(terms.data, ranges.shape[1]), groups * size)
+        return sparse.hstack([sparse.csr_array(by_range.reshape(groups, size)), terms @ states.by_outage(outages)], "csr")
 
     def states_in(self, cells: Ints, rng: np.random.Generator) -> Ints:
         """Draw a state in each cell, by its true probability."""
@@ -94,13 +93,17 @@ class Proposal:
         component = np.searchsorted(np.cumsum(self.shares)[:-1], (np.arange(count) + rng.random()) / count)
         cells = self._choices.draw(width * component[:, None] + np.arange(width), rng.random((count, width)))
         cells -= size * component[:, None]
-        states = States(self.cells.states_in(cells, rng), *draw_outages(self.components.outages, component, rng))
+        states = States(self.cells.states_in(cells, rng), *self._outage_laws.draw(component, rng))
         (by_cell, by_outage), shares, ratio = self._log_ratios, self.shares.astype(np.float32), np.empty(count)
         for run in runs(count, len(shares)):
             some = states.run(run)
             logs = summed_rows(by_outage, some.outage, some.outage_starts, summed_rows(by_cell, cells[run]))
             ratio[run] = np.exp(np.clip(logs, -60, 60, out=logs), out=logs) @ shares
         return states, component, 1 / ratio
+
+    @cached_property
+    def _outage_laws(self) -> "OutageLaws":
+        return OutageLaws(self.components.outages)
 
     @cached_property
     def _choices(self) -> Choices:
@@ -130,18 +133,21 @@ def broad_outage_laws(true: Floats, among: Bools | None = None) -> Floats:
     return laws
 
 
-def draw_outages(laws: Floats, law: Ints, rng: np.random.Generator) -> tuple[Ints, Ints]:
-    """Return the owner and the outage of each that is out, for states that follow the rows ``law`` of ``laws``.
+class OutageLaws:
+    """Draws sets of outages from several laws: rows that give the probability of each outage.
 
     An outage is out if a Poisson count of mean ``-log(1 - probability)`` is not zero. So each state draws one total,
     and deals it out, at a cost that does not grow with the number of outages.
     """
-    count = laws.shape[1]
-    used, law = np.unique(law, return_inverse=True)
-    choices = Choices.of_rows(-np.log1p(-laws[used]))
-    owner = np.repeat(np.arange(len(law)), rng.poisson(choices.totals[law]))
-    keys = np.sort(count * (owner - law[owner]) + choices.draw(law[owner], rng.random(len(owner))))
-    return np.divmod(keys[np.diff(keys, prepend=-1) > 0], max(count, 1))
+
+    def __init__(self, laws: Floats) -> None:
+        self._count, self._choices = laws.shape[1], Choices.of_rows(-np.log1p(-laws))
+
+    def draw(self, law: Ints, rng: np.random.Generator) -> tuple[Ints, Ints]:
+        """Return the owner and the outage of each that is out, for states that follow the given laws."""
+        owner = np.repeat(np.arange(len(law)), rng.poisson(self._choices.totals[law]))
+        keys = np.sort(self._count * (owner - law[owner]) + self._choices.draw(law[owner], rng.random(len(owner))))
+        return np.divmod(keys[np.diff(keys, prepend=-1) > 0], max(self._count, 1))
 
 
 def _cells(one: FiniteInput) -> tuple[Ints, Ints]:

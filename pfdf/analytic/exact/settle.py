@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from pfdf._types import Bools, Floats, Ints
 from pfdf.analytic.exact.aims import Aims
@@ -178,11 +179,11 @@ class Settlement:
         work = work[chosen] * max(4 * _FIRST_WORK / work.sum(), 1)
         shared, tasks = self._prepare(number, chosen, work)
         heaviest, surprises = np.zeros(len(chosen)), dict[int, tuple[States, int]]()
-        sums, where, kept = np.zeros((4, 2, len(chosen))), np.zeros(1), list[Batch]()
+        sums, where, kept = np.zeros((4, 2, len(chosen))), 0, list[Batch]()
         for batch in self._workers.map(run_batch, shared, tasks):
             self._workers.count(batch.flows, batch.hunted, work.sum() / len(tasks))
             sums += [batch.estimate / len(tasks), *batch.variance / len(tasks) ** 2, batch.fit]
-            where = where + batch.where
+            where += 0 if batch.where is None else batch.where
             self._unsolved += np.append(batch.unsolved, 1.0) * len(batch.states)
             self._hits[chosen] += np.bincount(batch.violations[1], minlength=len(chosen))
             state, limit = batch.violations
@@ -203,10 +204,12 @@ class Settlement:
         if shared.learning:
             self._calibrate(chosen, kept)
             count = estimate[0].clip(0) ** 2 / np.maximum((of_pool + of_flows)[0], 1e-300)
-            self._aims.learn(chosen, where, count)
+            self._aims.learn(chosen, sparse.csr_array(where).toarray(), count)
             if number < 2 and not self._witness and not self._space.has_rows and self._space.model.series is None:
                 self._measure_anew(chosen[self._trust[chosen] < _TRUSTED_GUESS])
-        dominant = np.flatnonzero((heaviest > _SURPRISE * np.abs(estimate[0])) & (heaviest**2 > 0.3 * (of_pool + of_flows)[0]))
+        dominant = np.flatnonzero(
+            (heaviest > _SURPRISE * np.abs(estimate[0])) & (heaviest**2 > 0.3 * (of_pool + of_flows)[0])
+        )
         if len(dominant):
             states = [surprises[k][0].run(slice(surprises[k][1], surprises[k][1] + 1)) for k in dominant.tolist()]
             self._aims.add_spares(chosen[dominant], joined(states))
@@ -214,7 +217,10 @@ class Settlement:
     def _combine_rounds(self) -> None:
         """Weigh the rounds by their work. Weights by variance would favour those that missed a rare, heavy state."""
         work, estimate, variance = self._rounds[:, 0], self._rounds[:, 1:3], self._rounds[:, 3:]
-        weight, noise = work * np.append(_FIRST_ROUND_WEIGHT, np.ones(_MOST_ROUNDS - 1))[:, None], variance * work[:, None]
+        weight, noise = (
+            work * np.append(_FIRST_ROUND_WEIGHT, np.ones(_MOST_ROUNDS - 1))[:, None],
+            variance * work[:, None],
+        )
         for later in range(1, _MOST_ROUNDS):
             outgrown = (noise[:later] > _OUTGROWN * noise[later]).any(axis=1) & (work[later] > 0.7 * work[:later])
             weight[:later] *= ~(outgrown & (estimate[later, 0] > 0))
@@ -259,7 +265,7 @@ class Settlement:
             learning=number < 3 + (not space.has_rows),
             move_odds=np.where(owner[:, None] < 0, common, 0.6 * odds[owner] + 0.4 * common) if self._timed else None,
         )
-        count = 2 * int(np.ceil(work.sum() / (6 * task_size(space))))
+        count = 2 * int(np.ceil(work.sum() / (6 * max(task_size(space), 200))))
         return shared, [((number, k), int(pools.sum() / count) + 8, int(flows.sum() / count) + 8) for k in range(count)]
 
     def _divide_work(self, chosen: Ints, estimate: Floats, of_pool: Floats, of_flows: Floats) -> None:

@@ -10,7 +10,7 @@ from pfdf._types import Bools, Floats, Ints
 from pfdf.analytic.exact.choices import Choices
 from pfdf.analytic.exact.flows import Workers, blocks, task_size
 from pfdf.analytic.exact.moves import Move, after, draw_moves, picked
-from pfdf.analytic.exact.proposal import broad_outage_laws, draw_outages
+from pfdf.analytic.exact.proposal import OutageLaws, broad_outage_laws
 from pfdf.analytic.exact.space import States, StateSpace, intact, joined
 from pfdf.analytic.exact.tally import Tally
 from pfdf.grid.network import PV
@@ -84,7 +84,7 @@ def sample_states(
     laws = broad_outage_laws(true, among)[:2]
     wanted = np.ones(2) if among is None else 1 - np.prod(1 - laws[:, among], axis=1)
     draws = np.ceil(count * np.array([0.6, 0.4]) / wanted).astype(int)
-    states = States(np.empty((draws.sum(), 0), np.intp), *draw_outages(laws, np.repeat([0, 1], draws), rng))
+    states = States(np.empty((draws.sum(), 0), np.intp), *OutageLaws(laws).draw(np.repeat([0, 1], draws), rng))
     if among is not None:
         states = states.take(np.flatnonzero(states.by_outage(len(true)) @ among))
     out, calm = states.by_outage(len(true)), np.log1p(-laws) - np.log1p(-true)
