@@ -12,7 +12,7 @@ from pfdf._words import counted
 from pfdf.analytic.budget import FlowBudget
 from pfdf.analytic.exact.correction import Figure
 from pfdf.analytic.exact.flows import Workers
-from pfdf.analytic.exact.measuring import flows_needed
+from pfdf.analytic.exact.measuring import least_work
 from pfdf.analytic.exact.settle import Events, Settled, Settlement, allowed_share, moduli_first
 from pfdf.analytic.exact.space import StateSpace
 from pfdf.grid.outputs import Limit, Side
@@ -74,7 +74,7 @@ def settle_limits(
     ``convolved`` says whether the convolution has a part in the curves, and ``smooth`` whether it is all of them.
     """
     limits = [limit for limit in space.model.limits if limit.output in curves]
-    if limits and (shortfall := 2 * flows_needed(space) / budget.limits) > 1:
+    if limits and (shortfall := least_work(space) / budget.limits) > 1:
         note = "The study has too many inputs for exact flows to settle its limits, so the figures are those of the curves."
         return LimitFigures(
             notes=(f"{note} An effort of {np.ceil(shortfall * max(budget.effort, 0.1)):.0f} settles them.",)

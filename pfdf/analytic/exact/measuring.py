@@ -21,9 +21,9 @@ _MOST_BASIS, _FLOWS_PER_BASIS = 8, 3
 _PAIR_ANCHORS, _LEAST_PAIR, _PAIR_SHARE = 3, 1e-7, 0.1
 
 
-def flows_needed(space: StateSpace) -> int:
-    """Return about the least flows that a guess takes, beyond those of the first coordinate."""
-    return len(space.outages) + 2 * (len(space.coordinates) - 1)
+def least_work(space: StateSpace) -> int:
+    """Return the work, in flows, below which a guess is not worth measuring. Each coordinate slows every round too."""
+    return len(space.outages) + 8 * (len(space.coordinates) - 1)
 
 
 class Meter:
