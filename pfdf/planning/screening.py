@@ -31,6 +31,8 @@ _LEAST_STATES = 2000
 _PRECISION = 2e-6
 # A peak is sought to this share of its output's size.
 _PEAK_TOLERANCE = 1e-4
+# A fit that leaves this share of the states in doubt is not trusted with the rest.
+_POOR_FIT = 0.7
 # Limits are guessed this many at a time, to stay in the cache.
 _LIMITS_AT_ONCE = 16
 
@@ -94,6 +96,8 @@ class Screen:
             self.intact.add(part, found := intact(part))
             if self.screens:
                 excess[:, part] = np.nan_to_num(found.values)
+        # Near a collapse the outputs follow no fit.
+        self.screens &= not self.intact.violated[-2].any()
         if self.screens:
             self._prepare(excess, signals)
 
@@ -103,7 +107,8 @@ class Screen:
         if self.screens and not (outage.units and self._replay.model.merit_order):
             self._settle(outcome, solve)
             # No fit tells where a solution is lost, or how much load is cut off.
-            if not (outcome.violated[-2:] & ~self.intact.violated[-2:]).any():
+            lost = (outcome.violated[-2:] & ~self.intact.violated[-2:]).any()
+            if not lost and outcome.solved.mean() < _POOR_FIT:
                 return outcome
         for part in self._replay.parts(np.flatnonzero(~outcome.solved)):
             outcome.add(part, solve(part))
@@ -128,7 +133,7 @@ class Screen:
         unusual = np.argsort(-(features**2).sum(axis=0))[:_OUTLIERS]
         directions = stream(0).standard_normal((_DIRECTIONS, len(linear))) * 0.8 ** np.arange(len(linear))
         furthest = [(direction @ linear).argmax() for direction in directions]
-        apart = rewired | self.intact.violated[-2:].any(axis=0)
+        apart = rewired | self.intact.violated[-1]
         chosen = np.concatenate([extremes, unusual, furthest, np.linspace(0, count - 1, _SPREAD)]).astype(np.intp)
         self._pilot, self._apart = np.setdiff1d(chosen, np.flatnonzero(apart)), np.flatnonzero(apart)
         self.screens = 3 * len(features) <= len(self._pilot) < count / 2

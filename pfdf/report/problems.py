@@ -10,7 +10,6 @@ import pandas as pd
 from pfdf._estimate import figure
 from pfdf._types import Ints
 from pfdf._words import counted, listed
-from pfdf.errors import PfdfError
 from pfdf.grid.outputs import Limit
 from pfdf.inputs.model import Model
 from pfdf.planning.causes import ALWAYS, LEAST_SEEN, Occurrences
@@ -21,8 +20,8 @@ from pfdf.report.wording import capitalised, condition, extent, percent, sentenc
 if TYPE_CHECKING:
     from pfdf.inputs.study import Study
 
-# Drivers are found for this many of the worst limits, and only those can head a problem.
-_EXAMINED = 40
+# So many of the worst limits are grouped before their drivers are known, and so many for each problem get drivers.
+_EXAMINED, _HEADS_PER_PROBLEM = 300, 2
 # A failure is the cause of a violation if it adds this share of it.
 _MAIN_SHARE = 0.5
 # "Mostly" is this share of the violated rows, and "most often" so many times what an even spread would give.
@@ -73,14 +72,20 @@ def worst_problems(findings: Findings, study: "Study | None", most: int) -> list
     model, rows = study._model, records(violated)
     limits = [Limit(row.output, row.side, row.limit) for row in rows]
     seen, probability = Occurrences(model, limits), violated.probability.to_numpy()
-    heads = leading(violated, _EXAMINED).index.tolist()
-    drivers = _Drivers(study, {k: limits[k] for k in heads if probability[k] <= ALWAYS})
+    # Limits that plainly follow a worse one need no drivers of their own.
+    heads, free = list[int](), np.ones(len(rows), bool)
+    for k in range(min(len(rows), _EXAMINED)):
+        if free[k]:
+            heads.append(k)
+            free &= ~seen.followers(k, probability, None, 1.0)
+    heads = leading(violated.iloc[[*heads, *range(_EXAMINED, len(rows))]], _HEADS_PER_PROBLEM * most).index.tolist()
+    drivers = _drivers(model, {k: limits[k] for k in heads if probability[k] <= ALWAYS})
     free, problems, kinds = np.ones(len(rows), bool), list[Problem](), set[tuple[str, str]]()
     for k in heads:
         kind = rows[k].output.partition(":")[0], rows[k].side
         if not free[k] or (len(problems) >= most and kind in kinds) or (problems and probability[k] < _WORTH_A_PLACE):
             continue
-        shares, failure, share = drivers.of(k), None, 1.0
+        shares, failure, share = drivers.get(k), None, 1.0
         if shares is not None and (first := records(shares)[0]).probability_share >= _MAIN_SHARE:
             failure, share = seen.failures.get(first.input), first.probability_share
         free[k] = False
@@ -96,23 +101,12 @@ def worst_problems(findings: Findings, study: "Study | None", most: int) -> list
 _ALWAYS_WHY = "No input causes it: look at the set points, taps and limits in the network."
 
 
-class _Drivers:
-    """The drivers of some limits, where the analytic method finds any: a simulation may see what it cannot."""
+def _drivers(model: Model, limits: dict[int, Limit]) -> dict[int, pd.DataFrame]:
+    """Return the drivers of those limits for which any are found: a simulation may see what `drivers` does not."""
+    from pfdf.analytic.drivers import drivers_of
 
-    def __init__(self, study: "Study", limits: dict[int, Limit]) -> None:
-        self._study, self._limits = study, limits
-
-    def of(self, k: int) -> pd.DataFrame | None:
-        from pfdf.analytic.drivers import drivers
-
-        if k not in self._limits:
-            return None
-        limit = self._limits[k]
-        try:
-            table = drivers(self._study, limit.output, **{limit.side: limit.threshold})
-        except PfdfError:
-            return None
-        return table if (table.probability_share > 0).any() else None
+    tables = zip(limits, drivers_of(model, list(limits.values())), strict=True)
+    return {k: table for k, table in tables if (table.probability_share > 0).any()}
 
 
 def _why(model: Model, drivers: pd.DataFrame | None, seen: Occurrences, limit: int, failure: int | None) -> str:
