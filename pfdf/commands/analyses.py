@@ -29,9 +29,9 @@ def run(arguments: Namespace) -> int:
         workers = {"threads": arguments.threads, "executor": executor}
         result = pfdf.solve(study, arguments.method, outputs=_outputs(arguments), effort=arguments.effort, **workers)
         findings, verification = Findings(result), None
-        if not files.take_the_screen:
-            print_violations(findings, arguments, study)
         try:
+            if not files.take_the_screen:
+                print_violations(findings, arguments, study)
             if arguments.verify and len(findings.table):
                 verification = _verify(study, findings, arguments, workers)
                 if not files.take_the_screen:
@@ -92,15 +92,22 @@ def _prepare(arguments: Namespace) -> tuple["Study", Destinations]:
 
 
 def _deliver(result: Any, study: "Study | None", files: Destinations, arguments: Namespace) -> int:
-    if not files.take_the_screen:
-        if isinstance(result, pfdf.Result):
-            print_violations(Findings(result), arguments, study)
-        elif hasattr(result, "cascades"):
-            print_cascades(result, arguments)
-        else:
-            say(str(result))
-    files.write(result, study=study)
+    try:
+        if not files.take_the_screen:
+            _print(result, study, arguments)
+    finally:
+        files.write(result, study=study)
     return _status(result)
+
+
+def _print(result: Any, study: "Study | None", arguments: Namespace) -> None:
+    if isinstance(result, pfdf.Result):
+        # After Ctrl-C nobody wants to wait for the causes.
+        print_violations(Findings(result), arguments, None if result.partial else study)
+    elif hasattr(result, "cascades"):
+        print_cascades(result, arguments)
+    else:
+        say(str(result))
 
 
 def _status(result: Any) -> int:

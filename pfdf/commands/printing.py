@@ -41,7 +41,7 @@ def print_violations(findings: Findings, arguments: Namespace, study: "Study | N
     print_notes([note for note in result.notes if note not in warnings] + scope, arguments.all, _NOTES + len(scope))
     say_paragraphs(warnings, "Warning: ")
     say_paragraphs([findings.headline()])
-    for problem in worst_problems(findings, study, _PROBLEMS):
+    for problem in worst_problems(findings, study)[:_PROBLEMS]:
         say()
         say_paragraphs([findings.statement(problem.row)])
         say_paragraphs([f"{question + ':':<9} {answer}" for question, answer in problem.answers], "  ")

@@ -119,8 +119,8 @@ class Findings:
         listed = records(rows)
         cells = [[row.output, row.element, level(row), *self._figures(row)][: len(header)] for row in listed]
         for row, own in zip(listed, cells, strict=True):
-            own.append(figure(row.expected_excess, 2) if row.probability else "-")
-        return TextTable([*header, "Excess"], cells, 3, [self.doubted(row) for row in listed])
+            own.insert(3, f"by {figure(row.expected_excess, 2)}" if row.expected_excess > 0 else "")
+        return TextTable([*header[:3], "Mean excess", *header[3:]], cells, 4, [self.doubted(row) for row in listed])
 
     def nearest(self, rows: pd.DataFrame) -> TextTable:
         """Tabulate limits that are not violated, with how near they come."""

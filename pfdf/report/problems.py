@@ -3,6 +3,7 @@
 import calendar
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -16,18 +17,20 @@ from pfdf.planning.causes import ALWAYS, LEAST_SEEN, Occurrences
 from pfdf.planning.outages import select_outages
 from pfdf.report.findings import Findings, leading, records
 from pfdf.report.wording import capitalised, condition, extent, percent, sentence
+from pfdf.results.result import Result
 
 if TYPE_CHECKING:
     from pfdf.inputs.study import Study
 
-# So many of the worst limits are grouped before their drivers are known, and so many for each problem get drivers.
-_EXAMINED, _HEADS_PER_PROBLEM = 300, 2
+# So many of the worst limits are grouped before their drivers are known, so many get drivers, and so many are shown.
+_EXAMINED, _HEADS, _PROBLEMS = 300, 8, 5
 # A failure is the cause of a violation if it adds this share of it.
 _MAIN_SHARE = 0.5
 # "Mostly" is this share of the violated rows, and "most often" so many times what an even spread would give.
 _MOSTLY, _UNEVEN = 0.8, 1.25
 # Violations less likely than this head a problem only if there is no other.
 _WORTH_A_PLACE = 1e-6
+_ALWAYS_WHY = "No input causes it: look at the set points, taps and limits in the network."
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,26 +67,44 @@ class Problem:
         return [pair for pair in pairs.items() if pair[1]]
 
 
-def worst_problems(findings: Findings, study: "Study | None", most: int) -> list[Problem]:
+# A command that prints the problems and then writes a report finds them once.
+_found: WeakKeyDictionary[Result, tuple["Study", list[Problem]]] = WeakKeyDictionary()
+
+
+def worst_problems(findings: Findings, study: "Study | None") -> list[Problem]:
     """Group the violated limits, worst first. Without the study, each stands alone and has no when or why."""
-    violated = findings.violated.reset_index(drop=True)
-    if study is None or not len(violated):
-        return [Problem(row, [], sure=_sure(findings, row)) for row in records(leading(violated, most))]
-    model, rows = study._model, records(violated)
-    limits = [Limit(row.output, row.side, row.limit) for row in rows]
-    seen, probability = Occurrences(model, limits), violated.probability.to_numpy()
-    # Limits that plainly follow a worse one need no drivers of their own.
-    heads, free = list[int](), np.ones(len(rows), bool)
-    for k in range(min(len(rows), _EXAMINED)):
+    if study is None or not len(findings.violated):
+        return [Problem(row, [], sure=_sure(findings, row)) for row in records(leading(findings.violated, _PROBLEMS))]
+    if findings.result not in _found or _found[findings.result][0] is not study:
+        _found[findings.result] = study, _grouped(findings, study._model)
+    return _found[findings.result][1]
+
+
+def _heads(violated: pd.DataFrame, seen: Occurrences) -> list[int]:
+    """Return the limits that may head a problem: not those that plainly follow a worse one."""
+    heads, free = [], np.ones(len(violated), bool)
+    for k in range(min(len(violated), _EXAMINED)):
         if free[k]:
             heads.append(k)
-            free &= ~seen.followers(k, probability, None, 1.0)
-    heads = leading(violated.iloc[[*heads, *range(_EXAMINED, len(rows))]], _HEADS_PER_PROBLEM * most).index.tolist()
+            free &= ~seen.followers(k, violated.probability.to_numpy(), None, 1.0)
+    return leading(violated.iloc[[*heads, *range(_EXAMINED, len(violated))]], _HEADS).index.tolist()
+
+
+def _grouped(findings: Findings, model: Model) -> list[Problem]:
+    violated = findings.violated.reset_index(drop=True)
+    rows, probability = records(violated), violated.probability.to_numpy()
+    limits = [Limit(row.output, row.side, row.limit) for row in rows]
+    seen = Occurrences(model, limits)
+    heads = _heads(violated, seen)
     drivers = _drivers(model, {k: limits[k] for k in heads if probability[k] <= ALWAYS})
     free, problems, kinds = np.ones(len(rows), bool), list[Problem](), set[tuple[str, str]]()
     for k in heads:
         kind = rows[k].output.partition(":")[0], rows[k].side
-        if not free[k] or (len(problems) >= most and kind in kinds) or (problems and probability[k] < _WORTH_A_PLACE):
+        if (
+            not free[k]
+            or (len(problems) >= _PROBLEMS and kind in kinds)
+            or (problems and probability[k] < _WORTH_A_PLACE)
+        ):
             continue
         shares, failure, share = drivers.get(k), None, 1.0
         if shares is not None and (first := records(shares)[0]).probability_share >= _MAIN_SHARE:
@@ -96,9 +117,6 @@ def worst_problems(findings: Findings, study: "Study | None", most: int) -> list
         why = _why(model, shares, seen, k, failure) if probability[k] <= ALWAYS else _ALWAYS_WHY
         problems.append(Problem(rows[k], [rows[j] for j in group], shares, why, when, _sure(findings, rows[k])))
     return problems
-
-
-_ALWAYS_WHY = "No input causes it: look at the set points, taps and limits in the network."
 
 
 def _drivers(model: Model, limits: dict[int, Limit]) -> dict[int, pd.DataFrame]:

@@ -25,7 +25,7 @@ from pfdf.results.violations import TRUSTED_ERROR
 if TYPE_CHECKING:
     from pfdf.inputs.study import Study
 
-_PROBLEMS, _CURVES, _DRIVER_BARS = 5, 3, 5
+_CURVES, _DRIVER_BARS = 3, 5
 _OPEN_ROWS, _FOLDED_ROWS, _NEAREST_ROWS = 15, 500, 10
 
 _METHODS = {
@@ -48,13 +48,14 @@ def violations_page(
     """Return what the template shows."""
     check = None if verification is None else verification.check
     findings = Findings(result)
-    problems = worst_problems(findings, study, _PROBLEMS)
+    problems = worst_problems(findings, study)
     detailed = [one for one in problems if not is_held(one.row.margin_sd)][:_CURVES]
     shown = findings.violated if len(findings.violated) else findings.clear
     detailed = detailed or [Problem(row, []) for row in records(first_varying(shown, _CURVES))[:_CURVES]]
     own = replayed_tables(findings, study) if study is not None else []
     tables = [*(one for one in own if maker_of(one) not in map(maker_of, tables)), *tables]
-    planning = [planning_part(table, study) for table in tables]
+    # Its few bars would only repeat the table of the system as a whole, and each plot takes time.
+    planning = [planning_part(table, study, plotted=maker_of(table) != "any_violation") for table in tables]
     risks = violation_probabilities(result.network, findings.table)
     return {
         "kind": "Voltage and branch limits",
@@ -113,9 +114,7 @@ def _driver_picture(drivers: pd.DataFrame) -> Picture | None:
         return None
     height = 0.9 + 0.33 * min(len(drivers), _DRIVER_BARS + 1)
     words = "Each input's share of the violation"
-    return picture(
-        lambda page: plot_drivers(drivers, top=_DRIVER_BARS, figure=page), 5.8, height, words, phone_height=height
-    )
+    return picture(lambda page: plot_drivers(drivers, top=_DRIVER_BARS, figure=page), 4.4, height, words)
 
 
 def _trust(findings: Findings, study: "Study | None", check: Result | None) -> Iterator[str]:

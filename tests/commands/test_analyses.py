@@ -33,7 +33,8 @@ def test_run_prints_and_writes_what_solve_returns(pfdf_command):
     assert "28 other limits" in run.out
     assert json.loads(Path("r.json").read_text(encoding="utf-8"))["violations"][0]["probability"] == worst.probability
     assert len(pd.read_csv("r.csv")) == 29
-    assert pfdf_command("show r.pfdf").out == run.out
+    assert "Why:      High " in run.out
+    assert pfdf_command("show r.pfdf").out.splitlines() == [line for line in run.out.splitlines() if "Why:" not in line]
     assert pfdf_command("show r.pfdf --all").out.count("vm:") == 28
 
 

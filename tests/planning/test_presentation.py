@@ -102,7 +102,7 @@ def test_problems_group_the_limits_that_share_a_cause():
         limit=[*LIMITS[:2], *ratings, {"buses": [14], "vmin_pu": 1.027}],
     )
     outputs = ["loading:1", "loading:2", "loading:17", "vm:14"]
-    first, second = worst_problems(Findings(pfdf.solve(study, outputs=outputs, effort=0.1)), study, 5)
+    first, second = worst_problems(Findings(pfdf.solve(study, outputs=outputs, effort=0.1)), study)
     assert [{row.output for row in (one.row, *one.others)} for one in (first, second)] == [
         set(outputs[:2]),
         set(outputs[2:]),
