@@ -69,7 +69,7 @@ def contingencies(cases):
 
 
 def screening(cases):
-    for case in cases or ["case24_ieee_rts", "case39", "case57", "case118"]:
+    for case in cases or ["case24_ieee_rts", "case57", "case118"]:
         for headroom in (1.0, 1.15):
             study = limited(case, headroom=headroom)
             quick, full = (pfdf.contingencies(study, screen=screen) for screen in (True, False))

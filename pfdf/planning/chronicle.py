@@ -145,12 +145,11 @@ class Chronicle:
 
         Batches that agree may all have missed a rare spell, so the error is at least ``least``: one spell's worth.
         """
-        years, count = self.conditions.years, len(by_batch)
-        if self.conditions.seed is None or count == 1:
-            return float(by_batch.sum() / years), 0.0 if self.conditions.seed is None else np.nan
-        spread = np.sqrt(count * np.var(by_batch, ddof=1))
-        always = np.isclose(by_batch.sum(), self.conditions.elapsed_h[-1], rtol=1e-9)
-        return float(by_batch.sum() / years), float(spread if always else np.maximum(spread, least)) / years
+        conditions = self.conditions
+        total, error = float(by_batch.sum()), conditions.error_of_total(by_batch)
+        if conditions.seed is not None and not np.isclose(total, conditions.elapsed_h[-1], rtol=1e-9):
+            error = float(np.maximum(error, least))
+        return total / conditions.years, error / conditions.years
 
     def _labelled(self, table: pd.DataFrame, notes: list[str] | None = None) -> pd.DataFrame:
         conditions, notes = self.conditions, (notes or []) if self.replay.limits else [NO_LIMITS]

@@ -21,7 +21,7 @@ _BUS_FLOWS = 20_000_000
 _DEFAULT_YEARS, _LEAST_PASSES = (0.1, 100), 4
 # A history takes about 100 bytes a state.
 _MOST_STATES = 20_000_000
-# Without a series to repeat, errors come from the spread between this many equal stretches of time.
+# Errors come from the spread between this many stretches of time, each of whole passes if there is a series.
 _BATCHES = 20
 
 
@@ -86,7 +86,16 @@ class Conditions:
     def batch_edges_h(self) -> Floats:
         """Cuts the elapsed time into stretches that are alike, and nearly independent."""
         laps = int(self.lap[-1]) + 1
-        return np.linspace(0, self.elapsed_h[-1], (laps if laps > 1 or self.row.any() * self.timed else _BATCHES) + 1)
+        if laps == 1 and not (self.timed and self.row.any()):
+            return np.linspace(0, self.elapsed_h[-1], _BATCHES + 1)
+        return np.linspace(0, laps, min(laps, _BATCHES) + 1).round() * self.elapsed_h[-1] / laps
+
+    def error_of_total(self, by_batch: Floats | Ints) -> float:
+        """Return the standard error of a total from its part in each batch: NaN if there is only one."""
+        if self.seed is None or len(by_batch) == 1:
+            return 0.0 if self.seed is None else np.nan
+        expected = by_batch.sum() * np.diff(self.batch_edges_h) / self.elapsed_h[-1]
+        return float(np.sqrt(len(by_batch) * np.var(by_batch - expected, ddof=1)))
 
     def signals(self, states: Ints) -> Floats:
         """Return the model's signals (signals by states) in some of the states."""

@@ -27,7 +27,7 @@ _LINEAR, _QUADRATIC, _NONLINEAR = 16, 6, 24
 _DIRECTIONS, _OUTLIERS, _SPREAD = 400, 160, 160
 # With fewer states than this, the pilot and the fit would cost more than they save.
 _LEAST_STATES = 2000
-# The fit is in single precision, so it is never trusted nearer than this share of an output's size.
+# The fit is in single precision, so it is never trusted nearer than this share of the largest excess.
 _PRECISION = 2e-6
 # A peak is sought to this share of its output's size.
 _PEAK_TOLERANCE = 1e-4
@@ -122,7 +122,8 @@ class Screen:
         linear, rewired = (np.concatenate(column, axis=-1) for column in zip(*blocks, strict=True))
         first, second = np.triu_indices(min(len(linear), _QUADRATIC))
         features = np.vstack([np.ones(count), linear, linear[first] * linear[second]])
-        self._sizes = np.abs(self._replay.thresholds) + np.abs(excess).max(axis=1)
+        self._range = np.abs(excess).max(axis=1)
+        self._sizes = np.abs(self._replay.thresholds) + self._range
         extremes, spread = np.append(excess.argmax(axis=1), excess.argmin(axis=1)), excess.std(axis=1)
         self._intact_top = excess.max(axis=1)
         whole, rest = excess, _unexplained(excess, features)
@@ -155,9 +156,9 @@ class Screen:
         excess = np.hstack([one.values for one in found], dtype=np.float32)
         fit, change = self._fit(excess), excess - self._intact_pilot
         reach = np.maximum(excess.max(axis=1), self._intact_top + change.max(axis=1)) + np.ptp(change, axis=1)
-        checked = np.full(len(reach), -1.0)
+        checked, round_off = np.full(len(reach), -1.0), _PRECISION * np.maximum(self._range, np.abs(excess).max(axis=1))
         while True:
-            margin = (_SAFETY * fit.error + _PRECISION * self._sizes).astype(np.float32)
+            margin = (_SAFETY * fit.error + round_off).astype(np.float32)
             limits, checked = np.flatnonzero((reach + margin > 0) & (margin > checked)), margin
             if not len(states := self._guess(outcome, fit, limits, margin)):
                 return

@@ -124,8 +124,9 @@ class Search:
         by_batch = np.histogram(conditions.elapsed_h[states], edges_h, weights=conditions.hours[states])[0]
         if len(by_batch) < 2 or not by_batch.any():
             return np.nan
-        fewer = self.criterion.counts(edge.found) * (1 - by_batch.std(ddof=1) / by_batch.mean() / len(by_batch) ** 0.5)
-        return edge.size_mw - self._bisect(0.0, edge, np.where(binding, fewer, np.inf) + _HOURS_ONLY)[0]
+        fewer = self.criterion.counts(edge.found) * max(1 - conditions.error_of_total(by_batch) / by_batch.sum(), 0)
+        allowed = np.where(binding, fewer, np.inf) + _HOURS_ONLY
+        return edge.size_mw - self._bisect(0.0, edge, allowed)[0] if fewer[0, edge.binding] else edge.size_mw
 
     def _bracket(self) -> tuple[Edge, float, Violations]:
         """Return a size that fits, and one that does not with its violations, or else infinity."""

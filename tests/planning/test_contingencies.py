@@ -37,6 +37,11 @@ def test_screened_counts_are_those_of_a_full_replay(keys):
         assert row.intact_hours_per_year == pytest.approx(8760 * intact[row.output, row.side].mean())
 
 
+def test_a_voltage_held_at_its_limit_leaves_no_doubt():
+    study = two_zones(2500, limit=[*LIMITS, {"buses": [2], "vmax_pu": 1.045}])
+    assert pfdf.contingencies(study, outages="branch 5").attrs["power_flows"] < 1.5 * 2500
+
+
 @pytest.mark.parametrize("mode", ["slack", "participation", "merit_order"])
 def test_units_and_groups_go_out_as_if_they_had_failed(mode):
     keys = {"balance": {"mode": mode}, "planned_outage": {"branches": [7], "start": "2025-01-02", "end": "2025-01-03"}}
