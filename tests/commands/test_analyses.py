@@ -60,7 +60,7 @@ def test_verify_prints_both_answers_and_reports_them(pfdf_command):
     assert row["check_probability"] == pytest.approx(row["probability"], rel=0.3)
     page = Path("r.html").read_text(encoding="utf-8")
     assert "Check by simulation" in page
-    assert "The main driver is" in page
+    assert "<dt>Why</dt><dd>High " in page
 
 
 def test_verify_turns_to_importance_sampling_for_a_tail_that_the_simulation_misses(pfdf_command):

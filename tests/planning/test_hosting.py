@@ -58,6 +58,18 @@ def test_capacity_is_where_a_full_replay_stops_fitting(sign, allowed, balance):
     assert (row.bus, row.already_violated, row.capacity_error_mw) == (bus, "", 0) and row.hours_per_year <= allowed
 
 
+def test_a_tap_changer_acts_at_every_size_and_after_every_outage():
+    tap = {"branches": "4-9", "ratio_min": 0.9, "ratio_max": 1.1, "positions": 33, "vmin_pu": 1.03, "vmax_pu": 1.05}
+    limit, shape = [*LIMITS[:2], {"buses": [14], "vmax_pu": 1.08}], SUN[:48]
+    fixed, study = two_zones(48, limit=limit), two_zones(48, limit=limit, tap_changer=[tap])
+    without, capacity = (pfdf.hosting_capacity(one, [14], shape).capacity_mw[0] for one in (fixed, study))
+    assert_edge(capacity, lambda mw: not any(hours(with_newcomer(study, 14, mw, shape)).values()))
+    assert capacity > 1.1 * without
+    grown = with_newcomer(study, 14, capacity, shape)
+    expected = hours(grown.replace(branch={"rows": [20], "in_service": False}))["vm:14", "above"]
+    assert pfdf.contingencies(grown, outages="branch 20").hours_per_year.tolist() == pytest.approx([expected])
+
+
 def test_a_load_with_reactive_power():
     study = feeder()
     capacity = pfdf.hosting_capacity(study, 8, load=True, mvar_per_mw=0.5).capacity_mw[0]
