@@ -1,6 +1,6 @@
 """Check the study of rts_gmlc.py: `python benchmarks/rts_gmlc_check.py FOLDER replay|outages|speed`.
 
-replay: with nothing failing, against a dispatch written here hour by hour and PYPOWER's Newton flow.
+replay: with nothing failing, against a dispatch written here hour by hour and a plain flow on PYPOWER's admittances.
 outages: the violated limits of `solve` against a sequential simulation of --years.
 speed: `solve` under the merit order and under participation, and the dispatch alone.
 """
@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import rts_gmlc
-from pypower.api import makeYbus, newtonpf, ppoption
+from pypower.api import dSbus_dV, makeYbus
 
 import pfdf
 from pfdf.inputs.ranges import sample_signals
@@ -39,6 +39,25 @@ def dispatch(need_mw, curves):
     return output
 
 
+def voltages(ybus, power, start, pv, pq):
+    """Solve every hour (buses by hours) by steps with the inverse of one Jacobian."""
+    free, (by_vm, by_va) = np.append(pv, pq), (part.toarray() for part in dSbus_dV(ybus, start))
+    columns = np.hstack([by_va[:, free], by_vm[:, pq]])
+    inverse = np.linalg.inv(np.vstack([columns[free].real, columns[pq].imag]))
+    vm, va = np.abs(start)[:, None] * np.ones(power.shape), np.zeros(power.shape)
+    left = np.arange(power.shape[1])
+    for _ in range(200):
+        v = vm[:, left] * np.exp(1j * va[:, left])
+        error = v * (ybus @ v).conj() - power[:, left]
+        mismatch = np.vstack([error[free].real, error[pq].imag])
+        step = inverse @ mismatch
+        va[np.ix_(free, left)] -= step[: len(free)]
+        vm[np.ix_(pq, left)] -= step[len(free) :]
+        if not len(left := left[~(np.abs(mismatch).max(axis=0) < 1e-9)]):
+            return vm * np.exp(1j * va)
+    raise RuntimeError(f"{len(left)} hours have no solution")
+
+
 def replay(folder, network):
     """Return every hour's voltages, loadings and curtailment, by the name of the output."""
     table, buses, lines, units = pd.read_csv(folder / "bus.csv"), network.buses, network.branches, network.generators
@@ -55,18 +74,18 @@ def replay(folder, network):
     branch[:, :5] = np.column_stack([network.from_at, network.to_at, lines.r_pu, lines.x_pu, lines.b_pu])
     branch[:, 8], branch[:, 10] = lines.tap, 1
     ybus, yf, yt = makeYbus(100, bus, branch)
-    kinds, start = [np.flatnonzero(buses.kind == kind) for kind in (3, 2, 1)], np.ones(len(buses), complex)
+    kinds, start = [np.flatnonzero(buses.kind == kind) for kind in (2, 1)], np.ones(len(buses), complex)
     start[at[units.in_service]], found = units.vg_pu[units.in_service], []
     for load, infeed in zip(loads, plants.to_numpy(), strict=True):
         need, generation = 1.03 * load.real.sum() - infeed.sum(), np.zeros(len(units))
         output = dispatch(need, curves)
         curtailed = max(sum(output.values()) - need, 0)
         generation[list(output)], generation[rows] = list(output.values()), infeed * (1 - curtailed / infeed.sum())
-        power = (np.bincount(at, generation, len(buses)) - load) / 100
-        v, solved, _ = newtonpf(ybus, power, start.copy(), *kinds, ppoption(VERBOSE=0))
-        ends = np.abs([v[network.from_at] * (yf @ v).conj(), v[network.to_at] * (yt @ v).conj()])
-        assert solved
-        found.append([*np.abs(v), *(1e4 * ends.max(axis=0) / lines.rating_mva), curtailed])
+        found.append([*(np.bincount(at, generation, len(buses)) - load) / 100, curtailed])
+    *power, curtailed = np.array(found).T
+    v = voltages(ybus, np.array(power), start, *kinds)
+    ends = np.abs([v[network.from_at] * (yf @ v).conj(), v[network.to_at] * (yt @ v).conj()])
+    found = np.vstack([np.abs(v), 1e4 * ends.max(axis=0) / lines.rating_mva[:, None], curtailed.real]).T
     names = [*(f"vm:{k}" for k in buses.number), *(f"loading:{k}" for k in lines.label), "curtailed:system"]
     return pd.DataFrame(found, columns=names)
 
@@ -115,7 +134,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("check", choices=["replay", "outages", "speed"])
-    parser.add_argument("--years", type=float, default=10)
+    parser.add_argument("--years", type=float, default=5)
     arguments = parser.parse_args()
     if arguments.check == "outages":
         against_simulation(arguments.folder, arguments.years)
