@@ -119,7 +119,7 @@ def against_simulation(folder, years):
 
 def speed(folder):
     merit = rts_gmlc.study(folder)
-    shared = merit.replace(balance={"mode": "participation"})
+    shared = merit.replace(balance={"mode": "participation", "dispatch": "mean"})
     signals = np.tile(sample_signals(merit._model, 1000), 10)
     for name, study in (("merit order", merit), ("participation", shared)):
         start, cpu = time.perf_counter(), time.process_time()
