@@ -109,7 +109,7 @@ def _by_mass(log_mass: Floats) -> Floats:
 def _widened(space: Space, tilts: Tilts) -> Tilts:
     """Let about one more outage happen, or let about one other input take any of its states and widen the scores."""
     switching = (space.by_input(space.is_off.sum(axis=1)) > 0)[space.owner]
-    widened = []
+    widened: list[Tilts] = []
     for chosen in (~switching, switching)[: 1 + switching.any()]:
         share = chosen[:, None] * 2 / (len(np.unique(space.owner[chosen])) + 3)
         evenly = 1 / (space.sizes[space.owner] * space.probability)[:, None]

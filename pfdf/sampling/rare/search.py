@@ -67,7 +67,8 @@ def search(linearizer: Linearizer, root: Planes, budget: int, rng: np.random.Gen
         points += refine(linearizer, found, _STEPS_WITH_OUTAGES)
     seen += sightings.planes + points.planes
     points = leading(space, points)
-    if not space.model.is_linear and 0 < len(space.owner) * len(root.arguments) <= _MOST_SWEPT_CELLS:
+    cells = len(space.owner) * max(len(root.arguments), len(root.signals))
+    if not space.model.is_linear and 0 < cells <= _MOST_SWEPT_CELLS:
         for k in range(min(len(points), _SWEPT)):
             points += linearizer.swept(points.planes.take([k]))
     likeliest = np.argsort(-np.log(space.probability @ space.is_off) @ unsolved.off, kind="stable")
@@ -102,9 +103,10 @@ def refine(linearizer: Linearizer, points: DesignPoints, steps: int) -> DesignPo
 def distinct(space: Space, points: DesignPoints, most: int) -> DesignPoints:
     """Return the heaviest design points, one for each way to the event."""
     points = points.take(np.argsort(-points.tilts.log_mass, kind="stable")[: 4 * most])
-    same, kept = points.tilts.distances(space) < _SAME_WAY, []
+    same = points.tilts.distances(space) < _SAME_WAY
+    kept: list[int] = []
     for k in range(len(points)):
-        if not same[k, kept].any():
+        if not any(same[k, other] for other in kept):
             kept.append(k)
     return points.take(kept[:most])
 

@@ -88,7 +88,8 @@ class Space:
         """Return the shifted variables, and the binned ones."""
         shifted: list[Variable] = []
         binned: list[Variable] = []
-        linked = (factor != 0).sum(axis=0) + (factor != 0).sum(axis=1) > 2
+        # A variable that is correlated with no other has only its diagonal entry, which is in its row and its column.
+        linked = np.bincount(np.concatenate(factor.nonzero()), minlength=factor.shape[0]) > 2
         for start, one in self._copulas:
             readers = np.array([variable for variable, _ in one.channels])
             for k, marginal in enumerate(one.marginals):

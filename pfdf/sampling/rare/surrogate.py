@@ -62,7 +62,8 @@ class Surrogate:
         self._margins = np.nan_to_num(planes.margin, nan=far if self._linearizer.limit_state.complement else -far)
         self._offsets = self._margins - (planes.gradient * planes.arguments).sum(axis=0)
         if not planes.off.any():
-            self._sets, self._set_of, self._ranks = planes.off[:, :1], np.zeros(len(planes), dtype=np.intp), np.ones(1)
+            self._sets, self._set_of = planes.off[:, :1], np.zeros(len(planes), dtype=np.intp)
+            self._ranks: Floats = np.ones(1)
             return
         self._sets, set_of = np.unique(planes.off, axis=1, return_inverse=True)
         self._set_of, effects = set_of.ravel(), np.zeros(self._sets.shape[1])
