@@ -26,7 +26,14 @@ def measure(name, problem, seeds, method):
         covered.append(sum(abs(run.frequency - problem.frequency) <= 1.96 * run.frequency_error for run in runs))
     ratio = np.mean([run.probability for run in runs]) / problem.probability
     flows = np.median([run.power_flows for run in runs])
-    cells = [f"`{name}`", f"{problem.probability:.1e}", f"{ratio:.3f}", f"{flows:,.0f}", *map(str, covered), ""]
+    cells = [
+        f"`{name}`",
+        f"{problem.probability:.1e}",
+        f"{ratio:.3f}",
+        f"{flows:,.0f}",
+        *(f"{n} of {seeds}" for n in covered),
+        "",
+    ]
     print("|", " | ".join(cells[:6]), "|", flush=True)
     return min(covered) / seeds
 

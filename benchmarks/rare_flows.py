@@ -13,7 +13,7 @@ import numpy as np
 
 import pfdf
 
-PROBABILITY, MOST_FLOWS, GOAL_FLOWS = 1e-4, 4000, 500
+PROBABILITY, MOST_FLOWS, MEDIAN_FLOWS = 1e-4, 4000, 1000
 
 
 def events(study):
@@ -37,10 +37,12 @@ def main():
         print(
             f"{name:7}{side} {level:9.4f}{rare.probability:10.2e} +/-{widths[-1]:4.0%}{flows[-1]:7} flows", flush=True
         )
-    met = max(flows) <= MOST_FLOWS and max(widths) <= 0.1
-    within = sum(count <= GOAL_FLOWS for count in flows)
-    print(f"{len(flows)} events: median {np.median(flows):.0f} flows, most {max(flows)}, {within} within {GOAL_FLOWS}")
-    print(f"Target, +/-10% in {MOST_FLOWS} flows:", "met" if met else "MISSED")
+    met = max(flows) <= MOST_FLOWS and np.median(flows) < MEDIAN_FLOWS and max(widths) <= 0.1
+    within = sum(count <= MEDIAN_FLOWS for count in flows)
+    print(
+        f"{len(flows)} events: median {np.median(flows):.0f} flows, most {max(flows)}, {within} within {MEDIAN_FLOWS}"
+    )
+    print(f"Target, +/-10% in {MOST_FLOWS} flows, and a median under {MEDIAN_FLOWS}:", "met" if met else "MISSED")
     return 0 if met else 1
 
 
