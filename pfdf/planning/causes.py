@@ -4,12 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pfdf._random import stream
 from pfdf._types import Bools, Floats, Ints
 from pfdf.grid.outputs import Limit
 from pfdf.inputs.model import Model
 from pfdf.planning.conditions import history, random_inputs, samples
 from pfdf.planning.outages import failures
-from pfdf.planning.replay import Replay
+from pfdf.planning.replay import Replay, Workers
 
 # The states that are solved: about this many flows times buses, within a range. More see rarer violations.
 _BUS_FLOWS, _STATES = 1_500_000, (1_000, 36_000)
@@ -32,18 +33,20 @@ class Occurrences:
             self._states = np.arange(min(count, len(self._conditions)))
         else:
             self._conditions = history(model, None, 0)
-            self._states = np.arange(len(self._conditions))
+            # No failure is forced here, so one replay may take the flows of several.
+            self._states = np.sort(stream(0).permutation(len(self._conditions))[: 4 * count])
 
     def violated(self, failure: int | None) -> Bools:
         """Return limits by states."""
         if failure not in self._found:
-            parts = []
-            for part in self._replay.parts(self._states):
-                signals = self._conditions.signals(part)
-                signals[self._replay.model.starts[[] if failure is None else [failure]]] = 0.0
-                parts.append(self._replay.excess(signals).values > 0)
-            self._found[failure] = np.hstack(parts)
+            parts = list(self._replay.parts(self._states))
+            self._found[failure] = np.hstack(list(Workers(progress=False).map(self._solve, failure, parts, "block")))
         return self._found[failure]
+
+    def _solve(self, failure: int | None, states: Ints) -> Bools:
+        signals = self._conditions.signals(states)
+        signals[self._replay.model.starts[[] if failure is None else [failure]]] = 0.0
+        return self._replay.excess(signals).values > 0
 
     def rows(self, limit: int, failure: int | None) -> Ints:
         """Return the rows of the series in which a limit was violated."""

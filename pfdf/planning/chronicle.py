@@ -76,7 +76,9 @@ class Chronicle:
     def timed_limits(self) -> pd.DataFrame:
         """Return the table of `pfdf.timed_limits`."""
         timed = np.flatnonzero([is_timed(limit) for limit in self.replay.limits])
-        figures = pd.DataFrame(map(self._compliance, timed), columns=list(_TIMED_COLUMNS)).astype(_TIMED_COLUMNS)
+        figures = pd.DataFrame(map(self._compliance, timed.tolist()), columns=list(_TIMED_COLUMNS)).astype(
+            _TIMED_COLUMNS
+        )
         table = self.replay.described(timed).join(figures)
         order = ["hours_beyond_per_year", "hours_per_year"]
         table = table.sort_values(order, ascending=False, kind="stable", ignore_index=True)
@@ -154,7 +156,7 @@ class Chronicle:
     def _labelled(self, table: pd.DataFrame, notes: list[str] | None = None) -> pd.DataFrame:
         conditions, notes = self.conditions, (notes or []) if self.replay.limits else [NO_LIMITS]
         if self._unsolved.any():
-            hours = conditions.hours @ self._unsolved / conditions.years
+            hours = float(conditions.hours @ self._unsolved) / conditions.years
             notes.append(f"The AC flow has no solution for {_hours(hours)} hours a year, which count for no limit.")
         if self._hunted_h:
             hours = self._hunted_h / conditions.years

@@ -215,7 +215,7 @@ def _row_clock_h(series: FiniteInput | None) -> Floats:
     if series is None:
         return np.zeros(1)
     if series.times is None:
-        return np.arange(len(series.values), dtype=np.float64) * (series.step_h or 1.0)
+        return (np.arange(len(series.values)) * (series.step_h or 1.0)).astype(np.float64)
     return (series.times - series.times[0]) / np.timedelta64(1, "h")
 
 

@@ -214,7 +214,8 @@ def _after_outages(run: _Run, intact: Search, size_mw: float) -> tuple[Search, E
 
 def _counts_after(run: _Run, connection: Connection, size_mw: float, threads: int) -> Floats:
     """Return the hours and events of every limit after each outage: outages by 2 by limits."""
-    signals, solve = (partial(one, size_mw=size_mw) for one in (connection.signals, Case(connection, None).excess))
+    signals = partial(connection.signals, size_mw=size_mw)
+    solve = partial(Case(connection, None).excess, size_mw=size_mw)
     shared = (
         Screen(connection.intact, len(run.criterion.conditions), signals, solve),
         connection,

@@ -62,7 +62,7 @@ def read_newcomer(study: Study, process: Any, mva_per_mw: complex) -> Newcomer:
             model = with_inputs(model, [_as_input(law)])
     values = by_row if by_row is not None else getattr(model.inputs[-1], "values", None)
     mean = float(model.mean[-1] if by_row is None else by_row.mean())
-    peak = abs(mean) + 3 * float(law.std()) if values is None else float(np.abs(values).max())  # type: ignore[union-attr]
+    peak = abs(mean) + 3 * float(law.std()) if values is None else float(np.abs(values).max())
     if not peak > 0:
         raise PfdfError(f"{model.name}: the process is always zero, so no size of it changes anything")
     return Newcomer(model, by_row, mean, peak, mva_per_mw, _rescale(study), notes)
@@ -157,7 +157,11 @@ class Connection:
             classes, total_mw = order.injection_class.copy(), self._mean_mw + mean_mw
             classes[self._bus] = INFEED if total_mw > 0 else LOAD if total_mw < 0 else UNTOUCHED
             order = replace(order, injection_class=classes)
-        changes = {"generation_mw": factors * model.generation_mw, "generation_map": moving, "merit_order": order}
+        changes: dict[str, Any] = {
+            "generation_mw": factors * model.generation_mw,
+            "generation_map": moving,
+            "merit_order": order,
+        }
         return replace(forced, replay=forced.replay.redispatched(replace(model, inputs=tuple(inputs), **changes)))
 
     @staticmethod

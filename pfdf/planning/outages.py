@@ -70,7 +70,7 @@ def select_outages(model: Model, wanted: Selection) -> list[Outage]:
 
 
 def _known(model: Model) -> tuple[dict[int, Outage], dict[int, Outage], dict[str, Outage]]:
-    network, causes = model.network, {}
+    network, causes = model.network, dict[tuple[tuple[int, ...], ...], int]()
     for k in failures(model):
         taken = (
             model.outage_rows[model.outage_signals == model.starts[k]],
@@ -119,7 +119,8 @@ def force(intact: Replay, outage: Outage | None) -> Forced:
     """Take an outage's elements out in every state, as if they had failed: the balancing makes up for a unit."""
     model = intact.model
     if outage is None or outage.cause is not None:
-        return Forced(intact, np.empty(0), model.starts[[] if outage is None else [outage.cause]])
+        causes = np.array([] if outage is None else [outage.cause], dtype=np.intp)
+        return Forced(intact, np.empty(0), model.starts[causes])
     return Forced(Replay(_switched(model, outage), intact.limits, intact), np.zeros(1), np.empty(0, dtype=np.intp))
 
 

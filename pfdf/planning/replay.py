@@ -52,6 +52,8 @@ class Replay:
     ``like`` is a replay of the same network, whose flow is then used again.
     """
 
+    evaluator: CompiledEvaluator
+
     def __init__(self, model: Model, limits: Sequence[Limit] | None = None, like: "Replay | None" = None) -> None:
         self.model, self.limits = model, tuple(model.limits if limits is None else limits)
         names = [limit.output for limit in self.limits]

@@ -17,6 +17,8 @@ from pfdf.planning.outages import Outage
 from pfdf.planning.replay import Excess, Replay
 
 Solve = Callable[[Ints], Excess]
+# Arrays of limits by states are kept in single precision.
+Singles = np.ndarray
 
 # The margin, in multiples of the worst error seen. benchmarks/planning.py counts the misses against a full replay.
 _SAFETY = 2.5
@@ -114,7 +116,7 @@ class Screen:
             outcome.add(part, solve(part))
         return outcome
 
-    def _prepare(self, excess: Floats, signals: Callable[[Ints], Floats]) -> None:
+    def _prepare(self, excess: Singles, signals: Callable[[Ints], Floats]) -> None:
         model, count = self._replay.model, excess.shape[1]
         parts = list(self._replay.parts(np.arange(count)))
         project = _components(signals(np.linspace(0, count - 1, 4 * _SPREAD).astype(np.intp)), _LINEAR)
@@ -179,7 +181,7 @@ class Screen:
             doubtful |= (np.abs(guess, out=guess) <= margin[some, None]).any(axis=0)
         return np.flatnonzero(doubtful & open_)
 
-    def _fit(self, excess: Floats) -> "_Fit":
+    def _fit(self, excess: Singles) -> "_Fit":
         """Fit the pilot. The error in each of its states is that of a fit made without it."""
         rest = self._own_rest
         noise = len(self._pilot) * (_PRECISION * self._sizes) ** 2
@@ -194,11 +196,11 @@ class Screen:
 class _Fit:
     """Each limit's weights on the features and on its own intact excess, and the worst error seen."""
 
-    weights: Floats
-    own_weight: Floats
+    weights: Singles
+    own_weight: Singles
     error: Floats
 
-    def at(self, limits: Ints | slice, features: Floats, own: Floats) -> Floats:
+    def at(self, limits: Ints | slice, features: Singles, own: Singles) -> Singles:
         """Return the fitted excess, limits by states. ``own`` is overwritten."""
         own *= self.own_weight[limits, None]
         own += self.weights[limits] @ features
@@ -224,7 +226,7 @@ def _orthonormal(features: Floats) -> Floats:
     return (vectors[:, kept] / np.sqrt(sizes[kept])).T @ features
 
 
-def _unexplained(values: Floats, features: Floats) -> Floats:
+def _unexplained(values: Singles, features: Floats) -> Singles:
     """Return what least squares on the features leaves of each row, in single precision."""
     basis = _orthonormal(features).astype(np.float32)
     return values - (values @ basis.T / np.float32(basis.shape[1])) @ basis

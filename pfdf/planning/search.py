@@ -74,7 +74,7 @@ class Criterion:
         return counts / conditions.years
 
     def broken(self, found: Violations, allowed: Floats) -> Bools:
-        return (self.counts(found) > allowed + ROUND_OFF_H).any(axis=0)
+        return np.logical_or.reduce(self.counts(found) > allowed + ROUND_OFF_H)
 
 
 @dataclass(frozen=True, eq=False)

@@ -142,7 +142,10 @@ def usage(limit: Limit, conditions: Conditions, first: Ints, stop: Ints) -> Usag
     laps, window_h = int(conditions.lap[-1]) + 1, limit.window_h
     windows = int(np.ceil((conditions.clock_h[-1] + conditions.hours[-1] - ROUND_OFF_H) / window_h))
     begin_h = conditions.lap[first] * windows * window_h + conditions.clock_h[first]
-    edges_h, allowed_h = np.arange(laps * windows + 1) * window_h, (1 - limit.required_share) * window_h
+    edges_h, allowed_h = (
+        (np.arange(laps * windows + 1) * window_h).astype(np.float64),
+        (1 - limit.required_share) * window_h,
+    )
     used_h = hours_between(edges_h, begin_h, length_h)
     broken = np.append(0, np.cumsum(used_h > allowed_h + ROUND_OFF_H))
     touched = edges_h.searchsorted([begin_h + ROUND_OFF_H, begin_h + length_h - ROUND_OFF_H], "right")

@@ -61,8 +61,8 @@ def plot_curve(
     >>> import pfdf
     >>> from matplotlib.figure import Figure
     >>> result = pfdf.solve(pfdf.load_study("ieee14"), outputs=["vm:14"])
-    >>> len(pfdf.plot_curve(result, "vm:14", below=1.03, figure=Figure()).axes)
-    3
+    >>> len(pfdf.plot_curve(result, "vm:14", below=1.03, figure=Figure()).axes)  # no chronology, so one panel
+    1
     """
     curve = result[output]
     limit = _chosen_limit(result, curve, above, below)

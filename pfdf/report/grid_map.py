@@ -121,7 +121,7 @@ def draw_capacities(figure: Figure, network: Network, points: Floats, buses: Int
         (capacity_mw == 0, {"marker": "X", "color": RED, "linewidths": 0}, "a cross: none"),
         (np.isinf(capacity_mw), {"color": "white", "edgecolors": INK}, "a ring: unbounded"),
     ):
-        axes.scatter(x[marked], y[marked], area, zorder=4, **style)  # type: ignore[arg-type]
+        axes.scatter(x[marked], y[marked], area, zorder=4, **style)
         key += [words] * bool(marked.any())
     rank = np.zeros(len(points))
     rank[at] = 1 + capacity_mw.clip(max=2 * most) / most

@@ -145,7 +145,7 @@ def _when(model: Model, rows: Ints) -> str:
     series = model.series
     if series is None or series.times is None or len(rows) < 2 * LEAST_SEEN:
         return ""
-    times, parts = pd.DatetimeIndex(series.times), []
+    times, parts = pd.DatetimeIndex(series.times), list[str]()
     month, hour = times.month.to_numpy() - 1, times.hour.to_numpy()
     if len(np.unique(month)) > 2:
         how, first, last = _stretch(np.bincount(month[rows], None, 12), np.bincount(month, None, 12))
