@@ -131,7 +131,7 @@ def _why(model: Model, drivers: pd.DataFrame | None, seen: Occurrences, limit: i
     if drivers is None:
         return ""
     elements = {one.cause: one.element for one in select_outages(model, "failing")} if seen.failures else {}
-    parts = []
+    parts = list[str]()
     for row in records(drivers[drivers.probability_share >= min(0.1, drivers.probability_share.max())].head(3)):
         if row.input in seen.failures:
             name = f"the outage of {elements.get(seen.failures[row.input], row.input)}"
