@@ -33,8 +33,7 @@ class Occurrences:
             self._states = np.arange(min(count, len(self._conditions)))
         else:
             self._conditions = history(model, None, 0)
-            # No failure is forced here, so one replay may take the flows of several.
-            self._states = np.sort(stream(0).permutation(len(self._conditions))[: 4 * count])
+            self._states = np.sort(stream(0).permutation(len(self._conditions))[:count])
 
     def violated(self, failure: int | None) -> Bools:
         """Return limits by states."""
