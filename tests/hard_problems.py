@@ -150,10 +150,10 @@ def reactive_limit():
 def tap_step():
     """A tap changer steps the voltage back into its band again and again, until it has no step left."""
     loads = [{"bus": 2, "p_mw": -1.0, "q_mvar": -0.6, "process": LOAD}] * 12
-    taps = {"branches": [1], "ratio_min": 0.9, "ratio_max": 1.1, "positions": 7, "vmin_pu": 0.98, "vmax_pu": 1.02}
+    taps = {"branches": [1], "ratio_min": 0.9, "ratio_max": 1.1, "positions": 17, "vmin_pu": 0.99, "vmax_pu": 1.01}
     study = pfdf.Study(grid([0, 0], [(1, 2, 0.25)]), injection=loads, tap_changer=taps)
-    exact = of_sum([chain(**LOAD)] * 12, lambda total: far_voltage(1 / 0.9, 0.25, total, 0.6 * total) <= 0.975)
-    return Problem(study, {"output": "vm:2", "below": 0.975}, *exact)
+    exact = of_sum([chain(**LOAD)] * 12, lambda total: far_voltage(1 / 0.9, 0.25, total, 0.6 * total) <= 0.985)
+    return Problem(study, {"output": "vm:2", "below": 0.985}, *exact)
 
 
 def _merit_order(output, level, reserve_mw):

@@ -25,8 +25,8 @@ def test_the_default_finds_exact_answers(name):
     assert 1.96 * rare.standard_error <= 0.1 * rare.probability
     assert rare.probability == pytest.approx(problem.probability, abs=3.5 * rare.standard_error)
     model = problem.study._model
-    rough = len(model.outage_rows) or model.reactive_limits
-    assert rare.power_flows < (10_000 if model.controls else 3000 if rough else 1000)
+    rough = len(model.outage_rows) or model.reactive_limits or model.controls
+    assert rare.power_flows < (3000 if rough else 1000)
     if problem.frequency is not None:
         assert rare.frequency_error < 0.15 * rare.frequency
         assert rare.frequency == pytest.approx(problem.frequency, abs=3.5 * rare.frequency_error)
