@@ -73,6 +73,11 @@ def replay(net, frames):
             assert (
                 abs(values[step] - net[f"res_{table}"]["vm_pu" if table == "bus" else "loading_percent"][int(k)]) < 1e-3
             )
+    # pfdf gives a loading in percent of what the branch may carry.
+    for table in ("line", "trafo"):
+        for k, allowed in net[table]["max_loading_percent"].items():
+            if f"loading:{table}.{k}" in found:
+                found[f"loading:{table}.{k}"] *= 100 / allowed
     return found
 
 
