@@ -4,6 +4,8 @@ contingencies   the table of 118 buses, against the N-1 replay on lightsim2grid
 screening       the screened counts, against a replay of every row
 hosting         one bus's capacity, in replays of the year, and against bisection on full replays
 report          the time to write the report, against that of solve
+
+A CASE is one of MATPOWER's, or for contingencies and report a study file with a measured year.
 """
 
 import sys
@@ -52,6 +54,10 @@ def limited(case, *, outages=False, tail=0.002, headroom=1.0):
     return study.replace(limit=limits)
 
 
+def study_of(case, **options):
+    return pfdf.load_study(case) if case.endswith(".toml") else limited(case, **options)
+
+
 def timed(function):
     began = time.perf_counter()
     return function(), time.perf_counter() - began
@@ -59,8 +65,8 @@ def timed(function):
 
 def contingencies(cases):
     for case in cases or ["case118"]:
-        for outages in (False, True):
-            study = limited(case, outages=outages)
+        for outages in (True,) if case.endswith(".toml") else (False, True):
+            study = study_of(case, outages=outages, headroom=1.05)
             table, seconds = timed(lambda study=study: pfdf.contingencies(study))
             replay = len(study.network.branches) * 8760 * lightsim2grid_seconds(study, 4000)
             share = table.attrs["power_flows"] / 8760 / (table.attrs["outages"] + 1)
@@ -69,7 +75,7 @@ def contingencies(cases):
 
 
 def screening(cases):
-    for case in cases or ["case24_ieee_rts", "case57", "case118"]:
+    for case in cases or ["case24_ieee_rts", "case57"]:
         for headroom in (1.0, 1.15):
             study = limited(case, headroom=headroom)
             quick, full = (pfdf.contingencies(study, screen=screen) for screen in (True, False))
@@ -112,7 +118,7 @@ def hosting(cases):
 
 def report(cases):
     for case in cases or ["case118"]:
-        study = limited(case, outages=True, headroom=1.05)
+        study = study_of(case, outages=True, headroom=1.05)
         result, solve_s = timed(lambda study=study: pfdf.solve(study))
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "report.html")

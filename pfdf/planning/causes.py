@@ -18,6 +18,8 @@ _BUS_FLOWS, _STATES = 1_500_000, (1_000, 36_000)
 _EXPLAINED = 0.7
 # Fewer violated states than this say nothing.
 LEAST_SEEN = 4
+# A limit that is violated this much of the time coincides with too much, so only its own kind may follow it.
+_COMMON = 0.25
 ALWAYS = 0.999
 
 
@@ -57,17 +59,16 @@ class Occurrences:
         ``probability`` is that of every limit, and ``share`` the part of this one's that the failure causes.
         """
         own, replay = probability[limit], self._replay
+        alike = (replay.kinds == replay.kinds[limit]) & (replay.signs == replay.signs[limit])
         if own > ALWAYS:
-            return (
-                (probability > ALWAYS) & (replay.kinds == replay.kinds[limit]) & (replay.signs == replay.signs[limit])
-            )
+            return alike & (probability > ALWAYS)
         violated = self.violated(failure)
         together = np.count_nonzero(violated[:, violated[limit]], axis=1)
         if failure is None:
             covered = together / np.count_nonzero(violated, axis=1).clip(1)
         else:
             covered = share * own * together / max(together[limit], 1) / probability
-        return (together >= LEAST_SEEN) & (covered - own >= _EXPLAINED * (1 - own))
+        return (alike | (own < _COMMON)) & (together >= LEAST_SEEN) & (covered - own >= _EXPLAINED * (1 - own))
 
     def direction(self, name: str, limit: int, failure: int | None) -> str:
         """Return "high" or "low", as the series or scalar input of this name stands in a violation, or else nothing."""
