@@ -72,7 +72,7 @@ class Surrogate:
         np.maximum.at(effects, self._set_of, np.abs(self._margins - intact))
         # A set ranks above all the sets that it contains.
         effects = (effects[:, None] * (self._sets.T * 1.0 @ ~self._sets == 0)).max(axis=0)
-        self._ranks = 1.0 + np.argsort(np.lexsort((self._sets.sum(axis=0), effects)))
+        self._ranks = np.argsort(np.lexsort((self._sets.sum(axis=0), effects))).astype(np.float64) + 1
 
     def guess(self, signals: Floats) -> Guesses:
         """Guess the margins of some states."""
