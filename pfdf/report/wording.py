@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 from pfdf._estimate import figure, justified_digits
-from pfdf._estimate import with_error as with_error
 
 
 def percent(share: float, digits: int = 2) -> str:
