@@ -65,7 +65,7 @@ def test_a_row_whose_error_is_large_is_marked_and_loses_digits():
     findings = Findings(made_result(curve_options={"level_error": 0.004}))
     table = findings.limits(findings.violated)
     assert table.doubted == [True, False]
-    assert [row[3] for row in table.rows] == ["0.02", "0.00135"]
+    assert [row[4] for row in table.rows] == ["0.02", "0.00135"]
     assert "1 limit marked ? may be off by more than 25%" in findings.warnings()[0]
 
 
