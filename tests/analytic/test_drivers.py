@@ -44,3 +44,19 @@ def test_a_level_that_is_never_passed_has_no_drivers():
     assert pfdf.drivers(study_of(STAR, LOADS), "p:1", above=500).empty
     with pytest.raises(pfdf.PfdfError, match="one output"):
         pfdf.drivers(study_of(STAR, LOADS), "p", above=1)
+
+
+def test_each_series_of_a_spreadsheet_has_its_own_share():
+    """On a lossless line the flow is the sum of the series, so each one's share is its own mean departure."""
+    hours, rng = np.arange(2000), np.random.default_rng(0)
+    town, mill = 20 + 10 * np.sin(hours * np.pi / 12), 10 + np.convolve(rng.normal(0, 1, 2000), np.ones(9), "same")
+    study = pfdf.Study(
+        pfdf.read_network(case([(1, 2, 0, 0.01, 0)], 2)),
+        process={name: {"series": values, "step_h": 1} for name, values in (("town", town), ("mill", mill))},
+        injection=[{"bus": 2, "p_mw": -1, "process": name} for name in ("town", "mill")],
+    )
+    inside = town + mill >= 42
+    departure = np.array([values[inside].mean() - values.mean() for values in (town, mill)])
+    table = pfdf.drivers(study, "p:1", above=42)
+    assert table.input.tolist() == ["town", "mill"]
+    np.testing.assert_allclose(table.probability_share, departure / departure.sum(), atol=0.02)
