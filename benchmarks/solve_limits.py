@@ -44,7 +44,10 @@ def sample_chunk(shared, seed):
     (model, evaluator, sign, level), rng = shared, np.random.default_rng(seed)
     series, own = model.series, model.series_signals
     others = [(model.starts[k], one) for k, one in enumerate(model.inputs) if one is not series]
-    at, true = np.array([first for first, _ in others]), np.array([one.probability[one.values[:, 0] == 0][0] for _, one in others])
+    at, true = (
+        np.array([first for first, _ in others]),
+        np.array([one.probability[one.values[:, 0] == 0][0] for _, one in others]),
+    )
     flux, drawn = np.array([one.flux.sum() / 2 for _, one in others]), np.maximum(true, 1 / len(true))
     out, rows = rng.random((CHUNK, len(at))) < drawn, rng.integers(len(series.probability), size=CHUNK)
     weight = np.exp(np.where(out, np.log(true / drawn), np.log1p(-true) - np.log1p(-drawn)).sum(axis=1))
@@ -57,8 +60,13 @@ def sample_chunk(shared, seed):
     now = violates(rows, out)
     some = np.flatnonzero(now.any(axis=0))
     rates = np.where(out[some], flux / true, flux / (1 - true)).cumsum(axis=1)
-    switched = out[some] ^ (np.arange(len(at)) == (rates < rng.random((len(some), 1)) * rates[:, -1:]).sum(axis=1, keepdims=True))
-    exits = ~violates((rows[some] + 1) % len(series.probability), out[some]) / series.step_h + ~violates(rows[some], switched) * rates[:, -1]
+    switched = out[some] ^ (
+        np.arange(len(at)) == (rates < rng.random((len(some), 1)) * rates[:, -1:]).sum(axis=1, keepdims=True)
+    )
+    exits = (
+        ~violates((rows[some] + 1) % len(series.probability), out[some]) / series.step_h
+        + ~violates(rows[some], switched) * rates[:, -1]
+    )
     terms = weight[some] * now[:, some] * np.array([np.ones_like(exits), exits])
     return np.array([terms.sum(axis=2), (terms**2).sum(axis=2)])
 
@@ -66,7 +74,9 @@ def sample_chunk(shared, seed):
 def sampled_truth(study, table, states):
     """Return probability and frequency by limits, and their relative standard errors."""
     model, outputs = study._model, outputs_of(study._model, table.output)
-    evaluator = CompiledEvaluator(model, outputs.take(np.array([outputs.names.index(name) for name in table.output])), tolerance=1e-6)
+    evaluator = CompiledEvaluator(
+        model, outputs.take(np.array([outputs.names.index(name) for name in table.output])), tolerance=1e-6
+    )
     shared = model, evaluator, np.where(table.side == "above", 1, -1), table.limit.to_numpy()
     sums, squares = sum(ordered_map(sample_chunk, shared, range(states // CHUNK)))
     with np.errstate(invalid="ignore"):
@@ -74,7 +84,10 @@ def sampled_truth(study, table, states):
 
 
 def rare_truth(study, table):
-    found = [pfdf.rare_event(study, row.output, **{row.side: row.limit}, relative_error=0.03, rng=1) for row in table.itertuples()]
+    found = [
+        pfdf.rare_event(study, row.output, **{row.side: row.limit}, relative_error=0.03, rng=1)
+        for row in table.itertuples()
+    ]
     truth = np.array([[one.probability, one.frequency] for one in found]).T
     return truth, np.array([[one.standard_error, one.frequency_error] for one in found]).T / truth
 
@@ -92,8 +105,15 @@ def score(name, table, truth, noise):
         "trusted, off by 25%": table.trusted & (np.maximum(p, f) > 0.25),
         "within two errors": p * truth[0] <= 2 * table.probability_error,
     }
-    print(f"{name}: {kept.sum()} of {len(kept)} limits, {truth[0].min():.0e} to {truth[0].max():.0e}, check's noise {np.median(noise[0]):.1%}")
-    print("  " + ", ".join(f"{words} {np.mean(share):.0%}" for words, share in shares.items()) + f", worst P {p.max():.0%}", flush=True)
+    print(
+        f"{name}: {kept.sum()} of {len(kept)} limits, {truth[0].min():.0e} to {truth[0].max():.0e}, check's noise {np.median(noise[0]):.1%}"
+    )
+    print(
+        "  "
+        + ", ".join(f"{words} {np.mean(share):.0%}" for words, share in shares.items())
+        + f", worst P {p.max():.0%}",
+        flush=True,
+    )
 
 
 def timed_table(study):
@@ -115,7 +135,10 @@ def replay_seconds(study, rows):
 
 def report_time(study, seconds, flows, replay, target):
     verdict = f" (target {target}: {'holds' if replay / seconds >= target else 'MISSED'})" if target else ""
-    print(f"  {seconds:.2f} s, {flows:,} flows, {studies.peak_memory_gb():.2f} GB; {replay / seconds:,.1f} times faster", end="")
+    print(
+        f"  {seconds:.2f} s, {flows:,} flows, {studies.peak_memory_gb():.2f} GB; {replay / seconds:,.1f} times faster",
+        end="",
+    )
     print(f" than a replay of {replay:,.1f} s{verdict}", flush=True)
 
 

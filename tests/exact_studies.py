@@ -57,7 +57,9 @@ def tail_limits(truth, tails):
     limits = []
     for (name, side), tail in tails.items():
         levels = np.unique(truth[name]._cuts.levels)
-        at = np.searchsorted(levels, truth[name].quantile(tail if side == "below" else 1 - tail)).clip(1, len(levels) - 2)
+        at = np.searchsorted(levels, truth[name].quantile(tail if side == "below" else 1 - tail)).clip(
+            1, len(levels) - 2
+        )
         limits.append({"output": name, side: (levels[at] + levels[at + (1 if side == "below" else -1)]) / 2})
     return limits
 

@@ -117,15 +117,16 @@ def by_convolution(
     check = outages = None
     if budget.checked:
         plain = StateSpace(intact, 0) if len(model.outage_rows) else space
-        if model.reactive_limits or model.sharers_fail or unsolved[0] > 0 or _collapses(plain, evaluator, workers):
-            check = _sampled(
-                plain, CompiledEvaluator(intact, evaluator.outputs, flow=evaluator.flow), workers, None, budget
-            )
+        collapses = unsolved[0] > 0 or _collapses(plain, evaluator, workers)
+        if collapses or model.reactive_limits or model.sharers_fail:
+            # Near collapse the sample alone gives the unsolved probability and the low tails, so it is larger.
+            own = CompiledEvaluator(intact, evaluator.outputs, flow=evaluator.flow)
+            check = _sampled(plain, own, workers, None, budget.survey * (3 if collapses else 1))
             unsolved = np.array([check.unsolved, check.unsolved_frequency, check.load_lost_mw])
     share = float(np.prod(1 - space.outages.probability[space.of_branches]))
     factor, unsolved = (1 - unsolved[0]) / (1 - found.unsolved_probability), share * unsolved
     if share < 1:
-        outages = _sampled(space, evaluator, workers, space.of_branches, budget)
+        outages = _sampled(space, evaluator, workers, space.of_branches, budget.survey)
         unsolved += [outages.unsolved, outages.unsolved_frequency, outages.load_lost_mw]
 
     def curve(row: int, name: str) -> Curve:
@@ -149,10 +150,10 @@ def by_convolution(
 
 
 def _sampled(
-    space: StateSpace, evaluator: CompiledEvaluator, workers: Workers, among: Bools | None, budget: FlowBudget
+    space: StateSpace, evaluator: CompiledEvaluator, workers: Workers, among: Bools | None, count: int
 ) -> Tally:
     tally = empty_tally(space, evaluator, workers)
-    tally_sample(space, evaluator, workers, tally, among, budget.survey)
+    tally_sample(space, evaluator, workers, tally, among, count)
     return tally
 
 

@@ -43,10 +43,16 @@ def test_the_kernel_adds_rows_and_entries(kernel, seed):
     width, columns, states = rng.integers(1, 6), rng.integers(1, 40), 9
     table, factors = (rng.normal(size=shape).astype(np.float32) for shape in ((20, columns), (states, width)))
     starts = np.append(0, np.cumsum(rng.integers(0, 4, states)))
-    first, sums, entries = rng.integers(0, 15, starts[-1]), np.ones((states, columns), np.float32), np.ones(30, np.float32)
+    first, sums, entries = (
+        rng.integers(0, 15, starts[-1]),
+        np.ones((states, columns), np.float32),
+        np.ones(30, np.float32),
+    )
     wanted = np.ones(sums.shape)
     for state in range(states):
-        wanted[state] += sum(factors[state] @ table[row : row + width] for row in first[starts[state] : starts[state + 1]])
+        wanted[state] += sum(
+            factors[state] @ table[row : row + width] for row in first[starts[state] : starts[state + 1]]
+        )
     given = {"starts": starts, "first_row": first, "factors": factors}
     kernel.add_rows(table, **given, factor_row=np.arange(states), clear=False, sums=sums)
     state, column = rng.integers(0, states, 30), rng.integers(0, columns, 30)
@@ -61,8 +67,22 @@ def test_the_kernel_turns_sums_into_margins(kernel):
     channels, sums = rng.normal(size=(7, 15)).astype(np.float32), rng.random((7, 33)).astype(np.float32)
     level, least, scale = rng.random((3, 11)).astype(np.float32)
     sign, (margin, doubt), near = np.sign(level - 0.5), np.empty((2, 7, 11), np.float32), np.empty((7, 11), np.uint8)
-    kernel.near_limits(channels, sums, level=level, sign=sign, least_doubt=least, scale=scale, reach=0.5, margin=margin, doubt=doubt, near=near)
-    values, (own, paired, squares) = np.hstack([np.hypot(channels[:, :4], channels[:, 11:]), channels[:, 4:11]]), np.split(sums, 3, axis=1)
+    kernel.near_limits(
+        channels,
+        sums,
+        level=level,
+        sign=sign,
+        least_doubt=least,
+        scale=scale,
+        reach=0.5,
+        margin=margin,
+        doubt=doubt,
+        near=near,
+    )
+    values, (own, paired, squares) = (
+        np.hstack([np.hypot(channels[:, :4], channels[:, 11:]), channels[:, 4:11]]),
+        np.split(sums, 3, axis=1),
+    )
     np.testing.assert_allclose(margin, sign * (values - level), atol=1e-6)
     np.testing.assert_allclose(doubt, scale * (least + own + np.sqrt((paired**2 - squares).clip(0))), atol=1e-5)
     np.testing.assert_array_equal(near, margin + 0.5 * doubt > 0)
@@ -115,7 +135,10 @@ def test_a_tilted_proposal_makes_an_event_common_and_its_weights_undo_that():
 def test_the_guess_follows_the_load_through_an_outage_and_knows_pairs():
     space = StateSpace(with_outages([{"buses": "all", "process": daily_series(1)}])._model, 0)
     guess, evaluator = guess_of(space, ["s:4"])
-    rows, pair = np.arange(0, 600, 7)[:, None], [k for k, name in enumerate(space.outages.names) if "branch" in name][:2]
+    rows, pair = (
+        np.arange(0, 600, 7)[:, None],
+        [k for k, name in enumerate(space.outages.names) if "branch" in name][:2],
+    )
     unit, one = np.ones(1), np.arange(len(rows))
 
     def error(guess, out):
@@ -145,8 +168,13 @@ def test_a_corrected_curve_passes_through_its_figures_and_stays_well_formed(seed
     fitted = corrected(curve, figures)
     for figure in figures:
         query = {figure.side: figure.threshold}
-        found = [getattr(fitted, name)(**query) for name in ("probability", "probability_error", "frequency", "frequency_error")]
-        assert found == pytest.approx([figure.probability, figure.probability_error, figure.frequency, figure.frequency_error])
+        found = [
+            getattr(fitted, name)(**query)
+            for name in ("probability", "probability_error", "frequency", "frequency_error")
+        ]
+        assert found == pytest.approx(
+            [figure.probability, figure.probability_error, figure.frequency, figure.frequency_error]
+        )
     cuts = fitted._cuts
     assert (np.diff(cuts.below) >= 0).all() and (np.diff(cuts.levels) >= 0).all() and (cuts.frequency >= 0).all()
     assert cuts.below[0] == cuts.above[-1] == cuts.frequency[0] == cuts.frequency[-1] == 0

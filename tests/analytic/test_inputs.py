@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from enumerated import case, ladder, study_of
+from exact_studies import solve_in_parts
 from scipy import stats
 from small_studies import NORMAL, TURBINE, study
 
@@ -110,8 +111,8 @@ def test_reactive_limits_that_bind_in_some_states():
     grid = case([(1, 2, 0.02, 0.3, 0), (2, 3, 0.01, 0.1, 0)], 3, units=[(2, 10, 20)])
     loads = [(3, -30 - 15j, ladder(np.linspace(0.2, 1, 12) ** power)) for power in (1, 1.2, 1.5)]
     limited = study_of(grid, loads, reactive_limits=True)
-    result, exact = pfdf.solve(limited, effort=0.8), pfdf.solve(limited)
-    assert exact.settings["split"] == "every state" != result.settings["split"]
+    result, exact = solve_in_parts(limited, effort=0.8), pfdf.solve(limited)
+    assert exact.settings["curves"] == "exact" != result.settings["curves"]
     assert pfdf.solve(study_of(grid, loads))["vm:2"].std == 0 < exact["vm:2"].std
     assert result["vm:2"].probability(above=1.0) == pytest.approx(exact["vm:2"].probability(above=1.0), abs=0.05)
     for name in ("vm:2", "vm:3"):

@@ -11,9 +11,13 @@ from exact_studies import MESH, daily_series, solve_every_state, solve_in_parts,
 from scipy import stats
 
 import pfdf
+from pfdf.inputs.evaluate import Evaluator, outputs_of
 
 SERIES = [{"buses": [2, 3], "process": daily_series(1)}, {"buses": [4, 5], "process": daily_series(2)}]
-CHAINS = [{"buses": [bus], "process": ladder(np.linspace(0.5, 1.2, 6) ** power)} for bus, power in ((2, 1), (3, 1.2), (4, 0.8), (5, 1.4))]
+CHAINS = [
+    {"buses": [bus], "process": ladder(np.linspace(0.5, 1.2, 6) ** power)}
+    for bus, power in ((2, 1), (3, 1.2), (4, 0.8), (5, 1.4))
+]
 TAILS = {
     ("vm:2", "below"): 1e-3,
     ("vm:3", "below"): 1e-4,
@@ -60,14 +64,19 @@ def test_curves_hold_between_the_limits_and_agree_with_the_table(kind):
         assert curve.mean == pytest.approx(truth[row.output].mean, abs=0.03 * curve.std)
     for name in ("s:1", "p:4", "s:5"):
         levels = truth[name].quantile([0.7, 0.9])
-        np.testing.assert_allclose(result[name].probability(above=levels), truth[name].probability(above=levels), rtol=0.1)
+        np.testing.assert_allclose(
+            result[name].probability(above=levels), truth[name].probability(above=levels), rtol=0.1
+        )
         np.testing.assert_allclose(result[name].frequency(above=levels), truth[name].frequency(above=levels), rtol=0.15)
 
 
 def test_the_answer_depends_on_neither_threads_nor_executor_nor_round_off():
     study = settled("series")[0]
     with ThreadPoolExecutor(3) as pool:
-        first, second = (solve_in_parts(study, effort=0.05, **options).violations() for options in ({"threads": 1}, {"executor": pool}))
+        first, second = (
+            solve_in_parts(study, effort=0.05, **options).violations()
+            for options in ({"threads": 1}, {"executor": pool})
+        )
     pd.testing.assert_frame_equal(first, second, check_exact=True)
     nudged = solve_in_parts(study.replace(load_scale=1 + 1e-14), effort=0.05).violations()
     np.testing.assert_allclose(nudged.probability, first.probability, rtol=1e-4)
@@ -94,21 +103,21 @@ def test_a_deep_tail_of_many_normal_loads_has_its_closed_form():
 
 def test_series_alone_are_exact_at_every_level():
     study = pfdf.Study(pfdf.read_network(MESH), load=SERIES, reactive_limits=True)
-    result, hours = pfdf.solve(study), []
-    for hour in range(0, 600, 15):
-        grid = {**MESH, "bus": MESH["bus"].copy()}
-        grid["bus"][1:, 2:4] *= np.repeat([one["process"]["series"][hour] for one in SERIES], 2)[:, None]
-        hours.append(pfdf.power_flow(pfdf.read_network(grid), reactive_limits=True).vm_pu[4])
-    replay = pfdf.simulate(study, "sequential", years=600 / 8760, rng=0, outputs=["vm:5"])["vm:5"]
+    result, model = pfdf.solve(study), study._model
+    outputs = outputs_of(model, ["vm:3", "vm:5", "s:1", "q:5"])
     assert result.power_flows == 600 and result["vm:5"].probability_error(below=0.98) == 0
-    assert np.abs(np.subtract.outer(hours, result["vm:5"]._cuts.levels)).min(axis=1).max() < 2e-7
-    levels = replay._cuts.levels[10:-10]
-    np.testing.assert_allclose(result["vm:5"].probability(below=levels), replay.probability(below=levels), atol=1 / 600)
-    np.testing.assert_allclose(result["vm:5"].frequency(below=levels), replay.frequency(below=levels), atol=1 / 600)
+    for name, hours in zip(outputs.names, Evaluator(model, outputs).values(model.series.values.T).values, strict=True):
+        rising = np.sort(hours)
+        levels = (rising[1:] + rising[:-1])[np.diff(rising) > 1e-5 * rising[-1]] / 2
+        inside = hours <= levels[:, None]
+        np.testing.assert_allclose(result[name].probability(below=levels), inside.mean(axis=1))
+        np.testing.assert_allclose(result[name].frequency(below=levels), (inside & ~np.roll(inside, 1, 1)).mean(axis=1))
 
 
 def test_a_series_too_long_to_keep_is_still_exact_at_its_limits(monkeypatch):
-    study = pfdf.Study(pfdf.read_network(MESH), load=SERIES, limit=[{"output": "vm:4", "below": 0.985}, {"output": "s:1", "above": 35}])
+    study = pfdf.Study(
+        pfdf.read_network(MESH), load=SERIES, limit=[{"output": "vm:4", "below": 1.005}, {"output": "s:1", "above": 28}]
+    )
     kept = pfdf.solve(study).violations()
     monkeypatch.setattr("pfdf.analytic.whole_curves._MOST_KEPT_VALUES", 0)
     columns = ["probability", "events_per_year", "probability_error", "mean"]
@@ -173,7 +182,7 @@ def test_an_interrupt_ends_a_solve_between_two_tasks(monkeypatch):
 
     monkeypatch.setattr("pfdf.analytic.exact.flows.Workers.count", interrupt)
     with pytest.raises(KeyboardInterrupt):
-        solve_in_parts(settled("series")[0], effort=100)
+        solve_in_parts(settled("series")[0], effort=10)
     assert sum(counted) < 10_000
 
 

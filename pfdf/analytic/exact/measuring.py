@@ -17,6 +17,8 @@ from pfdf.inputs.model import FiniteInput
 _FEW_STATES, _CUBIC, _PARABOLA, _MANY_COORDINATES = 6, (1e-3, 0.25, 0.75, 1 - 1e-3), (1e-3, 0.5, 1 - 1e-3), 50
 # An outage's effect is regressed on at most this many functions of the first coordinate, from this many flows each.
 _MOST_BASIS, _FLOWS_PER_BASIS = 8, 3
+# The basis does not follow the other coordinates, which are taken to change an effect by this share of it.
+_UNFOLLOWED_SHARE = 0.25
 # Pairs of outages are solved at so many states, likeliest first, down to this probability, with this share of the flows.
 _PAIR_ANCHORS, _LEAST_PAIR, _PAIR_SHARE = 3, 1e-7, 0.1
 
@@ -50,6 +52,8 @@ class Meter:
         places[:, 0] = anchors
         effects, sizes, singles = self._outages(places, out, background[anchors], basis[anchors])
         pairs = self._pairs(places[: singles.shape[1]], background[anchors], singles, flows * (centre is None))
+        if not space.has_rows:
+            sizes[1] += np.float32(_UNFOLLOWED_SHARE) * sizes[0]
         background[: space.starts[1]] -= basis @ effects[out].sum(axis=0)
         return Guess(
             space=space,

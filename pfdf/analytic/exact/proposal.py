@@ -52,7 +52,9 @@ class Cells:
         size, ranges, groups = self.range_starts[-1], self._range_of_state[states.rows[terms.col]], terms.shape[0]
         ranges += size * terms.row[:, None].astype(np.intp)
         by_range = np.bincount(ranges.ravel(), np.repeat(terms.data, ranges.shape[1]), groups * size)
-        return sparse.hstack([sparse.csr_array(by_range.reshape(groups, size)), terms @ states.by_outage(outages)], "csr")
+        return sparse.hstack(
+            [sparse.csr_array(by_range.reshape(groups, size)), terms @ states.by_outage(outages)], "csr"
+        )
 
     def states_in(self, cells: Ints, rng: np.random.Generator) -> Ints:
         """Draw a state in each cell, by its true probability."""

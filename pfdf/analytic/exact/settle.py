@@ -117,8 +117,9 @@ class Settlement:
 
     def run(self, effort: float) -> Settled:
         """Run the rounds."""
+        # Only a guess that has solved every row is trusted to rule an event out.
         within_reach = (self._aims.probability > 0) | (self._events.expected > _ABSOLUTE_ERROR / 30)
-        need = _FIRST_WORK * max(effort, 0.3) * (within_reach | self._near_in_pairs())
+        need = _FIRST_WORK * max(effort, 0.3) * (within_reach | self._near_in_pairs() | (not self._space.has_rows))
         for number in range(_MOST_ROUNDS):
             left = self._work - self._spent.sum()
             if not need.any() or left < 0.1 * self._spent.sum():

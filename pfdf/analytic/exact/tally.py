@@ -90,7 +90,7 @@ class Tally:
         )
         above, above_squares = at_cuts(cells[::-1, :2].cumsum(axis=0))[::-1].T
         error = np.sqrt(np.minimum(below_squares, above_squares) + self._resolution**2)
-        crossings = crossings.clip(0) * (np.minimum(below, above) > 0)
+        crossings = crossings * (crossings > 1e-13 * crossings.max())
         step = crossing_squares.max() / (crossings.max() or 1.0)
         crossing_error = np.sqrt(crossing_squares.clip(0) + step**2)
         timed = not self._why_timeless
