@@ -106,7 +106,8 @@ def score(name, table, truth, noise):
         "within two errors": p * truth[0] <= 2 * table.probability_error,
     }
     print(
-        f"{name}: {kept.sum()} of {len(kept)} limits, {truth[0].min():.0e} to {truth[0].max():.0e}, check's noise {np.median(noise[0]):.1%}"
+        f"{name}: {kept.sum()} of {len(kept)} limits, {truth[0].min():.0e} to {truth[0].max():.0e}, "
+        f"check's noise {np.median(noise[0]):.1%}"
     )
     print(
         "  "

@@ -1,4 +1,4 @@
-# The loops of sampling that are slow in NumPy. They know nothing of grids. `sampled_baseline.pyi` states their arguments.
+# The loops of sampling that are slow in NumPy. `sampled_baseline.pyi` states their arguments.
 
 from libc.math cimport fabs, isnan, sqrtf
 from libc.string cimport memset

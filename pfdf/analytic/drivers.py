@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pfdf._parallel import one_blas_thread, thread_count
-from pfdf._types import Floats, Ints
+from pfdf._types import Bools, Floats, Ints
 from pfdf.analytic.budget import flow_budget
 from pfdf.analytic.exact.estimate import Batch
 from pfdf.analytic.exact.flows import Workers
@@ -17,6 +17,7 @@ from pfdf.analytic.exact.moves import Move
 from pfdf.analytic.exact.settle import Events, Settlement, moduli_first
 from pfdf.analytic.exact.space import States, StateSpace
 from pfdf.errors import PfdfError
+from pfdf.grid.compiled import CompiledFlow
 from pfdf.grid.outputs import LIMIT_TOLERANCE, Limit
 from pfdf.inputs.compiled import CompiledEvaluator
 from pfdf.inputs.evaluate import outputs_of
@@ -87,14 +88,27 @@ def drivers_of(model: Model, limits: Sequence[Limit]) -> list["pd.DataFrame"]:
         settlement.run(effort=2.0)
         shares = [_Shares(settlement.guess.take(np.array([k])), events.sign[k]) for k in range(len(limits))]
         for batch, chosen, weights in seen:
+            needed = _need_branches(space, evaluator.flow, events, batch.states, chosen)
             for place in np.unique(batch.violations[1]):
                 own = np.flatnonzero(batch.violations[1] == place)
                 at, weight = batch.violations[0][own], weights[place] * batch.weight[batch.violations[0][own]]
                 moves = [move.take(at) for move in batch.moves]
-                shares[chosen[place]].add(
-                    batch.states.take(at), weight, batch.margin[at, place], moves, batch.exits[:, own]
-                )
+                shares[chosen[place]].add(batch.states.take(at), weight, needed[at, place], moves, batch.exits[:, own])
     return [shares[k].table() for k in np.argsort(order)]
+
+
+def _need_branches(space: StateSpace, flow: CompiledFlow, events: Events, states: States, chosen: Ints) -> Bools:
+    """Return states by events: whether a branch is out, and the event would not happen with every branch in service."""
+    of_branch, needed = space.of_branches[states.outage], np.zeros((len(states), len(chosen)), dtype=bool)
+    if len(at := np.unique(states.owner[of_branch])):
+        restored = States(states.rows, states.owner[~of_branch], states.outage[~of_branch]).take(at)
+        values = (
+            CompiledEvaluator(space.model, events.outputs.take(chosen), flow=flow)
+            .values(space.signals(restored))
+            .values
+        )
+        needed[at] = events.sign[chosen] * (values.T - events.threshold[chosen]) < 0
+    return needed
 
 
 class _Shares:
@@ -120,8 +134,8 @@ class _Shares:
         self._departure, self._added, self._exits = np.zeros((3, len(self._names)))
         self._probability = 0.0
 
-    def add(self, states: States, weight: Floats, margin: Floats, moves: list[Move], exits: Floats) -> None:
-        """Count violating states, with the rate at which each move leaves the violation."""
+    def add(self, states: States, weight: Floats, needed: Bools, moves: list[Move], exits: Floats) -> None:
+        """Count violating states. ``needed`` marks those that need a branch out, and ``exits`` is moves by states."""
         guess, space, width = self._guess, self._guess.space, len(self._slopes)
         outages, channels = width + len(space.coordinates) - 1, guess.channels(states).astype(float)
         size = np.linalg.norm(channels, axis=1, keepdims=True)
@@ -129,9 +143,8 @@ class _Shares:
         basis, owner = guess.basis[states.rows[:, 0]], states.owner
         effect = np.einsum("er,erc,ec->e", basis[owner], self._effects[states.outage], heading[owner])
         # A violation that would not be there with every branch in service goes to the branches that push toward it.
-        push = effect.clip(0) * space.of_branches[states.outage]
+        push = (effect.clip(0) + 1e-12) * space.of_branches[states.outage]
         pushes = np.bincount(owner, push, len(states))
-        needed = np.bincount(owner, effect * space.of_branches[states.outage], len(states)) > margin
         added = (weight * needed / np.maximum(pushes, 1e-300))[owner] * push
         self._added[outages:] += np.bincount(states.outage, added, len(space.outages))
         self._probability += weight.sum()

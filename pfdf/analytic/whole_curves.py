@@ -179,13 +179,6 @@ def _unsolved_rows(space: StateSpace, rows: Ints) -> tuple[str, ...]:
         named = [
             str(time).replace("T", " ") + " UTC" * series.utc for time in series.times[rows].astype("datetime64[m]")
         ]
-    when = (
-        "with nothing out"
-        if len(space.outages)
-        else ""
-        if space.coordinates[0] is series
-        else "in some states of the other inputs"
-    )
-    return (
-        f"There is no AC solution in {counted(len(rows), 'row')} of the series{' ' * bool(when)}{when}: {listed(named, 12)}.",
-    )
+    when = ", in some states of the other inputs" * (space.coordinates[0] is not series)
+    when += ", with nothing out" * (len(space.outages) > 0)
+    return (f"There is no AC solution in {counted(len(rows), 'row')} of the series{when}: {listed(named, 12)}.",)

@@ -83,7 +83,7 @@ class Aims:
         self._keep(~np.isin(np.arange(len(self._owner)), own[served & (share < 1e-3) & (count[owner] > 50)]))
 
     def design_point(self, event: int) -> States:
-        """Return the state that is typical of an event's first component: its mean, with the outages that it mostly has."""
+        """Return the typical state of an event's first component: its mean, with the outages that it mostly has."""
         own, space = np.flatnonzero(self._owner == event)[0], self._guess.space
         law = (self._components.cells[own] / self._cells.probability)[self._cells.of_state] * space.probability
         out = np.flatnonzero(self._components.outages[own] > 0.4)

@@ -44,7 +44,7 @@ class Round:
     offset, scale
         What is added to the guess's margin, and the factor on its doubt.
     trust
-        The factor, from 0 to 1, on the guess's chance. Where the guess is poor, it would add more noise than it takes away.
+        The factor, from 0 to 1, on the guess's chance. A poor guess would add more noise than it takes away.
     learning
         Whether to record where the violations lie.
     need
@@ -228,7 +228,7 @@ def _chance(score: np.ndarray) -> np.ndarray:
 
 
 def _uncertainty(score: np.ndarray) -> np.ndarray:
-    """Return about four times the variance of whether a state violates. Its tails are longer than those of `_chance`."""
+    """Return about four times the variance of whether a state violates. Its tails are longer than `_chance`'s."""
     return np.exp(-1.2 * np.minimum(np.abs(score), 40))
 
 
@@ -256,12 +256,13 @@ def _guess_pool(
 
 
 def _inclusion(score: Floats, least: Floats, flows: int) -> Floats:
-    """Return probabilities of at most 1, proportional to the scores where they can be, that add up to about ``flows``."""
+    """Return probabilities from ``least`` to 1, in proportion to the scores, that add up to about ``flows``."""
     least, factor = least * min(0.6 * flows / least.sum(), 1), flows / (score.sum() or 1.0)
     for _ in range(5):
         inclusion = np.clip(factor * score, least, 1)
         factor *= flows / inclusion.sum()
-    return inclusion
+    # Where the guess suspects too few states, the flows that are left go to all alike.
+    return np.minimum(inclusion + max(0.5 * flows - inclusion.sum(), 0) / len(score), 1)
 
 
 def _exits(

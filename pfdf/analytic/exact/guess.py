@@ -128,7 +128,7 @@ class Guess:
         return change
 
     def margins(self, states: States, level: Floats, sign: Floats, scale: Floats, reach: float) -> Margins:
-        """Guess ``sign * (output - level)``. Its doubt is multiplied by ``scale``, and it is near within ``reach`` doubts."""
+        """Guess ``sign * (output - level)``. Its doubt is times ``scale``, and ``reach`` doubts are near."""
         shape = len(states), len(self)
         found = Margins(self.channels(states), *np.empty((2, *shape), np.float32), np.empty(shape, dtype=bool))
         doubts = summed_rows(self._doubts, states.outage, states.outage_starts)

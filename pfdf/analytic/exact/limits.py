@@ -12,8 +12,9 @@ from pfdf._words import counted
 from pfdf.analytic.budget import FlowBudget
 from pfdf.analytic.exact.correction import Figure
 from pfdf.analytic.exact.flows import Workers
+from pfdf.analytic.exact.ledger import allowed_share
 from pfdf.analytic.exact.measuring import least_work
-from pfdf.analytic.exact.settle import Events, Settled, Settlement, allowed_share, moduli_first
+from pfdf.analytic.exact.settle import Events, Settled, Settlement, moduli_first
 from pfdf.analytic.exact.space import StateSpace
 from pfdf.grid.outputs import Limit, Side
 from pfdf.inputs.compiled import CompiledEvaluator
@@ -75,7 +76,7 @@ def settle_limits(
     """
     limits = [limit for limit in space.model.limits if limit.output in curves]
     if limits and (shortfall := least_work(space) / budget.limits) > 1:
-        note = "The study has too many inputs for exact flows to settle its limits, so the figures are those of the curves."
+        note = "The study has too many inputs for exact flows to settle its limits, so their figures are the curves'."
         return LimitFigures(
             notes=(f"{note} An effort of {np.ceil(shortfall * max(budget.effort, 0.1)):.0f} settles them.",)
         )
@@ -151,7 +152,7 @@ def _join(row: _Row, settled: Settled, k: int, *, smooth: bool, timed: bool) -> 
     probability, error = _weighed(row.figures[0], row.errors[0], probability, error)
     prior, prior_error = row.figures[1], row.errors[1]
     if smooth and probability > 0 and row.curve._cuts.frequency is not None:
-        # The convolution errs in the level more than in the shape, so its duration holds at the level of this probability.
+        # The convolution errs in the level more than in the shape, so its duration at this probability holds.
         share = max(probability, 1e-11) / row.curve._cuts.below[-1]
         query = {row.side: row.curve.quantile(share if row.side == "below" else 1 - share)}
         if 0 < (duration := row.curve.duration(**query)) < np.inf:
@@ -164,7 +165,7 @@ def _join(row: _Row, settled: Settled, k: int, *, smooth: bool, timed: bool) -> 
 
 
 def _weighed(prior: float, prior_error: float, found: float, found_error: float) -> tuple[float, float]:
-    """Average two figures by their precision. A prior that is vague, or that the flows contradict, counts for little."""
+    """Average two figures by their precision. A prior that is vague, or is contradicted, counts for little."""
     if found <= 0:
         # Flows that found nothing have no error of their own to show, so the curve's figure stands, in full doubt.
         return prior, max(prior, found_error)

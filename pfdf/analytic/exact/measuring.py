@@ -19,7 +19,7 @@ _FEW_STATES, _CUBIC, _PARABOLA, _MANY_COORDINATES = 6, (1e-3, 0.25, 0.75, 1 - 1e
 _MOST_BASIS, _FLOWS_PER_BASIS = 8, 3
 # The basis does not follow the other coordinates, which are taken to change an effect by this share of it.
 _UNFOLLOWED_SHARE = 0.25
-# Pairs of outages are solved at so many states, likeliest first, down to this probability, with this share of the flows.
+# Pairs of outages are solved at so many states, likeliest first, down to this probability, on this share of the flows.
 _PAIR_ANCHORS, _LEAST_PAIR, _PAIR_SHARE = 3, 1e-7, 0.1
 
 
@@ -67,7 +67,7 @@ class Meter:
         )
 
     def _channels(self, rows: Ints, out: Ints, changed: Ints | None = None) -> np.ndarray:
-        """Solve states in which the outages ``out`` are out, except that those ``changed`` (states by some) are switched."""
+        """Solve states with the outages ``out``, and then those ``changed`` (states by some) switched."""
         count, size = len(self._modulus), len(self._space.outages)
         outages = np.hstack(
             [np.tile(out, (len(rows), 1)), np.empty((len(rows), 0), np.intp) if changed is None else changed]
@@ -107,7 +107,7 @@ class Meter:
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Switch each outage alone at some places, where the channels are ``plain`` without that, and regress.
 
-        Return the effects (outages by functions by channels), their size and misfit, and their values at the first places.
+        Return the effects (outages by functions by channels), their size and misfit, and them at the first places.
         """
         count, fit = len(self._space.outages), np.linalg.pinv(basis, rcond=1e-3)
         effects, singles = (

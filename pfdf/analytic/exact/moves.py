@@ -60,8 +60,9 @@ def after(states: States, move: Move) -> States:
 def draw_moves(
     space: StateSpace, states: States, rng: np.random.Generator, *, odds: Floats, group: Ints, most: int
 ) -> list[Move]:
-    """Return two moves of the first coordinate (for a series, a step back and one on), up to ``most`` of the others, and one of an outage.
+    """Return two moves of the first coordinate, up to ``most`` of the others, and one of an outage.
 
+    The first two of a series are a step back and a step on.
     Row ``group[s]`` of ``odds`` gives the probability with which state ``s`` moves each coordinate after the first.
     """
     count, others = len(states), len(space.coordinates) - 1

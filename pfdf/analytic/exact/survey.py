@@ -28,7 +28,8 @@ def empty_tally(space: StateSpace, evaluator: CompiledEvaluator, workers: Worker
     states, _ = sample_states(space, None, _PILOT_STATES, np.random.default_rng(0))
     circuit = evaluator.flow.circuit
     set_points = np.where(circuit.kind >= PV, circuit.vm, np.inf)
-    return Tally(space.model, evaluator.outputs, set_points, workers.values(space, evaluator, states))
+    pilot, tolerance = workers.values(space, evaluator, states), float(evaluator.flow.equations.tolerance.min())
+    return Tally(space.model, evaluator.outputs, set_points, pilot, tolerance)
 
 
 def tally_rows(space: StateSpace, evaluator: CompiledEvaluator, workers: Workers, tally: Tally) -> Ints:

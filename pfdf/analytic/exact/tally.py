@@ -19,7 +19,7 @@ _ATOM = 1e-9
 class Tally:
     """Probability and crossings by cell. ``pilot`` holds outputs by a few states, which set the cells' places.
 
-    Each limit and each usual atom (zero, and a bus's set point) is at the edge of a cell, so the curves are exact there.
+    Each limit and each usual atom (zero, and a bus's set point) is at a cell's edge, where the curves are exact.
 
     Attributes
     ----------
@@ -28,15 +28,17 @@ class Tally:
         cut off.
     """
 
-    def __init__(self, model: Model, outputs: Outputs, set_points: Floats, pilot: Floats) -> None:
+    def __init__(self, model: Model, outputs: Outputs, set_points: Floats, pilot: Floats, tolerance: float) -> None:
         self._why_timeless, pilot = model.why_timeless, pilot[:, ~np.isnan(pilot[0])]
         pilot = pilot if pilot.size else np.zeros((len(outputs), 1))
         low, self._centre, high = np.quantile(pilot, [0.05, 0.5, 0.95], axis=1)
         self._scale = np.maximum(0.75 * (high - low), np.ptp(pilot, axis=1) / 12)
-        for kind in np.unique(outputs.kinds):
-            # An output that the pilot leaves still may move after a rare outage, about as far as others of its kind.
-            rows = outputs.kinds == kind
-            self._scale[rows] = np.where(self._scale[rows] > 1e-6, self._scale[rows], 0.01 if kind == "vm" else 10.0)
+        # An output that the pilot leaves still, but for the flows' tolerance, may move after a rare outage. Its cells
+        # are wide, and its value lies in the middle of one, so that the noise crosses no level.
+        of_power = np.isin(outputs.kinds, ["p", "q", "s", "pg"])
+        noise = 3 * tolerance * np.where(of_power, model.network.base_mva, np.where(outputs.kinds == "loading", 100, 1))
+        self._scale = np.where(self._scale > noise, self._scale, np.where(outputs.kinds == "vm", 0.01, 10.0))
+        self._centre += self._scale / _CELLS
         self._atoms = np.column_stack([0 * self._scale, np.full(len(outputs), np.inf)])
         self._atoms[outputs.kinds == "vm", 1] = set_points[outputs.positions[outputs.kinds == "vm"]]
         limits, row = np.full((len(outputs), 2), np.inf), {name: k for k, name in enumerate(outputs.names)}
