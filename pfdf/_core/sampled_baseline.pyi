@@ -1,4 +1,4 @@
-"""The loops of sampling that are slow in NumPy. Tables and sums that are typed as plain arrays have single precision."""
+"""The loops of sampling that are slow in NumPy. What is typed as a plain array has single precision."""
 
 import numpy as np
 
@@ -85,7 +85,8 @@ def tally(
     solved, weight
         The states that count, and the weight of every state.
     edges, flux : (2, transitions) and (transitions,)
-        Pairs of states, and the crossings per hour that each adds to the levels between its values. NaN counts as the centre.
+        Pairs of states, and the crossings per hour that each adds to the levels between its values.
+        NaN counts as the centre.
     random
         Whether the states were sampled, so that the squares of their weights are added too.
     centre, scale : (outputs,)

@@ -27,6 +27,8 @@ from pfdf.inputs.compiled import CompiledEvaluator, ExactValues
 _DOUBT_OF_SURE = 0.03
 # A move's guessed change is taken to be off by this share of itself.
 _CHANGE_DOUBT = 0.15
+# A move whose outcome looks sure is still worth this much. With less, its rare surprises get too large a weight.
+_DOUBT_OF_SURE_MOVE = 0.15
 # Moves of the coordinates after the first that each state tries. Each costs a guess, and lowers the frequency's noise.
 _MOST_MOVES = 6
 # A state more than this many doubts short of a limit is taken to be safe, and is solved only by the even share.
@@ -290,7 +292,7 @@ def _exits(
         return np.zeros((0, len(state))), entries, 0
     score = -(margin[state, limit] + change) / (_CHANGE_DOUBT * np.abs(change) + 1e-12)
     leaves, unsolved = _chance(score).astype(float), np.isnan(margin[:, 0])
-    worth = [np.bincount(state, (row + 0.02) * urgency[limit], len(states)) for row in _uncertainty(score)]
+    worth = [np.bincount(state, (row + _DOUBT_OF_SURE_MOVE) * urgency[limit], len(states)) for row in _uncertainty(score)]
     odds = np.column_stack([move.rate * np.sqrt(one + unsolved) for move, one in zip(moves, worth, strict=True)])
     at = np.flatnonzero(odds.any(axis=1))
     which: Ints = Choices.of_rows(odds[at]).draw(np.arange(len(at)), rng.random(len(at))) % len(moves)

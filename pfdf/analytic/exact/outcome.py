@@ -15,7 +15,7 @@ _SHARE_OF_PROBABILITY, _SHARE_OF_VARIANCE = 0.04, 0.3
 
 
 class Outcome:
-    """The mean of ``batches`` batches, with the fields of `Batch`. Every array has an entry for each of their events."""
+    """The mean of ``batches`` batches, with the fields of `Batch`. Every array has an entry for each event."""
 
     def __init__(self, events: int, batches: int) -> None:
         self._batches, self._kept = batches, list[Batch]()
