@@ -34,6 +34,15 @@ def thread_count(threads: int | None) -> int:
     return int(threads)
 
 
+def worker_count(threads: int | None, executor: Any) -> int:
+    """Return how many tasks can run at once: on the executor if there is one, and otherwise on the threads."""
+    if executor is None:
+        return thread_count(threads)
+    if _workers_of(executor) is _Cluster:
+        return max(sum(executor.nthreads().values()), 1) if executor.status == "running" else 1
+    return getattr(executor, "_max_workers", None) or thread_count(None)
+
+
 def ordered_map(
     work: Callable[[Shared, Task], Answer],
     shared: Shared,

@@ -1,27 +1,59 @@
-"""The convolution (Zhu et al. 2018): the whole curve of every output, from the inputs' laws."""
+"""The convolution (Zhu et al. 2018): the whole curve of every output, from the laws of the inputs.
+
+The data pass through `finite`, `partition`, `expansion` and `convolution`, in that order. docs/method.md follows them.
+"""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field
 from functools import partial
+from math import prod
 from typing import Any
 
-from pfdf._parallel import one_blas_thread, ordered_map
-from pfdf.analytic.account import Account, account_of
-from pfdf.analytic.blocks import choose_blocks, solve_block
+import numpy as np
+
+from pfdf._parallel import one_blas_thread, ordered_map, worker_count
+from pfdf._types import Floats, Ints
+from pfdf.analytic.convolution.effort import Budget, choose_budget
+from pfdf.analytic.convolution.problem import Problem, prepare
+from pfdf.analytic.convolution.tasks import divide, expansions, matrix_products, tabulate
 from pfdf.analytic.curves import Tables
-from pfdf.analytic.effort import Budget, choose_budget
-from pfdf.analytic.finite import finite_model
-from pfdf.analytic.plan import make_plan
+from pfdf.analytic.finite import finite_form
 from pfdf.analytic.regulation import double_counting, with_surplus_input
 from pfdf.grid.outputs import Outputs
 from pfdf.inputs.model import Model
+from pfdf.results.result import LINEAR_CAVEAT
 
 
-@dataclass(frozen=True, kw_only=True)
-class Convolved(Account):
-    """The curves of some outputs, and what could not be solved."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Convolved:
+    """The curves of some outputs, and the fields of a `Result` that go with them."""
 
     tables: Tables
+    power_flows: int
+    unsolved_probability: float
+    unsolved_frequency: float
+    load_lost_mw: float
+    settings: dict[str, float | int | str]
+    notes: tuple[str, ...]
+    omitted_probability: float = 0.0
+    _problem: Problem = field(repr=False)
+    _finite_signals: Callable[[Floats], Floats] | None = field(repr=False)
+
+    def approximate(self, rows: Ints, signals: Floats) -> Floats | None:
+        """Return what the expansions give for some outputs (rows by states), of which the tables are the law.
+
+        ``signals`` are those of the original model, by states. A state whose region has no AC solution gets NaN.
+        The answer is None under frequency regulation, whose inputs are not functions of the original ones.
+        """
+        if self._finite_signals is None:
+            return None
+        values = np.full((len(rows), signals.shape[1]), np.nan)
+        with one_blas_thread():
+            region, x = self._problem.centres.regions.locate(self._finite_signals(signals))
+            for group, chunk, expansion in expansions(self._problem, np.asarray(rows, dtype=np.intp)):
+                inside = np.flatnonzero((region >= group.start) & (region < group.stop))
+                values[np.ix_(chunk, inside)] = expansion.at(region[inside] - group.start, x[inside], matrix_products)
+        return values
 
 
 def convolve(
@@ -34,33 +66,66 @@ def convolve(
     executor: Any,
     advance: Callable[[float], object],
 ) -> Convolved:
-    """Tabulate every output. ``advance`` is called with shares of the work, which sum to 1."""
-    run = partial(_convolve, outputs=outputs, threads=threads, executor=executor)
-    budget = choose_budget(model, curved=curved, effort=effort)
+    """Tabulate every output, with every branch in service. ``advance`` takes shares of the work, which sum to 1."""
+    if len(model.outage_rows):
+        from pfdf.analytic import convolve_outages
+
+        return convolve_outages.convolve(  # type: ignore[return-value]
+            model, outputs, curved=curved, effort=effort, threads=threads, executor=executor, advance=advance
+        )
+    run = partial(_run, outputs=outputs, threads=threads, executor=executor)
+    budget, (finite, finite_signals) = choose_budget(model, curved=curved, effort=effort), finite_form(model)
     if model.regulated:
-        regulated, steady = with_surplus_input(finite_model(model))
-        tables, account = run(regulated, budget=budget, advance=advance)
-        if not model.why_timeless:
-            linear = replace(choose_budget(model, curved=False, effort=1.0), topologies=1)
-            together, apart = (
-                run(one, budget=linear, advance=float)[0] for one in (steady, with_surplus_input(steady)[0])
-            )
-            tables.frequency[:] /= double_counting(together, apart)[:, None]
-    else:
-        tables, account = run(finite_model(model), budget=budget, advance=advance)
-    return Convolved(tables=tables, **vars(account))
+        finite, steady = with_surplus_input(finite)
+    problem, tables = run(finite, budget, advance)
+    if model.regulated and not model.why_timeless:
+        linear = choose_budget(model, curved=False, effort=1.0)
+        together, apart = (run(one, linear, float)[1] for one in (steady, with_surplus_input(steady)[0]))
+        tables.frequency[:] /= double_counting(together, apart)[:, None]
+    regions = problem.centres.regions
+    settings: dict[str, float | int | str] = {"regions": prod(one.count for one in regions.splits.values())}
+    if regions.splits:
+        settings["split"] = ", ".join(f"{finite.inputs[k].name} in {n.count}" for k, n in regions.splits.items())
+    return Convolved(
+        tables=tables,
+        power_flows=problem.power_flows,
+        unsolved_probability=problem.unsolved_probability,
+        unsolved_frequency=problem.unsolved_frequency,
+        load_lost_mw=float(regions.weights @ problem.centres.load_lost_mw),
+        settings=settings,
+        notes=(*finite.notes, *_notes(problem, model)),
+        _problem=problem,
+        _finite_signals=None if model.regulated else finite_signals,
+    )
 
 
-def _convolve(
-    model: Model, *, outputs: Outputs, budget: Budget, threads: int, executor: Any, advance: Callable[[float], object]
-) -> tuple[Tables, Account]:
+def _run(
+    model: Model, budget: Budget, advance: Callable[[float], object], *, outputs: Outputs, threads: int, executor: Any
+) -> tuple[Problem, Tables]:
     with one_blas_thread():
-        plan = make_plan(model, outputs, budget)
-        blocks = choose_blocks(plan, threads)
+        problem = prepare(model, outputs, budget)
+        tasks = divide(problem, worker_count(threads, executor), threads)
         tables = Tables.empty(len(outputs), budget.levels)
-        answers = ordered_map(solve_block, plan, blocks, threads=min(threads, len(blocks)), executor=executor)
-        for rows, block in zip(blocks, answers, strict=True):
-            tables.put(rows, block)
+        answers = ordered_map(tabulate, problem, tasks, threads=min(threads, len(tasks)), executor=executor)
+        for rows, answer in zip(tasks, answers, strict=True):
+            tables.put(rows, answer)
             advance(len(rows) / len(outputs))
-    account = account_of(plan)
-    return tables, replace(account, notes=(*model.notes, *account.notes))
+    return problem, tables
+
+
+def _notes(problem: Problem, model: Model) -> list[str]:
+    if not problem.budget.curved:
+        return [LINEAR_CAVEAT]
+    failed, notes = np.isnan(problem.exact[0]) & (problem.check_regions >= 0), []
+    if failed.any():
+        notes.append(
+            f"{failed.sum()} of {len(failed)} check flows, drawn to favour the tails, have no AC solution though the "
+            "mean of their region has one. The curves extrapolate to such states, so the unsolved probability is too "
+            "low. Measure it with simulate."
+        )
+    if model.reactive_limits:
+        notes.append(
+            "Each region holds the reactive limits that bind at its mean. Where others bind inside it, the check "
+            "flows show the error."
+        )
+    return notes

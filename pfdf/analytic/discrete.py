@@ -63,19 +63,28 @@ class Discrete:
         return np.maximum(np.where(self.below < self.above, from_below, from_above), 0)
 
 
+def transitions(flux: sparse.csr_array | None) -> tuple[Ints, Ints, Floats]:
+    """Return each pair of states with flux between them, the lower number first, and half its flux both ways."""
+    if flux is None:
+        return np.empty(0, dtype=np.intp), np.empty(0, dtype=np.intp), np.empty(0)
+    count = flux.shape[0]
+    start, end = np.repeat(np.arange(count), np.diff(flux.indptr)), flux.indices.astype(np.intp)
+    pairs, pair = np.unique(np.minimum(start, end) * count + np.maximum(start, end), return_inverse=True)
+    return pairs // count, pairs % count, np.bincount(pair, flux.data, len(pairs)) / 2
+
+
 def incremental_frequency(values: Floats, flux: sparse.csr_array) -> Floats:
     """Return each state's step in the level-crossing frequency (eq. 14), for each column of values.
 
     A pair of states adds half its flux, both ways together, to the lower one and takes as much from the higher one.
     """
-    pairs = sparse.triu((flux + flux.T) / 2, k=1, format="coo")
-    links = np.arange(pairs.nnz)
-    ends = (np.concatenate([pairs.row, pairs.col]), np.concatenate([links, links]))
-    incidence = sparse.csc_array((np.concatenate([pairs.data, -pairs.data]), ends), shape=(len(values), pairs.nnz))
+    first, second, rate = transitions(flux)
+    ends = np.append(first, second), np.tile(np.arange(len(rate)), 2)
+    incidence = sparse.csc_array((np.append(rate, -rate), ends), shape=(len(values), len(rate)))
     increments, block = np.zeros(values.shape), max(_MOST_PAIRS * len(values) // values.size, 1)
-    for start in range(0, pairs.nnz, block):
+    for start in range(0, len(rate), block):
         some = slice(start, start + block)
-        increments += incidence[:, some] @ np.sign(values[pairs.col[some]] - values[pairs.row[some]])
+        increments += incidence[:, some] @ np.sign(values[second[some]] - values[first[some]])
     return increments
 
 

@@ -1,6 +1,8 @@
 """Restate a model with finite inputs only, which is what the regions are cut from."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -30,9 +32,16 @@ class Restated(NamedTuple):
 
 
 def finite_model(model: Model) -> Model:
-    """Tabulate distributions, turn correlated normals into independent ones, and join each farm into one input."""
-    if not len(model.products) and all(_is_small(one) for one in model.inputs):
-        return model
+    return finite_form(model)[0]
+
+
+def finite_form(model: Model) -> tuple[Model, Callable[[Floats], Floats]]:
+    """Tabulate distributions, turn correlated normals into independent ones, and join each farm into one input.
+
+    Also return the function from the model's signals to those of the new one (signals by states).
+    """
+    if not len(model.products) and not model.regulated and all(_is_small(one) for one in model.inputs):
+        return model, np.asarray
     notes: list[str] = []
     done: dict[object, FiniteInput] = {}
 
@@ -46,7 +55,9 @@ def finite_model(model: Model) -> Model:
 
     owner = np.repeat(np.arange(len(model.inputs)), np.diff(model.starts))
     parts, joined = [], np.zeros(len(model.products), dtype=bool)
-    for at in _lone_products(model, owner):
+    uses = _uses(model)
+    lone = (uses == 1) & (np.diff(model.starts)[owner] == 1)
+    for at in np.flatnonzero(lone[model.products].all(axis=1)):
         wind, fleet = (finite(model.inputs[k]) for k in owner[model.products[at]])
         if len(wind.probability) * len(fleet.probability) <= _MOST_FARM_STATES:
             farm = joint([wind, fleet], wind.name)
@@ -58,9 +69,17 @@ def finite_model(model: Model) -> Model:
         signals = np.arange(model.starts[k], model.starts[k + 1])
         if k not in multiplied and isinstance(one, CopulaInput) and (loadings := _normal_loadings(one)) is not None:
             parts.append(Restated(_standard_normals(one.name, loadings.shape[1]), signals, loadings, one.mean))
-        elif k not in used_up:
+        elif k not in used_up and uses[signals].any():
             parts.append(Restated([finite(one)], signals))
-    return restate(model, parts, ~joined, list(dict.fromkeys(notes)))
+    return restate(model, parts, ~joined, list(dict.fromkeys(notes))), partial(_new_signals, model, parts)
+
+
+def _new_signals(model: Model, parts: list[Restated], signals: Floats) -> Floats:
+    features, found = model.features(signals), [signals[:0]]
+    for part in parts:
+        own = features[part.features]
+        found.append(own if part.matrix is None else np.linalg.pinv(part.matrix) @ (own.T - part.offset).T)
+    return np.concatenate(found)
 
 
 def restate(model: Model, parts: list[Restated], kept_products: np.ndarray, notes: list[str]) -> Model:
@@ -193,13 +212,15 @@ def _is_small(one: Input) -> bool:
     return isinstance(one, FiniteInput) and (one.width > 1 or len(one.probability) <= MOST_STATES)
 
 
-def _lone_products(model: Model, owner: Ints) -> Ints:
-    """Return the products whose two inputs do nothing else."""
-    uses = np.bincount(np.append(model.products, model.unit_signals), minlength=len(owner))
+def _uses(model: Model) -> Ints:
+    """Count the products, the units, the branches and the entries of the maps that read each signal."""
+    count = len(model.mean)
+    uses = np.bincount(
+        np.concatenate([model.products.ravel(), model.unit_signals, model.outage_signals]), minlength=count
+    )
     for matrix in (model.demand_map, model.injection_map, model.generation_map):
-        uses += np.bincount(matrix.indices[matrix.data != 0], minlength=len(owner))[: len(owner)]
-    lone = (uses == 1) & (np.diff(model.starts)[owner] == 1)
-    return np.flatnonzero(lone[model.products].all(axis=1))
+        uses += np.bincount(matrix.indices[matrix.data != 0], minlength=count)[:count]
+    return uses
 
 
 def _normal_loadings(one: CopulaInput) -> Floats | None:

@@ -16,7 +16,8 @@ from pfdf.analytic.curves import Tables
 from pfdf.analytic.discrete import added, incremental_frequency, merged
 from pfdf.analytic.finite import Restated, joint, lumped, restate, substituted
 from pfdf.errors import PfdfError
-from pfdf.inputs.model import Allocation, FiniteInput, Model
+from pfdf.inputs.dispatch import Allocation, Dispatch
+from pfdf.inputs.model import FiniteInput, Model
 
 _MOST_SIGNALS = 3000
 _MOST_JOINED_STATES = 20_000
@@ -30,13 +31,13 @@ NOTE = (
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Regulated(Model):
+class Regulated(Model):
     """A model whose regulation is written into its maps."""
 
     hz_map: Floats
 
-    def frequency_deviation_hz(self, signals: Floats) -> Floats:
-        return self.hz_map @ signals
+    def dispatch(self, signals: Floats, features: Floats | None = None) -> Dispatch:
+        return replace(super().dispatch(signals, features), deviation_hz=self.hz_map @ signals)
 
 
 def with_surplus_input(model: Model) -> tuple[Model, Model]:
@@ -98,7 +99,7 @@ def _regulated(reordered: Model, surplus: FiniteInput, original: Model, slope: F
     values["inputs"] = (*reordered.inputs[:-1], surplus)
     nobody = (np.zeros_like(shares[:1]) for shares in (allocation.generator_shares, allocation.load_shares))
     values["allocation"] = Allocation(np.empty(0), next(nobody), next(nobody), np.zeros(1))
-    return _Regulated(**values, hz_map=np.append(np.zeros(len(reordered.mean) + 1), allocation.hz_per_mw))
+    return Regulated(**values, hz_map=np.append(np.zeros(len(reordered.mean) + 1), allocation.hz_per_mw))
 
 
 def _in_one_regime(model: Model, regime: int) -> Model:

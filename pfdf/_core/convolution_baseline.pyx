@@ -1,0 +1,3 @@
+"""The convolution, for any processor."""
+
+include "mixing.pxi"

@@ -1,0 +1,183 @@
+# From the law of a region's sum to the probability and frequency of its output at given levels (Zhu et al. 2018,
+# eq. 27 and 29). The output is offset + v, or the greatest of the moduli |offset + along v + across noise| of one or
+# two complex lines, where v is the sum after its monotone transform and the noise is a standard normal.
+
+cdef enum:
+    # The columns of a line: three complex numbers.
+    OFFSET = 0
+    ALONG = 2
+    ACROSS = 4
+    LINE = 6
+
+# Gauss-Hermite rules of 1, 3 and 7 points, end to end, and the normal density at the boundary below each point.
+cdef double[11] SCORES = [
+    0, -1.7320508076, 0, 1.7320508076,
+    -3.7504397177, -2.3667594107, -1.1544053947, 0, 1.1544053947, 2.3667594107, 3.7504397177,
+]
+cdef double[11] WEIGHTS = [
+    1, 1 / 6.0, 2 / 3.0, 1 / 6.0,
+    0.0005482688559722177, 0.030757123967586496, 0.24012317860501273, 16 / 35.0,
+    0.24012317860501273, 0.030757123967586496, 0.0005482688559722177,
+]
+cdef double[11] BOUNDARIES = [0, 0, 0.2498, 0.2498, 0, 0.0019, 0.0705, 0.3315, 0.3315, 0.0705, 0.0019]
+
+
+ctypedef struct Transform:
+    # v = z + square z^2 + cube z^3 from low to high, and straight beyond.
+    double square, cube, low, high
+
+
+ctypedef struct Table:
+    # At each of `size` rising values of v: the probability at or below it, and the running sums of steps and exits.
+    double* v
+    double* sums
+    intp size
+
+
+cdef inline double transformed(Transform by, double z) noexcept nogil:
+    cdef double t = clipped(z, by.low, by.high)
+    return t + t * t * (by.square + t * by.cube) + (z - t) * (1 + t * (2 * by.square + 3 * t * by.cube))
+
+
+cdef void tabulate(Law law, double cell, double low, double high, Transform by, Table* table) noexcept nogil:
+    """Add up a law at the cuts between its points, which are kept within the sum's true range."""
+    cdef double mass = 0, steps = 0, exits = 0
+    cdef double* v = table.v
+    cdef double* sums = table.sums
+    cdef int k
+    table.size = law.size + 1
+    for k in range(<int>table.size):
+        v[k] = transformed(by, clipped((law.first + k - 0.5) * cell, low, high))
+    sums[MASS] = sums[STEPS] = sums[EXITS] = 0
+    for k in range(<int>law.size):
+        mass, steps = mass + law.points[k], steps + law.points[law.stride + k]
+        exits += law.points[EXITS * law.stride + k] if law.rows > 2 else 0
+        sums[3 * k + 3 + MASS], sums[3 * k + 3 + STEPS], sums[3 * k + 3 + EXITS] = mass, steps, exits
+
+
+cdef inline void interpolate(Table table, const double* at, intp count, intp rows, distinct out, intp stride) noexcept nogil:
+    """Read some rows of a table at values that rise or fall. An atom counts as below its own value."""
+    cdef const double* sums
+    cdef intp cut = 0, last = table.size - 1, k, row
+    cdef double part
+    for k in range(count):
+        if at[k] < table.v[0]:
+            sums, part = table.sums, 0
+        elif at[k] >= table.v[last]:
+            sums, part = table.sums + 3 * (last - 1), 1
+        else:
+            while table.v[cut + 1] <= at[k]:
+                cut += 1
+            while table.v[cut] > at[k]:
+                cut -= 1
+            sums, part = table.sums + 3 * cut, (at[k] - table.v[cut]) / (table.v[cut + 1] - table.v[cut])
+        for row in range(rows):
+            out[row * stride + k] = sums[row] + part * (sums[3 + row] - sums[row])
+
+
+cdef inline intp levels_under(const double* levels, intp count, double level) noexcept nogil:
+    cdef intp low = 0, middle
+    while low < count:
+        middle = (low + count) // 2
+        if levels[middle] < level:
+            low = middle + 1
+        else:
+            count = middle
+    return low
+
+
+cdef void fill_ends(Table table, intp first, intp last, intp count, intp row, double* below, double* frequency) noexcept nogil:
+    """Write the levels that the region lies wholly over or under. The steps of its exits do not add up to 0."""
+    cdef double whole = table.sums[3 * table.size - 3], left = table.sums[3 * table.size - 3 + row]
+    cdef intp k
+    for k in range(first):
+        below[k] = frequency[k] = 0
+    for k in range(last, count):
+        below[k], frequency[k] = whole, left
+
+
+cdef void read_sum(Table table, double offset, const double* levels, intp count, double* out, double* at) noexcept nogil:
+    """Write the probability at or below each level, and after them the frequencies."""
+    cdef intp first = levels_under(levels, count, offset + table.v[0]), k
+    cdef intp last = levels_under(levels, count, offset + table.v[table.size - 1])
+    for k in range(first, last):
+        at[k] = levels[k] - offset
+    interpolate(table, at + first, last - first, 2, out + first, count)
+    fill_ends(table, first, last, count, STEPS, out, out + count)
+
+
+cdef inline double modulus_at(const double* line, double v, double noise) noexcept nogil:
+    cdef double re = line[OFFSET] + line[ALONG] * v + line[ACROSS] * noise
+    cdef double im = line[OFFSET + 1] + line[ALONG + 1] * v + line[ACROSS + 1] * noise
+    return sqrt(re * re + im * im)
+
+
+cdef void narrow_to_circle(
+    const double* line, double noise, const double* levels, intp count, distinct low, distinct high
+) noexcept nogil:
+    """Narrow intervals of v to where a line lies within a circle about zero, whose radius is each level."""
+    cdef double re = line[OFFSET] + line[ACROSS] * noise, im = line[OFFSET + 1] + line[ACROSS + 1] * noise
+    cdef double along = line[ALONG] if fabs(line[ALONG]) + fabs(line[ALONG + 1]) > 1e-6 else 1e-6
+    cdef double per_norm = 1 / (along * along + line[ALONG + 1] * line[ALONG + 1]), half
+    cdef double nearest = -(re * along + im * line[ALONG + 1]) * per_norm, miss = (im * along - re * line[ALONG + 1])
+    cdef intp k
+    miss *= miss * per_norm
+    for k in range(count):
+        half = sqrt(larger(levels[k] * fabs(levels[k]) - miss, 0) * per_norm)
+        high[k] = smaller(high[k], nearest + half)
+        low[k] = smaller(larger(low[k], nearest - half), high[k])
+
+
+cdef void add_interval(
+    const double* low, const double* high, intp count, double jump_rate, double weight, double noise_rate,
+    distinct below, distinct entries, distinct exits, distinct noise_entries, distinct before,
+) noexcept nogil:
+    """Count the entries into an interval of v, from a table's rows at its two ends.
+
+    A jump over the whole interval crosses both ends and enters nothing. Such jumps thin out as the interval takes in
+    probability, at first at the rate that leaves every jump from inside it an exit.
+    """
+    cdef double inside, at_low, at_high, both, x
+    cdef intp k
+    for k in range(count):
+        inside, at_low, at_high = high[k] - low[k], low[STEPS * count + k], high[STEPS * count + k]
+        both, x = larger(smaller(at_low, at_high), 1e-100), jump_rate * inside
+        below[k] += weight * inside
+        entries[k] += weight * (at_low + at_high - 2 * both * both * both / (both * both + x * (both + x / 2)))
+        exits[k] += weight * (high[EXITS * count + k] - low[EXITS * count + k])
+        noise_entries[k] += noise_rate * fabs(inside - before[k])
+        before[k] = inside
+
+
+cdef void read_modulus(
+    Table table, const double* lines, intp ends, intp nodes, double noise_rate, double jump_rate, const double* levels,
+    intp count, double* out, double* scratch,
+) noexcept nogil:
+    """The same as `read_sum`, for a modulus. ``scratch`` has room for 11 rows of levels."""
+    cdef intp rule = 0 if nodes == 1 else 1 if nodes == 3 else 4, node, end, first, last, size, k
+    cdef double least = table.v[0], most = table.v[table.size - 1], noise = SCORES[rule], highest = 0, nearest
+    cdef double* sums = scratch + 8 * count
+    for k in range(4 * ends):
+        highest = larger(highest, modulus_at(lines + LINE * (k // 4), most if k & 1 else least, noise if k & 2 else -noise))
+    nearest = -(lines[OFFSET] * lines[ALONG] + lines[OFFSET + 1] * lines[ALONG + 1])
+    nearest = clipped(nearest / (lines[ALONG] * lines[ALONG] + lines[ALONG + 1] * lines[ALONG + 1]), least, most)
+    nearest = modulus_at(lines, nearest, 0) + noise * sqrt(lines[ACROSS] * lines[ACROSS] + lines[ACROSS + 1] * lines[ACROSS + 1])
+    first, last = levels_under(levels, count, nearest), levels_under(levels, count, highest)
+    size = max(last - first, 0)
+    memset(out, 0, 2 * count * sizeof(double))
+    memset(sums, 0, 3 * size * sizeof(double))
+    for node in range(rule, rule + nodes):
+        for k in range(size):
+            scratch[k], scratch[size + k] = -INFINITY, INFINITY
+        for end in range(ends):
+            narrow_to_circle(lines + LINE * end, SCORES[node], levels + first, size, scratch, scratch + size)
+        for end in range(2):
+            interpolate(table, scratch + end * size, size, 3, scratch + (2 + 3 * end) * size, size)
+        add_interval(
+            scratch + 2 * size, scratch + 5 * size, size, jump_rate, WEIGHTS[node], noise_rate * BOUNDARIES[node],
+            out + first, sums, out + count + first, sums + size, sums + 2 * size,
+        )
+    for k in range(size):
+        # The same transitions move a modulus along its line and across it.
+        out[count + first + k] += sqrt(sums[k] * sums[k] + sums[size + k] * sums[size + k])
+    fill_ends(table, first, last, count, EXITS, out, out + count)

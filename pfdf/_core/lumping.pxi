@@ -1,0 +1,150 @@
+# An output is a sum of terms, slope x + curvature (x^2 - 1), one for each column x of the inputs. The few large terms
+# are kept for the convolution. The many small ones are lumped into one, by their cumulants.
+
+cdef enum:
+    # The rows of `moments`, as in `pfdf.analytic.partition.blocks.Moments`.
+    SKEWNESS, KURTOSIS, SQUARE_VARIANCE, LEAST, MOST, REACH, SQUARE_REACH, KEPT, SMOOTHNESS
+    CROSSING, CROSSING_MEAN, CROSSING_VARIANCE, JUMP_SQUARE
+
+cdef enum:
+    # The columns of a summary, as in `pfdf.analytic.convolution.lumping.Summary`.
+    VARIANCE, SMOOTH_VARIANCE, LOW, HIGH, JUMP_RATE, LUMP_EXTENT, LUMP_CUMULANTS
+    LUMP_CROSSINGS = LUMP_CUMULANTS + 3
+    SUMMARY = LUMP_CROSSINGS + 3
+
+
+cdef void measure_terms(
+    const double* slope, const double* curvature, const double* m, intp size, distinct reach, distinct variance
+) noexcept nogil:
+    cdef double a, h, regression
+    cdef intp k
+    for k in range(size):
+        a, h = slope[k], curvature[k]
+        regression = a + h * m[SKEWNESS * size + k]
+        reach[k] = fabs(a) * m[REACH * size + k] + fabs(h) * m[SQUARE_REACH * size + k] + 1e300 * m[KEPT * size + k]
+        variance[k] = regression * regression + h * h * m[SQUARE_VARIANCE * size + k]
+
+
+cdef double smooth_variance(
+    const double* reach, const double* variance, const double* smoothness, intp size, double limit
+) noexcept nogil:
+    """The variance that hides a small term's shape: all that is lumped, and the smooth share of what is kept."""
+    cdef double total[LANES]
+    cdef double lumped
+    cdef intp block, start, k
+    memset(total, 0, sizeof(total))
+    for block in range(size // LANES):
+        start = LANES * block
+        for k in range(LANES):
+            lumped = 0.5 + copysign(0.5, limit - reach[start + k])
+            total[k] += variance[start + k] * larger(smoothness[start + k], lumped)
+    return lane_sum(total)
+
+
+cdef intp count_over(const double* reach, intp size, double limit) noexcept nogil:
+    cdef intp k, count = 0
+    for k in range(size):
+        count += limit < reach[k] < 1e300
+    return count
+
+
+cdef double lumping_limit(
+    const double* reach, const double* variance, const double* m, intp size, double threshold, intp most, double* summary
+) noexcept nogil:
+    """Lower the limit until the terms under it are small beside the variance that hides them."""
+    cdef double limit = INFINITY, last
+    cdef intp step
+    for step in range(6):
+        summary[SMOOTH_VARIANCE] = smooth_variance(reach, variance, m + SMOOTHNESS * size, size, limit if step else 1e308)
+        last, limit = limit, threshold * sqrt(summary[SMOOTH_VARIANCE])
+        if step == 0:
+            summary[VARIANCE] = summary[SMOOTH_VARIANCE]
+        if limit >= 0.9 * last:
+            break
+    while most < size and count_over(reach, size, limit) > most:
+        limit = 1.2 * limit + 1e-100
+    return limit
+
+
+cdef void add_cumulants(
+    const double* slope, const double* curvature, const double* reach, double limit, const double* moments, intp size,
+    double* summary,
+) noexcept nogil:
+    """Add up the cumulants of the small terms and the moments of their crossing frequency, and the jumps of all."""
+    cdef double sums[9][LANES]
+    cdef const double* m
+    cdef double a, h, b, lumped, crossing, extent, spread
+    cdef intp block, start, k
+    memset(sums, 0, sizeof(sums))
+    for block in range(size // LANES):
+        start = LANES * block
+        m = moments + start
+        for k in range(LANES):
+            a, h, lumped = slope[start + k], curvature[start + k], 0.5 + copysign(0.5, limit - reach[start + k])
+            crossing = fabs(a * m[CROSSING * size + k] + 2 * h * m[CROSSING_MEAN * size + k])
+            sums[7][k] += crossing
+            sums[8][k] += a * a * m[JUMP_SQUARE * size + k]
+            a, h, extent = lumped * a, lumped * h, larger(-m[LEAST * size + k], m[MOST * size + k])
+            b = a + h * m[SKEWNESS * size + k]
+            sums[0][k] += b * b + h * h * m[SQUARE_VARIANCE * size + k]
+            sums[1][k] += b * b * (b * m[SKEWNESS * size + k] + 3 * h * m[SQUARE_VARIANCE * size + k])
+            sums[2][k] += b * b * b * b * m[KURTOSIS * size + k]
+            sums[3][k] += lumped * crossing
+            sums[4][k] += fabs(a) * a * m[CROSSING_MEAN * size + k]
+            sums[5][k] += fabs(a) * a * a * m[CROSSING_VARIANCE * size + k]
+            sums[6][k] += extent * (fabs(a) + fabs(h) * extent)
+    for k in range(6):
+        summary[LUMP_CUMULANTS + k] = lane_sum(sums[k])
+    # Jumps whose sizes are exponential, with the same two moments, come at this rate each way.
+    summary[JUMP_RATE] = 2 * lane_sum(sums[7]) * lane_sum(sums[7]) / (lane_sum(sums[8]) + 1e-100)
+    # A normal tail falls to 1e-13 at 7.3 standard deviations, and a skewed one later.
+    spread = sqrt(summary[LUMP_CUMULANTS])
+    extent = 7.3 * spread + 3 * smaller(fabs(summary[LUMP_CUMULANTS + 1]) / (spread * spread + 1e-100), spread / 2)
+    summary[HIGH] = summary[LUMP_EXTENT] = smaller(extent, lane_sum(sums[6]))
+    summary[LOW] = -summary[HIGH]
+
+
+cdef void add_range(double a, double h, double least, double most, double* summary) noexcept nogil:
+    cdef double vertex = clipped(-a / (2 * h), least, most) if h != 0 else least
+    least, most, vertex = least * (a + h * least), most * (a + h * most), vertex * (a + h * vertex)
+    summary[LOW] += smaller(smaller(least, most), vertex) - h
+    summary[HIGH] += larger(larger(least, most), vertex) - h
+
+
+def lump(const double[:, :, :, ::1] terms, const double[:, :, ::1] moments, double threshold, intp most):
+    cdef intp regions = terms.shape[1], outputs = terms.shape[2], size = terms.shape[3], region, output, k, at = 0
+    cdef double[:, :, ::1] summaries = np.empty((regions, outputs, SUMMARY))
+    cdef intp[:, ::1] counts = np.zeros((regions, outputs), np.intp)
+    cdef int[::1] columns = np.empty(regions * outputs * size, np.intc)
+    cdef double[:, ::1] factors = np.empty((regions * outputs * size, 2)), scratch = aligned_rows(2, size)
+    cdef double* reach = &scratch[0, 0]
+    cdef double* summary
+    cdef const double* slope
+    cdef const double* curvature
+    cdef const double* m
+    cdef double limit
+    with nogil:
+        for region in range(regions):
+            for output in range(outputs):
+                slope, curvature, m = &terms[0, region, output, 0], &terms[1, region, output, 0], &moments[region, 0, 0]
+                summary = &summaries[region, output, 0]
+                measure_terms(slope, curvature, m, size, reach, &scratch[1, 0])
+                limit = lumping_limit(reach, &scratch[1, 0], m, size, threshold, most, summary)
+                add_cumulants(slope, curvature, reach, limit, m, size, summary)
+                for k in range(size):
+                    if reach[k] > limit:
+                        columns[at], factors[at, 0], factors[at, 1] = <int>k, slope[k], curvature[k]
+                        add_range(slope[k], curvature[k], m[LEAST * size + k], m[MOST * size + k], summary)
+                        counts[region, output] += 1
+                        at += 1
+    return np.asarray(counts), np.array(columns[:at]), np.array(factors[:at]), np.asarray(summaries)
+
+
+def products(const double[:, :, ::1] rows, const intp[::1] region, const double[:, ::1] x):
+    cdef double[:, ::1] out = np.empty((x.shape[0], rows.shape[1]))
+    cdef intp state, output
+    with nogil:
+        for state in range(x.shape[0]):
+            for output in range(rows.shape[1]):
+                out[state, output] = dot(&rows[region[state], output, 0], &x[state, 0], x.shape[1])
+    return np.asarray(out).T

@@ -1,0 +1,60 @@
+"""What a method and an effort mean for a study of a given size."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pfdf.inputs.model import Model
+
+
+@dataclass(frozen=True, kw_only=True)
+class Budget:
+    """The limits on the convolution's work.
+
+    Attributes
+    ----------
+    curved
+        Whether the expansions go beyond first order.
+    regions, error
+        The most regions, and the mean error, in standard deviations, at which splitting stops sooner. Each region
+        costs a whole convolution.
+    lumping
+        A term is lumped if its reach is under this many standard deviations of what smooths it. A lower threshold
+        convolves more terms, and keeps more of the shape of the far tails.
+    resolution
+        The points of a lattice in each standard deviation. The time of a convolution grows with its square.
+    levels
+        The levels of each curve. They cost memory, and the curve is straight between them.
+    checks
+        The number of check flows.
+    curve_all
+        Whether every output gets the curvature between inputs, which costs three solves for each. On a large grid
+        only those get it that can reach a limit or are visibly skewed.
+    """
+
+    curved: bool
+    regions: int
+    error: float
+    lumping: float
+    resolution: float
+    levels: int
+    checks: int
+    curve_all: bool
+
+
+def choose_budget(model: Model, *, curved: bool, effort: float) -> Budget:
+    """Scale the work so that the default takes under a second on hundreds of buses, and stays usable on thousands."""
+    buses, large = len(model.network.buses), len(model.network.buses) > 3000
+    joint = any(one.width > 1 for one in model.inputs)
+    regions = (4 if large else np.clip(2400 / buses, 8, 48)) * (2 if joint and buses > 40 else 1)
+    finer = float(np.clip(effort, 0.5, 30)) ** 0.35
+    return Budget(
+        curved=curved,
+        regions=max(int(regions * effort), 1) if curved else 1,
+        error=0.002 / effort,
+        lumping=0.6 / finer,
+        resolution=8 * finer,
+        levels=192 if large else int(288 * max(finer, 1)),
+        checks=(64 if large else 128 if buses > 200 else 256) if curved else 0,
+        curve_all=buses <= 1000 or effort >= 2,
+    )

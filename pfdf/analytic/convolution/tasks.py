@@ -1,0 +1,90 @@
+"""Take some outputs through every region to their curves. Such tasks do not depend on each other."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pfdf._core import convolution_baseline as kernel
+from pfdf._core.dispatch import fastest
+from pfdf._types import Floats, Ints
+from pfdf.analytic.convolution.checks import level_errors
+from pfdf.analytic.convolution.lumping import Sums, lump
+from pfdf.analytic.convolution.mixture import Mixer
+from pfdf.analytic.convolution.problem import Problem
+from pfdf.analytic.curves import Tables
+from pfdf.analytic.expansion.terms import Expander, Expansion
+
+# A task holds the responses of its nodes in this much memory. With less there are more tasks, and each solves for
+# every column again.
+_TASK_BYTES = 400_000_000
+# Outputs are expanded in chunks of about this many terms: enough to outweigh the calls, and few enough for the cache.
+_CHUNK_TERMS = 60_000
+# Outputs times regions: what is worth a worker of its own, and about half a second's work.
+_WORKER_WORK, _STEP_WORK = 500, 30_000
+
+
+def divide(problem: Problem, workers: int, at_once: int) -> list[Ints]:
+    """Split the outputs into tasks of near neighbours, for ``workers`` of which ``at_once`` share this machine."""
+    centres, nodes = problem.centres, problem.formulas.nodes
+    rank = np.append(centres.flow._pattern.rank, np.arange(centres.kind.shape[1], centres.vm.shape[1]))
+    order, work = np.argsort(rank[nodes].min(axis=1), kind="stable"), len(nodes) * len(centres.regions)
+    # A node at the edge of a task is needed by the next one too.
+    size = _response_bytes(problem, min(2 * len(nodes), int(1.4 * len(rank)))) * max(at_once / 2, 1)
+    count = int(max(size / _TASK_BYTES + 1, min(workers, work / _WORKER_WORK), min(16, work / _STEP_WORK)))
+    return np.array_split(order, min(-(-count // workers) * workers if count > workers else count, len(order)))
+
+
+def tabulate(problem: Problem, rows: Ints) -> Tables:
+    """Return the curves of the outputs at ``rows``."""
+    budget, regions = problem.budget, problem.centres.regions
+    mixer, tables = (
+        Mixer(regions, resolution=budget.resolution, levels=budget.levels),
+        Tables.empty(len(rows), budget.levels),
+    )
+    expanded, waiting = np.full((len(rows), budget.checks), np.nan), dict[int, list[Sums]]()
+    for group, chunk, expansion in expansions(problem, rows):
+        inside = np.flatnonzero((problem.check_regions >= group.start) & (problem.check_regions < group.stop))
+        if len(inside):
+            located = problem.check_regions[inside] - group.start, problem.check_x[inside]
+            expanded[np.ix_(chunk, inside)] = expansion.at(*located, fastest(kernel.products))
+        waiting.setdefault(chunk[0], []).append(lump(expansion, regions.moments[group], budget.lumping))
+        if group.stop >= len(regions):
+            sums, own = Sums.join(waiting.pop(chunk[0])), rows[chunk]
+            modulus = expansion.noise is not None
+            tables.put(chunk, mixer.tables(sums, problem.limits[own], problem.formulas.unit[own], modulus=modulus))
+    if budget.checks:
+        exact = problem.exact[rows].astype(float)
+        tables.level_error[:] = level_errors(exact, expanded, problem.limits[rows], tables.mean, tables.std)
+    return tables
+
+
+def expansions(problem: Problem, rows: Ints) -> Iterator[tuple[slice, Ints, Expansion]]:
+    """Expand outputs in every region. Yield a group of regions, some positions in ``rows``, and their expansion."""
+    centres, formulas, count = problem.centres, problem.formulas, len(problem.centres.regions)
+    nodes, columns = np.unique(formulas.nodes[rows]), centres.regions.columns.count
+    step = int(
+        np.clip(min(_TASK_BYTES / 4 / _response_bytes(problem, len(nodes)), _CHUNK_TERMS / 16 / columns), 1, count)
+    )
+    step = -(-count // -(-count // step))
+    size = max(_CHUNK_TERMS // (step * columns * 16), 2) * 16
+    types = 2 * formulas.moduli[rows] + problem.curved[rows]
+    alike = [np.flatnonzero(types == one) for one in np.unique(types)]
+    chunks = [(at, formulas.take(rows[at])) for one in alike for at in np.split(one, range(size, len(one), size))]
+    for first in range(0, count, step):
+        group = slice(first, first + step)
+        expander = Expander(centres.take(group), nodes, curved=problem.budget.curved)
+        for chunk, own in chunks:
+            yield group, chunk, expander.expand(own, joint_curvature=bool(problem.curved[rows[chunk[0]]]))
+        del expander  # before the next one takes as much memory
+
+
+def matrix_products(rows: Floats, region: Ints, x: Floats) -> Floats:
+    """Do as the kernel's `products`, faster for many states, but with digits that depend on the other rows."""
+    found = np.empty((len(x), rows.shape[1]))
+    for k in np.unique(region):
+        found[region == k] = x[region == k] @ rows[k].T
+    return found.T
+
+
+def _response_bytes(problem: Problem, nodes: int) -> int:
+    return nodes * problem.centres.regions.columns.count * 16 * (1 + problem.budget.curved)

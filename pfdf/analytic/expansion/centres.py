@@ -1,0 +1,89 @@
+"""The AC solution at the mean of each region, which is what the outputs are expanded around."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pfdf._core import taylor_baseline as kernel
+from pfdf._core.dispatch import fastest
+from pfdf._types import Bools, Complexes, Floats, Ints
+from pfdf.analytic.partition.regions import Regions
+from pfdf.errors import PfdfError
+from pfdf.grid.circuit import specified_injection
+from pfdf.grid.compiled import CompiledFlow
+from pfdf.grid.network import REFERENCE
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Centres:
+    """The regions whose mean has an AC solution, and those solutions. Arrays are regions by nodes.
+
+    The nodes are the buses, then one for each slack bus, and last the ground, which nothing moves. The "angle" of a
+    slack's node is the power, in p.u., that the bus gives beyond its schedule.
+    """
+
+    regions: Regions
+    flow: CompiledFlow
+    kind: Ints
+    vm: Floats
+    va: Floats
+    load_lost_mw: Floats
+
+    def take(self, chosen: slice) -> "Centres":
+        arrays = {name: value[chosen] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
+        return Centres(regions=self.regions.take(chosen), flow=self.flow, **arrays)
+
+    def taylor(self) -> kernel.Taylor:
+        """Factor the Jacobian at each solution."""
+        regions, moved = self.regions, self.regions.moved
+        sizes = np.array([one.injections.nnz for one in moved])
+        series = fastest(kernel.Taylor)(
+            self.flow._pattern,
+            _power_terms(self.flow, self.vm, self.va),
+            self.kind,
+            column_start=np.array([one.injections.indptr for one in moved], np.intp)
+            + (sizes.cumsum() - sizes)[:, None],
+            column_bus=np.concatenate([one.injections.indices for one in moved]),
+            column_power=np.concatenate([one.injections.data for one in moved]),
+            shares=regions.columns.shares,
+            surplus=np.array([one.surplus for one in moved]),
+            scale=regions.scale,
+        )
+        if not series.regular:
+            raise PfdfError(
+                f"{regions.columns.model.name}: the AC equations have a zero pivot at a region's mean, as when a PV "
+                "bus is joined by resistance alone. Use pfdf.simulate."
+            )
+        return series
+
+
+def solve_centres(regions: Regions, flow: CompiledFlow) -> tuple[Centres, Bools]:
+    """Solve the AC equations at the mean of each region. Also return which regions have a solution."""
+    model = regions.columns.model
+    points = model.operating_points(regions.centres.T)
+    flows = flow.solve(points)
+    if not flows.solved.any():
+        if len(regions) > 1:
+            raise PfdfError(
+                f"{model.name}: the mean state has an AC solution, but no region of states around it has one"
+            )
+        raise PfdfError(f"{model.name}: the base case, with every input at its mean, has no solution within its limits")
+    vm, va, kind = (np.ascontiguousarray(part.T[flows.solved]) for part in (flows.vm, flows.va, flows.kind))
+    power = np.add.reduceat(_power_terms(flow, vm, va).real, flow.circuit.ybus.indptr[:-1], axis=1)
+    slack = (power - specified_injection(model.network, points).real.T[flows.solved])[:, kind[0] == REFERENCE]
+    centres = Centres(
+        regions=regions.take(flows.solved),
+        flow=flow,
+        kind=kind.astype(np.intp),
+        vm=np.hstack([vm, np.ones((len(vm), slack.shape[1] + 1))]),
+        va=np.hstack([va, slack, np.zeros((len(vm), 1))]),
+        load_lost_mw=flows.load_lost_mw[flows.solved],
+    )
+    return centres, flows.solved
+
+
+def _power_terms(flow: CompiledFlow, vm: Floats, va: Floats) -> Complexes:
+    """Return ``V_i conj(Y_ij V_j)`` for each entry of Y. A bus's power is the sum over its row (Zhu et al. 2018, eq. 1)."""
+    ybus, voltage = flow.circuit.ybus, vm * np.exp(1j * va)
+    rows = np.repeat(np.arange(ybus.shape[0]), np.diff(ybus.indptr))
+    return voltage[:, rows] * np.conj(ybus.data * voltage[:, ybus.indices])

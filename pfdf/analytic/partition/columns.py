@@ -1,0 +1,134 @@
+"""The columns of a model's inputs, and the power that each moves."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pfdf._types import Floats, Ints
+from pfdf.analytic.partition.blocks import Block, Moments, cut_blocks
+from pfdf.inputs.model import FiniteInput, Model
+
+LANES = 16  # the kernels take columns in multiples of this
+
+
+class Moved(NamedTuple):
+    """What each column moves, before its scale: the features, the buses' injections in p.u., and the surplus in MW."""
+
+    features: sparse.csc_array
+    injections: sparse.csc_array
+    surplus: Floats
+
+
+class Columns:
+    """Numbers the columns of a model whose inputs are all finite.
+
+    Attributes
+    ----------
+    moving
+        The inputs that move something. The others have no columns.
+    blocks, whole
+        The blocks that hold all the states of an input, and which one each moving input has. Copies of a chain share.
+    of_input, owner
+        The columns of each moving input, and the input of each column.
+    block_of, moments, scale
+        For each column, those of its whole block. Padding, which moves nothing, brings the columns to ``count``.
+    shares
+        The injection, in p.u., that each bus gives up for each MW of surplus.
+    """
+
+    def __init__(self, model: Model) -> None:
+        self.model, network, allocation = model, model.network, model.allocation
+        self._injections = _injection_map(model)
+        self.size_mw = _signal_sizes(model, self._injections)
+        taken = np.bincount(network.generator_at, allocation.generator_shares[0], len(network.buses))
+        self.shares: Floats = (taken + allocation.load_shares[0]) / network.base_mva
+        owners = np.repeat(np.arange(len(model.inputs)), np.diff(model.starts))
+        self.moving: list[int] = np.unique(owners[self.size_mw > 0]).tolist()
+        self.blocks: list[Block] = []
+        self.whole: dict[int, int] = {}
+        known: dict[object, int] = {}
+        for k in self.moving:
+            source = self.source(k)
+            key = (id(source.values), id(source.probability), id(source.flux)) if source.width == 1 else k
+            self.whole[k] = known.setdefault(key, len(self.blocks))
+            if self.whole[k] == len(self.blocks):
+                self.blocks += self.cut(k, np.zeros(len(source.probability), dtype=np.intp))
+        widths = np.array([len(self.blocks[at].x) for at in self.whole.values()], dtype=np.intp)
+        ends = np.cumsum(widths).tolist()
+        self.of_input = {k: slice(end - n, end) for k, n, end in zip(self.moving, widths.tolist(), ends, strict=True)}
+        self.owner: Ints = np.repeat(np.array(self.moving, dtype=np.intp), widths)
+        self.count = max(1, -(-len(self.owner) // LANES)) * LANES
+        self.block_of, self.scale = np.zeros(self.count, dtype=np.intp), np.zeros(self.count)
+        self.moments = np.zeros((len(Moments), self.count))
+        for k, at in self.whole.items():
+            own, block = self.of_input[k], self.blocks[at]
+            self.block_of[own], self.moments[:, own], self.scale[own] = at, block.moments, block.scale
+        # An input with one signal has that signal as its column, in every block.
+        self.wide = [k for k in self.moving if model.inputs[k].width > 1]
+        self.narrow: Ints = np.flatnonzero(np.diff(model.starts)[self.owner] == 1)
+        self.narrow_signals: Ints = model.starts[self.owner[self.narrow]]
+
+    def source(self, k: int) -> FiniteInput:
+        source = self.model.inputs[k]
+        assert isinstance(source, FiniteInput)
+        return source
+
+    def signals_of(self, k: int) -> slice:
+        return slice(self.model.starts[k], self.model.starts[k + 1])
+
+    def cut(self, k: int, labels: Ints) -> list[Block]:
+        """Return the blocks of an input, given the block of each of its states."""
+        return cut_blocks(self.source(k), self.size_mw[self.signals_of(k)], labels)
+
+    def moved(self, wide_blocks: Mapping[int, Block], centre: Floats) -> Moved:
+        """Return what the columns move, given the blocks of the inputs with many signals and every signal's mean."""
+        model, entries = self.model, [(np.ones(len(self.narrow)), self.narrow_signals, self.narrow)]
+        for k, block in wide_blocks.items():
+            rows, at = np.nonzero(block.basis)
+            entries.append((block.basis[rows, at], model.starts[k] + rows, self.of_input[k].start + at))
+        values, rows, at = (np.concatenate(part) for part in zip(*entries, strict=True))
+        features = sparse.csc_array((values, (rows, at)), shape=(len(centre), self.count))
+        if len(model.products):
+            # A product is linearized at the centre. Splitting its factors takes care of the rest.
+            first, second = model.products.T
+            tangent = features[first] * centre[second, None] + features[second] * centre[first, None]
+            features = sparse.csc_array(sparse.vstack([features, tangent]))
+        return Moved(features, self._injections @ features, model.surplus_map @ features)
+
+    def draw(self, flattening: Floats, seed: int) -> Floats:
+        """Return signals by states, one state for each ``flattening``: 0 follows the laws, and more favours the tails."""
+        rng, signals = np.random.default_rng(seed), np.repeat(self.model.mean[:, None], len(flattening), axis=1)
+        for at, block in enumerate(self.blocks):
+            copies = [k for k, own in self.whole.items() if own == at]
+            source, shares = self.source(copies[0]), rng.random((len(copies), len(flattening)))
+            distance = np.minimum(block.scale**2 @ block.x**2 / (block.scale @ block.scale or 1.0), 9.0)
+            states = np.empty(shares.shape, dtype=np.intp)
+            for strength in np.unique(flattening):
+                weights, drawn = np.cumsum(block.probability * (1 + strength * distance)), flattening == strength
+                states[:, drawn] = np.searchsorted(weights, shares[:, drawn] * weights[-1])
+            signals[self.model.starts[copies, None] + np.arange(source.width)] = source.values[states].swapaxes(1, 2)
+        return signals
+
+
+def _injection_map(model: Model) -> sparse.csc_array:
+    """Return what each feature adds to the buses' injections, in p.u."""
+    network, units = model.network, model.generation_map.tocoo()
+    parts = [(1, model.injection_map.tocoo()), (-1, model.demand_map.tocoo())]
+    values = np.concatenate([units.data, *(sign * part.data for sign, part in parts)]).astype(complex)
+    rows = np.concatenate([network.generator_at[units.row], *(part.row for _, part in parts)])
+    columns = np.concatenate([units.col, *(part.col for _, part in parts)])
+    return sparse.csc_array((values / network.base_mva, (rows, columns)), shape=(len(network.buses), units.shape[1]))
+
+
+def _signal_sizes(model: Model, injections: sparse.csc_array) -> Floats:
+    """Return roughly the power that a unit of each signal moves."""
+    count = injections.shape[1]
+    sums = np.bincount(np.repeat(np.arange(count), np.diff(injections.indptr)), np.abs(injections.data), count)
+    size, products = sums[: len(model.mean)].astype(float), sums[len(model.mean) :]
+    for own, other in (model.products.T, model.products.T[::-1]):
+        np.add.at(size, own, products * (np.abs(model.mean[other]) + 1e-9))
+    if model.reactive_limits or model.regulated:
+        size[model.unit_signals] += 1e-9  # a unit that gives no power may still hold a voltage
+    return size * model.network.base_mva
