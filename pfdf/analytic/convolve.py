@@ -4,7 +4,7 @@ The data pass through `finite`, `partition`, `expansion` and `convolution`, in t
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from math import prod
 from typing import Any
@@ -12,12 +12,11 @@ from typing import Any
 import numpy as np
 
 from pfdf._parallel import one_blas_thread, ordered_map, worker_count
-from pfdf._types import Floats, Ints
 from pfdf.analytic.convolution.effort import Budget, choose_budget
 from pfdf.analytic.convolution.problem import Problem, prepare
-from pfdf.analytic.convolution.tasks import divide, expansions, matrix_products, tabulate
+from pfdf.analytic.convolution.tasks import divide, tabulate
 from pfdf.analytic.curves import Tables
-from pfdf.analytic.finite import finite_form
+from pfdf.analytic.finite import finite_model
 from pfdf.analytic.regulation import double_counting, with_surplus_input
 from pfdf.grid.outputs import Outputs
 from pfdf.inputs.model import Model
@@ -36,24 +35,6 @@ class Convolved:
     settings: dict[str, float | int | str]
     notes: tuple[str, ...]
     omitted_probability: float = 0.0
-    _problem: Problem = field(repr=False)
-    _finite_signals: Callable[[Floats], Floats] | None = field(repr=False)
-
-    def approximate(self, rows: Ints, signals: Floats) -> Floats | None:
-        """Return what the expansions give for some outputs (rows by states), of which the tables are the law.
-
-        ``signals`` are those of the original model, by states. A state whose region has no AC solution gets NaN.
-        The answer is None under frequency regulation, whose inputs are not functions of the original ones.
-        """
-        if self._finite_signals is None:
-            return None
-        values = np.full((len(rows), signals.shape[1]), np.nan)
-        with one_blas_thread():
-            region, x = self._problem.centres.regions.locate(self._finite_signals(signals))
-            for group, chunk, expansion in expansions(self._problem, np.asarray(rows, dtype=np.intp)):
-                inside = np.flatnonzero((region >= group.start) & (region < group.stop))
-                values[np.ix_(chunk, inside)] = expansion.at(region[inside] - group.start, x[inside], matrix_products)
-        return values
 
 
 def convolve(
@@ -74,7 +55,7 @@ def convolve(
             model, outputs, curved=curved, effort=effort, threads=threads, executor=executor, advance=advance
         )
     run = partial(_run, outputs=outputs, threads=threads, executor=executor)
-    budget, (finite, finite_signals) = choose_budget(model, curved=curved, effort=effort), finite_form(model)
+    budget, finite = choose_budget(model, curved=curved, effort=effort), finite_model(model)
     if model.regulated:
         finite, steady = with_surplus_input(finite)
     problem, tables = run(finite, budget, advance)
@@ -94,8 +75,6 @@ def convolve(
         load_lost_mw=float(regions.weights @ problem.centres.load_lost_mw),
         settings=settings,
         notes=(*finite.notes, *_notes(problem, model)),
-        _problem=problem,
-        _finite_signals=None if model.regulated else finite_signals,
     )
 
 

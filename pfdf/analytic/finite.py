@@ -1,8 +1,6 @@
 """Restate a model with finite inputs only, which is what the regions are cut from."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -32,16 +30,9 @@ class Restated(NamedTuple):
 
 
 def finite_model(model: Model) -> Model:
-    return finite_form(model)[0]
-
-
-def finite_form(model: Model) -> tuple[Model, Callable[[Floats], Floats]]:
-    """Tabulate distributions, turn correlated normals into independent ones, and join each farm into one input.
-
-    Also return the function from the model's signals to those of the new one (signals by states).
-    """
+    """Tabulate distributions, turn correlated normals into independent ones, and join each farm into one input."""
     if not len(model.products) and not model.regulated and all(_is_small(one) for one in model.inputs):
-        return model, np.asarray
+        return model
     notes: list[str] = []
     done: dict[object, FiniteInput] = {}
 
@@ -71,15 +62,7 @@ def finite_form(model: Model) -> tuple[Model, Callable[[Floats], Floats]]:
             parts.append(Restated(_standard_normals(one.name, loadings.shape[1]), signals, loadings, one.mean))
         elif k not in used_up and uses[signals].any():
             parts.append(Restated([finite(one)], signals))
-    return restate(model, parts, ~joined, list(dict.fromkeys(notes))), partial(_new_signals, model, parts)
-
-
-def _new_signals(model: Model, parts: list[Restated], signals: Floats) -> Floats:
-    features, found = model.features(signals), [signals[:0]]
-    for part in parts:
-        own = features[part.features]
-        found.append(own if part.matrix is None else np.linalg.pinv(part.matrix) @ (own.T - part.offset).T)
-    return np.concatenate(found)
+    return restate(model, parts, ~joined, list(dict.fromkeys(notes)))
 
 
 def restate(model: Model, parts: list[Restated], kept_products: np.ndarray, notes: list[str]) -> Model:

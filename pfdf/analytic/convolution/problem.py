@@ -4,8 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pfdf._core import convolution_baseline as kernel
-from pfdf._core.dispatch import fastest
 from pfdf._types import Bools, Floats, Ints
 from pfdf.analytic.convolution.checks import FLATTENING
 from pfdf.analytic.convolution.effort import Budget
@@ -99,7 +97,7 @@ def _measured_splits(whole: Centres, budget: Budget) -> tuple[dict[int, Split], 
 
     def error_at(signals: Floats) -> Floats:
         flows.append(signals.shape[1])
-        expanded = expansion.at(*whole.regions.locate(signals), fastest(kernel.products))
+        expanded = expansion.at(*whole.regions.locate(signals))
         return (evaluator.values(signals).values - expanded) / spread
 
     shares = ((expansion.terms[0, 0] / spread) ** 2).sum(axis=0)

@@ -4,9 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pfdf._core import convolution_baseline as kernel
-from pfdf._core.dispatch import fastest
-from pfdf._types import Floats, Ints
+from pfdf._types import Ints
 from pfdf.analytic.convolution.checks import level_errors
 from pfdf.analytic.convolution.lumping import Sums, lump
 from pfdf.analytic.convolution.mixture import Mixer
@@ -42,11 +40,11 @@ def tabulate(problem: Problem, rows: Ints) -> Tables:
         Tables.empty(len(rows), budget.levels),
     )
     expanded, waiting = np.full((len(rows), budget.checks), np.nan), dict[int, list[Sums]]()
-    for group, chunk, expansion in expansions(problem, rows):
+    for group, chunk, expansion in _expansions(problem, rows):
         inside = np.flatnonzero((problem.check_regions >= group.start) & (problem.check_regions < group.stop))
         if len(inside):
             located = problem.check_regions[inside] - group.start, problem.check_x[inside]
-            expanded[np.ix_(chunk, inside)] = expansion.at(*located, fastest(kernel.products))
+            expanded[np.ix_(chunk, inside)] = expansion.at(*located)
         waiting.setdefault(chunk[0], []).append(lump(expansion, regions.moments[group], budget.lumping))
         if group.stop >= len(regions):
             sums, own = Sums.join(waiting.pop(chunk[0])), rows[chunk]
@@ -58,7 +56,7 @@ def tabulate(problem: Problem, rows: Ints) -> Tables:
     return tables
 
 
-def expansions(problem: Problem, rows: Ints) -> Iterator[tuple[slice, Ints, Expansion]]:
+def _expansions(problem: Problem, rows: Ints) -> Iterator[tuple[slice, Ints, Expansion]]:
     """Expand outputs in every region. Yield a group of regions, some positions in ``rows``, and their expansion."""
     centres, formulas, count = problem.centres, problem.formulas, len(problem.centres.regions)
     nodes, columns = np.unique(formulas.nodes[rows]), centres.regions.columns.count
@@ -76,14 +74,6 @@ def expansions(problem: Problem, rows: Ints) -> Iterator[tuple[slice, Ints, Expa
         for chunk, own in chunks:
             yield group, chunk, expander.expand(own, joint_curvature=bool(problem.curved[rows[chunk[0]]]))
         del expander  # before the next one takes as much memory
-
-
-def matrix_products(rows: Floats, region: Ints, x: Floats) -> Floats:
-    """Do as the kernel's `products`, faster for many states, but with digits that depend on the other rows."""
-    found = np.empty((len(x), rows.shape[1]))
-    for k in np.unique(region):
-        found[region == k] = x[region == k] @ rows[k].T
-    return found.T
 
 
 def _response_bytes(problem: Problem, nodes: int) -> int:

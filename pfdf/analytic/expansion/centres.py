@@ -83,7 +83,7 @@ def solve_centres(regions: Regions, flow: CompiledFlow) -> tuple[Centres, Bools]
 
 
 def _power_terms(flow: CompiledFlow, vm: Floats, va: Floats) -> Complexes:
-    """Return ``V_i conj(Y_ij V_j)`` for each entry of Y. A bus's power is the sum over its row (Zhu et al. 2018, eq. 1)."""
+    """Return ``V_i conj(Y_ij V_j)`` for each entry of Y. A bus's power is the sum over its row."""
     ybus, voltage = flow.circuit.ybus, vm * np.exp(1j * va)
     rows = np.repeat(np.arange(ybus.shape[0]), np.diff(ybus.indptr))
     return voltage[:, rows] * np.conj(ybus.data * voltage[:, ybus.indices])

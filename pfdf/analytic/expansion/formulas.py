@@ -107,7 +107,7 @@ def output_formulas(centres: Centres, outputs: Outputs) -> Formulas:
 
 
 def _write_units(formulas: Formulas, centres: Centres, rows: Ints, units: Ints) -> None:
-    """A unit gives its schedule less its share of the surplus. The first one at a slack bus gives the slack power too."""
+    """A unit gives its schedule less its share of the surplus. The first at a slack bus adds the slack power."""
     model = centres.regions.columns.model
     network, running = model.network, np.flatnonzero(model.network.generators.in_service)
     bus, slack = network.generator_at[units], centres.kind[0] == REFERENCE

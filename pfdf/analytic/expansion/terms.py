@@ -5,12 +5,11 @@
 The slopes alone are the linear method (Zhu et al. 2018, eq. 2 to 5). docs/method.md derives the rest.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pfdf._core import taylor_baseline as kernel
+from pfdf._core import convolution_baseline, taylor_baseline
 from pfdf._core.dispatch import fastest
 from pfdf._types import Complexes, Floats, Ints
 from pfdf.analytic.expansion.centres import Centres
@@ -20,11 +19,8 @@ from pfdf.analytic.partition.blocks import Moments
 
 # Bounds on the transform of a sum whose standard deviation is 1. Past them the series has stopped converging.
 _MOST_SQUARE, _MOST_CUBE = 0.3, 0.03
-# The transform goes on straight from where its slope has fallen to the first, or from the second in standard deviations.
+# The transform goes on straight from where its slope has fallen to this, or from this many standard deviations.
 _LEAST_SLOPE, _FARTHEST = 0.12, 6.0
-
-# Takes rows (regions by outputs by columns), the region of each state, and x; returns outputs by states.
-Products = Callable[[Floats, Ints, Floats], Floats]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -48,8 +44,9 @@ class Expansion:
     lines: Complexes
     noise: Floats | None = None
 
-    def at(self, region: Ints, x: Floats, products: Products) -> Floats:
+    def at(self, region: Ints, x: Floats) -> Floats:
         """Return the outputs by states, given each state's region and its x there (states by columns)."""
+        products = fastest(convolution_baseline.products)
         z = products(self.terms[0], region, x) + products(self.terms[1], region, x * x - 1)
         v, lines = transformed(z.T, self.transform[region]), self.lines[region]
         if self.noise is None:
@@ -83,7 +80,7 @@ class Expander:
         rows, noise = np.searchsorted(self._nodes, formulas.nodes), None
 
         def compose(amplitude: Complexes, exponent: Complexes) -> Floats:
-            return fastest(kernel.compose)(self._response, rows, amplitude, exponent, formulas.linear)
+            return fastest(taylor_baseline.compose)(self._response, rows, amplitude, exponent, formulas.linear)
 
         if formulas.moduli[0]:
             skewness = centres.regions.moments[:, Moments.SKEWNESS]

@@ -98,7 +98,7 @@ class Columns:
         return Moved(features, self._injections @ features, model.surplus_map @ features)
 
     def draw(self, flattening: Floats, seed: int) -> Floats:
-        """Return signals by states, one state for each ``flattening``: 0 follows the laws, and more favours the tails."""
+        """Return signals by states, one for each ``flattening``: 0 follows the laws, and more favours the tails."""
         rng, signals = np.random.default_rng(seed), np.repeat(self.model.mean[:, None], len(flattening), axis=1)
         for at, block in enumerate(self.blocks):
             copies = [k for k, own in self.whole.items() if own == at]
