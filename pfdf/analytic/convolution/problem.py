@@ -14,8 +14,9 @@ from pfdf.analytic.partition.bisection import Split
 from pfdf.analytic.partition.columns import Columns
 from pfdf.analytic.partition.regions import combine_blocks
 from pfdf.analytic.partition.splitting import choose_splits
+from pfdf.grid.compiled import CompiledFlow
 from pfdf.grid.outputs import Outputs, all_outputs
-from pfdf.inputs.compiled import CompiledEvaluator
+from pfdf.inputs.evaluate import Evaluator
 from pfdf.inputs.model import Model
 
 # The regions are chosen by the errors of this many outputs. More see more of a large grid, at three solves each.
@@ -53,19 +54,24 @@ class Problem:
 
 def prepare(model: Model, outputs: Outputs, budget: Budget) -> Problem:
     """Choose the regions of a finite model, and solve their centres and the check flows."""
-    columns, evaluator = Columns(model), CompiledEvaluator(model, outputs)
+    what = f"{model.name}: the base case, with every input at its mean,"
+    mean = model.operating_points(model.mean[:, None])
+    columns, flow = Columns(model), CompiledFlow(model.network, mean, reactive_limits=model.reactive_limits, what=what)
     regions = combine_blocks(columns, {})
-    (centres, solved), flows = solve_centres(regions, evaluator.flow), 0
+    (centres, solved), flows = solve_centres(regions, flow), 0
     if budget.regions > 1 and columns.moving:
         splits, flows = _measured_splits(centres, budget)
         if splits:
             regions = combine_blocks(columns, splits)
-            centres, solved = solve_centres(regions, evaluator.flow)
+            centres, solved = solve_centres(regions, flow)
     limits, curved = _limit_levels(model, outputs), np.full(len(outputs), budget.curved)
-    region, x, exact = np.empty(0, dtype=np.intp), np.empty((0, columns.count)), np.empty((len(outputs), 0), np.float32)
+    region, x, exact = np.empty(0, dtype=np.intp), np.empty((0, columns.count)), np.empty((len(outputs), 0))
     if budget.checks:
         signals = columns.draw(np.repeat(FLATTENING, budget.checks // len(FLATTENING)), seed=2)
-        (region, x), exact = centres.regions.locate(signals), evaluator.values(signals).values.astype(np.float32)
+        (region, x), exact = (
+            centres.regions.locate(signals),
+            Evaluator(model, outputs, flow=flow).values(signals).values,
+        )
     return Problem(
         budget=budget,
         centres=centres,
@@ -74,7 +80,7 @@ def prepare(model: Model, outputs: Outputs, budget: Budget) -> Problem:
         curved=curved if budget.curve_all or not budget.curved else _worth_curving(exact, limits),
         check_regions=region,
         check_x=x,
-        exact=exact,
+        exact=exact.astype(np.float32),
         power_flows=flows + len(regions) + budget.checks,
         unsolved_probability=float(regions.weights[~solved].sum()),
         unsolved_frequency=0.0 if solved.all() else centres.regions.flux_out(),
@@ -88,11 +94,10 @@ def _measured_splits(whole: Centres, budget: Budget) -> tuple[dict[int, Split], 
     judged = np.flatnonzero(np.isin(every.kinds, ["vm", "p", "q", "pg"]))
     at = judged[np.unique(np.linspace(0, len(judged) - 1, _SAMPLED_OUTPUTS).astype(int))]
     sample = Outputs(tuple(every.names[k] for k in at), every.kinds[at], every.positions[at])
-    formulas, evaluator = output_formulas(whole, sample), CompiledEvaluator(columns.model, sample, flow=whole.flow)
+    formulas, evaluator = output_formulas(whole, sample), Evaluator(columns.model, sample, flow=whole.flow)
     expansion = Expander(whole, formulas.nodes, curved=True).expand(formulas, joint_curvature=True)
     spread = np.sqrt((expansion.terms[:, 0] ** 2).sum(axis=(0, 2)))
-    # An output that the expansion holds still, such as the voltage at a reactive limit, is judged by a least spread.
-    spread = np.maximum(spread, 1e-4 * formulas.unit)[:, None]
+    spread = np.where(spread > 1e-9 * formulas.unit, spread, np.inf)[:, None]
     flows = []
 
     def error_at(signals: Floats) -> Floats:
