@@ -11,7 +11,9 @@ ctypedef struct Derivatives:
     double least
 
 
-cdef Derivatives differentiate(const double* amplitude, const double* exponent, intp count, double linear) noexcept nogil:
+cdef Derivatives differentiate(
+    const double* amplitude, const double* exponent, intp count, double linear
+) noexcept nogil:
     cdef Derivatives by
     cdef const double* n
     cdef double re, im
@@ -50,7 +52,9 @@ cdef void curvatures(Derivatives by, const double* a, const double* b, intp size
         out[k] = curvature if fabs(curvature) > by.least else 0
 
 
-def compose(const double[:, :, :, ::1] response, const intp[:, ::1] ends, amplitude, exponent, const double[::1] linear):
+def compose(
+    const double[:, :, :, ::1] response, const intp[:, ::1] ends, amplitude, exponent, const double[::1] linear
+):
     cdef const double[:, :, :, ::1] amplitudes = real_pairs(amplitude), exponents = real_pairs(exponent)
     cdef intp size = response.shape[3], region, output
     cdef double[:, :, :, ::1] out = np.empty((2, response.shape[0], ends.shape[0], size))

@@ -3,6 +3,8 @@
 The columns are a multiple of 16.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -33,6 +35,12 @@ def lump(terms: Floats, moments: Floats, threshold: float, most: int) -> tuple[I
 def products(rows: Floats, region: Ints, x: Floats) -> Floats:
     """Return ``rows[region[k]] @ x[k]`` for each state k: outputs by states. An output's digits are its own."""
 
+def crossing_rates(slope: Floats, change: Floats, weight: Floats, step: float) -> Floats:
+    """Return ``sum(weight * sqrt((slope + t * change)**2 + 2 * change**2))`` for t = -step, 0 and step.
+
+    ``sum(weight * abs(slope))`` follows: 4 by regions by outputs. ``weight`` is regions by columns.
+    """
+
 class Mixture:
     """The blocks of some inputs, as `Block` describes them, and the regions that combine them.
 
@@ -55,6 +63,8 @@ class Mixture:
         Regions that differ in a block of one state, and half the transitions per hour between them.
     points
         The most cells that the range of any sum will take.
+    transforms_from, by_transforms
+        A sum whose terms are denser than this is convolved by that function, as in `pfdf._core.fourier`.
     """
 
     def __init__(
@@ -75,6 +85,8 @@ class Mixture:
         switches: Ints,
         switch_rates: Floats,
         points: int,
+        transforms_from: float,
+        by_transforms: Callable[[list[Floats]], Floats],
     ) -> None: ...
     def curves(
         self,
@@ -85,6 +97,7 @@ class Mixture:
         summaries: Floats,
         cells: Floats,
         transforms: Floats,
+        gains: Floats,
         lines: Complexes,
         modulus: bool,
         noise_nodes: Ints,
@@ -101,10 +114,11 @@ class Mixture:
         cells : regions by outputs
             The spacing of each sum's lattice.
         transforms : regions by outputs by 4
+        gains : regions by outputs by 3
         lines : regions by outputs by ends by 3
             As in `Expansion`.
         noise_nodes, noise_rates : regions by outputs
-            For a modulus: 1, 3 or 7 points for its noise, and the integral of the noise's crossing frequency.
+            1, 3 or 7 points for the noise, and for a modulus the integral of the noise's crossing frequency.
         levels : outputs by levels
             Never falling.
         ties : outputs

@@ -1,6 +1,6 @@
 # From the law of a region's sum to the probability and frequency of its output at given levels (Zhu et al. 2018,
-# eq. 27 and 29). The output is offset + v, or the greatest of the moduli |offset + along v + across noise| of one or
-# two complex lines, where v is the sum after its monotone transform and the noise is a standard normal.
+# eq. 27 and 29). The output is offset + v (1 + across noise), or the greater modulus |offset + along v + across noise|
+# of one or two complex lines, where v is the sum after its monotone transform and the noise is a standard normal.
 
 cdef enum:
     # The columns of a line: three complex numbers.
@@ -55,7 +55,19 @@ cdef void tabulate(Law law, double cell, double low, double high, Transform by, 
         sums[3 * k + 3 + MASS], sums[3 * k + 3 + STEPS], sums[3 * k + 3 + EXITS] = mass, steps, exits
 
 
-cdef inline void interpolate(Table table, const double* at, intp count, intp rows, distinct out, intp stride) noexcept nogil:
+cdef void scale_frequency(Table table, const double* gain, double spread) noexcept nogil:
+    """Multiply the crossings by a quadratic in v. What the exits to other regions leave over is not scaled."""
+    cdef double left = table.sums[3 * table.size - 3 + STEPS], per_spread = 1 / spread, z
+    cdef double* sums
+    cdef intp k
+    for k in range(table.size):
+        z, sums = clipped(table.v[k] * per_spread, -4, 4), table.sums + 3 * k
+        sums[STEPS] += larger(gain[0] + z * (gain[1] + z * gain[2]), -0.5) * (sums[STEPS] - left * sums[MASS])
+
+
+cdef inline void interpolate(
+    Table table, const double* at, intp count, intp rows, distinct out, intp stride
+) noexcept nogil:
     """Read some rows of a table at values that rise or fall. An atom counts as below its own value."""
     cdef const double* sums
     cdef intp cut = 0, last = table.size - 1, k, row
@@ -86,24 +98,32 @@ cdef inline intp levels_under(const double* levels, intp count, double level) no
     return low
 
 
-cdef void fill_ends(Table table, intp first, intp last, intp count, intp row, double* below, double* frequency) noexcept nogil:
-    """Write the levels that the region lies wholly over or under. The steps of its exits do not add up to 0."""
+cdef void fill_over(Table table, intp last, intp count, intp row, double* out) noexcept nogil:
+    """Write the levels that the region lies wholly under. The steps of its exits do not add up to 0."""
     cdef double whole = table.sums[3 * table.size - 3], left = table.sums[3 * table.size - 3 + row]
     cdef intp k
-    for k in range(first):
-        below[k] = frequency[k] = 0
     for k in range(last, count):
-        below[k], frequency[k] = whole, left
+        out[k], out[count + k] = whole, left
 
 
-cdef void read_sum(Table table, double offset, const double* levels, intp count, double* out, double* at) noexcept nogil:
+cdef void read_sum(
+    Table table, const double* line, intp nodes, const double* levels, intp count, double* out, double* scratch
+) noexcept nogil:
     """Write the probability at or below each level, and after them the frequencies."""
-    cdef intp first = levels_under(levels, count, offset + table.v[0]), k
-    cdef intp last = levels_under(levels, count, offset + table.v[table.size - 1])
-    for k in range(first, last):
-        at[k] = levels[k] - offset
-    interpolate(table, at + first, last - first, 2, out + first, count)
-    fill_ends(table, first, last, count, STEPS, out, out + count)
+    cdef intp rule = 0 if nodes == 1 else 1 if nodes == 3 else 4, node, first, last, size, k
+    cdef double offset = line[OFFSET], widest = 1 - line[ACROSS] * SCORES[rule], per_scale
+    first = levels_under(levels, count, offset + widest * smaller(table.v[0], 0))
+    last = levels_under(levels, count, offset + widest * larger(table.v[table.size - 1], 0))
+    size = last - first
+    memset(out, 0, 2 * count * sizeof(double))
+    for node in range(rule, rule + nodes):
+        per_scale = 1 / (1 + line[ACROSS] * SCORES[node])
+        for k in range(size):
+            scratch[k] = (levels[first + k] - offset) * per_scale
+        interpolate(table, scratch, size, 2, scratch + size, size)
+        add_weighted(out + first, WEIGHTS[node], scratch + size, size)
+        add_weighted(out + count + first, WEIGHTS[node], scratch + 2 * size, size)
+    fill_over(table, last, count, STEPS, out)
 
 
 cdef inline double modulus_at(const double* line, double v, double noise) noexcept nogil:
@@ -158,10 +178,14 @@ cdef void read_modulus(
     cdef double least = table.v[0], most = table.v[table.size - 1], noise = SCORES[rule], highest = 0, nearest
     cdef double* sums = scratch + 8 * count
     for k in range(4 * ends):
-        highest = larger(highest, modulus_at(lines + LINE * (k // 4), most if k & 1 else least, noise if k & 2 else -noise))
+        highest = larger(
+            highest, modulus_at(lines + LINE * (k // 4), most if k & 1 else least, noise if k & 2 else -noise)
+        )
     nearest = -(lines[OFFSET] * lines[ALONG] + lines[OFFSET + 1] * lines[ALONG + 1])
     nearest = clipped(nearest / (lines[ALONG] * lines[ALONG] + lines[ALONG + 1] * lines[ALONG + 1]), least, most)
-    nearest = modulus_at(lines, nearest, 0) + noise * sqrt(lines[ACROSS] * lines[ACROSS] + lines[ACROSS + 1] * lines[ACROSS + 1])
+    nearest = modulus_at(lines, nearest, 0) + noise * sqrt(
+        lines[ACROSS] * lines[ACROSS] + lines[ACROSS + 1] * lines[ACROSS + 1]
+    )
     first, last = levels_under(levels, count, nearest), levels_under(levels, count, highest)
     size = max(last - first, 0)
     memset(out, 0, 2 * count * sizeof(double))
@@ -180,4 +204,4 @@ cdef void read_modulus(
     for k in range(size):
         # The same transitions move a modulus along its line and across it.
         out[count + first + k] += sqrt(sums[k] * sums[k] + sums[size + k] * sums[size + k])
-    fill_ends(table, first, last, count, EXITS, out, out + count)
+    fill_over(table, last, count, EXITS, out)

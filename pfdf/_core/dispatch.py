@@ -1,11 +1,12 @@
 """Choose, at run time, the build of the kernels that suits the processor."""
 
 import os
+import sys
 from collections.abc import Callable
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from pfdf.errors import PfdfError
 
@@ -17,7 +18,7 @@ def instruction_sets() -> tuple[str, ...]:
     """Return the builds that this processor can run, fastest first."""
     # NumPy has already asked both the processor and the operating system.
     features = getattr(import_module("numpy._core._multiarray_umath"), "__cpu_features__", {})
-    wide = features.get("AVX2") and features.get("FMA3") and find_spec("pfdf._core.avx2")
+    wide = features.get("AVX2") and features.get("FMA3") and find_spec("pfdf._core.convolution_avx2")
     return ("avx2", "baseline") if wide else ("baseline",)
 
 
@@ -27,11 +28,7 @@ def fastest(entry: _Entry) -> _Entry:
     The environment variable PFDF_INSTRUCTIONS can name another build.
     """
     module = entry.__module__.removesuffix("baseline") + _chosen()
-    return getattr(import_module(module), entry.__name__)
-
-
-def kernels() -> Any:
-    return import_module(f"pfdf._core.{_chosen()}")
+    return getattr(sys.modules.get(module) or import_module(module), entry.__name__)
 
 
 def _chosen() -> str:

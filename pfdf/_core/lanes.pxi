@@ -1,7 +1,7 @@
 # Arithmetic on rows of doubles, written so that a C compiler turns it into vector instructions.
 
 cimport cython
-from libc.math cimport INFINITY, ceil, copysign, exp, fabs, floor, isfinite, sqrt
+from libc.math cimport INFINITY, ceil, copysign, exp, fabs, isfinite, sqrt
 from libc.string cimport memcpy, memset
 
 import numpy as np
@@ -57,3 +57,9 @@ cdef inline double dot(const double* x, const double* y, intp size) noexcept nog
         for k in range(LANES):
             total[k] += x[LANES * block + k] * y[LANES * block + k]
     return lane_sum(total)
+
+
+cdef inline void add_weighted(distinct total, double weight, const double* values, intp size) noexcept nogil:
+    cdef intp k
+    for k in range(size):
+        total[k] += weight * values[k]

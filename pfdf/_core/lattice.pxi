@@ -1,7 +1,6 @@
 # The law of a sum of independent terms, on a lattice (Zhu et al. 2018, eq. 17, 18 and 22 to 25).
 #
-# The sums are direct, not through a Fourier transform. A term has few points, so that is no slower, and the rarest
-# tail keeps its digits.
+# These are the direct sums, which are fastest for terms with few points. Dense ones go to `pfdf._core.fourier`.
 
 cdef enum:
     # The rows of a law. STEPS is the incremental frequency. EXITS is the same for the transitions to other regions,
@@ -47,7 +46,9 @@ cdef double scatter(
     return blur
 
 
-cdef void scatter_exits(const double* values, const double* exits, intp count, double per_cell, Law* law) noexcept nogil:
+cdef void scatter_exits(
+    const double* values, const double* exits, intp count, double per_cell, Law* law
+) noexcept nogil:
     """Add the steps of the transitions to other regions to the last row."""
     cdef double* flux = law.points + (law.rows - 1) * law.stride
     cdef double position
@@ -135,7 +136,9 @@ cdef inline void convolve_points(
         mass[k], steps[k] = p_sum[k], f_sum[k]
 
 
-cdef inline void convolve_exits(const double* p, const double* f, const Tap* taps, intp count, distinct exits) noexcept nogil:
+cdef inline void convolve_exits(
+    const double* p, const double* f, const Tap* taps, intp count, distinct exits
+) noexcept nogil:
     cdef double f_sum[LANES]
     cdef double p_term, f_term
     cdef intp tap, at, k
@@ -185,3 +188,16 @@ cdef Law convolved(Law law, const Law* term, Tap* taps, double* points) noexcept
     while total.size > 1 and negligible(&total, 0):
         total.points, total.first, total.size = total.points + 1, total.first + 1, total.size - 1
     return total
+
+
+cdef double density(Law law, const Law* terms, intp count) noexcept nogil:
+    """Return the work of the direct sums over that of the transforms, but for a constant factor.
+
+    The first is the terms' filled points times the sum's length. A transform costs as much to call as 1,000 points.
+    """
+    cdef intp filled = 0, size = law.size, term, k
+    for term in range(count):
+        size += terms[term].size
+        for k in range(terms[term].size):
+            filled += terms[term].points[k] > 0
+    return <double>filled * size / ((count + 2) * (size + 1000))

@@ -49,13 +49,16 @@ cdef intp count_over(const double* reach, intp size, double limit) noexcept nogi
 
 
 cdef double lumping_limit(
-    const double* reach, const double* variance, const double* m, intp size, double threshold, intp most, double* summary
+    const double* reach, const double* variance, const double* m, intp size, double threshold, intp most,
+    double* summary,
 ) noexcept nogil:
     """Lower the limit until the terms under it are small beside the variance that hides them."""
     cdef double limit = INFINITY, last
     cdef intp step
     for step in range(6):
-        summary[SMOOTH_VARIANCE] = smooth_variance(reach, variance, m + SMOOTHNESS * size, size, limit if step else 1e308)
+        summary[SMOOTH_VARIANCE] = smooth_variance(
+            reach, variance, m + SMOOTHNESS * size, size, limit if step else 1e308
+        )
         last, limit = limit, threshold * sqrt(summary[SMOOTH_VARIANCE])
         if step == 0:
             summary[VARIANCE] = summary[SMOOTH_VARIANCE]
@@ -148,3 +151,39 @@ def products(const double[:, :, ::1] rows, const intp[::1] region, const double[
             for output in range(rows.shape[1]):
                 out[state, output] = dot(&rows[region[state], output, 0], &x[state, 0], x.shape[1])
     return np.asarray(out).T
+
+
+def crossing_rates(
+    const double[:, :, ::1] slope, const double[:, :, ::1] change, const double[:, ::1] weight, double step
+):
+    cdef double[:, :, ::1] out = np.empty((4, slope.shape[0], slope.shape[1]))
+    cdef double rates[4]
+    cdef intp region, output, k
+    with nogil:
+        for region in range(slope.shape[0]):
+            for output in range(slope.shape[1]):
+                add_rates(
+                    &slope[region, output, 0], &change[region, output, 0], &weight[region, 0], slope.shape[2], step,
+                    rates,
+                )
+                for k in range(4):
+                    out[k, region, output] = rates[k]
+    return np.asarray(out)
+
+
+cdef void add_rates(
+    const double* slope, const double* change, const double* weight, intp size, double step, double* rates
+) noexcept nogil:
+    cdef double sums[4][LANES]
+    cdef double a, b, w
+    cdef intp block, k
+    memset(sums, 0, sizeof(sums))
+    for block in range(size // LANES):
+        for k in range(LANES):
+            a, b, w = slope[LANES * block + k], change[LANES * block + k], weight[LANES * block + k]
+            sums[0][k] += w * sqrt((a - step * b) * (a - step * b) + 2 * b * b)
+            sums[1][k] += w * sqrt(a * a + 2 * b * b)
+            sums[2][k] += w * sqrt((a + step * b) * (a + step * b) + 2 * b * b)
+            sums[3][k] += w * fabs(a)
+    for k in range(4):
+        rates[k] = lane_sum(sums[k])

@@ -24,11 +24,13 @@ cdef class Mixture:
     cdef const double[::1] x, probability, rates, exit_rates, weights, switch_rates
     cdef double[::1] rising_steps
     cdef double[:, ::1] x_range
+    cdef double transforms_from
+    cdef object by_transforms
     # The outputs of the call under way.
     cdef const intp[:, ::1] starts, counts
     cdef const int[::1] columns
     cdef const double[:, ::1] factors, cells
-    cdef const double[:, :, ::1] summaries, transforms, lines
+    cdef const double[:, :, ::1] summaries, transforms, gains, lines
     cdef bint modulus
     cdef double tie
     # Work space.
@@ -37,7 +39,7 @@ cdef class Mixture:
 
     def __init__(
         self, *, layout, x, probability, likeliest, transitions, rates, exits, exit_rates, weights, block_of, split_of,
-        neighbours, switches, switch_rates, intp points,
+        neighbours, switches, switch_rates, intp points, transforms_from, by_transforms,
     ):
         cdef intp block, first, longest = np.diff(layout[:, STATES]).max(initial=1), room
         self.layout, self.x, self.probability, self.likeliest = layout, x, probability, likeliest
@@ -45,6 +47,7 @@ cdef class Mixture:
         self.rates, self.exit_rates = rates, exit_rates
         self.weights, self.block_of, self.split_of, self.neighbours = weights, block_of, split_of, neighbours
         self.switches, self.switch_rates = switches, switch_rates
+        self.transforms_from, self.by_transforms = transforms_from, by_transforms
         self.rising_steps, self.states = np.empty(len(probability)), np.empty((3, longest))
         starts = layout[:len(likeliest), X]
         self.x_range = np.array([np.minimum.reduceat(x, starts), np.maximum.reduceat(x, starts)])
@@ -59,7 +62,7 @@ cdef class Mixture:
         self.term_laws, self.taps = np.empty((len(split_of), sizeof(Law) // 8)), np.empty((room, sizeof(Tap) // 8))
 
     def curves(
-        self, *, counts, columns, factors, summaries, cells, transforms, lines, bint modulus,
+        self, *, counts, columns, factors, summaries, cells, transforms, gains, lines, bint modulus,
         const intp[:, ::1] noise_nodes, const double[:, ::1] noise_rates, const double[:, ::1] levels,
         const double[::1] ties,
     ):
@@ -71,7 +74,7 @@ cdef class Mixture:
         cdef Table table = Table(&self.table[0, 0], &self.table[1, 0], 0)
         self.counts, self.starts = counts, np.cumsum(counts).reshape(counts.shape) - counts
         self.columns, self.factors, self.summaries, self.cells = columns, factors, summaries, cells
-        self.transforms, self.modulus = transforms, modulus
+        self.transforms, self.gains, self.modulus = transforms, gains, modulus
         self.lines = real_pairs(lines).reshape(*counts.shape, -1)
         with nogil:
             for output in range(levels.shape[0]):
@@ -88,7 +91,10 @@ cdef class Mixture:
                             self.summaries[region, output, JUMP_RATE], &levels[output, 0], size, curve, &scratch[0, 0],
                         )
                     else:
-                        read_sum(table, self.lines[region, output, OFFSET], &levels[output, 0], size, curve, &scratch[0, 0])
+                        read_sum(
+                            table, &self.lines[region, output, 0], noise_nodes[region, output], &levels[output, 0],
+                            size, curve, &scratch[0, 0],
+                        )
                     add_weighted(&out[0, output, 0], self.weights[region], curve, size)
                     add_weighted(&out[1, output, 0], self.weights[region], curve + size, size)
                 self.add_switches(own, &out[1, output, 0], size)
@@ -162,7 +168,9 @@ cdef class Mixture:
             if self.modulus:
                 size = sqrt(re * re + im * im)
                 blur = ONE_SIDED * (spread + sqrt(self.summaries[other, output, VARIANCE])) + self.tie
-                sense = clipped((re * (there[0] + here[0]) + im * (there[1] + here[1])) / (blur * (size + self.tie)), -1, 1)
+                sense = clipped(
+                    (re * (there[0] + here[0]) + im * (there[1] + here[1])) / (blur * (size + self.tie)), -1, 1
+                )
                 unsure += self.exit_rates[at] * (1 - fabs(sense)) * smaller(size, 2.5 * spread) / 2
             else:
                 sense = clipped(re / self.tie, -1, 1)
@@ -198,7 +206,7 @@ cdef class Mixture:
             scatter_exits(values, &self.states[2, 0], count, per_cell, law)
         return width
 
-    cdef void convolve(self, intp region, intp output, Table* table) noexcept nogil:
+    cdef int convolve(self, intp region, intp output, Table* table) except -1 nogil:
         """Add the kept terms to the lumped one, narrowest first so that the law stays short for longest."""
         cdef const double* summary = &self.summaries[region, output, 0]
         cdef Law* terms = <Law*>&self.term_laws[0, 0]
@@ -216,14 +224,33 @@ cdef class Mixture:
             law.points += law.size
         law.points, law.stride = &self.sum_points[0, LANES], self.sum_points.shape[1]
         blur = place_lump(summary, totals[3], 1 / cell, totals[2], &law)
-        for k in range(count):
-            law = convolved(law, &terms[k], <Tap*>&self.taps[0, 0], &self.sum_points[0 if k % 2 else 3, LANES])
+        if density(law, terms, count) > self.transforms_from:
+            with gil:
+                law = self.transformed_sum(law, terms, count)
+        else:
+            for k in range(count):
+                law = convolved(law, &terms[k], <Tap*>&self.taps[0, 0], &self.sum_points[0 if k % 2 else 3, LANES])
         # The blur that is left is taken back by shrinking the axis, which may move its ends by two cells at most.
         cell *= larger(sqrt(variance / (variance + larger(blur, 0))), 1 - 4.0 / (law.size + 4))
         tabulate(law, cell, totals[0], totals[1], self.transform(region, output), table)
+        if self.gains[region, output, 0] != 0:
+            scale_frequency(table[0], &self.gains[region, output, 0], sqrt(summary[VARIANCE]))
+        return 0
+
+    cdef Law transformed_sum(self, Law law, const Law* terms, intp count) except *:
+        """Hand the lump and the terms of one sum to `by_transforms`, and put its answer in the lump's place."""
+        cdef intp start, k
+        sum_points, term_points = np.asarray(self.sum_points), np.asarray(self.term_points)
+        laws = [sum_points[: law.rows, LANES : LANES + law.size]]
+        for k in range(count):
+            start = terms[k].points - &self.term_points[0, 0]
+            laws.append(term_points[: terms[k].rows, start : start + terms[k].size])
+            law.size, law.rows, law.first = law.size + terms[k].size - 1, 3, law.first + terms[k].first
+        sum_points[:3, LANES : LANES + law.size] = self.by_transforms(laws)
+        return law
 
     cdef void add_switches(self, const double[:, ::1] own, distinct frequency, intp size) noexcept nogil:
-        """Add the transitions between blocks of one state. They cross a level by as much as they move its probability."""
+        """Add the moves between blocks of one state, which cross a level by as much as they move its probability."""
         cdef const double* before
         cdef const double* after
         cdef double rate
@@ -232,9 +259,3 @@ cdef class Mixture:
             before, after, rate = &own[self.switches[at, 0], 0], &own[self.switches[at, 1], 0], self.switch_rates[at]
             for k in range(size):
                 frequency[k] += rate * fabs(after[k] - before[k])
-
-
-cdef inline void add_weighted(distinct total, double weight, const double* values, intp size) noexcept nogil:
-    cdef intp k
-    for k in range(size):
-        total[k] += weight * values[k]

@@ -7,63 +7,10 @@
 #     sum T d1 = dS        sum T d2 = -sum T d1^2 / 2        sum T d3 = -sum T (d1 d2 + d1^3 / 6)
 #
 # The first is Zhu et al. 2018, eq. 2 and 3. All three have the same Jacobian.
-# A panel holds, for each bus, LANES values of P and then of Q, or of theta and then of u.
 
 include "lanes.pxi"
-
-cdef enum:
-    PQ = 1
-    PV = 2
-    REFERENCE = 3
-    BUS = 32  # doubles that a panel holds for one bus
-
-
-cdef inline void subtract_block(distinct target, const double* block, const double* source) noexcept nogil:
-    """target -= block @ source, for a 2 by 2 block and one bus of a panel."""
-    cdef double b0 = block[0], b1 = block[1], b2 = block[2], b3 = block[3]
-    cdef intp k
-    for k in range(LANES):
-        target[k] = target[k] - b0 * source[k] - b1 * source[LANES + k]
-        target[LANES + k] = target[LANES + k] - b2 * source[k] - b3 * source[LANES + k]
-
-
-cdef inline void multiply_block(distinct bus, double b0, double b1, double b2, double b3) noexcept nogil:
-    cdef intp k
-    for k in range(LANES):
-        bus[k], bus[LANES + k] = b0 * bus[k] + b1 * bus[LANES + k], b2 * bus[k] + b3 * bus[LANES + k]
-
-
-cdef inline void add_power(distinct bus, double p, double q, const double* amounts) noexcept nogil:
-    cdef intp k
-    for k in range(LANES):
-        bus[k] += p * amounts[k]
-        bus[LANES + k] += q * amounts[k]
-
-
-cdef inline void subtract_second(distinct bus, double t_re, double t_im, const double* i, const double* j) noexcept nogil:
-    """bus -= T d1^2 / 2, from the first order at buses i and j."""
-    cdef double re, im
-    cdef intp k
-    for k in range(LANES):
-        re, im = i[LANES + k] + j[LANES + k], i[k] - j[k]
-        re, im = (re * re - im * im) / 2, re * im
-        bus[k] = bus[k] - t_re * re + t_im * im
-        bus[LANES + k] = bus[LANES + k] - t_re * im - t_im * re
-
-
-cdef inline void subtract_third(
-    distinct bus, double t_re, double t_im, const double* i, const double* j, intp second
-) noexcept nogil:
-    """bus -= T d1 (d2 + d1^2 / 6). The second order lies ``second`` doubles after the first."""
-    cdef double re, im, sum_re, sum_im
-    cdef intp k
-    for k in range(LANES):
-        re, im = i[LANES + k] + j[LANES + k], i[k] - j[k]
-        sum_re = i[second + LANES + k] + j[second + LANES + k] + (re * re - im * im) * (1 / 6.0)
-        sum_im = i[second + k] - j[second + k] + re * im * (1 / 3.0)
-        re, im = re * sum_re - im * sum_im, re * sum_im + im * sum_re
-        bus[k] = bus[k] - t_re * re + t_im * im
-        bus[LANES + k] = bus[LANES + k] - t_re * im - t_im * re
+include "panels.pxi"
+include "chain_rule.pxi"
 
 
 @cython.final
@@ -90,7 +37,7 @@ cdef class Taylor:
         self.column_start, self.column_bus = column_start, self.rank[column_bus]
         self.column_power, self.shares = real_pairs(column_power), shares[pattern.order]
         self.surplus, self.scale, self.columns = surplus, scale, scale.shape[1]
-        self.lu, self.panels = np.zeros((len(kind), len(self.neighbour), 4)), aligned_rows(3, BUS * len(self.rank))
+        self.lu, self.panels = np.zeros((len(kind), len(self.neighbour), 4)), aligned_rows(5, BUS * len(self.rank))
         cdef intp[::1] slot = np.empty(self.buses, np.intp)
         self.regular = True
         with nogil:
@@ -118,29 +65,79 @@ cdef class Taylor:
                             )
         return np.asarray(out)
 
-    def follow(self, const double[:, :, ::1] directions, ends):
+    def follow(self, const double[:, :, ::1] directions, ends, amplitude, exponent, const double[::1] linear):
         cdef const intp[:, ::1] rows = self.rank[ends]
-        cdef double[:, :, :, ::1] out = np.empty((directions.shape[0], directions.shape[1], 3, 3))
+        cdef const double[:, :, :, ::1] amplitudes = real_pairs(amplitude), exponents = real_pairs(exponent)
+        cdef double[:, :, :, ::1] paths = np.empty((directions.shape[0], directions.shape[1], 3, 3))
+        cdef double[:, :, ::1] changes = np.empty_like(directions)
         cdef double[:, ::1] amounts = np.zeros((self.columns, LANES))
-        cdef const double* a
-        cdef const double* b
-        cdef intp region, panel, first, used, column, k, order
+        cdef intp region, panel, first, used, column, k, at
         with nogil:
-            for region in range(out.shape[0]):
-                for panel in range((out.shape[1] + LANES - 1) // LANES):
+            for region in range(paths.shape[0]):
+                for panel in range((paths.shape[1] + LANES - 1) // LANES):
                     first = LANES * panel
-                    used = min(<intp>LANES, out.shape[1] - first)
+                    used = min(<intp>LANES, paths.shape[1] - first)
                     for k in range(used):
                         for column in range(self.columns):
                             amounts[column, k] = directions[region, first + k, column] * self.scale[region, column]
                     self.expand(region, &amounts[0, 0], 0, self.columns, 3)
+                    memset(&self.panels[3, 0], 0, 2 * self.panels.shape[1] * sizeof(double))
+                    for at in range(first, first + used):
+                        self.read_lane(
+                            BUS * rows[at, 0] + at - first,
+                            BUS * rows[at, 1] + at - first,
+                            differentiate(
+                                &amplitudes[region, at, 0, 0], &exponents[at, 0, 0, 0], exponents.shape[1], linear[at]
+                            ),
+                            &paths[region, at, 0, 0],
+                        )
+                    self.change_slopes(region, &amounts[0, 0])
                     for k in range(used):
-                        for order in range(3):
-                            a = &self.panels[order, BUS * rows[first + k, 0] + k]
-                            b = &self.panels[order, BUS * rows[first + k, 1] + k]
-                            out[region, first + k, order, 0], out[region, first + k, order, 1] = a[LANES], b[LANES]
-                            out[region, first + k, order, 2] = a[0] - b[0]
-        return np.asarray(out)
+                        for column in range(self.columns):
+                            changes[region, first + k, column] = amounts[column, k] * self.scale[region, column]
+        return np.asarray(paths), np.asarray(changes)
+
+    cdef void read_lane(self, intp a, intp b, Derivatives by, double* path) noexcept nogil:
+        """Write an output's variables along its path, and put its gradient and that one's change in the last panels."""
+        cdef double change[3]
+        cdef double* panel
+        cdef intp k
+        for k in range(3):
+            panel = &self.panels[k, 0]
+            path[3 * k], path[3 * k + 1], path[3 * k + 2] = panel[a + LANES], panel[b + LANES], panel[a] - panel[b]
+        for k in range(3):
+            change[k] = by.hessian[k][0] * path[0] + by.hessian[k][1] * path[1] + by.hessian[k][2] * path[2]
+        add_gradient(&self.panels[3, a], &self.panels[3, b], by.gradient)
+        add_gradient(&self.panels[4, a], &self.panels[4, b], change)
+
+    cdef void change_slopes(self, intp region, double* amounts) noexcept nogil:
+        """Write how each output's slope by each column changes along its path, by two adjoint solves."""
+        cdef const double* first = &self.panels[0, 0]
+        cdef const double* terms = &self.terms[region, 0, 0]
+        cdef double* adjoint = &self.panels[3, 0]
+        cdef double* change = &self.panels[4, 0]
+        cdef double weighed[BUS]
+        cdef intp bus, at, other, column, k
+        self.solve_transposed(region, adjoint)
+        for bus in range(self.buses):
+            for at in range(self.y_start[bus], self.y_start[bus + 1]):
+                k, other = BUS * bus, BUS * self.y_bus[at]
+                weigh_first(weighed, terms[2 * at], terms[2 * at + 1], first + k, first + other, adjoint + k)
+                add_to_bus(change + k, 1, weighed)
+                add_to_bus(change + other, -1, weighed)
+        self.solve_transposed(region, change)
+        memset(weighed, 0, sizeof(weighed))
+        for bus in range(self.buses):
+            if self.shares[bus] != 0:
+                add_projection(weighed, -self.shares[bus], 0, change + BUS * bus)
+        for column in range(self.columns):
+            for k in range(LANES):
+                amounts[LANES * column + k] = self.surplus[region, column] * weighed[k]
+            for at in range(self.column_start[region, column], self.column_start[region, column + 1]):
+                add_projection(
+                    amounts + LANES * column, self.column_power[at, 0], self.column_power[at, 1],
+                    change + BUS * self.column_bus[at],
+                )
 
     cdef void fill_row(self, intp region, intp bus, const intp* slot) noexcept nogil:
         """Write a bus's row of the Jacobian. A held u is 0, and a reference bus has its slack power for theta."""
@@ -235,7 +232,9 @@ cdef class Taylor:
                 own[k] = 0
             for at in range(self.y_start[bus], self.y_start[bus + 1]):
                 if order == 1:
-                    subtract_second(own, terms[2 * at], terms[2 * at + 1], first + BUS * bus, first + BUS * self.y_bus[at])
+                    subtract_second(
+                        own, terms[2 * at], terms[2 * at + 1], first + BUS * bus, first + BUS * self.y_bus[at]
+                    )
                 else:
                     subtract_third(
                         own, terms[2 * at], terms[2 * at + 1], first + BUS * bus, first + BUS * self.y_bus[at], second
@@ -263,5 +262,22 @@ cdef class Taylor:
             memcpy(panel + BUS * (self.buses + at), panel + BUS * self.references[at], LANES * sizeof(double))
             memset(panel + BUS * self.references[at], 0, LANES * sizeof(double))
 
-
-include "chain_rule.pxi"
+    cdef void solve_transposed(self, intp region, double* panel) noexcept nogil:
+        """The transpose of `solve`: replace a gradient by w with the gradient by the buses' power."""
+        cdef const intp* neighbour = &self.neighbour[0]
+        cdef const double* lu = &self.lu[region, 0, 0]
+        cdef double* bus
+        cdef intp row, at, kind
+        for at in range(self.references.shape[0]):
+            memcpy(panel + BUS * self.references[at], panel + BUS * (self.buses + at), LANES * sizeof(double))
+        for row in range(self.buses):
+            bus, at = panel + BUS * row, 4 * self.diagonal[row]
+            multiply_block(bus, lu[at], lu[at + 2], lu[at + 1], lu[at + 3])
+            for at in range(self.diagonal[row] + 1, self.start[row + 1]):
+                subtract_transposed(panel + BUS * neighbour[at], lu + 4 * at, bus)
+        for row in range(self.buses - 1, -1, -1):
+            bus, kind = panel + BUS * row, self.kind[region, row]
+            for at in range(self.start[row], self.diagonal[row]):
+                subtract_transposed(panel + BUS * neighbour[at], lu + 4 * at, bus)
+            if kind != PQ:
+                multiply_block(bus, kind <= REFERENCE, 0, 0, 0)

@@ -49,11 +49,24 @@ class Taylor:
         Each of the one or two orders has the angle, and then the logarithm of the magnitude.
         """
 
-    def follow(self, directions: Floats, ends: Ints) -> Floats:
-        """Return the series along one direction for each output: regions by outputs by 3 orders by 3 variables.
+    def follow(
+        self, directions: Floats, ends: Ints, amplitude: Complexes, exponent: Complexes, linear: Floats
+    ) -> tuple[Floats, Floats]:
+        """Follow one direction for each output.
 
-        ``directions`` is regions by outputs by columns. ``ends`` is outputs by 2, the nodes a and b whose variables
-        are ``ln |V_a|``, ``ln |V_b|`` and ``angle_a - angle_b``.
+        Parameters
+        ----------
+        directions : regions by outputs by columns
+        ends : outputs by 2
+            The nodes a and b. The output's variables are ``ln |V_a|``, ``ln |V_b|`` and ``angle_a - angle_b``.
+        amplitude, exponent, linear
+            As in `compose`.
+
+        Returns
+        -------
+        paths : regions by outputs by 3 orders by 3 variables
+        changes : regions by outputs by columns
+            How fast the output's slope by each column changes.
         """
 
 def compose(response: Floats, ends: Ints, amplitude: Complexes, exponent: Complexes, linear: Floats) -> Floats:

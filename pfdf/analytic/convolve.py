@@ -9,8 +9,6 @@ from functools import partial
 from math import prod
 from typing import Any
 
-import numpy as np
-
 from pfdf._parallel import one_blas_thread, ordered_map, worker_count
 from pfdf.analytic.convolution.effort import Budget, choose_budget
 from pfdf.analytic.convolution.problem import Problem, prepare
@@ -18,6 +16,8 @@ from pfdf.analytic.convolution.tasks import divide, tabulate
 from pfdf.analytic.curves import Tables
 from pfdf.analytic.finite import finite_model
 from pfdf.analytic.regulation import double_counting, with_surplus_input
+from pfdf.grid.batch import TOLERANCE_PU
+from pfdf.grid.compiled import CompiledFlow
 from pfdf.grid.outputs import Outputs
 from pfdf.inputs.model import Model
 from pfdf.results.result import LINEAR_CAVEAT
@@ -34,7 +34,6 @@ class Convolved:
     load_lost_mw: float
     settings: dict[str, float | int | str]
     notes: tuple[str, ...]
-    omitted_probability: float = 0.0
 
 
 def convolve(
@@ -46,22 +45,21 @@ def convolve(
     threads: int,
     executor: Any,
     advance: Callable[[float], object],
+    flow: CompiledFlow | None = None,
 ) -> Convolved:
-    """Tabulate every output, with every branch in service. ``advance`` takes shares of the work, which sum to 1."""
-    if len(model.outage_rows):
-        from pfdf.analytic import convolve_outages
+    """Tabulate every output of a model in which no branch fails. ``advance`` takes shares of the work, which sum to 1.
 
-        return convolve_outages.convolve(  # type: ignore[return-value]
-            model, outputs, curved=curved, effort=effort, threads=threads, executor=executor, advance=advance
-        )
+    ``flow`` may be one of the same model, which saves solving the base case if its tolerance is the default.
+    """
     run = partial(_run, outputs=outputs, threads=threads, executor=executor)
     budget, finite = choose_budget(model, curved=curved, effort=effort), finite_model(model)
     if model.regulated:
         finite, steady = with_surplus_input(finite)
-    problem, tables = run(finite, budget, advance)
+    usable = flow is not None and finite is model and flow.equations.tolerance <= TOLERANCE_PU
+    problem, tables = run(finite, budget, advance, flow if usable else None)
     if model.regulated and not model.why_timeless:
         linear = choose_budget(model, curved=False, effort=1.0)
-        together, apart = (run(one, linear, float)[1] for one in (steady, with_surplus_input(steady)[0]))
+        together, apart = (run(one, linear, float, None)[1] for one in (steady, with_surplus_input(steady)[0]))
         tables.frequency[:] /= double_counting(together, apart)[:, None]
     regions = problem.centres.regions
     settings: dict[str, float | int | str] = {"regions": prod(one.count for one in regions.splits.values())}
@@ -74,15 +72,22 @@ def convolve(
         unsolved_frequency=problem.unsolved_frequency,
         load_lost_mw=float(regions.weights @ problem.centres.load_lost_mw),
         settings=settings,
-        notes=(*finite.notes, *_notes(problem, model)),
+        notes=finite.notes if curved else (*finite.notes, LINEAR_CAVEAT),
     )
 
 
 def _run(
-    model: Model, budget: Budget, advance: Callable[[float], object], *, outputs: Outputs, threads: int, executor: Any
+    model: Model,
+    budget: Budget,
+    advance: Callable[[float], object],
+    flow: CompiledFlow | None,
+    *,
+    outputs: Outputs,
+    threads: int,
+    executor: Any,
 ) -> tuple[Problem, Tables]:
     with one_blas_thread():
-        problem = prepare(model, outputs, budget)
+        problem = prepare(model, outputs, budget, flow)
         tasks = divide(problem, worker_count(threads, executor), threads)
         tables = Tables.empty(len(outputs), budget.levels)
         answers = ordered_map(tabulate, problem, tasks, threads=min(threads, len(tasks)), executor=executor)
@@ -90,21 +95,3 @@ def _run(
             tables.put(rows, answer)
             advance(len(rows) / len(outputs))
     return problem, tables
-
-
-def _notes(problem: Problem, model: Model) -> list[str]:
-    if not problem.budget.curved:
-        return [LINEAR_CAVEAT]
-    failed, notes = np.isnan(problem.exact[0]) & (problem.check_regions >= 0), []
-    if failed.any():
-        notes.append(
-            f"{failed.sum()} of {len(failed)} check flows, drawn to favour the tails, have no AC solution though the "
-            "mean of their region has one. The curves extrapolate to such states, so the unsolved probability is too "
-            "low. Measure it with simulate."
-        )
-    if model.reactive_limits:
-        notes.append(
-            "Each region holds the reactive limits that bind at its mean. Where others bind inside it, the check "
-            "flows show the error."
-        )
-    return notes

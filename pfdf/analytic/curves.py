@@ -6,7 +6,6 @@ from math import isnan
 
 import numpy as np
 
-from pfdf._core.dispatch import kernels
 from pfdf._types import Floats, Ints
 from pfdf.grid.outputs import UNITS
 from pfdf.results.curve import Curve, Cuts
@@ -24,39 +23,12 @@ class Tables:
     frequency: Floats
     mean: Floats
     std: Floats
-    omitted: Floats
     level_error: Floats
 
     @classmethod
     def empty(cls, outputs: int, levels: int) -> "Tables":
-        shapes = [(outputs, levels)] * 3 + [(outputs,)] * 3 + [(outputs, 2)]
+        shapes = [(outputs, levels)] * 3 + [(outputs,)] * 2 + [(outputs, 2)]
         return cls(*map(np.empty, shapes))
-
-    @classmethod
-    def of_mixture(
-        cls,
-        levels: Floats,
-        below: Floats,
-        frequency: Floats,
-        moments: Floats,
-        centre: Floats,
-        unsolved: float,
-        fastest_exit: float,
-    ) -> "Tables":
-        """Finish a mixture, whose ``moments`` are its probability and two moments about ``centre``."""
-        total = moments[:, 0]
-        kernels().finish(levels, below, frequency, total, fastest_exit, FLOOR)
-        shift, low = moments[:, 1] / total, levels[:, 0]
-        constant = low == levels[:, -1]
-        return cls(
-            levels,
-            below,
-            frequency,
-            mean=np.where(constant, low, centre + shift),
-            std=np.sqrt((moments[:, 2] / total - shift**2).clip(0)) * ~constant,
-            omitted=np.round(1 - unsolved - total, 14).clip(0),
-            level_error=np.full((len(total), 2), np.nan),
-        )
 
     def put(self, rows: Ints, block: "Tables") -> None:
         for field in fields(self):
@@ -75,7 +47,6 @@ class Tables:
             Cuts(self.levels[row], below, below[-1] - below, None if why_timeless else self.frequency[row]),
             None if isnan(low) else (low, high),
             why_timeless,
-            omitted_probability=self.omitted.item(row),
         )
 
 

@@ -148,31 +148,6 @@ def grouped(one: FiniteInput, group: Ints) -> FiniteInput:
     )
 
 
-def coarsened(one: FiniteInput, x: Floats, labels: Ints, count: int) -> tuple[FiniteInput, Ints]:
-    """Merge the states of an input with many signals into about ``count`` cells, and return each cell's label too.
-
-    ``x`` holds the states' coordinates (columns by states). Cells are halved at their mean, across their widest
-    column, and never mix labels. Their centres are then spread out until each signal has its variance again.
-    """
-    cell = labels
-    while 1.5 * (cells := cell.max() + 1) < count:
-        mass = np.bincount(cell, one.probability)
-        offsets = x - np.array([np.bincount(cell, one.probability * row) / mass for row in x])[:, cell]
-        widest = np.argmax([np.bincount(cell, one.probability * row**2) for row in offsets], axis=0)
-        cell = np.unique(2 * cell + (offsets[widest[cell], np.arange(len(cell))] > 1e-12), return_inverse=True)[1]
-        if cell.max() + 1 == cells:
-            break
-    merged, label = grouped(one, cell), np.zeros(cell.max() + 1, dtype=np.intp)
-    label[cell] = labels
-    for block in range(labels.max() + 1):
-        fine, coarse = labels == block, label == block
-        mean = np.average(one.values[fine], axis=0, weights=one.probability[fine])
-        wanted = one.probability[fine] @ (one.values[fine] - mean) ** 2
-        held = merged.probability[coarse] @ (merged.values[coarse] - mean) ** 2
-        merged.values[coarse] = mean + (merged.values[coarse] - mean) * np.sqrt(wanted / (held + 1e-300)).clip(1, 1.5)
-    return merged, label
-
-
 def joint(inputs: list[FiniteInput], name: str) -> FiniteInput:
     """Return independent inputs as one, with all their signals. The last one's state changes fastest."""
     values, probability = np.empty((1, 0)), np.ones(1)

@@ -1,95 +1,171 @@
-"""The kernels on each instruction set, against the exact algebra and against finite differences of the AC flow."""
+"""The Taylor and convolution kernels, on each instruction set, against their twins in plain NumPy."""
 
 import numpy as np
+import numpy_convolution
+import numpy_taylor
+import pyfftw
 import pytest
-from enumerated import case, ladder, study_of
 from joint_chains import random_rates
-from pypower.api import case30
-from scipy import stats
+from scipy import sparse
 
 import pfdf
-from pfdf._core.dispatch import instruction_sets, kernels
-from pfdf.analytic.forms import output_forms
-from pfdf.analytic.linearization import Expander, Targets
-from pfdf.analytic.plan import base_centre
-from pfdf.analytic.regions import Atlas
-from pfdf.grid.outputs import select_outputs
-from pfdf.inputs.evaluate import Evaluator
+from pfdf._core import convolution_baseline, taylor_baseline
+from pfdf._core.dispatch import fastest, instruction_sets
+from pfdf._core.fourier import _plans, convolve_by_transforms
+from pfdf._core.ordering import filled_pattern
+from pfdf.analytic.expansion.terms import transformed
+from pfdf.analytic.partition.blocks import cut_blocks
+from pfdf.inputs.chains import chain_from_rates
 
-# With no resistance, the flow on the one line is exactly minus the sum of the injections.
-LOSSLESS = case([(1, 2, 0, 1e-3, 0)], 2)
+COLUMNS = 48
 
 
 @pytest.fixture(params=instruction_sets(), autouse=True)
 def instructions(request, monkeypatch):
     monkeypatch.setenv("PFDF_INSTRUCTIONS", request.param)
-    assert kernels().__name__.endswith(request.param)
+    assert fastest(taylor_baseline.compose).__module__.endswith(request.param)
 
 
-def both(terms, **options):
-    """Return the sum of (MW, chain) terms by the kernels and by the algebra."""
-    result = pfdf.solve(study_of(LOSSLESS, [(2, -power, chain) for power, chain in terms]), "linear", **options)
-    exact = sum(power * pfdf.PFDF.from_chain(chain["values"], chain["rates_per_h"]) for power, chain in terms)
-    return result["p:1"], exact
+def complex_normal(rng, *shape):
+    return rng.normal(size=shape) + 1j * rng.normal(size=shape)
 
 
-def assert_close(curve, exact, levels, rtol, atol=0.0):
-    for query in ("probability", "frequency"):
-        for side, at in (("below", levels[levels < exact.mean]), ("above", levels[levels >= exact.mean])):
-            found, wanted = (getattr(one, query)(**{side: at}) for one in (curve, exact))
-            np.testing.assert_allclose(found, wanted, rtol=rtol, atol=atol)
-
-
-@pytest.mark.parametrize("seed", range(5))
-def test_between_the_atoms_of_a_lattice_the_sum_is_exact(seed):
-    rng = np.random.default_rng(seed)
-    chains = [{"values": rng.permutation(4).tolist(), "rates_per_h": random_rates(rng, 4)} for _ in range(3)]
-    curve, exact = both(list(zip([10.0, -20.0, 10.0], chains, strict=True)))
-    assert_close(curve, exact, exact.values[:-1] + 5, rtol=1e-9, atol=1e-12)
-    assert (curve.mean, curve.std) == pytest.approx((exact.mean, exact.std), rel=1e-9)
-
-
-def test_many_small_terms_are_folded_without_harm_to_the_tails():
-    rng = np.random.default_rng(1)
-    terms = [(float(power), ladder(range(8))) for power in rng.choice([-3, -2, 1, 2, 3], 150)]
-    curve, exact = both([*terms, (37.0, ladder(range(6), 0.05))])
-    assert_close(curve, exact, exact.quantile([1e-5, 1e-3, 0.1, 0.5, 0.9, 0.999, 1 - 1e-5]) + 0.5, rtol=0.03)
-
-
-def test_a_rare_large_outage_is_neither_folded_nor_wrapped():
-    rare = {"values": [0, 1], "rates_per_h": [[0, 0.1], [1e-9, 0]]}
-    curve, exact = both([*[(1.0, ladder(range(8)))] * 60, (400.0, rare)])
-    assert_close(curve, exact, exact.mean - np.array([200.5, 400.5]), rtol=0.03)
-    assert curve.probability(above=exact.values[-1] + 1) == curve.probability(below=exact.values[0] - 1) == 0
-
-
-def test_a_tail_under_the_floor_is_zero_and_one_over_it_is_right():
-    unit = {"values": [0, 1], "rates_per_h": [[0, 0.099], [0.001, 0]]}
-    curve, _ = both([(10.0, unit)] * 9)
-    found, wanted = curve.probability(below=10 * np.arange(9) + 5), stats.binom.cdf(np.arange(9), 9, 0.99)
-    np.testing.assert_allclose(found, wanted * (wanted > curve.floor), rtol=1e-4)
-    assert (wanted < curve.floor).sum() == 3
-
-
-def test_the_expansion_is_right_to_second_order_for_every_kind_of_output():
-    shares = {"mode": "participation", "shares": {2: 1, 3: 2}}
-    study = pfdf.Study(
-        pfdf.read_network(case30()), load={"buses": "all", "process": ladder([0.7, 1, 1.2])}, balance=shares
+@pytest.mark.parametrize("seed", range(3))
+def test_taylor_series_on_a_random_grid(seed):
+    rng, size, outputs = np.random.default_rng(seed), 12, 19
+    links = np.triu(rng.random((size, size)) < 0.2, 1) | np.eye(size, k=1, dtype=bool)
+    series = links / (0.02 + 1j * rng.uniform(0.1, 0.3, links.shape))
+    ybus = sparse.csr_array(np.diag((series + series.T).sum(axis=1) + 0.05j) - series - series.T)
+    voltage, kind = np.exp(0.03 * complex_normal(rng, 2, size)), rng.integers(1, 3, (2, size))
+    kind[:, [3, 7]] = 3
+    terms = voltage[:, :, None] * np.conj(ybus.toarray() * voltage[:, None, :])
+    power = sparse.csc_array(complex_normal(rng, size, COLUMNS) * (rng.random((size, COLUMNS)) < 0.2))
+    shares, (surplus, scale) = rng.random(size), rng.random((2, 2, COLUMNS))
+    taylor = fastest(taylor_baseline.Taylor)(
+        filled_pattern(ybus),
+        terms[:, np.repeat(np.arange(size), np.diff(ybus.indptr)), ybus.indices],
+        kind,
+        column_start=np.array([power.indptr] * 2, np.intp),
+        column_bus=power.indices,
+        column_power=power.data,
+        shares=shares,
+        surplus=surplus,
+        scale=scale,
     )
-    model = study._model
-    outputs = select_outputs(model.network, ["vm", "va", "p", "q"])
-    atlas, evaluator = Atlas(model), Evaluator(model, outputs)
-    expander = Expander(atlas, evaluator.flow.circuit.ybus, curved=True, fold=0.45)
-    targets = Targets(expander, output_forms(model.network, outputs), np.ones(len(outputs), dtype=bool))
-    terms = np.empty((len(outputs), 2, atlas.padded))
-    targets.expand(base_centre(model, evaluator, *atlas.regions({})), terms=terms)
-    step, count = 0.1 * np.eye(len(model.mean)), len(model.mean)
-    down, here, up = (evaluator.values(model.mean[:, None] + k * step).values for k in (-1, 0, 1))
-    np.testing.assert_allclose(terms[:, 0, :count], (up - down) / 0.2, rtol=1e-3, atol=1e-4)
-    np.testing.assert_allclose(terms[:, 1, :count], (up - 2 * here + down) / 0.02, rtol=2e-3, atol=3e-4)
+    ends, directions = rng.integers(size + 3, size=(outputs, 2)), rng.normal(size=(2, outputs, COLUMNS))
+    amplitude, exponent = complex_normal(rng, 2, outputs, 2), complex_normal(rng, outputs, 2, 3)
+    linear = rng.normal(size=outputs)
+    paths, changes = taylor.follow(directions, ends, amplitude, exponent, linear)
+    found = fastest(taylor_baseline.compose)(taylor.respond(np.arange(size + 3), 2), ends, amplitude, exponent, linear)
+    for region, output in np.ndindex(2, outputs):
+        moved, column = (power.toarray() - np.outer(shares, surplus[region])) * scale[region], rng.integers(COLUMNS)
+        one, other = moved @ directions[region, output], moved[:, column]
+        along = [
+            numpy_taylor.variables(numpy_taylor.series(terms[region], kind[region], change), *ends[output])
+            for change in (one, other, one + other)
+        ]
+        np.testing.assert_allclose(paths[region, output], along[0], rtol=1e-8, atol=1e-10)
+        formula = amplitude[region, output], exponent[output], linear[output]
+        first, second, joined = (numpy_taylor.compose(*path[:2], *formula) for path in along)
+        np.testing.assert_allclose(found[:, region, output, column], second, rtol=1e-8, atol=1e-9)
+        assert changes[region, output, column] == pytest.approx(joined[1] - first[1] - second[1], rel=1e-6, abs=1e-8)
+
+
+def one_region(blocks, transforms_from):
+    """Return the kernel's mixture of one region, in which each block is a column."""
+    sizes = [(len(one.probability), len(one.probability), len(one.rates), 0) for one in blocks]
+    return fastest(convolution_baseline.Mixture)(
+        layout=np.cumsum([(0, 0, 0, 0), *sizes], axis=0),
+        x=np.concatenate([one.x[0] for one in blocks]),
+        **{
+            name: np.concatenate([getattr(one, name) for one in blocks])
+            for name in ("probability", "transitions", "rates", "exits", "exit_rates")
+        },
+        likeliest=np.array([one.probability.argmax() for one in blocks]),
+        weights=np.ones(1),
+        block_of=np.arange(COLUMNS)[None],
+        split_of=np.full(COLUMNS, -1),
+        neighbours=np.empty((1, 0, 3), int),
+        switches=np.empty((0, 2), int),
+        switch_rates=np.empty(0),
+        points=2000,
+        transforms_from=transforms_from,
+        by_transforms=convolve_by_transforms,
+    )
+
+
+@pytest.mark.parametrize(("seed", "ends", "nodes"), [(0, 0, 1), (1, 0, 3), (2, 1, 1), (3, 1, 7), (4, 2, 3)])
+@pytest.mark.parametrize("transforms_from", [0, np.inf])
+def test_the_curve_of_a_random_sum(seed, ends, nodes, transforms_from):
+    rng = np.random.default_rng(seed)
+    chains = [chain_from_rates("", rng.normal(size=n), random_rates(rng, n)) for n in rng.integers(2, 9, COLUMNS)]
+    blocks = [cut_blocks(one, np.ones(1), np.zeros(len(one.probability), int))[0] for one in chains]
+    moments = np.hstack([one.moments for one in blocks])
+    terms = rng.normal(size=(2, COLUMNS)) * [[1], [0.1]] * np.where(np.arange(COLUMNS) < 6, 5, 1)
+    counts, columns, factors, summaries = fastest(convolution_baseline.lump)(
+        terms[:, None, None], moments[None], 0.6, 99
+    )
+    (kept, lumped), summary = numpy_convolution.lump(*terms, moments, 0.6), summaries[0, 0]
+    assert 2 < kept.sum() < 40 and columns.tolist() == np.flatnonzero(kept).tolist()
+    np.testing.assert_allclose(summary[6:], lumped, rtol=1e-10)
+
+    spread, own = np.sqrt(summary[0]), [blocks[k] for k in columns]
+    values = [a * one.x[0] + h * (one.x[0] ** 2 - 1) for one, (a, h) in zip(own, factors, strict=True)]
+    transform = np.array([0.05 / spread, 0.01 / spread**2, -4 * spread, 4 * spread])
+    cuts, below, frequency = numpy_convolution.table(own, values, summary, spread / 16)
+    v, levels = transformed(cuts, transform), spread * np.linspace(0.01 if ends else -3.5, 4, 60)
+    lines = complex_normal(rng, max(ends, 1), 3) * [spread, 0.1, spread / 4] + [0, 1, 0]
+    gain, z = np.array([0.1, -0.05, 0.02]), np.clip(v / spread, -4, 4)
+    frequency *= 1 + np.polyval(gain[::-1], z)
+    if not ends:
+        lines[0, 2] = 0.2
+    found = one_region(blocks, transforms_from).curves(
+        counts=counts,
+        columns=columns,
+        factors=factors,
+        summaries=summaries,
+        cells=np.full((1, 1), spread / 16),
+        transforms=transform[None, None],
+        gains=gain[None, None],
+        lines=lines[None, None],
+        modulus=ends > 0,
+        noise_nodes=np.full((1, 1), nodes),
+        noise_rates=np.zeros((1, 1)),
+        levels=levels[None],
+        ties=np.full(1, 1e-9),
+    )
+    if ends:
+        wanted = numpy_convolution.read_modulus(v, below, frequency, lines, nodes, summary[4], levels)
+    else:
+        wanted = numpy_convolution.read_sum(v, below, frequency, lines[0].real, nodes, levels)
+    np.testing.assert_allclose(found[:, 0], wanted, rtol=1e-6, atol=1e-12)
+
+
+def test_products_take_each_state_in_its_own_region():
+    rng = np.random.default_rng(0)
+    rows, region, x = rng.normal(size=(3, 5, COLUMNS)), rng.integers(3, size=7), rng.normal(size=(7, COLUMNS))
+    found = fastest(convolution_baseline.products)(rows, region, x)
+    np.testing.assert_allclose(found, np.einsum("soc,sc->os", rows[region], x))
+
+
+def test_crossing_rates():
+    (slope, change), weight = np.random.default_rng(0).normal(size=(2, 2, 3, COLUMNS)), np.ones((2, COLUMNS))
+    sizes = [np.hypot(slope + t * change, np.sqrt(2) * change) for t in (-2, 0, 2)]
+    found = fastest(convolution_baseline.crossing_rates)(slope, change, weight, 2)
+    np.testing.assert_allclose(found, np.sum([*sizes, np.abs(slope)], axis=-1))
+
+
+def test_the_users_wisdom_changes_no_digit_and_is_kept():
+    terms = list(np.random.default_rng(0).random((3, 3, 128)))
+    plain = convolve_by_transforms(terms)
+    _plans.cache_clear()
+    pyfftw.FFTW(pyfftw.empty_aligned((3, 384)), pyfftw.empty_aligned((3, 193), complex), planning_timelimit=0.1)
+    wisdom = sorted(pyfftw.export_wisdom()[0].split())
+    assert np.array_equal(convolve_by_transforms(terms), plain)
+    assert sorted(pyfftw.export_wisdom()[0].split()) == wisdom
 
 
 def test_an_unknown_instruction_set_is_refused(monkeypatch):
     monkeypatch.setenv("PFDF_INSTRUCTIONS", "mmx")
     with pytest.raises(pfdf.PfdfError, match='"mmx", but this machine has only'):
-        kernels()
+        fastest(taylor_baseline.compose)

@@ -28,7 +28,7 @@ class Budget:
     checks
         The number of check flows.
     curve_all
-        Whether every output gets the curvature between inputs, which costs three solves for each. On a large grid
+        Whether every output gets the curvature between inputs, which costs five solves for each. On a large grid
         only those get it that can reach a limit or are visibly skewed.
     """
 
@@ -53,8 +53,8 @@ def choose_budget(model: Model, *, curved: bool, effort: float) -> Budget:
         regions=max(int(regions * effort), 1) if curved else 1,
         error=0.002 / effort,
         lumping=0.6 / finer,
-        resolution=8 * finer,
+        resolution=10 * finer,
         levels=192 if large else int(288 * max(finer, 1)),
-        checks=(64 if large else 128 if buses > 200 else 256) if curved else 0,
+        checks=(64 if buses > 200 else 192) if curved else 0,
         curve_all=buses <= 1000 or effort >= 2,
     )

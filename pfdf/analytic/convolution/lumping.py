@@ -16,12 +16,13 @@ _MOST_KEPT = 128
 
 
 class Summary(IntEnum):
-    """The first columns of `Sums.summaries`, which `pfdf/_core/lumping.pxi` repeats."""
+    """Some columns of `Sums.summaries`, which `pfdf/_core/lumping.pxi` repeats."""
 
     VARIANCE = 0
     SMOOTH_VARIANCE = 1
     LOW = 2  # no probability over the floor lies beyond these two
     HIGH = 3
+    LUMP_VARIANCE = 6
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,6 +42,7 @@ class Sums:
     factors: Floats
     summaries: Floats
     transforms: Floats
+    gains: Floats
     lines: Complexes
     noise_rates: Floats
 
@@ -64,6 +66,7 @@ def lump(expansion: Expansion, moments: Floats, threshold: float) -> Sums:
         factors=factors,
         summaries=summaries,
         transforms=expansion.transform,
+        gains=expansion.gain,
         lines=expansion.lines,
         noise_rates=noise_rates,
     )

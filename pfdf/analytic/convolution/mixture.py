@@ -6,6 +6,7 @@ import numpy as np
 
 from pfdf._core import convolution_baseline as kernel
 from pfdf._core.dispatch import fastest
+from pfdf._core.fourier import convolve_by_transforms
 from pfdf._types import Floats, Ints
 from pfdf.analytic.convolution.lumping import Summary, Sums
 from pfdf.analytic.curves import FLOOR, Tables
@@ -14,8 +15,10 @@ from pfdf.analytic.partition.regions import Regions
 
 # The most points of a lattice. A sum with a rare term hundreds of times its spread gets wider cells instead.
 _MOST_POINTS = 8192
+# FFTW beats the direct sums from about this many filled points in each term: see benchmarks/convolution_routes.py.
+TRANSFORMS_FROM = 100.0
 # A sum whose atoms show, since little smooths them, gets cells up to this many times finer.
-_FINER_FOR_ATOMS = 4
+_FINER_FOR_ATOMS = 3
 # Values closer than this, in p.u. or as a share of their size, differ by the tolerance of the AC flow alone.
 _TIE = 2e-8
 # The levels are evenly spaced within about this many standard deviations of the mean, and ever wider beyond.
@@ -23,6 +26,8 @@ _EVEN_WITHIN = 2.5
 # The points of the rule for a modulus's noise, and its farthest score. Each rule serves up to the given effect of the
 # noise on the tail, in standard deviations.
 _NODES, _NOISE_SCORES, _NOISE_EFFECTS = np.array([1, 3, 7]), np.array([0, 1.7321, 3.7505]), [0.02, 0.3]
+# A real output is read at three points of its noise, not one, if its rotation is over this.
+_LEAST_ROTATION = 0.025
 
 
 class Outline(NamedTuple):
@@ -45,11 +50,12 @@ class Mixer:
 
     def tables(self, sums: Sums, limits: Floats, unit: Floats, *, modulus: bool) -> Tables:
         """Return the curves, with each output's ``limits`` (outputs by 2, or NaN) among its levels."""
-        variance, smooth, low, high = np.moveaxis(sums.summaries[..., : len(Summary)], -1, 0)
+        variance, smooth, low, high = np.moveaxis(sums.summaries[..., : Summary.HIGH + 1], -1, 0)
         spread = np.sqrt(variance)
+        smooth = smooth * (sums.summaries[..., Summary.LUMP_VARIANCE] > 1e-4 * variance)
         cells = np.clip(2.8 * np.sqrt(smooth), spread / _FINER_FOR_ATOMS, spread) / self._resolution
-        rule = _noise_rule(sums, spread) if modulus else np.zeros(spread.shape, dtype=np.intp)
-        outline = _outline(sums, self._weights, _NOISE_SCORES[rule] if modulus else None, unit)
+        rule = _noise_rule(sums, spread) if modulus else 1 * (sums.lines[..., 0, 2].real > _LEAST_ROTATION)
+        outline = _outline(sums, self._weights, _NOISE_SCORES[rule], unit, modulus=modulus)
         levels, read_at = _levels(outline, limits, self._levels)
         below, frequency = self._kernel.curves(
             **vars(sums),
@@ -66,10 +72,10 @@ class Mixer:
         frequency = np.maximum(np.minimum(frequency, self._fastest_exit * lesser, out=frequency), 0, out=frequency)
         mean, std = _moments(levels, below, outline.centre)
         # Without a transform or a modulus, the outline's own moments are exact.
-        curvature = np.abs(sums.transforms[..., 0]) * spread + np.abs(sums.transforms[..., 1]) * variance
+        curvature = np.abs(sums.transforms[..., 0]) * spread + np.abs(sums.transforms[..., 1]) * variance + rule
         exact = (outline.low == outline.high) | (curvature.max(axis=0) < (0 if modulus else 1e-4))
         mean, std = np.where(exact, [outline.centre, outline.spread], [mean, std])
-        return Tables(levels, below, frequency, mean, std, np.zeros(len(mean)), np.full((len(mean), 2), np.nan))
+        return Tables(levels, below, frequency, mean, std, np.full((len(mean), 2), np.nan))
 
 
 def _noise_rule(sums: Sums, spread: Floats) -> Ints:
@@ -84,13 +90,13 @@ def _noise_rule(sums: Sums, spread: Floats) -> Ints:
     )
 
 
-def _outline(sums: Sums, weights: Floats, noise_score: Floats | None, unit: Floats) -> Outline:
+def _outline(sums: Sums, weights: Floats, noise_score: Floats, unit: Floats, *, modulus: bool) -> Outline:
     least, most = (transformed(sums.summaries[..., end], sums.transforms) for end in (Summary.LOW, Summary.HIGH))
     offset, along, across = np.moveaxis(sums.lines, -1, 0)
     variance = sums.summaries[..., Summary.VARIANCE]
-    if noise_score is None:
-        typical = offset[..., 0].real
-        low, high = typical + least, typical + most
+    if not modulus:
+        typical, widest = offset[..., 0].real, 1 + noise_score * across[..., 0].real
+        low, high = typical + widest * least, typical + widest * most
     else:
         noise, typical = noise_score[..., None] * np.abs(across), np.abs(offset).max(axis=-1)
         least, most = least[..., None], most[..., None]
@@ -156,6 +162,8 @@ def _mixture(regions: Regions) -> kernel.Mixture:
         switches=np.array([one[:2] for one in switches], dtype=np.intp).reshape(-1, 2),
         switch_rates=np.array([one[2] for one in switches], dtype=float),
         points=_MOST_POINTS,
+        transforms_from=TRANSFORMS_FROM,
+        by_transforms=convolve_by_transforms,
     )
 
 

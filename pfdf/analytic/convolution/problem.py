@@ -19,7 +19,7 @@ from pfdf.grid.outputs import Outputs, all_outputs
 from pfdf.inputs.evaluate import Evaluator
 from pfdf.inputs.model import Model
 
-# The regions are chosen by the errors of this many outputs. More see more of a large grid, at three solves each.
+# The regions are chosen by the errors of this many outputs. More see more of a large grid, at five solves each.
 _SAMPLED_OUTPUTS = 400
 # On a large grid, an output is curved if a limit is this many standard deviations from its mean, or it has this skew.
 _WITHIN_REACH, _VISIBLE_SKEW = 8.0, 0.7
@@ -52,11 +52,13 @@ class Problem:
     unsolved_frequency: float
 
 
-def prepare(model: Model, outputs: Outputs, budget: Budget) -> Problem:
+def prepare(model: Model, outputs: Outputs, budget: Budget, flow: CompiledFlow | None = None) -> Problem:
     """Choose the regions of a finite model, and solve their centres and the check flows."""
-    what = f"{model.name}: the base case, with every input at its mean,"
-    mean = model.operating_points(model.mean[:, None])
-    columns, flow = Columns(model), CompiledFlow(model.network, mean, reactive_limits=model.reactive_limits, what=what)
+    if flow is None:
+        what = f"{model.name}: the base case, with every input at its mean,"
+        mean = model.operating_points(model.mean[:, None])
+        flow = CompiledFlow(model.network, mean, reactive_limits=model.reactive_limits, what=what)
+    columns = Columns(model)
     regions = combine_blocks(columns, {})
     (centres, solved), flows = solve_centres(regions, flow), 0
     if budget.regions > 1 and columns.moving:
@@ -68,10 +70,8 @@ def prepare(model: Model, outputs: Outputs, budget: Budget) -> Problem:
     region, x, exact = np.empty(0, dtype=np.intp), np.empty((0, columns.count)), np.empty((len(outputs), 0))
     if budget.checks:
         signals = columns.draw(np.repeat(FLATTENING, budget.checks // len(FLATTENING)), seed=2)
-        (region, x), exact = (
-            centres.regions.locate(signals),
-            Evaluator(model, outputs, flow=flow).values(signals).values,
-        )
+        region, x = centres.regions.locate(signals)
+        exact = Evaluator(model, outputs, flow=flow).values(signals).values
     return Problem(
         budget=budget,
         centres=centres,

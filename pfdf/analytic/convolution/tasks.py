@@ -16,7 +16,7 @@ from pfdf.analytic.expansion.terms import Expander, Expansion
 # every column again.
 _TASK_BYTES = 400_000_000
 # Outputs are expanded in chunks of about this many terms: enough to outweigh the calls, and few enough for the cache.
-_CHUNK_TERMS = 60_000
+_CHUNK_TERMS = 250_000
 # Outputs times regions: what is worth a worker of its own, and about half a second's work.
 _WORKER_WORK, _STEP_WORK = 500, 30_000
 

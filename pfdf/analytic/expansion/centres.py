@@ -11,7 +11,7 @@ from pfdf.analytic.partition.regions import Regions
 from pfdf.errors import PfdfError
 from pfdf.grid.circuit import specified_injection
 from pfdf.grid.compiled import CompiledFlow
-from pfdf.grid.network import REFERENCE
+from pfdf.grid.network import ISOLATED, REFERENCE
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -61,25 +61,27 @@ def solve_centres(regions: Regions, flow: CompiledFlow) -> tuple[Centres, Bools]
     """Solve the AC equations at the mean of each region. Also return which regions have a solution."""
     model = regions.columns.model
     points = model.operating_points(regions.centres.T)
-    flows = flow.solve(points)
-    if not flows.solved.any():
-        if len(regions) > 1:
-            raise PfdfError(
-                f"{model.name}: the mean state has an AC solution, but no region of states around it has one"
-            )
-        raise PfdfError(f"{model.name}: the base case, with every input at its mean, has no solution within its limits")
-    vm, va, kind = (np.ascontiguousarray(part.T[flows.solved]) for part in (flows.vm, flows.va, flows.kind))
+    # The flow has solved the mean state already, but without reactive limits.
+    flows = flow.solve(points) if regions.splits or model.reactive_limits else flow.base
+    solved = np.isfinite(flows.vm[0])
+    if not solved.any():
+        what = "the mean of every region" if regions.splits else "the base case, with every input at its mean,"
+        raise PfdfError(f"{model.name}: {what} has no solution within its limits")
+    vm, va, kind = (np.ascontiguousarray(part.T[solved]) for part in (flows.vm, flows.va, flows.kind))
+    dead = kind == ISOLATED
+    vm[dead] = 0
+    lost = (points.demand_mva.real.T[solved].clip(0) * (dead & (model.network.buses.kind != ISOLATED))).sum(axis=1)
     power = np.add.reduceat(_power_terms(flow, vm, va).real, flow.circuit.ybus.indptr[:-1], axis=1)
-    slack = (power - specified_injection(model.network, points).real.T[flows.solved])[:, kind[0] == REFERENCE]
+    slack = (power - specified_injection(model.network, points).real.T[solved])[:, kind[0] == REFERENCE]
     centres = Centres(
-        regions=regions.take(flows.solved),
+        regions=regions.take(solved),
         flow=flow,
         kind=kind.astype(np.intp),
         vm=np.hstack([vm, np.ones((len(vm), slack.shape[1] + 1))]),
         va=np.hstack([va, slack, np.zeros((len(vm), 1))]),
-        load_lost_mw=flows.load_lost_mw[flows.solved],
+        load_lost_mw=lost,
     )
-    return centres, flows.solved
+    return centres, solved
 
 
 def _power_terms(flow: CompiledFlow, vm: Floats, va: Floats) -> Complexes:

@@ -11,7 +11,7 @@ import numpy as np
 from pfdf._types import Complexes, Floats
 
 # The direction is chosen for the tail at this many standard deviations, which holds 0.3%.
-_TAIL_SCORE = 2.75
+TAIL_SCORE = 2.75
 _ITERATIONS = 4
 
 
@@ -65,7 +65,7 @@ def _farthest_tail(centre: Complexes, covariance: Floats) -> tuple[Complexes, Fl
     direction[(centre * direction.conj()).real < 0] *= -1
     for _ in range(_ITERATIONS):
         pull = isotropic * direction + elongation * direction.conj()
-        point = centre + _TAIL_SCORE * pull / np.sqrt(np.maximum((pull * direction.conj()).real, 1e-200))
+        point = centre + TAIL_SCORE * pull / np.sqrt(np.maximum((pull * direction.conj()).real, 1e-200))
         reach = np.abs(point)
         np.divide(point, reach, out=direction, where=reach > 0)
     return direction, reach

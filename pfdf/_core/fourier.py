@@ -1,0 +1,53 @@
+"""The law of a sum of long, dense terms, through FFTW (Zhu et al. 2018, section III-B)."""
+
+import threading
+from functools import lru_cache
+from typing import Any
+
+from pfdf._types import Floats
+
+_ROWS = 3
+_planning = threading.Lock()
+
+
+def convolve_by_transforms(terms: list[Floats]) -> Floats:
+    """Return the law of a sum. A law has a row of probability, and one or two rows of incremental frequency.
+
+    In the Fourier domain the convolutions of eq. 22 to 25 are products of dual numbers: (P, F) <- (P p, F p + P f).
+    """
+    size = sum(term.shape[1] - 1 for term in terms) + 1
+    points = 1 << (size - 1).bit_length()
+    forward, inverse = _plans(points if size > 0.75 * points else 3 * points // 4, threading.get_ident())
+    total = inverse.input_array
+    total[0], total[1:] = 1, 0
+    for term in terms:
+        forward.input_array[:] = 0
+        forward.input_array[: len(term), : term.shape[1]] = term
+        forward.execute()
+        p, f = forward.output_array[0], forward.output_array[1:]
+        total[1:] = total[1:] * p + total[0] * f
+        total[0] *= p
+    inverse.execute()
+    return inverse.output_array[:, :size] / inverse.N
+
+
+@lru_cache(maxsize=128)
+def _plans(points: int, thread: int) -> tuple[Any, Any]:
+    """Return a forward and an inverse transform, with buffers that only one thread uses.
+
+    FFTW would take a plan from any wisdom that the user's program has gathered, and that changes the last digits. So
+    the wisdom is set aside while the plans are estimated.
+    """
+    import pyfftw
+
+    laws = [pyfftw.empty_aligned((_ROWS, points)) for _ in range(2)]
+    spectra = [pyfftw.empty_aligned((_ROWS, points // 2 + 1), complex) for _ in range(2)]
+    with _planning:
+        wisdom = pyfftw.export_wisdom()
+        pyfftw.forget_wisdom()
+        try:
+            forward = pyfftw.FFTW(laws[0], spectra[0], flags=["FFTW_ESTIMATE"])
+            return forward, pyfftw.FFTW(spectra[1], laws[1], direction="FFTW_BACKWARD", flags=["FFTW_ESTIMATE"])
+        finally:
+            pyfftw.forget_wisdom()
+            pyfftw.import_wisdom(wisdom)
