@@ -1,0 +1,1 @@
+"""Empty. `import pfdf` looks for it, to tell whether the kernels are compiled."""
