@@ -37,6 +37,7 @@ def draw_expansion(left, right, problem):
     slopes = np.sort(np.abs(expansion.terms[0, 0, 0]))[::-1][:20]
     left.bar(np.arange(1, len(slopes) + 1), slopes, color=BLUE)
     left.set(title="2. In a region, a term for each input", xlabel="Inputs, largest first", ylabel="Slope |a|, p.u.")
+    left.set_xticks([1, 5, 10, 15, 20])
     z, offset = np.linalg.norm(slopes) * np.linspace(-5, 5), expansion.lines[0, 0, 0, 0].real
     right.plot(z, offset + z, color=GREY, linestyle="--", label="z alone")
     right.plot(z, offset + transformed(z, expansion.transform[0, 0]), color=BLUE, label="transformed")
@@ -50,7 +51,7 @@ def draw_curves(axes, problem, linear):
         axes.semilogy(tables.levels[0], tables.below[0], style, color=BLUE, label=f"probability, {method}")
         axes.semilogy(tables.levels[0], tables.frequency[0], style, color=ORANGE, label=f"per hour, {method}")
     axes.set(title=f"4. Mix {len(problem.centres.regions)} regions", xlabel=f"At or below this {OUTPUT}, p.u.")
-    axes.set(ylim=(1e-6, 1.5), xlim=tables.mean[0] + tables.std[0] * np.array([-10, 4]))
+    axes.set(ylim=(1e-6, 1.5), xlim=tables.mean[0] + tables.std[0] * np.array([-6, 4]))
     axes.legend(frameon=False, fontsize="small", loc="upper left")
 
 
