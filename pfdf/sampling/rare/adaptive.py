@@ -24,7 +24,7 @@ _DRAWS, _VALUES = (500, 3000), 600_000
 # Its flows at first. Outages, reactive limits and controls make jumps and kinks, which guesses follow less well.
 _FLOWS_IF_SMOOTH, _FLOWS_IF_ROUGH = 60, 200
 # A round lasts at least this many batches. Each further round costs as much again, and may repair the mixture.
-_FEWEST_BATCHES, _MOST_ROUNDS, _ROUNDS_WITH_NO_HIT = 3, 6, 3
+_FEWEST_BATCHES, _MOST_ROUNDS, _ROUNDS_WITH_NO_HIT = 3, 6, 4
 # A round becomes one more pilot if it would need this many times the draws that it has.
 _TOO_SLOW = 4.0
 # Once the probability is precise, a run goes on at most this many times as long for a steady variance, and for a
@@ -33,7 +33,9 @@ _PATIENCE, _FREQUENCY_WIDTH = 4, 2.5
 # Before any draw is solved: the error of each sort of guess, in standard deviations of the output.
 _FIRST_BLUR = np.array([0.2, 0.5, 1.0])
 # Tilts are refitted, at no flow and up to this many times, while less than this share of the draws is effective.
-_FITS, _GOOD_EFFICIENCY = 3, 0.05
+_FITS, _GOOD_EFFICIENCY = 4, 0.05
+# A fit rests on at least this many draws: more make it steadier, and its step towards the event shorter.
+_FEWEST_FITTED = 60
 # A guessed hit counts unsolved only if its weight is under this many times the event's probability.
 _HEAVIEST_GUESS = 100.0
 # A hit that alone makes up this share of a round's estimate shows a way to the event that the mixture lacks.
@@ -131,13 +133,16 @@ class _Learner:
         )
         for _ in range(_FITS if self._trusted else 0):
             draws = sampler.mixture.draw(self.size, self._rng)
-            hits = draws.take(sampler.guess(draws).margin >= 0)
+            margin = sampler.guess(draws).margin
+            # With too few guessed hits, the draws that come nearest lead the way.
+            level = min(np.sort(margin)[-_FEWEST_FITTED], 0.0)
+            hits = draws.take((margin >= 0) | (margin > level))
             weights = sampler.mixture.weights(hits)
             # The few guessed hits that lie far from every tilt are as likely to be false as true.
             weights = np.minimum(
                 weights, min(self._heaviest_guess, 100 * np.quantile(weights, 0.75) if len(hits) else 0)
             )
-            good = effective_size(weights) >= _GOOD_EFFICIENCY * self.size
+            good = level == 0 and effective_size(weights) >= _GOOD_EFFICIENCY * self.size
             if len(hits):
                 self._proposal = self._proposal.fitted(hits, weights, refit=not good)
                 sampler = replace(sampler, mixture=self._proposal.mixture)
@@ -151,10 +156,10 @@ class _Learner:
         draws, guessed = sum(batch.sums.draws for batch in batches), solved.guesses.margin >= 0
         found, wrong = solved.weight[solved.hit].sum(), solved.hit != guessed
         self._blur = _typical_errors(solved, self._blur)
-        self._trusted = bool(solved.weight[wrong].sum() < found)
+        self._trusted = bool(solved.weight[wrong].sum() <= found)
         self._heaviest_guess = _HEAVIEST_GUESS * found / draws or np.inf
         self.rough |= any(batch.surprised for batch in batches)
-        if not self._trusted:
+        if not (self._trusted and found):
             self._fit_to_flows(solved)
         spare = max(self._budget - self._limit_state.spent, 0) // 10
         worst = np.argsort(-solved.weight * wrong, kind="stable")[: min(np.count_nonzero(wrong), _LESSONS, spare)]

@@ -10,7 +10,7 @@ from pfdf.sampling.rare.columns import Columns
 from pfdf.sampling.rare.planes import Linearizer, Planes
 
 # More planes, more of them with curvature, and curvature in more directions all guess better and cost time.
-_MOST_PLANES, _MOST_CURVED, _DIRECTIONS = 400, 16, 48
+_MOST_PLANES, _MOST_CURVED, _DIRECTIONS = 400, 32, 48
 # A solved state is worth a plane of its own if its guess is off by this share of its margin, or of its spread.
 _MISJUDGED = 0.1
 # A plane with less than this share of another's slopes is flat, and says nothing of what lies beyond a kink.
@@ -48,7 +48,11 @@ class Surrogate:
         error = np.abs(self._guess(seen.arguments, seen.off).margin - seen.margin)
         wanted = np.flatnonzero(~(error <= _MISJUDGED * np.maximum(np.abs(seen.margin), seen.spread) + 1e-12))
         wanted = wanted[np.argsort(seen.off[:, wanted].sum(axis=0) * (seen.margin[wanted] < 0), kind="stable")]
-        self._use(self._planes + seen.take(wanted[: max(_MOST_PLANES - len(self._planes), _MOST_PLANES // 4)]))
+        planes = self._planes + seen.take(wanted[: max(_MOST_PLANES - len(self._planes), _MOST_PLANES // 4)])
+        flat = np.zeros((self._directions.shape[1],) * 2)
+        for k in range(len(self._hessians), min(len(planes), _MOST_CURVED)):
+            self._hessians.append(self._hessian(planes.flows[k]) if planes.solved[k] else flat)
+        self._use(planes)
 
     def _hessian(self, flows: Flows) -> Floats:
         linearizer = self._linearizer
