@@ -22,7 +22,8 @@ OUTPUT, BLUE, ORANGE, GREY = "vm:8", "#1f5fa8", "#d9730d", "#8a8a8a"
 def draw_blocks(axes, regions):
     k, split = max(regions.splits.items(), key=lambda item: item[1].count)
     source = regions.columns.source(k)
-    values, state = np.unique(source.values[:, 0], return_inverse=True)
+    size_mw = regions.columns.size_mw[regions.columns.signals_of(k)]
+    values, state = np.unique(source.values @ size_mw / size_mw.sum(), return_inverse=True)
     block = np.zeros(len(values), dtype=int)
     block[state] = split.labels
     colours = np.where(np.cumsum(np.diff(block, prepend=block[0]) != 0) % 2, ORANGE, BLUE)

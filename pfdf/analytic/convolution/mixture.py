@@ -15,7 +15,8 @@ from pfdf.analytic.partition.regions import Regions
 
 # The most points of a lattice. A sum with a rare term hundreds of times its spread gets wider cells instead.
 _MOST_POINTS = 8192
-# FFTW beats the direct sums from about this many filled points in each term: see benchmarks/convolution_routes.py.
+# Terms that fill more points than this go through FFTW, whose work does not grow with the points filled. Each call
+# costs more, so sparser terms are fastest by direct sums: benchmarks/convolution_routes.py times both.
 TRANSFORMS_FROM = 100.0
 # A sum whose atoms show, since little smooths them, gets cells up to this many times finer.
 _FINER_FOR_ATOMS = 3
