@@ -1,16 +1,26 @@
-"""The manual's examples run: each page's Python in order, and the commands of the pages that teach them."""
+"""The manual's examples run: each page's Python in order, the commands of the pages that teach them, and docstrings."""
 
+import doctest
 import re
 import shlex
+import tomllib
+from importlib import import_module
 from pathlib import Path
 
 import matplotlib
 import pytest
 
+import pfdf
 from pfdf.cli import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+SOURCE = Path(pfdf.__file__).parent
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").rglob("*.md"))]
+MODULES_WITH_EXAMPLES = [
+    ".".join(path.relative_to(SOURCE.parent).with_suffix("").parts)
+    for path in sorted(SOURCE.rglob("*.py"))
+    if b">>> " in path.read_bytes()
+]
 PAGES_WITH_COMMANDS = ("tutorial.md", "results.md")
 BLOCK = re.compile(r"^( *)```(\w*)\n(.*?)^\1```", re.MULTILINE | re.DOTALL)
 ADD_TO_FILE = re.compile(r"# Add to the end of (\S+)\n")
@@ -41,6 +51,21 @@ def test_examples_run(page, tmp_path, monkeypatch):
         elif target := ADD_TO_FILE.match(text):
             study = Path(target[1])
             study.write_text(study.read_text(encoding="utf-8") + text, encoding="utf-8")
+
+
+@pytest.mark.parametrize("module", MODULES_WITH_EXAMPLES)
+def test_docstring_examples_run(module, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    matplotlib.use("agg")
+    outcome = doctest.testmod(import_module(module), verbose=False, optionflags=doctest.NORMALIZE_WHITESPACE)
+    assert outcome.attempted > 0
+    assert outcome.failed == 0
+
+
+def test_every_file_gives_the_same_version():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    cited = re.findall(r"(?m)^version: (\S+)", (ROOT / "CITATION.cff").read_text(encoding="utf-8"))
+    assert [project["version"], *cited] == [pfdf.__version__] * 2
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -52,7 +52,7 @@ def build_wheel(python, sdist, files):
         held = archive.namelist()
     if bundled := [name for name in held if name.startswith("pfdf.libs/")]:
         sys.exit(f"the kernels need libraries beyond the system's own: {bundled}")
-    wanted = [name for name in files if name.startswith("pfdf/") and not name.endswith((".pyx", ".pxi"))]
+    wanted = [name for name in files if name.startswith("pfdf/") and not name.endswith((".pyx", ".pxi", ".pxd"))]
     require_files(wheel, held, wanted + [f"pfdf/{name}" for name in files if name.startswith("cases/")])
     print(f"{wheel.name}: {wheel.stat().st_size / 1e6:.1f} MB")
     return wheel

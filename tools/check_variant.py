@@ -2,6 +2,7 @@
 
     python tools/check_variant.py VARIANT [pytest's arguments]
 
+baseline  the kernels for any processor run in place of those for AVX2
 bounds    every index into a memoryview is checked
 address   AddressSanitizer also checks raw pointers, on each instruction set (Linux with GCC)
 clang     the kernels are compiled by Clang
@@ -24,6 +25,7 @@ WITHOUT_EXTRAS = (
     "--ignore=tests/io/test_network_fuzzing.py",
     "--deselect=tests/test_docs.py::test_examples_run[networks.md]",
 )
+KERNEL_TESTS = ("tests/_core", "tests/grid/test_compiled.py", "tests/analytic")
 
 
 def requirements(*extras):
@@ -37,7 +39,12 @@ def at_lowest(wanted):
 
 
 def pytest(python, project, *arguments, variables=None):
-    run(python, "-m", "pytest", *arguments, folder=project, variables=variables)
+    run(python, "-m", "pytest", "-n", "logical", *arguments, folder=project, variables=variables)
+
+
+def baseline(python, project, arguments):
+    install(python, "-e", f"{project}[test]")
+    pytest(python, project, *arguments, variables={"PFDF_INSTRUCTIONS": "baseline"})
 
 
 def bounds(python, project, arguments):
@@ -57,8 +64,7 @@ def address(python, project, arguments):
     variables = {"LD_PRELOAD": " ".join(libraries), "ASAN_OPTIONS": "detect_leaks=0", "PYTHONMALLOC": "malloc"}
     # The sanitizer writes its report straight to the file descriptor, which pytest must leave alone.
     pytest(python, project, "--capture=sys", *arguments, variables=variables)
-    baseline = variables | {"PFDF_INSTRUCTIONS": "baseline"}
-    pytest(python, project, "--capture=sys", "tests/_core", "tests/analytic", variables=baseline)
+    pytest(python, project, "--capture=sys", *KERNEL_TESTS, variables=variables | {"PFDF_INSTRUCTIONS": "baseline"})
 
 
 def clang(python, project, arguments):
@@ -68,7 +74,7 @@ def clang(python, project, arguments):
 
 def oldest(python, project, arguments):
     wanted = [*PYPROJECT["build-system"]["requires"], *PYPROJECT["project"]["dependencies"]]
-    install(python, *at_lowest([*wanted, *requirements("pandapower", "psse", "dask", "test")]))
+    install(python, *at_lowest([*wanted, *requirements("pandapower", "powsybl", "pypsa", "dask", "test")]))
     install(python, "--no-build-isolation", "--no-deps", "-e", project)
     pytest(python, project, *arguments)
 
@@ -87,6 +93,7 @@ def ascii_locale(python, project, arguments):
 
 
 VARIANTS = {
+    "baseline": baseline,
     "bounds": bounds,
     "address": address,
     "clang": clang,

@@ -24,6 +24,7 @@ jobs:
       matrix:
         command:
           - .ci/run
+          - python tools/check_variant.py baseline
           - python tools/check_variant.py bounds
           - python tools/check_variant.py address
           - python tools/check_variant.py clang
