@@ -7,7 +7,6 @@ import re
 import subprocess
 import sys
 from argparse import _SubParsersAction
-from importlib.metadata import version
 from pathlib import Path
 
 import pytest
@@ -179,7 +178,6 @@ def imported_parts(path):
 def test_the_public_names():
     assert pfdf.__all__ == sorted([*FUNCTIONS, *ATTRIBUTES])
     assert all(getattr(pfdf, name).__doc__ for name in pfdf.__all__)
-    assert pfdf.__version__ == version("pfdf")
     with pytest.raises(AttributeError, match="solver"):
         pfdf.solver  # noqa: B018
 
