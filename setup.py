@@ -3,6 +3,7 @@
 Set PFDF_BOUNDS_CHECKS=1 to compile the kernels with bounds checks.
 """
 
+import multiprocessing
 import os
 import subprocess
 import sysconfig
@@ -23,6 +24,7 @@ class BuildKernels(build_ext):
         super().finalize_options()
         # A module left in build/ may have been compiled with other checks or flags.
         self.force = True
+        self.parallel = self.parallel or True
 
     @cached_property
     def is_gcc(self):
@@ -60,6 +62,8 @@ setup(
     ext_modules=cythonize(
         [Extension(f"pfdf._core.{path.stem}", [path.as_posix()]) for path in sources],
         build_dir="build/checked" if CHECKED else "build/cython",
+        # A worker that is not forked would run this file again.
+        nthreads=os.cpu_count() if multiprocessing.get_start_method() == "fork" else 0,
         compiler_directives={
             "language_level": 3,
             "boundscheck": CHECKED,

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 
 __version__ = "0.2.0"
 
-if not find_spec("pfdf._core.baseline"):
+if not find_spec("pfdf._core.flow_baseline"):
     raise ImportError(
         f"{__path__[0]} is pfdf's source, and its kernels are not compiled for this Python. "
         'Start Python in another folder to use an installed pfdf, or run "python -m pip install -e ." in the clone.'

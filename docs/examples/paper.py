@@ -15,7 +15,7 @@ TABLE_2 = {
 
 study = pfdf.load_study("rts79")
 result = pfdf.solve(study, outputs=list(KINDS))
-check = pfdf.simulate(study, method="sequential", years=10, rng=1, outputs=list(KINDS))
+check = pfdf.simulate(study, method="sequential", years=2, rng=1, outputs=list(KINDS))
 pfdf.plot_curve(result, "vm:3", above=1.05, check=check).savefig("paper-voltage.png", dpi=80)
 voltage = result["vm:3"]
 print(8760 * voltage.probability(above=1.05), 8760 * voltage.frequency(above=1.05), voltage.duration(above=1.05))
@@ -31,6 +31,6 @@ for axes, (kind, title) in zip(panels, KINDS.items(), strict=True):
     axes.set(title=title, yscale="log", xmargin=0.15)
     axes.set_xticks(at, [name.replace("_", "\n") for name in FIGURES])
     axes.grid(axis="y", color="0.9")
-panels[0].set_ylabel("ANSSE against ten simulated years")
+panels[0].set_ylabel("ANSSE against a simulation")
 panels[0].legend()
 figure.savefig("paper-errors.png", dpi=80)

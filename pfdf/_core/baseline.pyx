@@ -1,1 +1,0 @@
-"""Empty. `import pfdf` looks for it, to tell whether the kernels are compiled."""
