@@ -32,9 +32,7 @@ def reference():
     exported = griffe.load("pfdf", search_paths=[ROOT], submodules=False).imports
     homes = {name: home for name, home in exported.items() if home.startswith("pfdf.")}
     names = sorted(homes, key=lambda name: (name[0].isupper(), name))
-    opening = (
-        "# Functions and classes\n\nAll are in `pfdf`. [The Python interface](api.md) sorts them by task."
-    )
+    opening = "# Functions and classes\n\nAll are in `pfdf`. [The Python interface](api.md) sorts them by task."
     return "\n\n".join([opening, *(f"::: {homes[name]}" for name in names)])
 
 
