@@ -125,6 +125,8 @@ class Curve:
     def _shift_error(self, side: Side, levels: Floats, query: Any) -> Floats:
         if self._level_error is None:
             return np.full(np.shape(query(**{side: levels})), np.nan)
+        if self._level_error == (0.0, 0.0) and (query == self.probability or self._cuts.frequency is not None):
+            return np.zeros(np.shape(levels))
         shift = np.where(levels < self.mean, *self._level_error)
         lower, here, higher = query(**{side: np.array([levels - shift, levels, levels + shift])})
         return np.maximum(np.abs(lower - here), np.abs(higher - here))

@@ -1,5 +1,6 @@
 """The table of limits, worst first."""
 
+from collections import defaultdict
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -43,7 +44,16 @@ def violations(
     network: Network, limits: Sequence[Limit], curves: Mapping[str, Curve], trusted_error: float
 ) -> pd.DataFrame:
     """Tabulate the limits whose outputs were solved. Those never violated follow, nearest first."""
-    rows = [_row(network, limit, curves[limit.output], trusted_error) for limit in limits if limit.output in curves]
+    # A curve may be made anew each time that it is asked for, so the limits of one output are read together.
+    places: dict[str, list[int]] = defaultdict(list)
+    for place, limit in enumerate(limits):
+        if limit.output in curves:
+            places[limit.output].append(place)
+    found = {}
+    for output, own in places.items():
+        curve = curves[output]
+        found |= {place: _row(network, limits[place], curve, trusted_error) for place in own}
+    rows = [found[place] for place in sorted(found)]
     table = pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS)
     return table.sort_values(["probability", "margin_sd"], ascending=[False, True], kind="stable", ignore_index=True)
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pfdf._types import Floats, Ints
+from pfdf.analytic.discrete import transitions
 from pfdf.analytic.exact.flows import Workers, blocks, task_size
 from pfdf.analytic.exact.space import StateSpace, intact
 from pfdf.analytic.exact.tally import at_cuts
@@ -31,7 +32,7 @@ class Enumeration:
         self.unsolved = float(space.probability[~good].sum())
         self.unsolved_frequency = float(good @ (space.flux @ (1.0 * ~good)))
         self._probability = space.probability[good]
-        self._solved, self._flux = good, space.flux.tocoo()
+        self._solved, self._flux = good, transitions(space.flux)
 
     def curve(self, row: int, name: str) -> Curve:
         """Return one output's curve, which is exact at every level."""
@@ -43,8 +44,8 @@ class Enumeration:
             # A step into collapse ends a stay in either tail, as a step to the median would.
             every = np.full(len(self._solved), np.searchsorted(below[1::2], below[-1] / 2))
             every[self._solved] = place
-            first, second = every[self._flux.row], every[self._flux.col]
-            rising = self._flux.data / 2 * np.sign(second - first)
+            (first, second), rate = (every[ends] for ends in self._flux[:2]), self._flux[2]
+            rising = rate * np.sign(second - first)
             steps = np.bincount(first, rising, len(levels)) - np.bincount(second, rising, len(levels))
             crossings = at_cuts(np.append(steps.cumsum()[: len(levels) - 1], 0).clip(0))
         mean = float(np.clip(mass @ levels / mass.sum(), levels[0], levels[-1]))

@@ -80,6 +80,7 @@ def settle_limits(
         return LimitFigures(
             notes=(f"{note} An effort of {np.ceil(shortfall * max(budget.effort, 0.1)):.0f} settles them.",)
         )
+    curves = {name: curves[name] for name in dict.fromkeys(limit.output for limit in limits)}
     rows = [_read(curves[limit.output], limit, convolved, smooth) for limit in limits]
     doubted = [row for row in rows if row.nearness > _LEAST_PROBABILITY and _in_doubt(row, budget.effort)]
     room = _GUESS_BYTES // (8 * (len(space.probability) + 4 * len(space.outages)))

@@ -107,4 +107,6 @@ class Tally:
 
 def at_cuts(after: Floats) -> Floats:
     """Turn a running sum after each cell, or atom, into its values at the lower and the upper end of each."""
-    return np.repeat(np.concatenate([0 * after[:1], after]), 2, axis=0)[1:-1]
+    cuts = np.zeros((2 * len(after), *after.shape[1:]))
+    cuts[1::2], cuts[2::2] = after, after[:-1]
+    return cuts
