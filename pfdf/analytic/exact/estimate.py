@@ -49,8 +49,8 @@ class Round:
         The factor, from 0 to 1, on the guess's chance. A poor guess would add more noise than it takes away.
     learning
         Whether to record where the violations lie.
-    need
-        The flows that each limit asks for.
+    need, heaviest
+        The flows that each limit asks for, and the weight beyond which a state has no greater claim on them.
     least_inclusion
         For each component of the proposal, the least probability with which its states are solved, whatever the guess.
     move_odds
@@ -68,6 +68,7 @@ class Round:
     trust: Floats
     learning: bool
     need: Floats
+    heaviest: Floats
     least_inclusion: Floats
     move_odds: Floats | None
 
@@ -248,7 +249,14 @@ def _guess_pool(
         guessed = shared.margins(some := states.run(run))
         near = _Near(shared, some, [move.take(run) for move in moves], guessed, guessed.near)
         terms = (w := weight[run][near.state]) * near.controls
-        sums += near.by_limit([*terms, *terms**2, w * near.chance**2, claim := w * np.sqrt(near.worth)])
+        sums += near.by_limit(
+            [
+                *terms,
+                *terms**2,
+                w * near.chance**2,
+                claim := np.minimum(w, shared.heaviest[near.limit]) * np.sqrt(near.worth),
+            ]
+        )
         where.append((near.side, run.start + near.state, terms[0]))
         claims.append((run.start + near.state, near.limit, claim))
     state, limit, claim = map(np.concatenate, zip(*claims, strict=True))
@@ -292,7 +300,9 @@ def _exits(
         return np.zeros((0, len(state))), entries, 0
     score = -(margin[state, limit] + change) / (_CHANGE_DOUBT * np.abs(change) + 1e-12)
     leaves, unsolved = _chance(score).astype(float), np.isnan(margin[:, 0])
-    worth = [np.bincount(state, (row + _DOUBT_OF_SURE_MOVE) * urgency[limit], len(states)) for row in _uncertainty(score)]
+    worth = [
+        np.bincount(state, (row + _DOUBT_OF_SURE_MOVE) * urgency[limit], len(states)) for row in _uncertainty(score)
+    ]
     odds = np.column_stack([move.rate * np.sqrt(one + unsolved) for move, one in zip(moves, worth, strict=True)])
     at = np.flatnonzero(odds.any(axis=1))
     which: Ints = Choices.of_rows(odds[at]).draw(np.arange(len(at)), rng.random(len(at))) % len(moves)

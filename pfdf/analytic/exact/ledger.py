@@ -54,7 +54,8 @@ class Ledger:
         for later in range(1, number + 1):
             able = (self._work[later] > 0.7 * self._work[:later]) & (self._estimates[later, 0] > 0)
             weight[:later] *= ~(able & (noise[:later] > _OUTGROWN * noise[later]).any(axis=1))
-        shares = (weight / np.maximum(weight.sum(axis=0), 1e-300))[:, None]
+        # Until a flow has shown a violation, what is left of the guess is noise.
+        shares = (weight * (self.violations > 0) / np.maximum(weight.sum(axis=0), 1e-300))[:, None]
         self.estimate = (shares * self._estimates).sum(axis=0).clip(0)
         self.error = np.sqrt((shares**2 * self._variances).sum(axis=0))
 

@@ -27,7 +27,7 @@ class Outcome:
     def add(self, batch: Batch) -> None:
         self.estimate += batch.estimate / self._batches
         self.variance += batch.variance / self._batches**2
-        self._fit += batch.fit
+        self._fit += batch.fit / self._batches
         (state, event), terms = batch.violations, batch.terms / self._batches
         self.violations += np.bincount(event, minlength=len(self.violations))
         np.maximum.at(self._heaviest, event, terms)
@@ -42,6 +42,11 @@ class Outcome:
     def trust(self) -> Floats:
         """The factor that the guess's chances have earned: 1 if nine tenths of what they promised came true."""
         return (self._fit[0] / np.maximum(self._fit[1], 1e-300) / 0.9).clip(0, 1) ** 2
+
+    @property
+    def foreseen(self) -> Floats:
+        """The share of each event's probability that the guess foresaw."""
+        return self._fit[0] / np.maximum(self.estimate[0], 1e-300)
 
     def where(self) -> tuple[Floats, Floats]:
         """Return where the violations lay, and how many independent states that is worth for each event."""

@@ -26,7 +26,10 @@ from pfdf.inputs.compiled import CompiledEvaluator
 _FIRST_WORK, _SHARES_OF_WORK = 150, (0.08, 0.25, 0.7, *[0.85] * (MOST_ROUNDS - 3))
 # The share of an event's flows that is spread evenly over its pool, for violations that the guess does not suspect.
 _EVEN_SHARE = 0.2
-# A guess of many coordinates that has earned less trust than this is measured again, nearer to its event.
+# A state claims flows by its weight, up to this share of the event's probability. Without that bound, a guess that is
+# wrong about common states would spend every flow on them.
+_HEAVIEST_CLAIM = 0.03
+# A guess of many coordinates that has earned less trust, or foreseen less, than this is measured again near its event.
 _TRUSTED_GUESS = 0.7
 
 
@@ -93,7 +96,7 @@ class Settlement:
         self._ledger = Ledger(expected, events.frequency_allowance)
         self._offset, self._aimed_at = np.zeros((2, count))
         self._scale, self._pool_share = np.ones(count), np.full(count, 0.5)
-        self._trust = np.full(count, 0.0 if witness else 1.0 if space.has_rows else 0.5)
+        self._trust = np.full(count, float(space.has_rows and not witness))
         self._unsolved = np.zeros(3)
 
     def run(self, effort: float) -> Settled:
@@ -138,25 +141,27 @@ class Settlement:
                 self._witness(batch, chosen, work * (1.0 if number else FIRST_ROUND_WEIGHT) / len(tasks))
         self._ledger.violations[chosen] += outcome.violations
         self._ledger.add(number, chosen, work, outcome.estimate, outcome.variance.sum(axis=0))
-        self._trust[chosen] = outcome.trust * (self._witness is None)
+        # A guess of many coordinates can be wrong in heavy states that few flows reach, so it must earn more.
+        earned = self._space.has_rows | (outcome.trust > _TRUSTED_GUESS)
+        self._trust[chosen] = outcome.trust * earned * (self._witness is None)
         self._divide_work(chosen, outcome.variance)
         if shared.learning:
             self._calibrate(chosen, *outcome.calibration(shifting=not self._space.has_rows))
             self._aims.learn(chosen, *outcome.where())
             if number < 2 and not self._witness and not self._space.has_rows and self._space.model.series is None:
-                self._measure_anew(chosen[self._trust[chosen] < _TRUSTED_GUESS])
+                self._measure_anew(chosen[np.minimum(outcome.trust, outcome.foreseen) < _TRUSTED_GUESS])
         surprised, states = outcome.surprises()
         if states is not None:
             self._aims.add_spares(chosen[surprised], states)
 
     def _measure_anew(self, events: Ints) -> None:
         """Measure the guess of some events round the states where they happen, and aim by that."""
-        for event in events[self._ledger.probability[events] < 1e-2]:
+        for event in events[(self._ledger.probability[events] < 1e-2) & (self._ledger.need(1.0)[events] > 0)]:
             meter = Meter(self._space, self._evaluator(event[None]), self._workers)
             self.guess = remeasured(self.guess, event, meter.guess(0, self._aims.design_point(event)))
             self._aims.add_spares(event[None])
             self._offset[event] = self._aimed_at[event] = 0.0
-            self._scale[event], self._trust[event] = 0.5, 0.5
+            self._scale[event], self._trust[event] = 0.5, 0.0
             self._aims.aim(event[None], self._events.sign * self._events.threshold)
 
     def _prepare(self, number: int, chosen: Ints, work: Floats) -> tuple[Round, list[tuple[tuple[int, int], int, int]]]:
@@ -183,6 +188,7 @@ class Settlement:
             scale=self._scale[chosen],
             trust=self._trust[chosen],
             need=flows,
+            heaviest=self._ledger.probability[chosen] * _HEAVIEST_CLAIM,
             least_inclusion=np.minimum(solved_share * np.where(spare, 1.5, _EVEN_SHARE), 1),
             learning=number < 3 + (not space.has_rows),
             move_odds=np.where(owner[:, None] < 0, common, 0.6 * odds[owner] + 0.4 * common) if self._timed else None,
