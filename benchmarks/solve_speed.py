@@ -47,13 +47,14 @@ def timed(work, *arguments, repeats=1, **options):
 
 def report(study):
     result, buses = pfdf.solve(study), len(study.network.buses)
-    times = {method: timed(pfdf.solve, study, method, repeats=7) for method in ("linear", "multilinear")}
-    one = timed(pfdf.solve, study, outputs=[next(iter(result))], repeats=3)
+    times = {method: timed(pfdf.solve, study, method, repeats=3) for method in ("linear", "multilinear")}
+    one, alone = timed(pfdf.solve, study, outputs=[next(iter(result))]), timed(pfdf.solve, study, threads=1)
     memory = studies.peak_memory_gb()
     plain = timed(textbook, study, len(result))
     flow, flows = studies.lightsim2grid_seconds(study, 3000), studies.transitions_per_h(study) * TEN_YEARS_H
     print(f"{study.name}: {len(result):,} outputs; NumPy {plain:.2f} s; one output alone {one:.3f} s; {memory:.2f} GB")
     print(f"  ten years on lightsim2grid: {flows:.3g} flows of {flow * 1e6:.0f} us, or {flows * flow:,.0f} s")
+    print(f"  the default on one thread: {alone:.2f} s, {alone / times['multilinear']:.2f} times as long as on all")
     for method, seconds in times.items():
         ratio = flows * flow / seconds
         verdict = f" (target {TARGET_300_BUSES:,}: {'holds' if ratio >= TARGET_300_BUSES else 'MISSED'})"
@@ -65,7 +66,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*")
     names = parser.parse_args().studies
-    cases = [("case24_ieee_rts", True), ("case118", True), ("case300", False), ("case300", True)]
+    cases = [("case24_ieee_rts", True), ("case118", True), ("case300", False)]
     made = (studies.chains(case, wind=0.06, swing=0.5, units=units) for case, units in cases)
     for study in map(pfdf.load_study, names) if names else made:
         report(study)

@@ -55,17 +55,26 @@ def failing_units(grid, most=40):
     return [{"rows": rows, "process": UNIT}] if rows else []
 
 
+def shares(grid, failing):
+    """Share the imbalance by output among the units that never fail, or among all if none of those runs."""
+    output = grid.generators.pg_mw * grid.generators.in_service
+    rows = {row for entry in failing for row in entry["rows"]}
+    return {row: mw for row, mw in enumerate(output.tolist(), 1) if mw > 0 and row not in rows} or "dispatch"
+
+
 def chains(case, *, mode="participation", wind=0.12, load_scale=1.0, swing=1.0, units=True):
     """Every load on its own 24-state chain, three wind farms of 12 states, and failing units."""
     grid = network(case)
     load = 1 - swing * (1 - pd.read_csv(CASES / "rts79-load.csv")["load_pu"])
+    failing = failing_units(grid) if units else []
     return pfdf.Study(
         grid,
         name=case + " without unit outages" * (not units),
         load_scale=load_scale,
-        balance={"mode": mode, "dispatch": "mean"} | ({"shares": "dispatch"} if mode == "participation" else {}),
+        balance={"mode": mode, "dispatch": "mean"}
+        | ({"shares": shares(grid, failing)} if mode == "participation" else {}),
         load={"buses": "all", "process": "demand"},
-        generator=failing_units(grid) if units else [],
+        generator=failing,
         injection=farms(grid, wind, "wind"),
         process={"demand": chain(load, 24), "wind": chain(wind_power(), 12)},
     )

@@ -18,7 +18,7 @@ from pfdf._types import Bools, Ints
 from pfdf._words import counted, listed
 from pfdf.analytic.budget import FlowBudget
 from pfdf.analytic.convolve import convolve
-from pfdf.analytic.exact.correction import confirms, mixed, scaled
+from pfdf.analytic.exact.correction import checked, mixed, scaled
 from pfdf.analytic.exact.enumeration import Enumeration
 from pfdf.analytic.exact.flows import Workers
 from pfdf.analytic.exact.space import StateSpace, without_outages
@@ -132,8 +132,7 @@ def by_convolution(
     def curve(row: int, name: str) -> Curve:
         whole = found.tables.curve(row, name, model.why_timeless)
         if check is not None:
-            whole, sample = scaled(whole, factor), check.curve(row, name)
-            whole = whole if confirms(sample, whole) else sample
+            whole = checked(scaled(whole, factor), check.curve(row, name))
         return whole if outages is None else mixed(scaled(whole, share), outages.curve(row, name))
 
     return WholeCurves(

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from pfdf._core.dispatch import instruction_sets
 from pfdf.analytic.exact.aims import Aims
 from pfdf.analytic.exact.choices import Choices
-from pfdf.analytic.exact.correction import Figure, confirms, corrected, mixed, scaled
+from pfdf.analytic.exact.correction import Figure, checked, confirms, corrected, mixed, scaled
 from pfdf.analytic.exact.flows import Workers
 from pfdf.analytic.exact.measuring import Meter
 from pfdf.analytic.exact.moves import after, draw_moves
@@ -198,3 +198,9 @@ def test_a_sample_confirms_a_curve_only_within_its_noise():
     sample = replace(curve, _cuts=replace(curve._cuts, probability_error=noise, frequency_error=noise))
     assert confirms(sample, scaled(curve, 1.02)) and not confirms(sample, scaled(curve, 1.1))
     assert not confirms(sample, replace(curve, _cuts=replace(curve._cuts, frequency=0 * noise)))
+    shifted = replace(
+        curve, _cuts=replace(curve._cuts, levels=curve._cuts.levels + 1, frequency=1.001 * curve._cuts.frequency)
+    )
+    mended = checked(shifted, sample)._cuts
+    assert checked(curve, sample) is curve and mended.levels is sample._cuts.levels
+    np.testing.assert_allclose(mended.frequency, shifted._cuts.frequency)

@@ -8,7 +8,7 @@ from pfdf._types import Floats
 from pfdf.grid.outputs import Side
 from pfdf.results.curve import Curve, Cuts
 
-# A curve is confirmed if it stays within this many standard errors of a sample, wherever that has a tenth of its
+# A curve is confirmed if it stays within this many standard errors of a sample, wherever that has a quarter of its
 # value as error or less. Chance alone exceeds it in about one curve of a thousand.
 _CONFIRMED_WITHIN = 4.5
 
@@ -51,6 +51,22 @@ def confirms(sample: Curve, curve: Curve) -> bool:
     value, check, error = np.array([own[rarer], own[2]]), np.array([other[rarer], other[2]]), own[3:]
     telling = error < 0.25 * np.maximum(value, check)
     return bool((np.abs(value - check)[telling] <= _CONFIRMED_WITHIN * error[telling]).all())
+
+
+def checked(curve: Curve, sample: Curve) -> Curve:
+    """Return a convolved curve if a sample confirms it, and otherwise as much of it as the sample allows.
+
+    The convolution errs in its levels first, and sampled frequencies are noisy. So the sample's probabilities are next
+    tried with the frequency that the convolution has at the same probability.
+    """
+    if confirms(sample, curve):
+        return curve
+    if curve._cuts.frequency is not None:
+        frequency = np.interp(sample._cuts.below, curve._cuts.below, curve._cuts.frequency)
+        frequency[[0, -1]] = 0.0
+        if confirms(sample, joined := replace(sample, _cuts=replace(sample._cuts, frequency=frequency))):
+            return joined
+    return sample
 
 
 def corrected(curve: Curve, figures: list[Figure]) -> Curve:

@@ -90,7 +90,7 @@ def settle_limits(
     if doubted:
         doubted = [doubted[k] for k in moduli_first([row.limit.output.partition(":")[0] for row in doubted])]
         many = len(space.coordinates) > _MOST_COORDINATES
-        allowance = _ALLOWANCE_IF_ROUGH if not smooth else np.inf if many else _ALLOWANCE_IF_SMOOTH
+        allowance = np.inf if many and smooth else _ALLOWANCE_IF_SMOOTH if many or smooth else _ALLOWANCE_IF_ROUGH
         events = _events(evaluator, doubted, allowance)
         settled = Settlement(space, evaluator, workers, events, budget.limits).run(budget.effort)
         for k in np.flatnonzero(settled.measured):
