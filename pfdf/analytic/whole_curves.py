@@ -74,8 +74,9 @@ def by_exact_flows(
     """Solve every row with nothing out, if the space has rows, and sample the other states."""
     outages, rows = len(space.outages), len(space.probability)
     if space.has_rows and not outages and rows * len(evaluator.outputs) <= _MOST_KEPT_VALUES:
-        found: Enumeration | Tally = Enumeration(space, evaluator, workers)
-        unsolved_rows = found.unsolved_rows
+        every_state = Enumeration(space, evaluator, workers)
+        found: Enumeration | Tally = every_state
+        unsolved_rows = every_state.unsolved_rows
     else:
         found = empty_tally(space, evaluator, workers)
         unsolved_rows = tally_rows(space, evaluator, workers, found) if space.has_rows else np.empty(0, np.intp)
@@ -111,7 +112,7 @@ def by_convolution(
     """
     model, intact = space.model, without_outages(space.model)
     options = {"threads": workers.threads, "executor": workers.executor, "advance": advance}
-    found = convolve(intact, evaluator.outputs, curved=budget.checked, effort=budget.effort, **options)  # type: ignore[arg-type]
+    found = convolve(intact, evaluator.outputs, curved=budget.checked, effort=budget.effort, **options)
     workers.flows += found.power_flows
     unsolved = np.array([found.unsolved_probability, found.unsolved_frequency, found.load_lost_mw])
     check = outages = None

@@ -189,7 +189,9 @@ class CompiledFlow(BatchFlow):
         """The map for features that are the buses' own P and Q of supply, then of load."""
         size = len(self.circuit.kind)
         p, q, load_p, load_q = (sparse.eye_array(size, 4 * size, k=size * part, format="csr") for part in range(4))
-        return self.power_map(p + 1j * q, load_p + 1j * load_q)
+        return self.power_map(
+            sparse.csr_array(p + q.astype(complex) * 1j), sparse.csr_array(load_p + load_q.astype(complex) * 1j)
+        )
 
     @cached_property
     def _grid(self) -> kernel.Grid:

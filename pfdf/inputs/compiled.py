@@ -1,7 +1,8 @@
-"""Exact AC values of a study's outputs on the compiled flow: `pfdf.inputs.evaluate`, some twenty times faster."""
+"""Exact AC values of a study's outputs on the compiled flow: `pfdf.inputs.evaluate`, many times faster."""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -92,8 +93,8 @@ class CompiledEvaluator:
         model, unit_out = self.model, signals[self.model.unit_signals] == 0
         response = np.zeros(signals.shape[1]) if dispatch.load_response_mw is None else dispatch.load_response_mw
         parts = [np.ones_like(response), response, features[self._used], dispatch.generation_mw]
-        if len(self._fixed_q_units):
-            parts.append(model.unit_available(signals)[self._fixed_q_units])  # type: ignore[index]
+        if len(self._fixed_q_units) and (available := model.unit_available(signals)) is not None:
+            parts.append(available[self._fixed_q_units].astype(float))
         return LinearStates(
             features=np.vstack(parts),
             power=self._power,
@@ -128,9 +129,7 @@ class CompiledEvaluator:
         supply = [constant, model.injection_map[:, self._used], at_bus, at_bus[:, failing] * (1j * fixed_q[failing])]
         constant = np.column_stack([model.demand_mva, model.allocation.load_pattern])
         load = [constant, model.demand_map[:, self._used], np.zeros((len(constant), len(fixed_q) + len(failing)))]
-        return self.flow.power_map(
-            *(sparse.hstack(list(map(sparse.csr_array, side)), "csr") / network.base_mva for side in (supply, load))
-        )
+        return self.flow.power_map(_side_by_side(supply, network.base_mva), _side_by_side(load, network.base_mva))
 
     @cached_property
     def _readings(self) -> Readings:
@@ -158,3 +157,8 @@ class CompiledEvaluator:
             np.concatenate([element, buses, [0]]),
             np.vstack([scale, np.full((len(buses) + 1, 2), network.base_mva)]),
         )
+
+
+def _side_by_side(parts: list[Any], base_mva: float) -> sparse.csr_array:
+    """Join dense and sparse maps to MVA into one map to p.u."""
+    return sparse.csr_array(sparse.hstack([sparse.csr_array(part, dtype=complex) for part in parts]) / base_mva)

@@ -49,7 +49,7 @@ def violations(
     for place, limit in enumerate(limits):
         if limit.output in curves:
             places[limit.output].append(place)
-    found = {}
+    found: dict[int, tuple[object, ...]] = {}
     for output, own in places.items():
         curve = curves[output]
         found |= {place: _row(network, limits[place], curve, trusted_error) for place in own}

@@ -46,7 +46,7 @@ def choose_budget(model: Model, *, curved: bool, effort: float) -> Budget:
     """Scale the work so that the default takes under a second on hundreds of buses, and stays usable on thousands."""
     buses, large = len(model.network.buses), len(model.network.buses) > 3000
     joint = any(one.width > 1 for one in model.inputs)
-    regions = (4 if large else np.clip(2400 / buses, 8, 48)) * (2 if joint and buses > 40 else 1)
+    regions = (4 if large else np.clip(2400 / buses, 8, 48 if buses > 12 else 96)) * (2 if joint and buses > 40 else 1)
     finer = float(np.clip(effort, 0.5, 30)) ** 0.35
     return Budget(
         curved=curved,

@@ -36,7 +36,7 @@ class Aims:
         # Nothing is known of the way to a small modulus, so its component keeps the true law.
         self._aimless = guess.modulus & (sign < 0)
         self._owner = np.append(np.arange(count), np.flatnonzero(guess.modulus & (sign > 0)))
-        self._heading = np.column_stack([np.append(sign, -np.ones(len(self._owner) - count)), 0 * self._owner])
+        self._heading: Floats = np.column_stack([np.append(sign, -np.ones(len(self._owner) - count)), 0 * self._owner])
         shapes = (len(self._cells), len(guess.space.outages))
         self._spare = np.zeros(len(self._owner), dtype=bool)
         self._components = Components(*(np.empty((len(self._owner), size)) for size in shapes))

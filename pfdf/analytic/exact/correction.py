@@ -1,6 +1,7 @@
 """Operations on finished curves: mix two, test one against a sample, and make one pass through settled figures."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -27,7 +28,9 @@ class Figure:
 
 def scaled(curve: Curve, factor: float) -> Curve:
     """Return a curve with every probability and frequency multiplied."""
-    columns = {name: None if part is None else factor * part for name, part in vars(curve._cuts).items()}
+    columns: dict[str, Any] = {
+        name: None if part is None else factor * part for name, part in vars(curve._cuts).items()
+    }
     return replace(curve, _cuts=Cuts(**columns | {"levels": curve._cuts.levels}))
 
 

@@ -308,7 +308,7 @@ def _exits(
     which: Ints = Choices.of_rows(odds[at]).draw(np.arange(len(at)), rng.random(len(at))) % len(moves)
     move, boost = picked([one.take(at) for one in moves], which), odds[at].sum(axis=1) / odds[at, which]
     found = shared.evaluator.values(shared.guess.space.signals(after(states.take(at), move), rng))
-    tried = np.flatnonzero(odds.any(axis=1)[state])
+    tried = np.flatnonzero(odds.sum(axis=1)[state])
     place = np.searchsorted(at, state[tried])
     stays = (found.values[limit[tried], place] - shared.threshold[limit[tried]]) * shared.sign[limit[tried]] >= 0
     leaves[which[place], tried] += boost[place] * (~stays - leaves[which[place], tried])

@@ -11,7 +11,9 @@ from pfdf._types import Floats, Ints
 from pfdf.analytic.exact.space import States, StateSpace
 from pfdf.inputs.compiled import CompiledEvaluator, ExactValues
 
-_Shared, _Task, _Answer = TypeVar("_Shared"), TypeVar("_Task"), TypeVar("_Answer")
+_Shared = TypeVar("_Shared")
+_Task = TypeVar("_Task")
+_Answer = TypeVar("_Answer")
 # A task solves about this many bus voltages: some 30 ms, which hides the cost of a task and lets Ctrl-C through.
 _TASK_VOLTAGES = 120_000
 

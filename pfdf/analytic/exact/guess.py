@@ -130,7 +130,8 @@ class Guess:
     def margins(self, states: States, level: Floats, sign: Floats, scale: Floats, reach: float) -> Margins:
         """Guess ``sign * (output - level)``. Its doubt is times ``scale``, and ``reach`` doubts are near."""
         shape = len(states), len(self)
-        found = Margins(self.channels(states), *np.empty((2, *shape), np.float32), np.empty(shape, dtype=bool))
+        margin, doubt = np.empty((2, *shape), np.float32)
+        found = Margins(self.channels(states), margin, doubt, np.empty(shape, dtype=bool))
         doubts = summed_rows(self._doubts, states.outage, states.outage_starts)
         if len(self.pairs.keys):
             pairs = self._pairs_in(states)

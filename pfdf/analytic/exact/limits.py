@@ -93,7 +93,7 @@ def settle_limits(
         allowance = np.inf if many and smooth else _ALLOWANCE_IF_SMOOTH if many or smooth else _ALLOWANCE_IF_ROUGH
         events = _events(evaluator, doubted, allowance)
         settled = Settlement(space, evaluator, workers, events, budget.limits).run(budget.effort)
-        for k in np.flatnonzero(settled.measured):
+        for k in np.flatnonzero(settled.measured).tolist():
             _join(doubted[k], settled, k, smooth=smooth, timed=np.isfinite(allowance))
         unsolved, short = settled.unsolved, short + int((~settled.precise).sum())
     # A violation that was never seen could still follow from two outages that do nothing apart.

@@ -142,7 +142,7 @@ class Meter:
         extra = together - singles[pairs].sum(axis=1)
         effect = extra.mean(axis=1)
         doubt = self._size(extra - effect[:, None]) + np.float32(0.2) * self._size(effect[:, None])
-        return Pairs(pairs @ [len(order), 1], effect, doubt)
+        return Pairs(len(order) * pairs[:, 0] + pairs[:, 1], effect, doubt)
 
     def _size(self, change: np.ndarray) -> np.ndarray:
         """Return the root mean square, over the middle axis, of the change of each output's channels."""

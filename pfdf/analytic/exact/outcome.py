@@ -64,7 +64,8 @@ class Outcome:
     def calibration(self, *, shifting: bool) -> tuple[Floats, Floats]:
         """Return the guess's median error in the states nearest each limit, and the factor that its doubt lacks."""
         margin = np.concatenate([batch.margin for batch in self._kept]).T
-        guessed, doubt = (np.concatenate([batch.guessed[k] for batch in self._kept]).T for k in (1, 2))
+        guessed = np.concatenate([batch.guessed.margin for batch in self._kept]).T
+        doubt = np.concatenate([batch.guessed.doubt for batch in self._kept]).T
         events, states = margin.shape
         count = min(states // (2 * events) + ENOUGH_VIOLATIONS, states - 1)
         near = np.argpartition(np.nan_to_num(np.abs(margin) + np.abs(guessed), nan=np.inf), count, axis=1)[:, :count]

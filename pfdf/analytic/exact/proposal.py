@@ -37,7 +37,7 @@ class Cells:
         self.of_state = np.concatenate([some + first for some, first in zip(cells, self.starts, strict=False)])
         self.range_of = np.concatenate([some + first for some, first in zip(ranges, self.range_starts, strict=False)])
         self._range_of_state = self.range_of[self.of_state]
-        self.probability = np.bincount(self.of_state, space.probability)
+        self.probability = np.bincount(self.of_state, space.probability).astype(float)
         self._states = np.argsort(self.of_state, kind="stable")
         self._within = Choices(space.probability[self._states], np.append(0, np.cumsum(np.bincount(self.of_state))))
         self._merged = np.flatnonzero(np.diff(self.starts) < np.diff(space.starts))

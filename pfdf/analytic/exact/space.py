@@ -63,9 +63,9 @@ class States:
         own = slice(self.outage_starts[states.start], self.outage_starts[states.stop])
         return States(self.rows[states], self.owner[own] - states.start, self.outage[own])
 
-    def by_outage(self, outages: int, dtype: type = float) -> sparse.csr_array:
+    def by_outage(self, outages: int) -> sparse.csr_array:
         """Return states by outages, with 1 where one is out."""
-        entries = (np.ones(len(self.outage), dtype), self.outage, self.outage_starts)
+        entries = (np.ones(len(self.outage)), self.outage, self.outage_starts)
         return sparse.csr_array(entries, shape=(len(self), outages))
 
 
@@ -199,12 +199,12 @@ class StateSpace:
         targets = np.concatenate([part.indices + first for part, first in zip(parts, self.starts, strict=False)])
         entries = (np.concatenate([part.data for part in parts]), targets, np.append(0, np.cumsum(counts)))
         flux = sparse.csr_array(entries, shape=(len(counts),) * 2)
-        return sparse.csr_array(flux + flux.T) / 2
+        return sparse.csr_array((flux + flux.T) / 2)
 
     @cached_property
     def transitions(self) -> Choices:
         """For each state of a coordinate, the law of the entry of `flux` by which it is left."""
-        return Choices(self.flux.data, self.flux.indptr)
+        return Choices(self.flux.data, self.flux.indptr.astype(np.intp))
 
     @cached_property
     def leaving(self) -> Floats:

@@ -44,7 +44,7 @@ def tilt(guess: Guess, cells: Cells, outputs: Ints, heading: Floats, reach: Floa
     first = slice(0, cells.starts[1])
     basis = cells.mean[first][:, : space.starts[1]] @ guess.basis
     effects = guess.effects.reshape(len(space.outages), basis.shape[1], guess.effects.shape[1])[:, :, channels]
-    laws = np.repeat(cells.probability[:, None], len(outputs), axis=1)
+    laws: Floats = np.repeat(cells.probability[:, None], len(outputs), axis=1)
     for _ in range(2 if turning.any() or basis.shape[1] > 1 else 1):
         by_outage = np.einsum("krcj,rj->ckj", effects, (basis.T @ laws[first]).astype(np.float32))
         along = heading.T[:, None].astype(np.float32)

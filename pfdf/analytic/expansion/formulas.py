@@ -131,5 +131,6 @@ def _direct_map(centres: Centres, outputs: Outputs) -> sparse.csr_array:
             sparse.csr_array((live, (rows, units)), (len(outputs), len(model.generation_mw))) @ model.generation_map
         )
     if isinstance(model, Regulated):
-        direct += sparse.csr_array((outputs.kinds == "df")[:, None]) @ sparse.csr_array(model.hz_map[None])
+        deviation = sparse.csr_array((outputs.kinds == "df")[:, None]) @ sparse.csr_array(model.hz_map[None])
+        return sparse.csr_array(direct + deviation)
     return direct

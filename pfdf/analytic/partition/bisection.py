@@ -66,7 +66,9 @@ class Bisection:
             axis, level = self._best_plane(np.flatnonzero(last.labels == widest))
             labels = np.where((last.labels == widest) & (self._points @ axis > level), new, last.labels)
             normal = (axis * self._whole.scale) @ self._whole.dual
-            self.splits.append(Split(labels, (*last.planes, (widest, normal, level + normal @ self._whole.centre))))
+            self.splits.append(
+                Split(labels, (*last.planes, (widest, normal, float(level + normal @ self._whole.centre))))
+            )
             self._spreads[widest] = self._spread(labels == widest)
             self._spreads.append(self._spread(labels == new))
             self.left.append(min(sum(self._spreads) / self._total, 0.98 * self.left[-1]))

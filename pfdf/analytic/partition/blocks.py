@@ -134,7 +134,7 @@ def _moments(x: Floats, probability: Floats, pairs: Ints, rates: Floats, *, kept
     middle, jump = (ends[:, 0] + ends[:, 1]) / 2, np.abs(ends[:, 0] - ends[:, 1])
     crossings = np.array([jump, jump * middle, jump * (middle**2 + jump**2 / 12 - 1), jump**2]) @ rates
     # A law is as smooth as it gets from about twelve equally likely states, and one with two hides next to nothing.
-    smoothness = 0.003 + 0.15 * min(1 / (12 * probability @ probability), 1) ** 2
+    smoothness = 0.003 + 0.15 * min(1 / float(12 * probability @ probability), 1.0) ** 2
     shape = [third, fourth - 3, np.maximum(fourth - 1 - third**2, 0), x.min(axis=1), x.max(axis=1)]
     size = [reach * ~normal, reach**2 * (1 + 3 * normal), np.full(len(x), kept), np.full(len(x), smoothness)]
     return np.array([*shape, *size, *crossings])

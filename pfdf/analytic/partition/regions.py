@@ -100,10 +100,8 @@ def combine_blocks(columns: Columns, splits: Mapping[int, Split]) -> Regions:
     model, blocks, shape = columns.model, list(columns.blocks), [one.count for one in splits.values()]
     labels = np.indices(shape).reshape(len(shape), prod(shape)).T
     weights = np.ones(len(labels))
-    centres, block_of, moments, scale = (
-        np.repeat(one[None], len(labels), axis=0)
-        for one in (model.mean, columns.block_of, columns.moments, columns.scale)
-    )
+    whole: list[np.ndarray] = [model.mean, columns.block_of, columns.moments, columns.scale]
+    centres, block_of, moments, scale = (np.repeat(one[None], len(labels), axis=0) for one in whole)
     for (k, split), label in zip(splits.items(), labels.T, strict=True):
         own, cut = columns.of_input[k], columns.cut(k, split.labels)
         weights *= np.array([block.weight for block in cut])[label]

@@ -69,7 +69,7 @@ def choose_splits(
 def _candidates(columns: Columns, shares: Floats) -> list[int]:
     """Return the inputs with the greatest share in the outputs' variance."""
     model, ranked = columns.model, list[int]()
-    share = np.bincount(columns.owner, shares[: len(columns.owner)], len(model.inputs))
+    share = np.bincount(columns.owner, shares[: len(columns.owner)], len(model.inputs)).astype(float)
     while len(ranked) < _CANDIDATES and share.any():
         ranked.append(first_best(share))
         share[ranked[-1]] = 0
