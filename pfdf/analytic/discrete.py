@@ -74,18 +74,28 @@ def transitions(flux: sparse.csr_array | None) -> tuple[Ints, Ints, Floats]:
 
 
 def incremental_frequency(values: Floats, flux: sparse.csr_array) -> Floats:
-    """Return each state's step in the level-crossing frequency (eq. 14), for each column of values.
-
-    A pair of states adds half its flux, both ways together, to the lower one and takes as much from the higher one.
-    """
-    first, second, rate = transitions(flux)
-    ends = np.append(first, second), np.tile(np.arange(len(rate)), 2)
-    incidence = sparse.csc_array((np.append(rate, -rate), ends), shape=(len(values), len(rate)))
+    """Return `increments_from_pairs` for each column of values, a block of pairs at a time."""
+    pairs = transitions(flux)
     increments, block = np.zeros(values.shape), max(_MOST_PAIRS * len(values) // values.size, 1)
-    for start in range(0, len(rate), block):
+    for start in range(0, len(pairs[0]), block):
         some = slice(start, start + block)
-        increments += incidence[:, some] @ np.sign(values[second[some]] - values[first[some]])
+        increments += increments_from_pairs(values, pairs[0][some], pairs[1][some], pairs[2][some])
     return increments
+
+
+def increments_from_pairs(values: Floats | Ints, first: Ints, second: Ints, flux: Floats) -> Floats:
+    """Return each state's step in the level-crossing frequency (eq. 14), from the pairs of `transitions`.
+
+    A pair of states adds its flux to the one with the lower value, and takes as much from the other.
+    """
+    rising = (flux * np.sign(values[second] - values[first]).T).T
+    return _sum_by_state(first, rising, len(values)) - _sum_by_state(second, rising, len(values))
+
+
+def _sum_by_state(states: Ints, amounts: Floats, count: int) -> Floats:
+    if amounts.ndim == 1:
+        return np.bincount(states, amounts, count).astype(float, copy=False)
+    return sparse.csc_array((np.ones(len(states)), states, np.arange(len(states) + 1)), (count, len(states))) @ amounts
 
 
 def merged(values: Floats, probability: Floats, increments: Floats, magnitude: float, error: float = 0.0) -> Discrete:
@@ -112,7 +122,10 @@ def scaled(x: Discrete, factor: float) -> Discrete:
 
 
 def added(x: Discrete, y: Discrete) -> Discrete:
-    """Return the sum of two independent variables (eq. 22 to 25): exact if it fits, and otherwise rounded."""
+    """Return the sum of two independent variables (eq. 23 and 24): exact if it fits, and otherwise rounded.
+
+    With a `constant` this is eq. 22. Eq. 25 needs no sum of its own: it is the negative of eq. 24.
+    """
     pairs = len(x.values) * len(y.values)
     if pairs <= _FEW_PAIRS or min(len(x.values), len(y.values)) == 1:
         return _sum_of_pairs(x, y)
@@ -129,6 +142,7 @@ def bounded(x: Discrete) -> Discrete:
 
 
 def _sum_of_pairs(x: Discrete, y: Discrete) -> Discrete:
+    """Add every value of one variable to every value of the other (eq. 17 and 18)."""
     values = np.add.outer(y.values, x.values)
     probability = np.outer(y.probability, x.probability)
     increments = np.outer(y.probability, x.increments) + np.outer(y.increments, x.probability)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pfdf._types import Floats, Ints
-from pfdf.analytic.discrete import transitions
+from pfdf.analytic.discrete import increments_from_pairs, transitions
 from pfdf.analytic.exact.flows import Workers, blocks, task_size
 from pfdf.analytic.exact.space import StateSpace, intact
 from pfdf.analytic.exact.tally import at_cuts
@@ -44,9 +44,7 @@ class Enumeration:
             # A step into collapse ends a stay in either tail, as a step to the median would.
             every = np.full(len(self._solved), np.searchsorted(below[1::2], below[-1] / 2))
             every[self._solved] = place
-            (first, second), rate = (every[ends] for ends in self._flux[:2]), self._flux[2]
-            rising = rate * np.sign(second - first)
-            steps = np.bincount(first, rising, len(levels)) - np.bincount(second, rising, len(levels))
+            steps = np.bincount(every, increments_from_pairs(every, *self._flux), len(levels))
             crossings = at_cuts(np.append(steps.cumsum()[: len(levels) - 1], 0).clip(0))
         mean = float(np.clip(mass @ levels / mass.sum(), levels[0], levels[-1]))
         std = float(np.sqrt(mass @ (levels - mean) ** 2 / mass.sum()))
