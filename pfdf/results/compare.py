@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri, stdtrit
 
-from pfdf._types import HOURS_PER_YEAR, Floats
+from pfdf._types import HOURS_PER_YEAR, Bools, Floats
 from pfdf.errors import PfdfError
 from pfdf.grid.outputs import LIMIT_TOLERANCE, Limit, Side, describe
 from pfdf.results.curve import Curve, mean_duration
@@ -21,6 +21,7 @@ LEAST_FREQUENCY = 0.02
 # The chance that noise alone marks any row of a table.
 FALSE_ALARM = 0.05
 
+_SIMULATIONS = ("sequential", "mc", "lhs")
 _LEVELS = 100
 _TESTED_TAILS = np.array([TAIL, 0.03, 0.15, 0.4])
 _NEGLIGIBLE = 1e-9
@@ -86,7 +87,16 @@ def compare(result: Result, check: Result) -> Comparison:
     -------
     Comparison
         A row is marked ``beyond_noise`` if its difference is so large that sampling noise would mark some row of
-        the table in only one comparison out of 20.
+        the table in only one comparison out of 20. The noise is that of both results: `solve` samples too.
+
+    Examples
+    --------
+    >>> import pfdf
+    >>> study = pfdf.load_study("rts79")
+    >>> result = pfdf.solve(study, "linear", outputs=["vm:3"])
+    >>> check = pfdf.simulate(study, "lhs", samples=200, rng=1, outputs=["vm:3"])
+    >>> pfdf.compare(result, check).outputs.index.tolist()
+    ['vm:3']
     """
     for one in (result, check):
         if not isinstance(one, Result):
@@ -105,7 +115,7 @@ def compare(result: Result, check: Result) -> Comparison:
         methods=(result.method, check.method),
         seconds=(result.seconds, check.seconds),
         power_flows=(result.power_flows, check.power_flows),
-        notes=tuple(_notes(result, check, names[0])),
+        notes=tuple(_notes(result, check, names[0], outputs)),
     )
 
 
@@ -124,7 +134,8 @@ def _summary(outputs: pd.DataFrame) -> pd.DataFrame:
 
 
 def _output_table(result: Result, check: Result, names: list[str]) -> pd.DataFrame:
-    rows = [(*_curve_errors(result[name], check[name]), *_tail_errors(result[name], check[name])) for name in names]
+    curves, by_visits = ((result[name], check[name]) for name in names), _by_visits(result, check)
+    rows = [(*_curve_errors(*both), *_tail_errors(*both, by_visits)) for both in curves]
     columns = [*(f"nsse_{figure}" for figure in _FIGURES), *_TAIL_COLUMNS, "largest_z"]
     table = pd.DataFrame(rows, index=pd.Index(names, name="output"), columns=columns)
     table.insert(0, "kind", [name.partition(":")[0] for name in names])
@@ -149,7 +160,7 @@ def _curve_errors(curve: Curve, check: Curve) -> list[float]:
     return [*errors, nsse(frequency, reference), *durations]
 
 
-def _tail_errors(curve: Curve, check: Curve) -> list[float]:
+def _tail_errors(curve: Curve, check: Curve, by_visits: Bools) -> list[float]:
     """Return the relative errors of probability and frequency in the tails, their noise, and the largest z."""
     # Step off the quantile, which may be an atom that the two methods place a hair apart.
     step = 0.01 * check.std + 10 * LIMIT_TOLERANCE
@@ -159,7 +170,7 @@ def _tail_errors(curve: Curve, check: Curve) -> list[float]:
     }
     tails, scores = [], []
     for side, at in levels.items():
-        probability, frequency = _pairs(curve, check, side, at)
+        probability, frequency = _pairs(curve, check, side, at, by_visits)
         scores += [probability.z, frequency.z]
         folded = side == "below" and curve.name.startswith(("s:", "loading:"))
         if not folded and TAIL / 3 < probability.check[0] < TAIL * 3:
@@ -169,11 +180,11 @@ def _tail_errors(curve: Curve, check: Curve) -> list[float]:
 
 @dataclass(frozen=True)
 class _Pair:
-    """A figure by both methods, and the standard error of their difference. NaN for what does not exist."""
+    """A figure by both methods, and the variance of each (2 by levels). NaN for what does not exist."""
 
     value: Floats
     check: Floats
-    noise: Floats
+    variances: Floats
 
     @classmethod
     def at(cls, curve: Curve, check: Curve, figure: str, side: Side, levels: Floats) -> "_Pair":
@@ -183,10 +194,16 @@ class _Pair:
         sizes = [np.minimum(value, 1 - value) if figure == "probability" else value for value in values]
         variances = [
             _variance_if_agreed(getattr(one, f"{figure}_error")(**query), size, np.maximum(*sizes))
+            if all(has) and _has_noise(one)
+            else unknown
             for one, size in zip((curve, check), sizes, strict=True)
-            if all(has) and _simulated(one)
         ]
-        return cls(values[0], values[1], np.sqrt(np.sum(variances, axis=0)) if variances else unknown)
+        return cls(values[0], values[1], np.array(variances))
+
+    @property
+    def noise(self) -> Floats:
+        """The standard error of the difference. NaN if neither figure has one."""
+        return np.where(np.isnan(self.variances).all(axis=0), np.nan, np.sqrt(np.nansum(self.variances, axis=0)))
 
     @property
     def relative(self) -> Floats:
@@ -200,13 +217,19 @@ class _Pair:
             return np.where(difference <= _NEGLIGIBLE, 0 * self.noise, difference / self.noise)
 
 
-def _pairs(curve: Curve, check: Curve, side: Side, levels: Floats) -> tuple[_Pair, _Pair]:
+def _pairs(curve: Curve, check: Curve, side: Side, levels: Floats, by_visits: Bools) -> tuple[_Pair, _Pair]:
     """Return the probabilities and the frequencies. The time in a few visits is no surer than their number."""
     probability, frequency = (_Pair.at(curve, check, figure, side, levels) for figure in ("probability", "frequency"))
     size = np.maximum(*(np.minimum(one, 1 - one) for one in (probability.value, probability.check)))
     often = np.maximum(frequency.value, frequency.check)
-    by_visits = size * frequency.noise / np.where(often > 0, often, np.inf)
-    return replace(probability, noise=np.fmax(probability.noise, by_visits)), frequency
+    least = frequency.variances * (size / np.where(often > 0, often, np.inf)) ** 2
+    variances = np.where(by_visits[:, None], np.fmax(probability.variances, least), probability.variances)
+    return replace(probability, variances=variances), frequency
+
+
+def _by_visits(*results: Result) -> Bools:
+    """Say which results add up the time of their visits. `solve` measures a probability apart from its frequency."""
+    return np.array([one.method == "sequential" for one in results])
 
 
 def _variance_if_agreed(error: Floats, seen: Floats, larger: Floats) -> Floats:
@@ -231,7 +254,7 @@ def _limit_table(result: Result, check: Result, names: set[str]) -> pd.DataFrame
 
 def _limit_row(result: Result, check: Result, limit: Limit) -> tuple[Any, ...]:
     curves, level = (result[limit.output], check[limit.output]), np.array([limit.threshold])
-    probability, frequency = _pairs(*curves, limit.side, level)
+    probability, frequency = _pairs(*curves, limit.side, level, _by_visits(result, check))
     probabilities = np.concatenate([probability.value, probability.check, probability.noise])
     frequencies = np.concatenate([frequency.value, frequency.check, frequency.noise])
     durations = np.where(np.isnan(frequencies), np.nan, mean_duration(probabilities, frequencies))[:2]
@@ -243,15 +266,22 @@ def _timed(*curves: Curve) -> bool:
     return all(curve._cuts.frequency is not None for curve in curves)
 
 
-def _simulated(curve: Curve) -> bool:
+def _has_noise(curve: Curve) -> bool:
+    """Every simulated curve has standard errors, and so has one of `solve` in which sampled states have a part."""
     return curve._cuts.probability_error is not None
 
 
-def _notes(result: Result, check: Result, name: str) -> Iterator[str]:
+def _notes(result: Result, check: Result, name: str, outputs: pd.DataFrame) -> Iterator[str]:
     if result.study_name != check.study_name:
         yield f"The results are of different studies: {result.study_name} and {check.study_name}."
-    if not (_simulated(result[name]) or _simulated(check[name])):
-        yield "Neither result is simulated, so there is no sampling noise to judge the differences by."
+    if result.method not in _SIMULATIONS and check.method not in _SIMULATIONS:
+        if judged := int(outputs["largest_z"].notna().sum()):
+            yield (
+                f"Neither result is simulated. The noise is the error that solve itself states, for {judged} of the "
+                f"{len(outputs)} outputs, and no other can be marked. Two solves may share an error: simulate to check."
+            )
+        else:
+            yield "Neither result is simulated, so there is no sampling noise to judge the differences by."
     if not _timed(result[name], check[name]):
         yield "Frequencies and durations are not compared: that needs a chronology in both results."
     for role, one in (("result", result), ("check", check)):

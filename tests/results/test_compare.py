@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from line_studies import chain_study, load_study, normal
+from made_results import made_result, normal_curve
 from scipy import stats
 
 import pfdf
@@ -68,3 +69,22 @@ def test_results_that_share_nothing_are_refused(check):
         pfdf.compare(exact(check, 10), replace(check, _curves={"vm:1": check["vm:1"]}))
     with pytest.raises(pfdf.PfdfError, match="takes two results"):
         pfdf.compare(check, "check.json")
+
+
+def test_the_noise_of_solve_counts_but_its_probability_is_not_judged_by_visits():
+    """Both results state the same errors, and those of the frequency are large."""
+    stated = made_result(curve_options={"simulated": True})
+    cuts = stated["vm:5"]._cuts
+    curve = replace(stated["vm:5"], _cuts=replace(cuts, frequency_error=cuts.frequency / 2))
+    stated, plain = replace(stated, _curves={"vm:5": curve}), made_result()
+    solved, simulated = (pfdf.compare(one, plain).limits for one in (stated, replace(stated, method="sequential")))
+    assert solved.probability_noise[0] == pytest.approx(curve.probability_error(below=0.9), rel=1e-3)
+    assert simulated.probability_noise[0] == pytest.approx(curve.probability(below=0.9) / 2, rel=1e-3)
+
+
+def test_two_solves_are_told_how_many_outputs_have_noise():
+    plain = made_result()
+    sampled = replace(plain, _curves={**plain, "vm:5": normal_curve("vm:5", 0.94, 0.02, simulated=True)})
+    assert "no sampling noise" in pfdf.compare(plain, plain).notes[0]
+    assert "for 1 of the 18 outputs" in pfdf.compare(sampled, plain).notes[0]
+    assert not pfdf.compare(plain, replace(sampled, method="mc")).notes
