@@ -14,6 +14,7 @@ from scipy import stats
 import pfdf
 from pfdf.analytic.convolution.effort import choose_budget
 from pfdf.analytic.convolution.problem import prepare
+from pfdf.analytic.expansion.modulus import TAIL_SCORE
 from pfdf.analytic.expansion.terms import Expander
 from pfdf.analytic.finite import joint
 from pfdf.inputs.compiled import CompiledEvaluator
@@ -118,6 +119,38 @@ def test_the_transform_is_right_to_third_order_along_the_steepest_direction():
         # The curvatures' own mean shifts z a little, which the third difference does not see.
         assert np.diff(found, 2)[1] == pytest.approx(np.diff(wanted, 2)[1], rel=0.05)
         assert np.diff(found, 3).sum() == pytest.approx(np.diff(wanted, 3).sum(), rel=0.05)
+
+
+def test_the_rotation_and_the_gain_follow_the_turning_of_the_exact_slopes():
+    expansion, exact = expand(["vm:4", "vm:12", "va:15", "q:7"], joint_curvature=True)
+    model, steps = on_30_buses()._model, 0.1 * np.eye(expansion.terms.shape[-1])
+    # How fast each load moves, in its standard deviations an hour. Its crossings are that times its slope.
+    speed = np.zeros(len(steps))
+    for k, one in enumerate(model.inputs):
+        x = (one.values - one.mean)[:, 0]
+        speed[k] = (one.flux.toarray() * np.abs(x - x[:, None])).sum() / np.sqrt(one.probability @ x**2)
+    for row, (slope, curvature) in enumerate(zip(*expansion.terms[:, 0], strict=True)):
+        u = slope / np.linalg.norm(slope)
+        low, high = ((exact(t * u[:, None] + steps) - exact(t * u[:, None] - steps))[row] / 0.2 for t in (-0.1, 0.1))
+        turn = (high - low) / 0.2 - 2 * curvature * u
+        turn -= u * (turn @ u)
+        rotation = np.linalg.norm(turn) / np.linalg.norm(slope)
+        assert expansion.lines[0, row, 0, 2].real == pytest.approx(rotation, rel=0.01)
+        fewer, more = (speed @ np.abs(slope + t * turn) / (speed @ np.abs(slope)) for t in (-TAIL_SCORE, TAIL_SCORE))
+        smooth_share = (u**2)[: len(model.inputs)][[len(one.probability) > 2 for one in model.inputs]].sum()
+        assert expansion.gain[0, row, 1] == pytest.approx(smooth_share * (more - fewer) / (2 * TAIL_SCORE), rel=0.1)
+
+
+def test_regulation_does_not_count_a_transition_twice():
+    """Two equal units share every change, so the line carries half the difference of its two ends' injections."""
+    chain, grid = ladder(range(8)), case([(1, 2, 0, 1e-3, 0)], 2, units=[(2, 200, 1e4)])
+    balance = {"mode": "frequency", "generator_mw_per_hz": {1: 100, 2: 100}}
+    study = study_of(grid, [(2, 2 + 0j, chain)] * 45 + [(1, 2 + 0j, chain)] * 15, balance=balance)
+    curve, one = convolved(study, ["p:1"], curved=False)[0]["p:1"], pfdf.PFDF.from_chain(*chain.values())
+    exact = sum([-one] * 45 + [one] * 15)
+    levels = exact.quantile([0.1, 0.5, 0.9]) + 0.5
+    found = curve.frequency(below=levels - exact.mean + curve.mean)
+    np.testing.assert_allclose(found, exact.frequency(below=levels), rtol=0.05)
 
 
 @pytest.mark.parametrize("kind", ["s", "loading", "i"])
