@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from pfdf._types import Floats, Ints
+from pfdf.analytic.arguments import LARGEST, TOLERANCE, as_finite, as_matrix, as_numbers, as_stationary_flux, as_vector
 from pfdf.analytic.discrete import Discrete, added, bounded, constant, incremental_frequency, merged, scaled
 from pfdf.analytic.totals import weighted_total
 from pfdf.errors import PfdfError
@@ -16,9 +17,6 @@ from pfdf.inputs.chains import chain_from_rates
 from pfdf.inputs.fitting import fit_chain
 from pfdf.inputs.study import Study, model_of
 from pfdf.results.curve import mean_duration, one_side
-
-_LARGEST = 1e150
-_TOLERANCE = 1e-6
 
 
 class PFDF:
@@ -51,35 +49,72 @@ class PFDF:
     _timed: bool
 
     def __init__(self, values: ArrayLike, probabilities: ArrayLike, flux_per_h: Any = None) -> None:
-        levels, weights = _vector(values, "values"), _vector(probabilities, "probabilities")
+        levels, weights = as_vector(values, "values"), as_vector(probabilities, "probabilities")
         if len(weights) != len(levels):
             raise PfdfError(f"there are {len(levels)} values but {len(weights)} probabilities")
-        if weights.min() < 0 or abs(weights.sum() - 1) > _TOLERANCE:
+        if weights.min() < 0 or abs(weights.sum() - 1) > TOLERANCE:
             raise PfdfError(
                 f"probabilities must be at least 0 and sum to 1, but the least is {weights.min():g} "
                 f"and the sum {weights.sum():.9g}"
             )
         increments = np.zeros(len(levels))
         if flux_per_h is not None:
-            increments = incremental_frequency(levels, _stationary_flux(flux_per_h, weights))
+            increments = incremental_frequency(levels, as_stationary_flux(flux_per_h, weights))
         self._law = bounded(merged(levels, weights / weights.sum(), increments, float(np.abs(levels).max())))
         self._timed = flux_per_h is not None
 
     @classmethod
     def from_chain(cls, values: ArrayLike, rates_per_h: Any) -> "PFDF":
-        """Return the PFDF of a Markov chain. Row ``i`` of ``rates_per_h`` holds the rates out of state ``i``."""
-        chain = chain_from_rates("chain", _vector(values, "values"), _matrix(rates_per_h, "rates_per_h"))
+        """Return the PFDF of a Markov chain.
+
+        Parameters
+        ----------
+        values
+            The value in each state.
+        rates_per_h : array_like or sparse matrix
+            Row ``i`` holds the rates out of state ``i``.
+
+        Returns
+        -------
+        PFDF
+            Of the chain's steady state.
+
+        Examples
+        --------
+        >>> import pfdf
+        >>> round(pfdf.PFDF.from_chain([0, 100], [[0, 1 / 50], [1 / 950, 0]]).mean, 6)
+        95.0
+        """
+        chain = chain_from_rates("chain", as_vector(values, "values"), as_matrix(rates_per_h, "rates_per_h"))
         return cls(chain.values[:, 0], chain.probability, chain.flux)
 
     @classmethod
     def from_series(
         cls, values: ArrayLike, *, step_h: float = 1.0, states: int | Literal["auto"] | None = None
     ) -> "PFDF":
-        """Return the PFDF of evenly spaced measurements, closed into a cycle. A NaN is a gap, not a transition.
+        """Return the PFDF of evenly spaced measurements, closed into a cycle.
 
-        With ``states`` it is that of a Markov chain fitted to them (eq. 6 to 13).
+        Parameters
+        ----------
+        values
+            The measurements. A NaN is a gap, not a transition.
+        step_h
+            The hours between them.
+        states
+            The number of states of a Markov chain to fit to them (eq. 6 to 13). None takes them as they are.
+
+        Returns
+        -------
+        PFDF
+            Of the measurements, or of the fitted chain.
+
+        Examples
+        --------
+        >>> import pfdf
+        >>> pfdf.PFDF.from_series([1, 5, 5, 2], step_h=0.5).duration(above=5)
+        1.0
         """
-        series = _vector(values, "values", gaps=True)
+        series = as_vector(values, "values", gaps=True)
         if not (isinstance(step_h, Real) and 0 < step_h < np.inf):
             raise PfdfError(f"step_h must be a positive number, not {step_h!r}")
         if states is not None:
@@ -97,7 +132,28 @@ class PFDF:
 
     @classmethod
     def from_injection(cls, study: Study, bus: int) -> "PFDF":
-        """Return the PFDF of the MW that a study's wind farms and injections feed in at a bus (eq. 31 to 40)."""
+        """Return the PFDF of what a study's wind farms and injections feed in at a bus (eq. 31 to 40).
+
+        Parameters
+        ----------
+        study
+            From `load_study`, or built in Python.
+        bus
+            The bus's number.
+
+        Returns
+        -------
+        PFDF
+            In MW. The bus's loads and units are not in it.
+
+        Examples
+        --------
+        >>> import pfdf
+        >>> feed = {"bus": 9, "p_mw": 20, "process": {"mttf_h": 90, "mttr_h": 10}}
+        >>> study = pfdf.Study(pfdf.load_study("ieee14").network, injection=feed)
+        >>> round(pfdf.PFDF.from_injection(study, 9).mean, 6)
+        18.0
+        """
         model = model_of(study, "PFDF.from_injection")
         at = model.network.bus_position.get(bus) if isinstance(bus, Real) else None
         if at is None:
@@ -110,8 +166,8 @@ class PFDF:
 
     @classmethod
     def _of(cls, law: Discrete, timed: bool) -> "PFDF":
-        if not law.magnitude < _LARGEST:
-            raise PfdfError(f"the values of a PFDF must stay under {_LARGEST:g} in size")
+        if not law.magnitude < LARGEST:
+            raise PfdfError(f"the values of a PFDF must stay under {LARGEST:g} in size")
         new = cls.__new__(cls)
         new._law, new._timed = bounded(law), timed
         return new
@@ -143,27 +199,97 @@ class PFDF:
 
     @property
     def mean(self) -> float:
+        """The expected value."""
         return float(self._law.probability @ self._law.values)
 
     @property
     def std(self) -> float:
+        """The standard deviation."""
         return float(np.sqrt(self._law.probability @ (self._law.values - self.mean) ** 2))
 
     def probability(self, *, above: ArrayLike | None = None, below: ArrayLike | None = None) -> Any:
-        """Return the probability of being at or past a level, or each of an array of levels (eq. 26 and 27)."""
+        """Return the probability of being at or past a level (eq. 26 and 27).
+
+        Parameters
+        ----------
+        above, below
+            A level, or an array of levels. Give one of the two.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            One for each level.
+
+        Examples
+        --------
+        >>> import pfdf
+        >>> pfdf.PFDF.from_series([1, 5, 5, 2]).probability(above=2)
+        0.75
+        """
         return _read(self._law.above if below is None else self._law.below, self._cut(above, below))
 
     def frequency(self, *, above: ArrayLike | None = None, below: ArrayLike | None = None) -> Any:
-        """Return the entries per hour into the set at or past a level (eq. 28 and 29)."""
+        """Return how often the variable enters the set at or past a level (eq. 28 and 29).
+
+        Parameters
+        ----------
+        above, below
+            A level, or an array of levels. Give one of the two.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            Entries per hour, for each level.
+
+        Examples
+        --------
+        >>> import pfdf
+        >>> pfdf.PFDF.from_series([1, 5, 5, 2]).frequency(above=2)
+        0.25
+        """
         return _read(self._timed_law.crossings, self._cut(above, below))
 
     def duration(self, *, above: ArrayLike | None = None, below: ArrayLike | None = None) -> Any:
-        """Return the mean stay at or past a level in hours (eq. 30): 0 if never there, infinite if always."""
+        """Return the mean stay at or past a level (eq. 30).
+
+        Parameters
+        ----------
+        above, below
+            A level, or an array of levels. Give one of the two.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            Hours, for each level: 0 if never there, and infinite if always.
+
+        Examples
+        --------
+        >>> import pfdf
+        >>> pfdf.PFDF.from_series([1, 5, 5, 2]).duration(above=2)
+        3.0
+        """
         return mean_duration(self.probability(above=above, below=below), self.frequency(above=above, below=below))
 
     def quantile(self, q: ArrayLike) -> Any:
-        """Return the lowest value with a probability of at least ``q`` at or below it."""
-        share, law = _numbers(q, "q"), self._law
+        """Return the lowest value with a probability of at least ``q`` at or below it.
+
+        Parameters
+        ----------
+        q
+            From 0 to 1, or an array of such shares.
+
+        Returns
+        -------
+        float or numpy.ndarray
+            One of `values`, for each share.
+
+        Examples
+        --------
+        >>> import pfdf
+        >>> pfdf.PFDF.from_series([1, 5, 5, 2]).quantile(0.5)
+        2.0
+        """
+        share, law = as_numbers(q, "q"), self._law
         if not np.all((share >= 0) & (share <= 1)):
             raise PfdfError(f"a quantile must lie between 0 and 1, not {share}")
         low = np.searchsorted(law.below[1:], share * (1 - 1e-12))
@@ -174,13 +300,15 @@ class PFDF:
         if isinstance(other, PFDF):
             return self._of(added(self._law, other._law), self._timed and other._timed)
         if isinstance(other, Real):
-            return self._of(added(self._law, constant(_finite(other))), self._timed)
+            return self._of(added(self._law, constant(as_finite(other))), self._timed)
         return NotImplemented
 
     __radd__ = __add__
 
     def __mul__(self, factor: float) -> "PFDF":
-        return self._of(scaled(self._law, _finite(factor)), self._timed) if isinstance(factor, Real) else NotImplemented
+        return (
+            self._of(scaled(self._law, as_finite(factor)), self._timed) if isinstance(factor, Real) else NotImplemented
+        )
 
     __rmul__ = __mul__
 
@@ -198,7 +326,7 @@ class PFDF:
             return NotImplemented
         if divisor == 0:
             raise PfdfError("a PFDF cannot be divided by 0")
-        return self * (1 / _finite(divisor))
+        return self * (1 / as_finite(divisor))
 
     def __repr__(self) -> str:
         values = self._law.values
@@ -222,51 +350,3 @@ class PFDF:
 
 def _read(column: Floats, positions: Ints) -> Any:
     return column[positions] if np.ndim(positions) else float(column[positions])
-
-
-def _finite(number: Any) -> float:
-    if not abs(number) < _LARGEST:
-        raise PfdfError(f"a PFDF cannot be combined with {number}")
-    return float(number)
-
-
-def _numbers(given: Any, name: str) -> Floats:
-    try:
-        return np.array(given, dtype=float)
-    except (TypeError, ValueError):
-        raise PfdfError(f"{name} must hold numbers, in rows of one length") from None
-
-
-def _vector(given: ArrayLike, name: str, *, gaps: bool = False) -> Floats:
-    vector = _numbers(given, name)
-    if vector.ndim != 1 or not len(vector):
-        raise PfdfError(f"{name} must be a flat list of one or more numbers")
-    if (bad := ~(np.abs(vector) < _LARGEST) & ~(gaps & np.isnan(vector))).any():
-        raise PfdfError(f"{name}[{bad.argmax()}] is {vector[bad.argmax()]:g}; it must be a finite number")
-    return vector
-
-
-def _matrix(given: Any, name: str) -> sparse.csr_array:
-    matrix: Any = given if sparse.issparse(given) else _numbers(given, name)
-    if matrix.ndim != 2:
-        raise PfdfError(f"{name} must be a square table, with a row for each state")
-    return sparse.csr_array(matrix, dtype=float)
-
-
-def _stationary_flux(given: Any, probabilities: Floats) -> sparse.csr_array:
-    flux, size = _matrix(given, "flux_per_h"), len(probabilities)
-    if flux.shape != (size, size):
-        raise PfdfError(f"flux_per_h must be {size} by {size}, like the values, not {flux.shape[0]} by {flux.shape[1]}")
-    flux = sparse.csr_array(sparse.triu(flux, 1) + sparse.tril(flux, -1))
-    if not np.all((flux.data >= 0) & (flux.data < _LARGEST)):
-        raise PfdfError("flux_per_h must be finite and not negative, off its diagonal")
-    leaving, entering = flux.sum(axis=1), flux.sum(axis=0)
-    if (uneven := np.abs(leaving - entering) > _TOLERANCE * leaving.max()).any():
-        k = uneven.argmax()
-        raise PfdfError(
-            f"flux_per_h is not stationary: state {k} is left {leaving[k]:.6g} times an hour and entered "
-            f"{entering[k]:.6g} times; if these are rates, use PFDF.from_chain"
-        )
-    if (idle := (probabilities == 0) & (leaving > 0)).any():
-        raise PfdfError(f"state {idle.argmax()} has flux but no probability")
-    return flux

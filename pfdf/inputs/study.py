@@ -114,14 +114,24 @@ class Study:
         return self._model.notes
 
     def replace(self, **keys: Any) -> "Study":
-        """Return a new study in which these keys, or the ``network``, differ. None removes a key.
+        """Return a new study in which some keys differ.
 
-        ``process`` and ``turbine`` are replaced name by name, and any other key as a whole.
+        Parameters
+        ----------
+        **keys
+            Those of `Study`, or ``network``. None removes a key. ``process`` and ``turbine`` are replaced name by name,
+            and any other key as a whole.
+
+        Returns
+        -------
+        Study
+            Checked like any other. This study stays as it is.
 
         Examples
         --------
         >>> import pfdf
-        >>> busier = pfdf.load_study("ieee14").replace(load_scale=1.1)
+        >>> pfdf.load_study("ieee14").replace(name="busier", load_scale=1.1).name
+        'busier'
         """
         network, merged = keys.pop("network", self._given), self._keys | keys
         for key in _MERGED_BY_NAME:

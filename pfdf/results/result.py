@@ -82,7 +82,22 @@ class Result(Mapping[str, Curve]):
         return f"<Result of {self.study_name} by {self.method}: {len(self)} outputs{partial}>"
 
     def violations(self) -> "pd.DataFrame":
-        """Return every limit, worst first, with its probability, hours a year, events a year and mean duration."""
+        """Return every limit on the result's outputs, worst first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row per limit. ``output``, ``element``, ``side``, ``limit`` and ``unit`` name it. ``probability``,
+            ``hours_per_year``, ``events_per_year`` and ``duration_h`` measure its violation, and ``trusted`` says
+            whether their errors are small. docs/results.md explains every column.
+
+        Examples
+        --------
+        >>> import pfdf
+        >>> result = pfdf.solve(pfdf.load_study("rts79"), "linear", outputs=["vm:3"])
+        >>> sorted(result.violations()["limit"])
+        [0.95, 1.05]
+        """
         return self._violations.copy()
 
     @cached_property
@@ -92,7 +107,22 @@ class Result(Mapping[str, Curve]):
         return violations(self.network, self._limits, self._curves, self._trusted_error)
 
     def risk(self) -> "pd.DataFrame":
-        """Return the voltage and overload risk indices (Xia et al. 2019, eq. 24 and 25)."""
+        """Return the voltage and overload risk indices (Xia et al. 2019, eq. 24 and 25).
+
+        Returns
+        -------
+        pandas.DataFrame
+            One row per voltage and loading, highest first within each kind: ``output``, ``element``, ``kind``,
+            ``risk``, and a bound ``risk_error``. The risk is a voltage's mean distance from 1 p.u., or a branch's mean
+            overload as a share of its rating.
+
+        Examples
+        --------
+        >>> import pfdf
+        >>> result = pfdf.solve(pfdf.load_study("rts79"), "linear", outputs=["vm:3"])
+        >>> result.risk()["kind"].tolist()
+        ['voltage']
+        """
         from pfdf.results.risk import risk_indices
 
         return risk_indices(self.network, self._curves)

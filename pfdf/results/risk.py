@@ -70,6 +70,13 @@ def regulation_risk(result: Result) -> pd.DataFrame:
     pandas.DataFrame
         One row per generator with a band, worst first: ``output``, ``element``, ``lower_mw``, ``upper_mw``,
         ``probability_below``, ``probability_above``, their sum ``probability``, and ``probability_error``.
+
+    Examples
+    --------
+    >>> import pfdf
+    >>> result = pfdf.simulate(pfdf.load_study("ieee14"), samples=200, rng=1, outputs=["pg:2"])
+    >>> pfdf.regulation_risk(result)["output"].tolist()
+    ['pg:2']
     """
     names = _generator_outputs(result)
     given, rows = {(limit.output, limit.side): limit for limit in result._limits}, []
@@ -112,6 +119,15 @@ def ramp_risk(
     pandas.DataFrame
         One row per generator, worst first: ``output``, ``element``, ``limit_mw_per_min``, ``mean_mw_per_min``,
         ``probability_up``, ``probability_down``, their sum ``probability``, and a bound ``probability_error``.
+
+    Examples
+    --------
+    >>> import pfdf
+    >>> now = pfdf.load_study("ieee14")
+    >>> studies = now, now.replace(load_scale=1.03)
+    >>> before, after = (pfdf.simulate(study, samples=200, rng=1, outputs=["pg:2"]) for study in studies)
+    >>> pfdf.ramp_risk(before, after, minutes=15, limit_mw_per_min=1.0)["output"].tolist()
+    ['pg:2']
     """
     names = _generator_outputs(before)
     _generator_outputs(after)
