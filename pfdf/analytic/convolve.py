@@ -3,7 +3,7 @@
 The data pass through `finite`, `partition`, `expansion` and `convolution`, in that order. docs/method.md follows them.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
 from math import prod
@@ -12,7 +12,7 @@ from typing import Any
 from pfdf._parallel import one_blas_thread, ordered_map, worker_count
 from pfdf.analytic.convolution.effort import Budget, choose_budget
 from pfdf.analytic.convolution.problem import Problem, prepare
-from pfdf.analytic.convolution.tasks import divide, tabulate
+from pfdf.analytic.convolution.tasks import divide, tabulate, tabulate_in_place
 from pfdf.analytic.curves import Tables
 from pfdf.analytic.finite import finite_model
 from pfdf.analytic.regulation import double_counting, with_surplus_input
@@ -90,8 +90,13 @@ def _run(
         problem = prepare(model, outputs, budget, flow)
         tasks = divide(problem, worker_count(threads, executor), threads)
         tables = Tables.empty(len(outputs), budget.levels)
-        answers = ordered_map(tabulate, problem, tasks, threads=min(threads, len(tasks)), executor=executor)
+        answers: Iterator[Tables | None]
+        if executor is None:
+            answers = ordered_map(tabulate_in_place, (problem, tables), tasks, threads=min(threads, len(tasks)))
+        else:
+            answers = ordered_map(tabulate, problem, tasks, threads=threads, executor=executor)
         for rows, answer in zip(tasks, answers, strict=True):
-            tables.put(rows, answer)
+            if answer is not None:
+                tables.put(rows, answer)
             advance(len(rows) / len(outputs))
     return problem, tables

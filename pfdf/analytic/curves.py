@@ -27,8 +27,9 @@ class Tables:
 
     @classmethod
     def empty(cls, outputs: int, levels: int) -> "Tables":
-        shapes = [(outputs, levels)] * 3 + [(outputs,)] * 2 + [(outputs, 2)]
-        return cls(*map(np.empty, shapes))
+        # One large block gets large pages, which take less time to touch than many small ones.
+        at, below, frequency = np.empty((3, outputs, levels))
+        return cls(at, below, frequency, np.empty(outputs), np.empty(outputs), np.empty((outputs, 2)))
 
     def put(self, rows: Ints, block: "Tables") -> None:
         for field in fields(self):

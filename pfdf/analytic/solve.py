@@ -15,11 +15,20 @@ from pfdf.analytic.exact.correction import corrected, scaled
 from pfdf.analytic.exact.flows import Workers
 from pfdf.analytic.exact.limits import settle_limits
 from pfdf.analytic.exact.space import StateSpace
-from pfdf.analytic.whole_curves import WholeCurves, by_convolution, by_exact_flows, can_convolve, state_space
+from pfdf.analytic.whole_curves import (
+    WholeCurves,
+    by_convolution,
+    by_convolution_alone,
+    by_exact_flows,
+    can_convolve,
+    state_space,
+)
 from pfdf.errors import PfdfError, did_you_mean
 from pfdf.grid.controls import HUNTING_CURE
+from pfdf.grid.outputs import Outputs
 from pfdf.inputs.compiled import CompiledEvaluator
 from pfdf.inputs.evaluate import outputs_of
+from pfdf.inputs.model import Model
 from pfdf.inputs.study import Study, model_of
 from pfdf.results.curve import Curve
 from pfdf.results.result import Result
@@ -95,21 +104,11 @@ def solve(
         outputs_of(model, outputs),
         flow_budget(model, checked=method == "multilinear", effort=float(effort)),
     )
-    workers, space = Workers(thread_count(threads), executor), state_space(model, budget)
-    convolving = can_convolve(model) and not (space.has_rows and budget.checked)
-    if convolving and space.has_rows:
-        space = StateSpace(model, 0)
-    tolerance = _EXACT_TOLERANCE if space.has_rows and not len(space.outages) else _SAMPLED_TOLERANCE
-    with _progress(workers, space, budget, convolving, progress) as advance, one_blas_thread():
-        evaluator = CompiledEvaluator(model, chosen, tolerance=tolerance)
-        if convolving:
-            whole = by_convolution(space, evaluator, workers, budget, advance)
-        else:
-            whole = by_exact_flows(space, evaluator, workers, budget)
-        if budget.checked and not whole.exact:
-            whole = _with_limits_settled(whole, space, evaluator, workers, budget)
+    workers = Workers(thread_count(threads), executor)
+    with one_blas_thread():
+        whole = _find_curves(model, chosen, workers, budget, progress)
     notes = [*study.notes, *whole.notes]
-    if not (budget.checked or convolving or whole.exact):
+    if not (budget.checked or whole.convolved or whole.exact):
         notes.append(_NOT_LINEAR)
     if workers.hunted:
         share = workers.hunted / workers.flows
@@ -131,6 +130,29 @@ def solve(
         _curves=Curves(chosen.names, whole.curve),
         _trusted_error=_TRUSTED_ERROR,
     )
+
+
+def _find_curves(
+    model: Model, outputs: Outputs, workers: Workers, budget: FlowBudget, progress: bool | None
+) -> WholeCurves:
+    """Take the route that suits the study, and settle the limits if the method does."""
+    if not budget.checked and not len(model.outage_rows) and can_convolve(model):
+        with progress_bar(100, "%", progress) as advance:
+            return by_convolution_alone(model, outputs, workers, budget, lambda share: advance(round(100 * share, 2)))
+    space = state_space(model, budget)
+    convolving = can_convolve(model) and not (space.has_rows and budget.checked)
+    if convolving and space.has_rows:
+        space = StateSpace(model, 0)
+    tolerance = _EXACT_TOLERANCE if space.has_rows and not len(space.outages) else _SAMPLED_TOLERANCE
+    with _progress(workers, space, budget, convolving, progress) as advance:
+        evaluator = CompiledEvaluator(model, outputs, tolerance=tolerance)
+        if convolving:
+            whole = by_convolution(space, evaluator, workers, budget, advance)
+        else:
+            whole = by_exact_flows(space, evaluator, workers, budget)
+        if budget.checked and not whole.exact:
+            whole = _with_limits_settled(whole, space, evaluator, workers, budget)
+    return whole
 
 
 def _with_limits_settled(

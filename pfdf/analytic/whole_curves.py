@@ -10,6 +10,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from math import prod
 
 import numpy as np
@@ -25,6 +26,7 @@ from pfdf.analytic.exact.space import StateSpace, without_outages
 from pfdf.analytic.exact.survey import empty_tally, sample_states, tally_rows, tally_sample
 from pfdf.analytic.exact.tally import Tally
 from pfdf.errors import PfdfError
+from pfdf.grid.outputs import Outputs
 from pfdf.inputs.compiled import CompiledEvaluator
 from pfdf.inputs.model import FiniteInput, Model
 from pfdf.results.curve import Curve
@@ -65,7 +67,8 @@ def state_space(model: Model, budget: FlowBudget) -> StateSpace:
 
 def can_convolve(model: Model) -> bool:
     """Say whether the inputs add up, with every branch in service. A sharing unit that fails is only checked."""
-    return replace(model, unit_rows=model.unit_rows[:0], unit_signals=model.unit_signals[:0]).is_linear
+    rows, signals = model.unit_rows[:0], model.unit_signals[:0]
+    return model.is_linear or replace(model, unit_rows=rows, unit_signals=signals).is_linear
 
 
 def by_exact_flows(
@@ -99,6 +102,33 @@ def by_exact_flows(
     )
 
 
+def by_convolution_alone(
+    model: Model, outputs: Outputs, workers: Workers, budget: FlowBudget, advance: Callable[[float], object]
+) -> WholeCurves:
+    """Convolve a model in which no branch fails, and sample nothing."""
+    found = convolve(
+        model,
+        outputs,
+        curved=budget.checked,
+        effort=budget.effort,
+        threads=workers.threads,
+        executor=workers.executor,
+        advance=advance,
+    )
+    workers.flows += found.power_flows
+    return WholeCurves(
+        curve=partial(found.tables.curve, why_timeless=model.why_timeless),
+        unsolved_probability=found.unsolved_probability,
+        unsolved_frequency=found.unsolved_frequency,
+        load_lost_mw=found.load_lost_mw,
+        convolved=True,
+        smooth=True,
+        unsolved_floor=np.inf,
+        settings={"curves": "convolved", **found.settings},
+        notes=found.notes,
+    )
+
+
 def by_convolution(
     space: StateSpace,
     evaluator: CompiledEvaluator,
@@ -111,9 +141,7 @@ def by_convolution(
     Where the convolution may be rough, it is tested against a sample too, and an output that fails takes the sample's.
     """
     model, intact = space.model, without_outages(space.model)
-    options = {"threads": workers.threads, "executor": workers.executor, "advance": advance}
-    found = convolve(intact, evaluator.outputs, curved=budget.checked, effort=budget.effort, **options)
-    workers.flows += found.power_flows
+    found = by_convolution_alone(intact, evaluator.outputs, workers, budget, advance)
     unsolved = np.array([found.unsolved_probability, found.unsolved_frequency, found.load_lost_mw])
     check = outages = None
     if budget.checked:
@@ -131,21 +159,19 @@ def by_convolution(
         unsolved += [outages.unsolved, outages.unsolved_frequency, outages.load_lost_mw]
 
     def curve(row: int, name: str) -> Curve:
-        whole = found.tables.curve(row, name, model.why_timeless)
+        whole = found.curve(row, name)
         if check is not None:
             whole = checked(scaled(whole, factor), check.curve(row, name))
         return whole if outages is None else mixed(scaled(whole, share), outages.curve(row, name))
 
-    return WholeCurves(
+    return replace(
+        found,
         curve=curve,
         unsolved_probability=float(unsolved[0]),
         unsolved_frequency=float(unsolved[1]),
         load_lost_mw=float(unsolved[2]),
-        convolved=True,
         smooth=check is None and outages is None,
         unsolved_floor=np.inf if check is None and outages is None else 10 / budget.survey,
-        settings={"curves": "convolved", **found.settings},
-        notes=found.notes,
     )
 
 

@@ -68,14 +68,16 @@ class Mixer:
         )
         # Round-off is cut off. No set is left more often than its probability times the fastest rate of exit.
         below = np.minimum(np.maximum.accumulate(below, axis=1, out=below), 1.0, out=below)
-        lesser = np.minimum(below, below[:, -1:] - below)
-        lesser[(lesser < FLOOR) | (outline.low == outline.high)[:, None]] = 0
-        frequency = np.maximum(np.minimum(frequency, self._fastest_exit * lesser, out=frequency), 0, out=frequency)
-        mean, std = _moments(levels, below, outline.centre)
+        lesser = np.minimum(below, np.subtract(below[:, -1:], below, out=read_at), out=read_at)
+        lesser[lesser < FLOOR] = lesser[outline.low == outline.high] = 0
+        lesser *= self._fastest_exit
+        np.maximum(np.minimum(frequency, lesser, out=frequency), 0, out=frequency)
         # Without a transform or a modulus, the outline's own moments are exact.
         curvature = np.abs(sums.transforms[..., 0]) * spread + np.abs(sums.transforms[..., 1]) * variance + rule
         exact = (outline.low == outline.high) | (curvature.max(axis=0) < (0 if modulus else 1e-4))
-        mean, std = np.where(exact, [outline.centre, outline.spread], [mean, std])
+        mean, std = outline.centre, outline.spread
+        if not exact.all():
+            mean, std = np.where(exact, [mean, std], _moments(levels, below, outline.centre))
         return Tables(levels, below, frequency, mean, std, np.full((len(mean), 2), np.nan))
 
 
@@ -122,15 +124,26 @@ def _levels(outline: Outline, limits: Floats, count: int) -> tuple[Floats, Float
     centre, spread, low, high, atom, tie = (part[:, None] for part in outline)
     scale = np.maximum(_EVEN_WITHIN * spread, 1e-7 * (high - low) + 1e-200)
     first, last = np.arcsinh((low - centre) / scale), np.arcsinh((high - centre) / scale)
-    growth = np.exp(first + (last - first) * np.linspace(0, 1, count - 6)[1:-1])
-    plain = np.clip(np.hstack([centre + scale / 2 * (growth - 1 / growth), np.fmin(limits, high)]), low, high)
+    # These tables are large, and fresh memory costs more than the arithmetic, so they are worked in place.
+    levels = (last - first) * np.append(np.linspace(0, 1, count - 6)[1:-1], np.zeros(8))
+    levels += first
+    read_at = np.reciprocal(np.exp(levels, out=levels))
+    levels -= read_at
+    levels *= scale / 2
+    levels += centre
     atoms = np.hstack([low, atom, high])
-    return np.sort(np.hstack([plain, atoms, atoms])), np.sort(np.hstack([plain, atoms - tie, atoms + tie]))
+    levels[:, -8:] = np.hstack([np.fmin(limits, high), atoms, atoms])
+    read_at[:] = levels.clip(low, high, out=levels)
+    read_at[:, -6:] = np.hstack([atoms - tie, atoms + tie])
+    levels.sort()
+    read_at.sort()
+    return levels, read_at
 
 
 def _moments(levels: Floats, below: Floats, centre: Floats) -> tuple[Floats, Floats]:
     """Return the mean and the standard deviation of tabulated laws."""
-    mass, middle = np.diff(below), (levels[:, 1:] + levels[:, :-1]) / 2 - centre[:, None]
+    mass, middle = np.diff(below), (levels[:, 1:] + levels[:, :-1]) / 2
+    middle -= centre[:, None]
     shift = np.einsum("ol,ol->o", mass, middle) / below[:, -1]
     variance = np.einsum("ol,ol,ol->o", mass, middle, middle) / below[:, -1] - shift**2
     return centre + shift, np.sqrt(np.maximum(variance, 0))

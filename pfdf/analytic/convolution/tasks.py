@@ -34,11 +34,20 @@ def divide(problem: Problem, workers: int, at_once: int) -> list[Ints]:
 
 def tabulate(problem: Problem, rows: Ints) -> Tables:
     """Return the curves of the outputs at ``rows``."""
+    tables = Tables.empty(len(rows), problem.budget.levels)
+    _fill(problem, rows, tables, np.arange(len(rows)))
+    return tables
+
+
+def tabulate_in_place(shared: tuple[Problem, Tables], rows: Ints) -> None:
+    """Write the curves of the outputs at ``rows`` in the tables of all outputs, which saves threads a copy."""
+    problem, tables = shared
+    _fill(problem, rows, tables, rows)
+
+
+def _fill(problem: Problem, rows: Ints, tables: Tables, at: Ints) -> None:
     budget, regions = problem.budget, problem.centres.regions
-    mixer, tables = (
-        Mixer(regions, resolution=budget.resolution, levels=budget.levels),
-        Tables.empty(len(rows), budget.levels),
-    )
+    mixer = Mixer(regions, resolution=budget.resolution, levels=budget.levels)
     expanded, waiting = np.full((len(rows), budget.checks), np.nan), dict[int, list[Sums]]()
     for group, chunk, expansion in _expansions(problem, rows):
         inside = np.flatnonzero((problem.check_regions >= group.start) & (problem.check_regions < group.stop))
@@ -49,11 +58,10 @@ def tabulate(problem: Problem, rows: Ints) -> Tables:
         if group.stop >= len(regions):
             sums, own = Sums.join(waiting.pop(chunk[0])), rows[chunk]
             modulus = expansion.noise is not None
-            tables.put(chunk, mixer.tables(sums, problem.limits[own], problem.formulas.unit[own], modulus=modulus))
+            tables.put(at[chunk], mixer.tables(sums, problem.limits[own], problem.formulas.unit[own], modulus=modulus))
     if budget.checks:
         exact = problem.exact[rows].astype(float)
-        tables.level_error[:] = level_errors(exact, expanded, problem.limits[rows], tables.mean, tables.std)
-    return tables
+        tables.level_error[at] = level_errors(exact, expanded, problem.limits[rows], tables.mean[at], tables.std[at])
 
 
 def _expansions(problem: Problem, rows: Ints) -> Iterator[tuple[slice, Ints, Expansion]]:
