@@ -16,8 +16,6 @@ from pfdf.analytic.convolution.tasks import divide, tabulate, tabulate_in_place
 from pfdf.analytic.curves import Tables
 from pfdf.analytic.finite import finite_model
 from pfdf.analytic.regulation import double_counting, with_surplus_input
-from pfdf.grid.batch import TOLERANCE_PU
-from pfdf.grid.compiled import CompiledFlow
 from pfdf.grid.outputs import Outputs
 from pfdf.inputs.model import Model
 from pfdf.results.result import LINEAR_CAVEAT
@@ -45,21 +43,16 @@ def convolve(
     threads: int,
     executor: Any,
     advance: Callable[[float], object],
-    flow: CompiledFlow | None = None,
 ) -> Convolved:
-    """Tabulate every output of a model in which no branch fails. ``advance`` takes shares of the work, which sum to 1.
-
-    ``flow`` may be one of the same model, which saves solving the base case if its tolerance is the default.
-    """
+    """Tabulate every output of a model in which no branch fails. ``advance`` takes shares of the whole work."""
     run = partial(_run, outputs=outputs, threads=threads, executor=executor)
     budget, finite = choose_budget(model, curved=curved, effort=effort), finite_model(model)
     if model.regulated:
         finite, steady = with_surplus_input(finite)
-    usable = flow is not None and finite is model and flow.equations.tolerance <= TOLERANCE_PU
-    problem, tables = run(finite, budget, advance, flow if usable else None)
+    problem, tables = run(finite, budget, advance)
     if model.regulated and not model.why_timeless:
         linear = choose_budget(model, curved=False, effort=1.0)
-        together, apart = (run(one, linear, float, None)[1] for one in (steady, with_surplus_input(steady)[0]))
+        together, apart = (run(one, linear, float)[1] for one in (steady, with_surplus_input(steady)[0]))
         tables.frequency[:] /= double_counting(together, apart)[:, None]
     regions = problem.centres.regions
     settings: dict[str, float | int | str] = {"regions": prod(one.count for one in regions.splits.values())}
@@ -80,14 +73,13 @@ def _run(
     model: Model,
     budget: Budget,
     advance: Callable[[float], object],
-    flow: CompiledFlow | None,
     *,
     outputs: Outputs,
     threads: int,
     executor: Any,
 ) -> tuple[Problem, Tables]:
     with one_blas_thread():
-        problem = prepare(model, outputs, budget, flow)
+        problem = prepare(model, outputs, budget)
         tasks = divide(problem, worker_count(threads, executor), threads)
         tables = Tables.empty(len(outputs), budget.levels)
         answers: Iterator[Tables | None]

@@ -84,9 +84,11 @@ class Curve:
     def frequency(self, *, above: ArrayLike | None = None, below: ArrayLike | None = None) -> Any:
         """Return the entries per hour into the set at or past a level."""
         side, levels = one_side(above, below)
-        if self._cuts.frequency is None:
+        cuts = self._cuts
+        if cuts.frequency is None:
             raise PfdfError(f"{self.name} has no frequency or duration: {self._why_timeless}")
-        return _plain(self._read(self._cuts.frequency, side, levels) * (self._tail(side, levels) > 0))
+        tail, frequency = _read_columns(cuts.levels, (getattr(cuts, side), cuts.frequency), side, levels)
+        return _plain(frequency * ((tail >= self.floor) & (tail > 0)))
 
     def duration(self, *, above: ArrayLike | None = None, below: ArrayLike | None = None) -> Any:
         """Return the mean stay at or past a level, in hours: 0 if never there, infinite if never elsewhere."""
@@ -136,13 +138,7 @@ class Curve:
         return tail * (tail >= self.floor)
 
     def _read(self, column: Floats, side: Side, levels: Floats | float) -> Any:
-        # At a repeated level np.interp reads the last entry, which puts the atom below the cut.
-        cuts = self._cuts.levels
-        if isinstance(levels, float):
-            return _read_one(cuts, column, side, levels)
-        if side == "below":
-            return np.interp(levels, cuts, column)
-        return np.interp(-levels, -cuts[::-1], column[::-1])
+        return _read_columns(self._cuts.levels, (column,), side, levels)[0]
 
 
 def one_side(above: ArrayLike | None, below: ArrayLike | None) -> tuple[Side, Any]:
@@ -176,14 +172,19 @@ def mean_duration(probability: ArrayLike, frequency: ArrayLike) -> Any:
         return _plain(np.where(np.asarray(probability) > 0, np.divide(probability, frequency), 0.0))
 
 
-def _read_one(cuts: Floats, column: Floats, side: Side, level: float) -> float:
-    """Interpolate at one level, several times faster than NumPy does."""
-    after = int(cuts.searchsorted(level, "right" if side == "below" else "left"))
+def _read_columns(cuts: Floats, columns: tuple[Floats, ...], side: Side, levels: Floats | float) -> list[Any]:
+    """Interpolate columns at some levels. A single level is read by hand, several times faster than NumPy does."""
+    if not isinstance(levels, float):
+        # At a repeated level np.interp reads the last entry, which puts the atom below the cut.
+        if side == "below":
+            return [np.interp(levels, cuts, column) for column in columns]
+        return [np.interp(-levels, -cuts[::-1], column[::-1]) for column in columns]
+    after = int(cuts.searchsorted(levels, "right" if side == "below" else "left"))
     if after in (0, len(cuts)):
-        return column.item(min(after, len(cuts) - 1))
+        return [column.item(max(after - 1, 0)) for column in columns]
     near, far = (after - 1, after) if side == "below" else (after, after - 1)
-    start, origin = column.item(near), cuts.item(near)
-    return start + (column.item(far) - start) * ((float(level) - origin) / (cuts.item(far) - origin))
+    part = (float(levels) - cuts.item(near)) / (cuts.item(far) - cuts.item(near))
+    return [(start := column.item(near)) + (column.item(far) - start) * part for column in columns]
 
 
 def _first_reach(rising: Floats, levels: Floats, targets: Floats) -> Floats:

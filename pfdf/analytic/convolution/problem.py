@@ -52,12 +52,11 @@ class Problem:
     unsolved_frequency: float
 
 
-def prepare(model: Model, outputs: Outputs, budget: Budget, flow: CompiledFlow | None = None) -> Problem:
+def prepare(model: Model, outputs: Outputs, budget: Budget) -> Problem:
     """Choose the regions of a finite model, and solve their centres and the check flows."""
-    if flow is None:
-        what = f"{model.name}: the base case, with every input at its mean,"
-        mean = model.operating_points(model.mean[:, None])
-        flow = CompiledFlow(model.network, mean, reactive_limits=model.reactive_limits, what=what)
+    what = f"{model.name}: the base case, with every input at its mean,"
+    mean = model.operating_points(model.mean[:, None])
+    flow = CompiledFlow(model.network, mean, reactive_limits=model.reactive_limits, what=what)
     columns = Columns(model)
     regions = combine_blocks(columns, {})
     (centres, solved), flows = solve_centres(regions, flow), 0

@@ -60,7 +60,7 @@ class Centres:
 def solve_centres(regions: Regions, flow: CompiledFlow) -> tuple[Centres, Bools]:
     """Solve the AC equations at the mean of each region. Also return which regions have a solution."""
     model = regions.columns.model
-    points = model.operating_points(regions.centres.T)
+    points = model.operating_points(regions.centres.T) if regions.splits else flow.centre
     # The flow has solved the mean state already, but without reactive limits.
     flows = flow.solve(points) if regions.splits or model.reactive_limits else flow.base
     solved = np.isfinite(flows.vm[0])

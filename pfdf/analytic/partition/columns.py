@@ -62,9 +62,11 @@ class Columns:
         self.count = max(1, -(-len(self.owner) // LANES)) * LANES
         self.block_of, self.scale = np.zeros(self.count, dtype=np.intp), np.zeros(self.count)
         self.moments = np.zeros((len(Moments), self.count))
-        for k, at in self.whole.items():
-            own, block = self.of_input[k], self.blocks[at]
-            self.block_of[own], self.moments[:, own], self.scale[own] = at, block.moments, block.scale
+        if self.moving:
+            own, blocks = slice(len(self.owner)), [self.blocks[at] for at in self.whole.values()]
+            self.block_of[own] = np.repeat(list(self.whole.values()), widths)
+            self.moments[:, own] = np.concatenate([block.moments for block in blocks], axis=1)
+            self.scale[own] = np.concatenate([block.scale for block in blocks])
         # An input with one signal has that signal as its column, in every block.
         self.wide = [k for k in self.moving if model.inputs[k].width > 1]
         self.narrow: Ints = np.flatnonzero(np.diff(model.starts)[self.owner] == 1)
@@ -114,12 +116,16 @@ class Columns:
 
 def _injection_map(model: Model) -> sparse.csc_array:
     """Return what each feature adds to the buses' injections, in p.u."""
-    network, units = model.network, model.generation_map.tocoo()
-    parts = [(1, model.injection_map.tocoo()), (-1, model.demand_map.tocoo())]
-    values = np.concatenate([units.data, *(sign * part.data for sign, part in parts)]).astype(complex)
-    rows = np.concatenate([network.generator_at[units.row], *(part.row for _, part in parts)])
-    columns = np.concatenate([units.col, *(part.col for _, part in parts)])
-    return sparse.csc_array((values / network.base_mva, (rows, columns)), shape=(len(network.buses), units.shape[1]))
+    network, buses = model.network, np.arange(len(model.network.buses))
+    parts = [
+        (1, network.generator_at, model.generation_map),
+        (1, buses, model.injection_map),
+        (-1, buses, model.demand_map),
+    ]
+    values = np.concatenate([sign * part.data for sign, _, part in parts]).astype(complex)
+    rows = np.concatenate([np.repeat(at, np.diff(part.indptr)) for _, at, part in parts])
+    columns = np.concatenate([part.indices for _, _, part in parts])
+    return sparse.csc_array((values / network.base_mva, (rows, columns)), shape=model.demand_map.shape)
 
 
 def _signal_sizes(model: Model, injections: sparse.csc_array) -> Floats:
