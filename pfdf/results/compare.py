@@ -87,7 +87,8 @@ def compare(result: Result, check: Result) -> Comparison:
     -------
     Comparison
         A row is marked ``beyond_noise`` if its difference is so large that sampling noise would mark some row of
-        the table in only one comparison out of 20. The noise is that of both results: `solve` samples too.
+        the table in only one comparison out of 20. The noise includes that of `solve`, at its limits and on the
+        curves of a study that it samples.
 
     Examples
     --------
@@ -115,7 +116,7 @@ def compare(result: Result, check: Result) -> Comparison:
         methods=(result.method, check.method),
         seconds=(result.seconds, check.seconds),
         power_flows=(result.power_flows, check.power_flows),
-        notes=tuple(_notes(result, check, names[0], outputs)),
+        notes=tuple(_notes(result, check, names[0], outputs, limits)),
     )
 
 
@@ -134,13 +135,20 @@ def _summary(outputs: pd.DataFrame) -> pd.DataFrame:
 
 
 def _output_table(result: Result, check: Result, names: list[str]) -> pd.DataFrame:
-    curves, by_visits = ((result[name], check[name]) for name in names), _by_visits(result, check)
+    by_visits = _by_visits(result, check)
+    curves = ((_away_from_limits(result, name), _away_from_limits(check, name)) for name in names)
     rows = [(*_curve_errors(*both), *_tail_errors(*both, by_visits)) for both in curves]
     columns = [*(f"nsse_{figure}" for figure in _FIGURES), *_TAIL_COLUMNS, "largest_z"]
     table = pd.DataFrame(rows, index=pd.Index(names, name="output"), columns=columns)
     table.insert(0, "kind", [name.partition(":")[0] for name in names])
     table["beyond_noise"] = table["largest_z"] > _critical_z(len(names) * 4 * len(_TESTED_TAILS), result, check)
     return table
+
+
+def _away_from_limits(result: Result, name: str) -> Curve:
+    """Drop a convolved curve's errors. They hold the expansion's, which is no noise and would hide any difference."""
+    curve, convolved = result[name], result.settings.get("curves") == "convolved"
+    return replace(curve, _cuts=replace(curve._cuts, probability_error=None)) if convolved else curve
 
 
 def _curve_errors(curve: Curve, check: Curve) -> list[float]:
@@ -271,15 +279,12 @@ def _has_noise(curve: Curve) -> bool:
     return curve._cuts.probability_error is not None
 
 
-def _notes(result: Result, check: Result, name: str, outputs: pd.DataFrame) -> Iterator[str]:
+def _notes(result: Result, check: Result, name: str, outputs: pd.DataFrame, limits: pd.DataFrame) -> Iterator[str]:
     if result.study_name != check.study_name:
         yield f"The results are of different studies: {result.study_name} and {check.study_name}."
     if result.method not in _SIMULATIONS and check.method not in _SIMULATIONS:
-        if judged := int(outputs["largest_z"].notna().sum()):
-            yield (
-                f"Neither result is simulated. The noise is the error that solve itself states, for {judged} of the "
-                f"{len(outputs)} outputs, and no other can be marked. Two solves may share an error: simulate to check."
-            )
+        if outputs["largest_z"].notna().any() or limits["probability_noise"].notna().any():
+            yield "Neither result is simulated. The noise is solve's own error, and a row with none is never marked."
         else:
             yield "Neither result is simulated, so there is no sampling noise to judge the differences by."
     if not _timed(result[name], check[name]):

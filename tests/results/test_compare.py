@@ -82,9 +82,12 @@ def test_the_noise_of_solve_counts_but_its_probability_is_not_judged_by_visits()
     assert simulated.probability_noise[0] == pytest.approx(curve.probability(below=0.9) / 2, rel=1e-3)
 
 
-def test_two_solves_are_told_how_many_outputs_have_noise():
+def test_the_errors_of_a_convolved_curve_count_only_at_its_limits():
     plain = made_result()
     sampled = replace(plain, _curves={**plain, "vm:5": normal_curve("vm:5", 0.94, 0.02, simulated=True)})
     assert "no sampling noise" in pfdf.compare(plain, plain).notes[0]
-    assert "for 1 of the 18 outputs" in pfdf.compare(sampled, plain).notes[0]
+    for curves, in_tails in (("sampled", 1), ("convolved", 0)):
+        comparison = pfdf.compare(replace(sampled, settings={"curves": curves}), plain)
+        assert comparison.outputs.tail_noise.count() == in_tails and comparison.limits.probability_noise.count() == 2
+        assert "solve's own error" in comparison.notes[0]
     assert not pfdf.compare(plain, replace(sampled, method="mc")).notes
