@@ -35,6 +35,7 @@ plugins:
             docstring_style: numpy
             docstring_options: { warnings: false } # Types stand in the signatures, and not again in the docstrings.
             docstring_section_style: list
+            extensions: [tools/site_hooks.py]
             filters: ["!^_"]
             members_order: source
             show_bases: false
@@ -42,6 +43,7 @@ plugins:
             show_root_full_path: false
             show_source: false
             separate_signature: true
+            show_signature_annotations: true
             line_length: 90
 
 nav:

@@ -12,8 +12,8 @@ from pathlib import Path
 from pfdf.cli import main
 
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "report.png"
-WIDTH, HEIGHT = 1080, 785
-EXCERPT = "<style>main > :not(.headline, .worst, article:nth-of-type(5)), nav, footer { display: none }</style>"
+WIDTH, HEIGHT = 1080, 1150
+EXCERPT = "<style>main > :not(.headline, .worst, article:last-of-type), nav, footer { display: none }</style>"
 
 
 def screenshot(page: Path, picture: Path) -> None:

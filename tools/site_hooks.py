@@ -7,6 +7,7 @@ and typesets formulas as MathML, which browsers draw without a script.
 import html
 import os
 import re
+from itertools import groupby
 from pathlib import Path
 
 import griffe
@@ -25,6 +26,18 @@ OUTSIDE = {
 RELATIVE_LINK = re.compile(r"(?<=\]\()(?!\w+:)[^)#\s]+(?=(#[^)\s]*)?\))")
 MATH_FENCE = re.compile(r"^```math\n(.*?)^```", re.MULTILINE | re.DOTALL)
 FORMULA = re.compile(r'(?<=class="arithmatex">)\\([(\[])(.*?)\\[)\]](?=</(?:span|div)>)', re.DOTALL)
+
+
+class SharedDescriptions(griffe.Extension):
+    """Keep names that share a description on one line. Left alone, each repeats it, with the first name's type."""
+
+    def on_object(self, *, obj, **_):
+        for section in obj.docstring.parsed if obj.docstring else ():
+            if section.kind.value in ("parameters", "attributes"):
+                groups = [list(group) for _, group in groupby(section.value, lambda entry: entry.description)]
+                section.value = [group[0] for group in groups]
+                for entry, group in zip(section.value, groups, strict=True):
+                    entry.name, entry.annotation, entry.value = ", ".join(one.name for one in group), None, None
 
 
 def reference():
