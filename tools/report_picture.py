@@ -12,7 +12,7 @@ from pathlib import Path
 from pfdf.cli import main
 
 PICTURE = Path(__file__).parents[1] / "docs" / "images" / "report.png"
-WIDTH, HEIGHT = 1080, 1150
+WIDTH, HEIGHT = 1080, 1038
 EXCERPT = "<style>main > :not(.headline, .worst, article:last-of-type), nav, footer { display: none }</style>"
 
 
