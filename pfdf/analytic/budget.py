@@ -38,5 +38,5 @@ def flow_budget(model: Model, *, checked: bool, effort: float) -> FlowBudget:
         checked=checked,
         joint_states=int(min(effort, 20) * min(50_000, 10_000 / size)),
         survey=int(max(effort * 12_000 * size**-0.35, 500)),
-        limits=int(max(effort, 0.1) * 300_000 * size ** (-1 if size < 1 else -0.55)),
+        limits=int(max(effort, 0.1) * 300_000 * size ** (-1 if size < 1 else -0.45)),
     )

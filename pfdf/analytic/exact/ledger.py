@@ -83,7 +83,7 @@ class Ledger:
         """Cut the needs down to the work at hand. The likelier events keep more."""
         if need.sum() <= work:
             return need
-        claim, factor = np.sqrt(need) * self.probability**0.15, 0.0
+        claim, factor = np.sqrt(need) * self.probability**0.33, 0.0
         for _ in range(10):
             given = np.minimum(need, factor * claim)
             factor += (work - given.sum()) / claim[given < need].sum()
