@@ -1,4 +1,4 @@
-# From the response of two buses to that of an output between them (Zhu et al. 2018, eq. 4 and 5, and one order more).
+# From the response of two buses to that of an output between them (Zhu et al. 2018, eq. 3, and one order more).
 
 # A derivative under this share of an output's gradient is round-off. It is made 0, so that it steers nothing.
 cdef double ROUND_OFF = 1e-11

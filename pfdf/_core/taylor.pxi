@@ -6,7 +6,7 @@
 #
 #     sum T d1 = dS        sum T d2 = -sum T d1^2 / 2        sum T d3 = -sum T (d1 d2 + d1^3 / 6)
 #
-# The first is Zhu et al. 2018, eq. 2 and 3. All three have the same Jacobian.
+# The first is Zhu et al. 2018, eq. 2. All three have the same Jacobian.
 
 include "lanes.pxi"
 include "panels.pxi"
@@ -202,7 +202,7 @@ cdef class Taylor:
             self.solve(region, &self.panels[order, 0])
 
     cdef void inject(self, intp region, const double* amounts, intp first, intp last) noexcept nogil:
-        """Write the right-hand side of the first order: the columns' own power, less the shares of their surplus."""
+        """Write the right-hand side of the first order: the columns' power, less shares of their surplus (eq. 4, 5)."""
         cdef double* panel = &self.panels[0, 0]
         cdef double surplus[LANES]
         cdef intp column, bus, at, k

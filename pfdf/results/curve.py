@@ -27,7 +27,7 @@ class Cuts:
     frequency
         Crossings of the cut per hour, in one direction. None where there is no chronology.
     probability_error, frequency_error
-        Standard errors, for a simulated result.
+        Standard errors, where the curve was sampled or has a limit that exact flows settled.
     above_error
         The standard error of ``above``, where unsolved states make it differ from that of ``below``.
     """
@@ -107,8 +107,9 @@ class Curve:
     def probability_error(self, *, above: ArrayLike | None = None, below: ArrayLike | None = None) -> Any:
         """Return how far `probability` may be off.
 
-        For a simulation this is the standard error. For the analytic method it is the change that the level error
-        seen in its exact check flows would make, and NaN where it made none.
+        It is the standard error for a simulation, for a sampled curve and at a settled limit. Elsewhere on a convolved
+        curve it is the change that the level error seen in the check flows would make, which is often far too wide.
+        It is NaN where nothing was checked.
         """
         side, levels = one_side(above, below)
         if side == "above" and self._cuts.above_error is not None:

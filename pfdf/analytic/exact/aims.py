@@ -1,6 +1,7 @@
 """The components of the proposal that serve each event, from round to round."""
 
 import numpy as np
+from scipy import sparse
 
 from pfdf._types import Bools, Floats, Ints
 from pfdf.analytic.exact.guess import Guess
@@ -81,6 +82,13 @@ class Aims:
         # A direction that many violations never took is dropped, if its twin has them.
         served = np.bincount(owner, share > 0.5, len(events))[owner] > 0
         self._keep(~np.isin(np.arange(len(self._owner)), own[served & (share < 1e-3) & (count[owner] > 50)]))
+
+    def approach(self, events: Ints, states: States, weights: sparse.coo_array) -> None:
+        """Move the components of some events toward weighted states (events by states) that came near to them."""
+        (own, owner), true = self._of(events, spares=False), self._guess.space.outages.probability
+        found = self._cells.sums(states, len(true), weights).toarray()
+        count = np.bincount(weights.row, weights.data) ** 2 / np.bincount(weights.row, weights.data**2)
+        self._components.put(own, learn(self._components.take(own), self._cells, true, found[owner], count[owner]))
 
     def design_point(self, event: int) -> States:
         """Return the typical state of an event's first component: its mean, with the outages that it mostly has."""

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from math import hypot
 
 import numpy as np
 from scipy.special import ndtri
@@ -12,7 +13,7 @@ from pfdf._words import counted
 from pfdf.analytic.budget import FlowBudget
 from pfdf.analytic.exact.correction import Figure
 from pfdf.analytic.exact.flows import Workers
-from pfdf.analytic.exact.ledger import allowed_share
+from pfdf.analytic.exact.ledger import ABSOLUTE_ERROR, allowed_share
 from pfdf.analytic.exact.measuring import least_work
 from pfdf.analytic.exact.settle import Events, Settled, Settlement, moduli_first
 from pfdf.analytic.exact.space import StateSpace
@@ -102,6 +103,9 @@ def settle_limits(
     for row in rows:
         if row.figures[0] == 0 and not smooth and row not in crowded_out:
             row.errors, row.known = np.array([max(row.known * row.errors[0], pair.prod() * (len(pair) == 2)), 0]), True
+        if row.figures[0] > 0 and row.errors[0] < ABSOLUTE_ERROR:
+            # Nothing looks for ways to a violation that add less than this.
+            row.errors, row.known = np.maximum(row.errors, row.figures * ABSOLUTE_ERROR / row.figures[0]), True
         if row.known:
             figures[row.limit.output].append(row.figure())
     note = f"The flows ran out before {counted(short, 'limit')} reached the usual precision. A higher effort buys more."
@@ -158,7 +162,9 @@ def _join(row: _Row, settled: Settled, k: int, *, smooth: bool, timed: bool) -> 
         query = {row.side: row.curve.quantile(share if row.side == "below" else 1 - share)}
         if 0 < (duration := row.curve.duration(**query)) < np.inf:
             prior = probability / duration
-            prior_error = prior * np.hypot(error / probability, 0.02 + 0.012 * abs(ndtri(min(share, 0.5))))
+            # It is the less sure the further the curve was from that probability.
+            miss = 0.08 * np.log(probability / max(row.figures[0], 1e-3 * probability))
+            prior_error = prior * hypot(error / probability, 0.02 + 0.012 * abs(ndtri(min(share, 0.5))), miss)
     frequency, frequency_error = (
         _weighed(prior, prior_error, frequency, frequency_error) if timed else (prior, prior_error)
     )

@@ -54,6 +54,20 @@ class Outcome:
             self.variance[:, 0].sum(axis=0), 1e-300
         )
 
+    def nearest(self, events: Ints) -> tuple[States, sparse.coo_array]:
+        """Return the solved states, and for some events the weights of those that came nearest: events by states.
+
+        They stand in for violations while there are too few. No one of them has more than a tenth of the weight.
+        """
+        margin = np.nan_to_num(np.concatenate([batch.margin[:, events] for batch in self._kept]).T, nan=-np.inf)
+        count = min(ENOUGH_VIOLATIONS, margin.shape[1] // (4 * len(self.violations)) + 10, margin.shape[1] - 1)
+        state = np.argpartition(-margin, count, axis=1)[:, :count]
+        weight = np.concatenate([batch.weight for batch in self._kept])[state]
+        for _ in range(4):
+            weight = np.minimum(weight, 0.1 * weight.sum(axis=1, keepdims=True))
+        places = np.repeat(np.arange(len(events)), count), state.ravel()
+        return joined([batch.states for batch in self._kept]), sparse.coo_array((weight.ravel(), places), margin.shape)
+
     def surprises(self) -> tuple[Ints, States | None]:
         """Return the events whose estimate rests on one state that the proposal did not foresee, and those states."""
         heavy = self._heaviest > _SHARE_OF_PROBABILITY * np.abs(self.estimate[0])

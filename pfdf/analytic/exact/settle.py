@@ -29,6 +29,8 @@ _EVEN_SHARE = 0.2
 # A state claims flows by its weight, up to this share of the event's probability. Without that bound, a guess that is
 # wrong about common states would spend every flow on them.
 _HEAVIEST_CLAIM = 0.03
+# With fewer violations than this in a round, the states that came nearest show the way.
+_FEWEST_TO_LEARN_FROM = 10
 # A guess of many coordinates that has earned less trust, or foreseen less, than this is measured again near its event.
 _TRUSTED_GUESS = 0.7
 
@@ -146,13 +148,23 @@ class Settlement:
         self._trust[chosen] = outcome.trust * earned * (self._witness is None)
         self._divide_work(chosen, outcome.variance)
         if shared.learning:
-            self._calibrate(chosen, *outcome.calibration(shifting=not self._space.has_rows))
-            self._aims.learn(chosen, *outcome.where())
-            if number < 2 and not self._witness and not self._space.has_rows and self._space.model.series is None:
-                self._measure_anew(chosen[np.minimum(outcome.trust, outcome.foreseen) < _TRUSTED_GUESS])
+            self._learn(number, chosen, outcome)
         surprised, states = outcome.surprises()
         if states is not None:
             self._aims.add_spares(chosen[surprised], states)
+
+    def _learn(self, number: int, chosen: Ints, outcome: Outcome) -> None:
+        """Fit the guess and the components to a round. Where it found few violations, the guess is not followed."""
+        of_many = not self._space.has_rows
+        starved = of_many & (outcome.violations < _FEWEST_TO_LEARN_FROM)
+        self._calibrate(chosen, *outcome.calibration(shifting=of_many), chosen[starved])
+        self._aims.learn(chosen, *outcome.where())
+        if starved.any():
+            self._aims.approach(chosen[starved], *outcome.nearest(np.flatnonzero(starved)))
+        if number < 2 and of_many and not self._witness and self._space.model.series is None:
+            self._measure_anew(
+                chosen[(np.minimum(outcome.trust, outcome.foreseen) < _TRUSTED_GUESS) & (outcome.violations > 0)]
+            )
 
     def _measure_anew(self, events: Ints) -> None:
         """Measure the guess of some events round the states where they happen, and aim by that."""
@@ -190,7 +202,7 @@ class Settlement:
             need=flows,
             heaviest=self._ledger.probability[chosen] * _HEAVIEST_CLAIM,
             least_inclusion=np.minimum(solved_share * np.where(spare, 1.5, _EVEN_SHARE), 1),
-            learning=number < 3 + (not space.has_rows),
+            learning=number < 3 or not space.has_rows,
             move_odds=np.where(owner[:, None] < 0, common, 0.6 * odds[owner] + 0.4 * common) if self._timed else None,
         )
         count = 2 * int(np.ceil(work.sum() / (6 * max(task_size(space), 200))))
@@ -204,12 +216,13 @@ class Settlement:
         pool, flows = np.sqrt(pool * share) + 1e-9, np.sqrt(flows * (1 - share)) + 1e-9
         self._pool_share[chosen] = np.clip(0.7 * pool / (pool + flows) + 0.3 * share, 0.15, 0.8)
 
-    def _calibrate(self, chosen: Ints, shift: Floats, factor: Floats) -> None:
+    def _calibrate(self, chosen: Ints, shift: Floats, factor: Floats, unmoved: Ints) -> None:
         """Shift each guess and scale its doubt. Aim anew where it has moved by a quarter of a standard deviation."""
         self._offset[chosen] += shift
         self._scale[chosen] = np.clip(self._scale[chosen] * factor, 0.05, 30)
         spread = np.sqrt(self.guess.variance.sum(axis=0))
         moved = np.flatnonzero(np.abs(self._offset - self._aimed_at) > 0.25 * spread + 1e-9)
+        moved = np.setdiff1d(moved, unmoved)
         self._aimed_at[moved] = self._offset[moved]
         self._aims.aim(moved, self._events.sign * self._events.threshold - self._offset)
 

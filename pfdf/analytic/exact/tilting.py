@@ -54,7 +54,7 @@ def tilt(guess: Guess, cells: Cells, outputs: Ints, heading: Floats, reach: Floa
         mean = ((by_cell * laws).sum(axis=1) + (by_outage * out).sum(axis=1)).T
         size = np.hypot(*mean.T)
         turned = turning & (reach > 0) & ((mean * heading).sum(axis=1) > 0)
-        heading = np.where(turned[:, None], mean / np.maximum(size, 1e-300)[:, None], heading)
+        heading = np.where(turned[:, None], mean / np.maximum(size, 1e-30)[:, None], heading)
     return Tilts(Components(laws.T.astype(float), out.T.astype(float)), heading, entropy)
 
 
