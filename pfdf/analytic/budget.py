@@ -31,7 +31,7 @@ class FlowBudget:
 
 
 def flow_budget(model: Model, *, checked: bool, effort: float) -> FlowBudget:
-    """Give a larger grid fewer flows, but more time: about a second on 24 buses, and a minute on 2,000."""
+    """Give a larger grid fewer flows, but more time: seconds on 24 buses, and minutes on 2,000."""
     size = max(len(model.network.buses), 14) / 100
     # A state with no chronology needs no second flow.
     pairs = 24_000 if model.why_timeless else 12_000
@@ -40,5 +40,5 @@ def flow_budget(model: Model, *, checked: bool, effort: float) -> FlowBudget:
         checked=checked,
         joint_states=int(min(effort, 20) * min(50_000, 10_000 / size)),
         survey=int(max(effort * pairs * size ** (-0.6 if size < 1 else -0.35), 500)),
-        limits=int(max(effort, 0.1) * 300_000 * size ** (-1 if size < 1 else -0.45)),
+        limits=int(max(effort, 0.1) * 260_000 * size ** (-1.1 if size < 1 else -0.45)),
     )

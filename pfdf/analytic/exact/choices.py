@@ -6,8 +6,8 @@ from pfdf._core import sampled_baseline as kernel
 from pfdf._core.dispatch import fastest
 from pfdf._types import Floats, Ints
 
-# Many states are worked on in runs of about this many values: few enough for the cache, and enough to hide the calls.
-_RUN_VALUES = 200_000
+# Many states are worked on in runs of about this many values: more cost memory, and fewer keep other threads waiting.
+_RUN_VALUES = 2_000_000
 
 
 class Choices:

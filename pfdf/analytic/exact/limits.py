@@ -28,7 +28,7 @@ _LEAST_PROBABILITY, _SHARE_IF_SMOOTH, _SHARE_IF_ROUGH = 3e-9, 0.9, 0.5
 # duration well, so the flows only check it, and past so many coordinates they could not do even that in good time.
 _ALLOWANCE_IF_ROUGH, _ALLOWANCE_IF_SMOOTH, _MOST_COORDINATES = 2.0, 4.0, 50
 # The guess of all limits together may take this much memory. The limits that do not fit are those farthest off.
-_GUESS_BYTES = 600_000_000
+_GUESS_BYTES = 800_000_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +84,7 @@ def settle_limits(
     curves = {name: curves[name] for name in dict.fromkeys(limit.output for limit in limits)}
     rows = [_read(curves[limit.output], limit, convolved, smooth) for limit in limits]
     doubted = [row for row in rows if row.nearness > _LEAST_PROBABILITY and _in_doubt(row, budget.effort)]
-    room = _GUESS_BYTES // (8 * (len(space.probability) + 4 * len(space.outages)))
+    room = _GUESS_BYTES // (8 * (len(space.probability) + 10 * len(space.outages)))
     crowded_out = sorted(doubted, key=lambda row: -row.nearness)[room:]
     doubted = [row for row in doubted if row not in crowded_out] if crowded_out else doubted
     unsolved, short = np.zeros(2), len(crowded_out)

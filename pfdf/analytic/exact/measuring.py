@@ -17,6 +17,7 @@ from pfdf.inputs.model import FiniteInput
 _FEW_STATES, _CUBIC, _PARABOLA, _MANY_COORDINATES = 6, (1e-3, 0.25, 0.75, 1 - 1e-3), (1e-3, 0.5, 1 - 1e-3), 50
 # An outage's effect is regressed on at most this many functions of the first coordinate, from this many flows each.
 _MOST_BASIS, _FLOWS_PER_BASIS = 8, 3
+_COMMON_OUTAGE = 0.01
 # The basis does not follow the other coordinates, which are taken to change an effect by this share of it.
 _UNFOLLOWED_SHARE = 0.25
 # Pairs of outages are solved at so many states, likeliest first, down to this probability, on this share of the flows.
@@ -45,12 +46,15 @@ class Meter:
         space, none = self._space, np.empty(0, dtype=np.intp)
         rows, out = (space.typical, none) if centre is None else (centre.rows[0], centre.outage)
         background = self._background(rows, out)
+        # An outage that is there in many states gets more flows than a rare one.
+        common = space.outages.probability > _COMMON_OUTAGE
+        each = np.maximum(flows // max(len(common), 1), common * (flows // (4 * max(common.sum(), 1))))
         basis, anchors = np.ones((space.starts[1], 1), np.float32), rows[:1]
         if space.has_rows or space.coordinates[0].cycle_h is not None:
-            basis, anchors = _basis(space.coordinates[0], flows // max(len(space.outages), 1))
+            basis, anchors = _basis(space.coordinates[0], int(each.max(initial=1)))
         places = np.tile(rows, (len(anchors), 1))
         places[:, 0] = anchors
-        effects, sizes, singles = self._outages(places, out, background[anchors], basis[anchors])
+        effects, sizes, singles = self._outages(places, out, background[anchors], basis[anchors], each)
         pairs = self._pairs(places[: singles.shape[1]], background[anchors], singles, flows * (centre is None))
         if not space.has_rows:
             sizes[1] += np.float32(_UNFOLLOWED_SHARE) * sizes[0]
@@ -103,23 +107,30 @@ class Meter:
         return tables[0] if len(tables) == 1 else np.vstack(tables)
 
     def _outages(
-        self, places: Ints, out: Ints, plain: np.ndarray, basis: np.ndarray
+        self, places: Ints, out: Ints, plain: np.ndarray, basis: np.ndarray, each: Ints
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Switch each outage alone at some places, where the channels are ``plain`` without that, and regress.
 
-        Return the effects (outages by functions by channels), their size and misfit, and them at the first places.
+        ``each`` holds the most places for each outage. Return the effects (outages by functions by channels), their
+        size and misfit, and their values at the first places.
         """
-        count, fit = len(self._space.outages), np.linalg.pinv(basis, rcond=1e-3)
-        effects, singles = (
-            np.empty((count, n, plain.shape[1]), np.float32) for n in (len(fit), min(len(places), _PAIR_ANCHORS))
-        )
+        each, count = each.clip(1, len(places)), len(self._space.outages)
+        effects = np.zeros((count, basis.shape[1], plain.shape[1]), np.float32)
+        singles = np.empty((count, each.min(initial=min(len(places), _PAIR_ANCHORS)), plain.shape[1]), np.float32)
         sizes = np.empty((2, count, len(self._modulus)), np.float32)
-        for some in blocks(count, max(16 * task_size(self._space) // len(places), 1)):
-            found = self._channels(np.tile(places, (len(some), 1)), out, np.repeat(some, len(places))[:, None])
-            change = _filled(found.reshape(len(some), len(places), -1) - plain)
-            change[np.isin(some, out)] *= -1
-            effects[some], singles[some] = fit @ change, change[:, :_PAIR_ANCHORS]
-            sizes[:, some] = self._size(change), self._size(change - basis @ effects[some])
+        for used in np.unique(each).tolist():
+            group, functions = (
+                np.flatnonzero(each == used),
+                basis[:used, : None if used == len(places) else _width(used)],
+            )
+            fit = np.linalg.pinv(functions, rcond=1e-3)
+            for at in blocks(len(group), max(16 * task_size(self._space) // used, 1)):
+                some = group[at]
+                found = self._channels(np.tile(places[:used], (len(some), 1)), out, np.repeat(some, used)[:, None])
+                change = _filled(found.reshape(len(some), used, -1) - plain[:used])
+                change[np.isin(some, out)] *= -1
+                effects[some, : len(fit)], singles[some] = (fitted := fit @ change), change[:, : singles.shape[1]]
+                sizes[:, some] = self._size(change), self._size(change - functions @ fitted)
         return effects, sizes, singles
 
     def _pairs(self, places: Ints, plain: np.ndarray, singles: np.ndarray, flows: int) -> Pairs:
@@ -200,6 +211,11 @@ class _Nodes:
         return (powers @ np.linalg.pinv(powers[nodes])).astype(np.float32)
 
 
+def _width(flows: int) -> int:
+    """Return the functions that so many flows can fit."""
+    return int(np.clip(max(min(flows - 1, 2), flows // _FLOWS_PER_BASIS), 1, _MOST_BASIS))
+
+
 def _basis(first: FiniteInput, flows: int) -> tuple[np.ndarray, Ints]:
     """Return functions of the first coordinate's states, and the states at which each outage is solved.
 
@@ -212,7 +228,7 @@ def _basis(first: FiniteInput, flows: int) -> tuple[np.ndarray, Ints]:
     if not len(kept):
         return np.ones((len(x), 1), np.float32), np.zeros(1, dtype=np.intp)
     scores = x @ axes[:, kept] / np.sqrt(spread[kept])
-    width = int(np.clip(max(min(flows - 1, 2), flows // _FLOWS_PER_BASIS), 1, _MOST_BASIS))
+    width = _width(flows)
     functions = np.column_stack([np.ones(len(x)), scores[:, :3], scores[:, :1] ** 2, scores[:, 3:_MOST_BASIS]])[
         :, :width
     ]

@@ -205,7 +205,7 @@ class Settlement:
             learning=number < 3 or not space.has_rows,
             move_odds=np.where(owner[:, None] < 0, common, 0.6 * odds[owner] + 0.4 * common) if self._timed else None,
         )
-        count = 2 * int(np.ceil(work.sum() / (6 * max(task_size(space), 200))))
+        count = 2 * int(np.ceil(work.sum() / (12 * max(task_size(space), 100))))
         return shared, [((number, k), int(pools.sum() / count) + 8, int(flows.sum() / count) + 8) for k in range(count)]
 
     def _divide_work(self, chosen: Ints, variance: Floats) -> None:
