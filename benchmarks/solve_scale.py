@@ -14,8 +14,8 @@ import studies
 import pfdf
 
 GRIDS = ["case24_ieee_rts", "case118", "case300", "case1354pegase", "case2869pegase", "case9241pegase"]
-TARGET_FLOWS = {"linear": 5_000, "multilinear": 30_000}
-TARGET_GB = 2.5
+TARGET_FLOWS = {"linear": 5_000, "multilinear": 4_000}
+TARGET_GB = 2
 
 
 def study_of(case):

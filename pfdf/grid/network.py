@@ -159,15 +159,6 @@ class Network:
         return self._listed_elements or _elements_by_number(self)
 
     @cached_property
-    def _zones(self) -> dict[str, tuple[int, ...]]:
-        """The positions of the buses of each area and zone, by its name or like ``area 1``."""
-        members: dict[str, dict[int, None]] = {}
-        for kind, names in self._regions.items():
-            for k, name in enumerate(names):
-                members.setdefault(f"{kind} {name}" if name.isdecimal() else name, {})[k] = None
-        return {name: tuple(buses) for name, buses in members.items() if name}
-
-    @cached_property
     def _rated_ka(self) -> Floats:
         """The current that `rating_mva` allows at the from and the to end of each branch, as two rows.
 
