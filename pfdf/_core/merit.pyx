@@ -67,7 +67,9 @@ cdef class Dispatcher:
                         power[self.rows[k], first + s] = self.tile[s, k]
                 first += count
 
-    cdef void balance(self, double* mw, const double[:, ::1] drawn, double[:, ::1] outcome, Py_ssize_t s) noexcept nogil:
+    cdef void balance(
+        self, double* mw, const double[:, ::1] drawn, double[:, ::1] outcome, Py_ssize_t s
+    ) noexcept nogil:
         cdef Py_ssize_t k
         cdef double load = most(drawn[1, s], 0), infeed = most(-drawn[2, s], 0), given = 0, lack, cut
         cdef double need = drawn[0, s] + drawn[1, s] + drawn[2, s] + self.loss_share * load

@@ -95,7 +95,8 @@ def increments_from_pairs(values: Floats | Ints, first: Ints, second: Ints, flux
 def _sum_by_state(states: Ints, amounts: Floats, count: int) -> Floats:
     if amounts.ndim == 1:
         return np.bincount(states, amounts, count).astype(float, copy=False)
-    return sparse.csc_array((np.ones(len(states)), states, np.arange(len(states) + 1)), (count, len(states))) @ amounts
+    members = sparse.csc_array((np.ones(len(states)), states, np.arange(len(states) + 1)), (count, len(states)))
+    return np.asarray(members @ amounts)
 
 
 def merged(values: Floats, probability: Floats, increments: Floats, magnitude: float, error: float = 0.0) -> Discrete:
