@@ -34,7 +34,7 @@ TEST_VARIABLES = {
     "ascii": {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0", "PYTHONWARNDEFAULTENCODING": "1"},
 }
 WITHOUT_EXTRAS = (
-    "--ignore=tests/io/test_pandapower.py",
+    "--ignore-glob=tests/io/test_pandapower*.py",
     "--ignore=tests/io/test_psse.py",
     "--ignore=tests/io/test_network_fuzzing.py",
     "--deselect=tests/test_docs.py::test_examples_run[networks.md]",
