@@ -63,6 +63,12 @@ class CompiledEvaluator:
         )
         self._rows = {kind: np.flatnonzero(outputs.kinds == kind) for kind in ("pg", "loading")}
 
+    def of(self, outputs: Outputs) -> "CompiledEvaluator":
+        """Return an evaluator of other outputs, which shares the flow and the map of the injections."""
+        other = CompiledEvaluator(self.model, outputs, flow=self.flow)
+        other._power = self._power
+        return other
+
     def values(self, signals: Floats) -> ExactValues:
         """Solve one AC flow for each column of signals."""
         model, features = self.model, self.model.features(signals)

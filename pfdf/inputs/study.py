@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pfdf._parallel import one_blas_thread
 from pfdf.errors import PfdfError
 from pfdf.grid.network import Network
 from pfdf.inputs.compiler import TOP_KEYS, compile_study
@@ -90,7 +91,9 @@ class Study:
         top = Table("", keys, problems)
         top.allow(TOP_KEYS)
         self._name, self._description = top.text("name", "study"), top.text("description", "")
-        self._model, self._weather = compile_study(source, network, top)
+        # Threads that BLAS starts for the chains would go on spinning, and take a core from the solve that follows.
+        with one_blas_thread():
+            self._model, self._weather = compile_study(source, network, top)
         self._given, self._keys = network, keys
 
     @property

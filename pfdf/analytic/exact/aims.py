@@ -4,10 +4,11 @@ import numpy as np
 from scipy import sparse
 
 from pfdf._types import Bools, Floats, Ints
+from pfdf.analytic.exact.additive import MOST_ENTROPY
 from pfdf.analytic.exact.guess import Guess
 from pfdf.analytic.exact.proposal import Cells, Components, Proposal, broad_outage_laws
 from pfdf.analytic.exact.space import States
-from pfdf.analytic.exact.tilting import MOST_ENTROPY, learn, tilt
+from pfdf.analytic.exact.tilting import learn, tilt
 
 # The share of the pool that the broad components draw, for the ways to an event that no tilt foresees.
 _BROAD_SHARE = 0.2

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from math import hypot
 
 import numpy as np
 from scipy.special import ndtri
@@ -12,10 +11,11 @@ from pfdf._types import Floats, Ints
 from pfdf._words import counted
 from pfdf.analytic.budget import FlowBudget
 from pfdf.analytic.exact.correction import Figure
+from pfdf.analytic.exact.design_point import settle_at_design_points
 from pfdf.analytic.exact.flows import Workers
 from pfdf.analytic.exact.ledger import ABSOLUTE_ERROR, allowed_share
 from pfdf.analytic.exact.measuring import least_work
-from pfdf.analytic.exact.settle import Events, Settled, Settlement, moduli_first
+from pfdf.analytic.exact.settle import Events, Settlement, moduli_first
 from pfdf.analytic.exact.space import StateSpace
 from pfdf.grid.outputs import Limit, Side
 from pfdf.inputs.compiled import CompiledEvaluator
@@ -24,9 +24,9 @@ from pfdf.results.curve import Curve
 # A limit is looked into if its curve has this probability at a share of the way from the mean to the limit. A smooth
 # study's convolution is trusted to come close. A sample, or a study whose reactive limits bind, may fall far short.
 _LEAST_PROBABILITY, _SHARE_IF_SMOOTH, _SHARE_IF_ROUGH = 3e-9, 0.9, 0.5
-# How many times the probability's relative error a frequency may have. On a smooth study the convolution gives the
-# duration well, so the flows only check it, and past so many coordinates they could not do even that in good time.
-_ALLOWANCE_IF_ROUGH, _ALLOWANCE_IF_SMOOTH, _MOST_COORDINATES = 2.0, 4.0, 50
+# How many times the probability's relative error a frequency may have. Past so many coordinates, their moves are too
+# many to try, and the smaller allowance would take too long.
+_ALLOWANCE, _ALLOWANCE_IF_MANY, _MANY_COORDINATES = 2.0, 4.0, 50
 # The guess of all limits together may take this much memory. The limits that do not fit are those farthest off.
 _GUESS_BYTES = 800_000_000
 
@@ -54,6 +54,9 @@ class _Row:
     figures: Floats
     errors: Floats
     known: bool = False
+
+    def settle(self, figures: Floats, errors: Floats) -> None:
+        self.figures, self.errors, self.known = figures, errors, True
 
     def figure(self) -> Figure:
         total, (probability, frequency) = self.curve._cuts.below[-1], self.figures
@@ -88,14 +91,22 @@ def settle_limits(
     crowded_out = sorted(doubted, key=lambda row: -row.nearness)[room:]
     doubted = [row for row in doubted if row not in crowded_out] if crowded_out else doubted
     unsolved, short = np.zeros(2), len(crowded_out)
+    doubted = [doubted[k] for k in moduli_first([row.limit.output.partition(":")[0] for row in doubted])]
+    if doubted and smooth:
+        every_input = StateSpace(space.model, 0, outages_apart=False)
+        settled = settle_at_design_points(
+            every_input, evaluator, workers, _events(evaluator, doubted, _ALLOWANCE), budget
+        )
+        for k in np.flatnonzero(settled.measured).tolist():
+            doubted[k].settle(settled.estimate[:, k], settled.error[:, k])
+        doubted, short = [row for row in doubted if not row.known], short + int((~settled.precise).sum())
     if doubted:
-        doubted = [doubted[k] for k in moduli_first([row.limit.output.partition(":")[0] for row in doubted])]
-        many = len(space.coordinates) > _MOST_COORDINATES
-        allowance = np.inf if many and smooth else _ALLOWANCE_IF_SMOOTH if many or smooth else _ALLOWANCE_IF_ROUGH
+        allowance = _ALLOWANCE_IF_MANY if len(space.coordinates) > _MANY_COORDINATES else _ALLOWANCE
         events = _events(evaluator, doubted, allowance)
         settled = Settlement(space, evaluator, workers, events, budget.limits).run(budget.effort)
         for k in np.flatnonzero(settled.measured).tolist():
-            _join(doubted[k], settled, k, smooth=smooth, timed=np.isfinite(allowance))
+            parts = zip(doubted[k].figures, doubted[k].errors, settled.estimate[:, k], settled.error[:, k], strict=True)
+            doubted[k].settle(*np.array([_weighed(*part) for part in parts]).T)
         unsolved, short = settled.unsolved, short + int((~settled.precise).sum())
     # A violation that was never seen could still follow from two outages that do nothing apart.
     pair = np.sort(space.outages.probability[space.of_branches])[-2:]
@@ -135,7 +146,7 @@ def _convolution_error(probability: float) -> Floats:
 
 
 def _in_doubt(row: _Row, effort: float) -> bool:
-    allowed = allowed_share(row.figures[0], effort) * row.figures * [1, _ALLOWANCE_IF_ROUGH]
+    allowed = allowed_share(row.figures[0], effort) * row.figures * [1, _ALLOWANCE]
     return row.figures[0] < 1e-7 or bool((row.errors > allowed).any())
 
 
@@ -149,26 +160,6 @@ def _events(evaluator: CompiledEvaluator, rows: list[_Row], allowance: float) ->
         expected=np.array([row.figures[0] for row in rows]),
         frequency_allowance=allowance,
     )
-
-
-def _join(row: _Row, settled: Settled, k: int, *, smooth: bool, timed: bool) -> None:
-    """Average what the flows found with what the curve said."""
-    (probability, frequency), (error, frequency_error) = settled.estimate[:, k], settled.error[:, k]
-    probability, error = _weighed(row.figures[0], row.errors[0], probability, error)
-    prior, prior_error = row.figures[1], row.errors[1]
-    if smooth and probability > 0 and row.curve._cuts.frequency is not None:
-        # The convolution errs in the level more than in the shape, so its duration at this probability holds.
-        share = max(probability, 1e-11) / row.curve._cuts.below[-1]
-        query = {row.side: row.curve.quantile(share if row.side == "below" else 1 - share)}
-        if 0 < (duration := row.curve.duration(**query)) < np.inf:
-            prior = probability / duration
-            # It is the less sure the further the curve was from that probability.
-            miss = 0.08 * np.log(probability / max(row.figures[0], 1e-3 * probability))
-            prior_error = prior * hypot(error / probability, 0.02 + 0.012 * abs(ndtri(min(share, 0.5))), miss)
-    frequency, frequency_error = (
-        _weighed(prior, prior_error, frequency, frequency_error) if timed else (prior, prior_error)
-    )
-    row.figures, row.errors, row.known = np.array([probability, frequency]), np.array([error, frequency_error]), True
 
 
 def _weighed(prior: float, prior_error: float, found: float, found_error: float) -> tuple[float, float]:

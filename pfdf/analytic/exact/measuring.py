@@ -37,15 +37,13 @@ class Meter:
         self._modulus = np.isin(outputs.kinds, MODULI)
         kinds = np.concatenate([outputs.kinds, np.repeat(["p", "q"], self._modulus.sum())])
         positions = np.concatenate([outputs.positions, *[outputs.positions[self._modulus]] * 2])
-        self._evaluator = CompiledEvaluator(
-            space.model, Outputs(("",) * len(kinds), kinds, positions), flow=evaluator.flow
-        )
+        self._evaluator = evaluator.of(Outputs(("",) * len(kinds), kinds, positions))
 
     def guess(self, flows: int, centre: States | None = None) -> Guess:
         """Measure round a centre, by default the typical state with nothing out. The outages may take ``flows``."""
         space, none = self._space, np.empty(0, dtype=np.intp)
         rows, out = (space.typical, none) if centre is None else (centre.rows[0], centre.outage)
-        background = self._background(rows, out)
+        background = self.background(rows, out)
         # An outage that is there in many states gets more flows than a rare one.
         common = space.outages.probability > _COMMON_OUTAGE
         each = np.maximum(flows // max(len(common), 1), common * (flows // (4 * max(common.sum(), 1))))
@@ -88,7 +86,7 @@ class Meter:
             found[some] = np.vstack([scale * p, values[moduli:], scale * q]).T
         return found
 
-    def _background(self, centre: Ints, out: Ints) -> np.ndarray:
+    def background(self, centre: Ints, out: Ints) -> np.ndarray:
         """Move each coordinate alone. Copies of a chain that stand at the same state share their interpolation."""
         space, known = self._space, dict[tuple[int, int], _Nodes]()
         shares, nodes = _CUBIC if len(space.coordinates) < _MANY_COORDINATES else _PARABOLA, []

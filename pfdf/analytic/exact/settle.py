@@ -44,7 +44,7 @@ class Events:
     expected
         Roughly each one's probability, or 0 if that is not known.
     frequency_allowance
-        How many times the probability's relative error the frequency may have. Infinite: it is not measured.
+        How many times the probability's relative error the frequency may have.
     """
 
     outputs: Outputs
@@ -89,9 +89,8 @@ class Settlement:
         work: float,
         witness: Callable[[Batch, Ints, Floats], None] | None = None,
     ) -> None:
-        self._space, self._flow, self._workers, self._events = space, evaluator.flow, workers, events
+        self._space, self._of, self._workers, self._events = space, evaluator.of, workers, events
         self._work, self._witness, count = work, witness, len(events.sign)
-        self._timed = space.timed and np.isfinite(events.frequency_allowance)
         self.guess = Meter(space, self._evaluator(np.arange(count)), workers).guess(int(work // 8))
         self._aims = Aims(self.guess, events.sign, events.sign * events.threshold)
         expected = np.where(events.expected > 0, events.expected, self._aims.probability)
@@ -179,7 +178,7 @@ class Settlement:
     def _prepare(self, number: int, chosen: Ints, work: Floats) -> tuple[Round, list[tuple[tuple[int, int], int, int]]]:
         """Return what a round's batches share, and their tasks."""
         space, guess, events = self._space, self.guess.take(chosen), self._events
-        guess_cost, flow_cost = _costs(space, guess.background.shape[1], self._timed)
+        guess_cost, flow_cost = _costs(space, guess.background.shape[1], space.timed)
         pools, flows = work * self._pool_share[chosen] / guess_cost, work * (1 - self._pool_share[chosen]) / flow_cost
         # Flows beyond the pool's states would be wasted, so their work goes back to both.
         both = work / (guess_cost + flow_cost)
@@ -203,7 +202,7 @@ class Settlement:
             heaviest=self._ledger.probability[chosen] * _HEAVIEST_CLAIM,
             least_inclusion=np.minimum(solved_share * np.where(spare, 1.5, _EVEN_SHARE), 1),
             learning=number < 3 or not space.has_rows,
-            move_odds=np.where(owner[:, None] < 0, common, 0.6 * odds[owner] + 0.4 * common) if self._timed else None,
+            move_odds=np.where(owner[:, None] < 0, common, 0.6 * odds[owner] + 0.4 * common) if space.timed else None,
         )
         count = 2 * int(np.ceil(work.sum() / (12 * max(task_size(space), 100))))
         return shared, [((number, k), int(pools.sum() / count) + 8, int(flows.sum() / count) + 8) for k in range(count)]
@@ -227,7 +226,7 @@ class Settlement:
         self._aims.aim(moved, self._events.sign * self._events.threshold - self._offset)
 
     def _evaluator(self, chosen: Ints) -> CompiledEvaluator:
-        return CompiledEvaluator(self._space.model, self._events.outputs.take(chosen), flow=self._flow)
+        return self._of(self._events.outputs.take(chosen))
 
 
 def _costs(space: StateSpace, channels: int, timed: bool) -> tuple[float, float]:

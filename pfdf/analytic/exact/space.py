@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.special import ndtr
 
 from pfdf._types import Bools, Floats, Ints
+from pfdf.analytic.discrete import transitions
 from pfdf.analytic.exact.choices import Choices
 from pfdf.analytic.finite import joint
 from pfdf.inputs.model import CopulaInput, FiniteInput, Model
@@ -171,19 +172,34 @@ class StateSpace:
         return np.isin(self.outages.signal, self.model.outage_signals)
 
     @cached_property
+    def owner(self) -> Ints:
+        """The coordinate of each state."""
+        return np.repeat(np.arange(len(self.coordinates)), np.diff(self.starts))
+
+    @cached_property
+    def first_signal(self) -> Floats:
+        """The first value of each state."""
+        return np.concatenate([one.values[:, 0] if one.width else 0 * one.probability for one in self.coordinates])
+
+    @cached_property
     def typical(self) -> Ints:
         """The state of each coordinate that lies nearest to its mean."""
         return self.nearest_to_mean(self.probability)
 
     def nearest_to_mean(self, law: Floats) -> Ints:
         """Return the state of each coordinate that lies nearest to its mean under some probabilities of the states."""
-        values, sizes = self._single[2], np.diff(self.starts)
+        values, sizes = self.first_signal, np.diff(self.starts)
         distance = np.abs(values - np.repeat(np.add.reduceat(law * values, self.starts[:-1]), sizes))
         for k, one in enumerate(self.coordinates):
             if one.width != 1:
                 own = slice(self.starts[k], self.starts[k + 1])
                 distance[own] = ((one.values - law[own] @ one.values) ** 2).sum(axis=1)
-        return np.lexsort((distance, np.repeat(np.arange(len(sizes)), sizes)))[self.starts[:-1]]
+        return self.best(-distance)
+
+    def best(self, scores: Floats) -> Ints:
+        """Return the first state of each coordinate that has its greatest score."""
+        greatest = np.flatnonzero(scores == np.maximum.reduceat(scores, self.starts[:-1])[self.owner])
+        return greatest[np.searchsorted(greatest, self.starts[:-1])]
 
     @cached_property
     def flux(self) -> sparse.csr_array:
@@ -202,6 +218,15 @@ class StateSpace:
         return sparse.csr_array((flux + flux.T) / 2)
 
     @cached_property
+    def pairs(self) -> tuple[Ints, Ints, Floats]:
+        """Each pair of states with flux between them, and that flux, as `discrete.transitions` lists them."""
+        known = {id(one.flux): one.flux for one in self.coordinates}
+        listed = {key: transitions(flux) for key, flux in known.items()}
+        first, second, flux = zip(*(listed[id(one.flux)] for one in self.coordinates), strict=True)
+        offset = np.repeat(self.starts[:-1], [len(some) for some in flux])
+        return np.concatenate(first) + offset, np.concatenate(second) + offset, np.concatenate(flux)
+
+    @cached_property
     def transitions(self) -> Choices:
         """For each state of a coordinate, the law of the entry of `flux` by which it is left."""
         return Choices(self.flux.data, self.flux.indptr.astype(np.intp))
@@ -214,8 +239,8 @@ class StateSpace:
     def signals(self, states: States, rng: np.random.Generator | None = None) -> Floats:
         """Return the model's signals by states. Without ``rng``, a normal score lies in the middle of its cell."""
         signals = np.repeat(self._usual[:, None], len(states), axis=1)
-        single, own, values = self._single
-        signals[own] = values[states.rows.T[single]]
+        single, own = self._single
+        signals[own] = self.first_signal[states.rows.T[single]]
         for k, (one, rows) in enumerate(zip(self.coordinates, self.signals_of, strict=True)):
             if rows is not None and len(rows) != 1:
                 signals[rows] = one.values[states.rows[:, k] - self.starts[k]].T
@@ -232,12 +257,10 @@ class StateSpace:
         return signals
 
     @cached_property
-    def _single(self) -> tuple[Ints, Ints, Floats]:
-        """The coordinates that give one signal, those signals, and the first value of every state."""
+    def _single(self) -> tuple[Ints, Ints]:
+        """The coordinates that give one signal, and those signals."""
         single = [k for k, own in enumerate(self.signals_of) if own is not None and len(own) == 1]
-        own = np.array([self.signals_of[k] for k in single], dtype=np.intp).ravel()
-        values = [one.values[:, 0] if one.width else 0 * one.probability for one in self.coordinates]
-        return np.array(single, dtype=np.intp), own, np.concatenate(values)
+        return np.array(single, dtype=np.intp), np.array([self.signals_of[k] for k in single], dtype=np.intp).ravel()
 
 
 def without_outages(model: Model) -> Model:

@@ -6,11 +6,10 @@ import numpy as np
 from scipy import sparse
 
 from pfdf._types import Floats, Ints
+from pfdf.analytic.exact.additive import MOST_ENTROPY
 from pfdf.analytic.exact.guess import Guess
 from pfdf.analytic.exact.proposal import MOST_OUT, Cells, Components
 
-# A tilt stops at this relative entropy, where the states are about 1e-11 likely, even if the guess is not yet there.
-MOST_ENTROPY = 23.0
 _BISECTIONS = 7
 # A component takes at most this share of its law from one round's violations, so what they missed can still be drawn.
 _MOST_LEARNT = 0.8

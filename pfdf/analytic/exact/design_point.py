@@ -1,0 +1,181 @@
+"""Settle the limits of a smooth study by a few flows at each one's *design point*, its likeliest violation.
+
+The search starts from the terms of the guess, and `additive` tilts them to the limit. Flows at the tilted mean give the
+output's slopes there, and so a better tilt. A sample from the last tilt goes to `local_fit`. A limit that does not
+settle in this way is left to the rounds of `settle`.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pfdf._types import Floats, Ints
+from pfdf.analytic.budget import FlowBudget
+from pfdf.analytic.exact.additive import Tilt, divergence, tilt_to, upper_tail
+from pfdf.analytic.exact.choices import Choices
+from pfdf.analytic.exact.flows import Workers
+from pfdf.analytic.exact.ledger import ABSOLUTE_ERROR, allowed_share
+from pfdf.analytic.exact.local_fit import fit_flows, tail_of_fit
+from pfdf.analytic.exact.measuring import Meter
+from pfdf.analytic.exact.settle import Events, Settled
+from pfdf.analytic.exact.space import StateSpace, intact
+from pfdf.inputs.compiled import CompiledEvaluator
+
+# A limit's first sample has this many bus voltages. A larger one is more often enough, and more often too much.
+_FIRST_VOLTAGES, _FEWEST_FLOWS, _MOST_SAMPLES = 8000, 80, 9
+# Later samples are centred this many standard deviations short of the limit, where a violation weighs the most.
+_SHORT_OF_LIMIT = 0.8
+# Few limits take all that they may, so each may have this many times an even share of the work, counted among this many.
+_SHARES, _FEWEST_SHARING = 2.0, 24
+# Slopes cost a flow for each input. Under this entropy, a tail of about 1%, those at the centre are as good.
+_SHALLOW, _MOST_STEPS = 2.5, 6
+# Two tilts whose divergence is under this are about as good as each other: their means are 2 standard deviations apart.
+_NEAR = 2.0
+# Of a flow's two directions, one that is this much less likely than the other, in logarithms, is left out.
+_UNLIKELY_HEADING = 7.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Shared:
+    space: StateSpace
+    evaluator: CompiledEvaluator
+    events: Events
+    effort: float
+    most_flows: float
+
+
+def settle_at_design_points(
+    space: StateSpace, evaluator: CompiledEvaluator, workers: Workers, events: Events, budget: FlowBudget
+) -> Settled:
+    """Measure the events that a few flows can settle. Every input of the space must be a coordinate."""
+    evaluator, count = evaluator.of(events.outputs), len(events.sign)
+    channels = Meter(space, evaluator, workers).background(space.typical, np.empty(0, dtype=np.intp)).T
+    tasks = ((k, channels[k::count].astype(float)) for k in range(count))
+    shared = _Shared(space, evaluator, events, budget.effort, _SHARES * budget.limits / max(count, _FEWEST_SHARING))
+    figures, measured = np.zeros((2, 2, count)), np.zeros(count, dtype=bool)
+    for k, (found, flows) in enumerate(workers.map(_settle, shared, tasks)):
+        workers.count(flows, 0, budget.limits / count)
+        if found is not None:
+            figures[..., k], measured[k] = found, True
+    precise = figures[1, 0] <= 1.5 * figures[0, 0] * allowed_share(figures[0, 0], budget.effort)
+    return Settled(estimate=figures[0], error=figures[1], measured=measured, precise=precise, unsolved=np.zeros(2))
+
+
+def _settle(shared: _Shared, task: tuple[int, Floats]) -> tuple[Floats | None, int]:
+    """Return an event's figures and their errors, or None, and the flows taken. The task holds its guess's channels."""
+    (event, channels), sign = task, shared.events.sign[task[0]]
+    search, total = _Search(shared, event), np.zeros((2, 2))
+    if len(channels) == 1:
+        tilts = [tilt_to(shared.space, sign * channels[0], search.level)]
+    else:
+        tilts = _headings(shared.space, channels, search.level) if sign > 0 else []
+    for tilt in tilts:
+        if tilt.rarity <= min(other.rarity for other in tilts) + _UNLIKELY_HEADING:
+            if (found := search.measure(tilt)) is None:
+                return None, search.flows
+            total += found
+    return total if tilts else None, search.flows
+
+
+def _headings(space: StateSpace, channels: Floats, level: float) -> list[Tilt]:
+    """Tilt a complex flow each way along its axis of most variance, and then toward where its mean has come to lie."""
+    centred = channels - np.add.reduceat(channels * space.probability, space.starts[:-1], axis=1)[:, space.owner]
+    axis, tilts = np.linalg.eigh((centred * space.probability) @ centred.T)[1][:, -1], []
+    for way in (axis, -axis):
+        tilt = tilt_to(space, way @ channels, level)
+        if way @ (mean := channels @ tilt.law) > 0:
+            tilts.append(tilt_to(space, mean / np.hypot(*mean) @ channels, level, tilt.strength))
+    return tilts[:1] if len(tilts) == 2 and divergence(*tilts) < 2 * _NEAR else tilts
+
+
+class _Search:
+    """Measures one event: that ``sign * output`` reaches ``level``. It counts its ``flows``."""
+
+    def __init__(self, shared: _Shared, event: int) -> None:
+        self._shared, self._space, self._sign = shared, shared.space, shared.events.sign[event]
+        self._evaluator = shared.evaluator.of(shared.events.outputs.take(np.array([event])))
+        self.level, self.flows = self._sign * shared.events.threshold[event], 0
+
+    def measure(self, tilt: Tilt) -> Floats | None:
+        """Return the figures and their errors at the design point that a tilt leads to, or None."""
+        for _ in range(_MOST_STEPS if tilt.entropy > _SHALLOW else 0):
+            if self.flows + len(self._space.coordinates) > 0.7 * self._shared.most_flows:
+                break
+            if np.isnan(terms := self._with_local_slopes(tilt)).any():
+                return None
+            new = tilt_to(self._space, terms, self.level, tilt.strength)
+            if new.rarity > -np.log(ABSOLUTE_ERROR) and divergence(new, tilt) < 2 * _NEAR:
+                return self._negligible(new)
+            if divergence(new, tilt) < _NEAR:
+                return self._sample(new)
+            tilt = self._halfway(tilt, new)
+        return self._sample(tilt)
+
+    def _negligible(self, tilt: Tilt) -> Floats:
+        """Return the tail of the sum alone, in full doubt. Chernoff's bound is some fifteen times that."""
+        figures = np.zeros(2)
+        if tilt.entropy > 0.9 * tilt.rarity:
+            sums, tails = upper_tail(self._space, tilt)
+            figures[:] = [np.interp(self.level, sums, tail) for tail in tails]
+        return np.array([figures, figures])
+
+    def _sample(self, tilt: Tilt) -> Floats | None:
+        """Sample until the figures are precise. Where the fit leads to another tilt, start anew nearer to that."""
+        space, shared, rng = self._space, self._shared, np.random.default_rng(0)
+        count, found = max(_FIRST_VOLTAGES // len(space.model.network.buses), _FEWEST_FLOWS), None
+        samples: list[tuple[Tilt, Ints, Floats]] = []
+        for _ in range(_MOST_SAMPLES):
+            if tilt.spread < 1e-9:
+                return None
+            level = tilt.means.sum() - _SHORT_OF_LIMIT * tilt.spread
+            drawn = tilt_to(space, tilt.terms, level, tilt.strength) if samples else tilt
+            coordinates = np.broadcast_to(np.arange(len(space.coordinates)), (count, len(space.coordinates)))
+            rows = Choices(drawn.law, space.starts).draw(coordinates, rng.random(coordinates.shape))
+            samples.append((drawn, rows, self._values(space.signals(intact(rows), rng))))
+            rows, values = np.vstack([one[1] for one in samples]), np.concatenate([one[2] for one in samples])
+            if np.isnan(values).any():
+                return None
+            fit = fit_flows(space, tilt, rows, values)
+            fitted = tilt_to(space, fit.terms, fit.sum_at(self.level), tilt.strength)
+            moved, sums, found, excess = divergence(fitted, tilt), tilt.terms[rows].sum(axis=1), None, np.inf
+            if moved < _NEAR and fitted.spread > 1e-9:
+                weights = len(sums) / sum(len(some) / one.weight(sums) for one, some, _ in samples)
+                found = tail_of_fit(
+                    space, fit, fitted, level=self.level, violates=values >= self.level, weights=weights, moved=moved
+                )
+                excess = (found[1, 0] / (found[0, 0] * allowed_share(found[0, 0], shared.effort))) ** 2
+            count = int(min(np.clip(excess - 1, 0.5, 2) * len(values), shared.most_flows - self.flows))
+            if excess <= 1 or count < len(values) / 4:
+                break
+            if moved > _NEAR / 2:
+                tilt, samples = self._halfway(tilt, fitted), []
+        return found
+
+    def _values(self, signals: Floats) -> Floats:
+        self.flows += signals.shape[1]
+        return self._sign * self._evaluator.values(signals).values[0]
+
+    def _halfway(self, old: Tilt, new: Tilt) -> Tilt:
+        """Average two sets of terms, since whole steps swing to and fro where the output has a greatest value."""
+        return tilt_to(self._space, (old.terms + new.terms) / 2, self.level, old.strength)
+
+    def _with_local_slopes(self, tilt: Tilt) -> Floats:
+        """Return terms that have the output's value and slopes at the tilted mean, and keep their own curvature.
+
+        One flow is at that mean, and one a small step from it for each coordinate that has a single value.
+        """
+        space, x, first = self._space, self._space.first_signal, self._space.starts[:-1]
+        offsets, centre = x - np.add.reduceat(tilt.law * x, first)[space.owner], space.nearest_to_mean(tilt.law)
+        other = space.best(np.maximum(tilt.law, 1e-30) * (x - x[centre][space.owner]) ** 2)
+        moving = np.flatnonzero((x[other] != x[centre]) & [one.width == 1 for one in space.coordinates])
+        rows = np.tile(centre, (len(moving) + 1, 1))
+        rows[np.arange(len(moving)), moving] = other[moving]
+        signals, gaps = space.signals(intact(rows)), (x[other] - x[centre])[moving]
+        steps = signals - signals[:, -1:]
+        mean = signals[:, -1] - steps[:, :-1] @ (offsets[centre[moving]] / gaps)
+        values, change = self._values(mean[:, None] + 0.1 * steps), np.zeros(len(first))
+        moments = np.add.reduceat(tilt.law * offsets * [tilt.terms - tilt.means[space.owner], offsets], first, axis=1)
+        change[moving] = (values[:-1] - values[-1]) / (0.1 * gaps) - moments[0, moving] / (moments[1, moving] + 1e-300)
+        terms = tilt.terms + change[space.owner] * offsets
+        terms[: space.starts[1]] += values[-1] - tilt.means.sum()
+        return terms
