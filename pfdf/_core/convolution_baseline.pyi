@@ -41,6 +41,20 @@ def crossing_rates(slope: Floats, change: Floats, weight: Floats, step: float) -
     ``sum(weight * abs(slope))`` follows: 4 by regions by outputs. ``weight`` is regions by columns.
     """
 
+def place_levels(outline: Floats, even_within: float, count: int) -> Floats:
+    """Return each output's rising levels, and where they are read: 2 by outputs by ``count``.
+
+    ``outline`` is outputs by 8: the fields of `Outline`, and two limits or NaN. The levels are evenly spaced within
+    about ``even_within`` standard deviations of the mean, and ever wider beyond. The limits are among them. The atom
+    and both ends are listed twice, and are read a tie to each side.
+    """
+
+def tidy(levels: Floats, below: Floats, frequency: Floats, floor: float, exit_rate: float) -> Floats:
+    """Cut off the round-off in curves (outputs by levels), in place. Return their means and standard deviations.
+
+    No set is left more often than its probability times ``exit_rate``, and one under ``floor`` never.
+    """
+
 class Mixture:
     """The blocks of some inputs, as `Block` describes them, and the regions that combine them.
 

@@ -103,6 +103,9 @@ def solve(Grid grid, States states, Readout readout, double[:, ::1] values, solv
     cdef intp[::1] waiting = np.arange(states.count, dtype=np.intp)
     cdef intp left = states.count, failed, batch, used, k
     cdef int route
+    # A lane can go on from its last solution only if nothing but the injections has changed.
+    cdef bint alike = not (grid.reactive_limits or grid.stand_ins), warm = False
+    alike &= not (states.branches.shape[0] or states.added_entries.shape[0] or states.set_buses.shape[0])
     with nogil:
         for route in range(ROUTES):
             failed = 0
@@ -110,15 +113,19 @@ def solve(Grid grid, States states, Readout readout, double[:, ::1] values, solv
                 used = min(<intp>LANES, left - LANES * batch)
                 for k in range(LANES):
                     lanes.state[k] = waiting[LANES * batch + min(k, used - 1)]
-                lanes.load(route != FAST)
-                if route == FAST:
-                    newton(lanes, <float*>lanes.factors, route)
+                if warm:
+                    lanes.schedule()
                 else:
-                    newton(lanes, <double*>lanes.factors, route)
+                    lanes.load(route != FAST)
+                if route == FAST:
+                    newton(lanes, <float*>lanes.factors, route, warm)
+                else:
+                    newton(lanes, <double*>lanes.factors, route, False)
                 read_outputs(lanes, readout, used, values)
                 for k in range(used):
                     done[lanes.state[k]] = lanes.solved[k]
                     if not lanes.solved[k]:
                         waiting[failed] = lanes.state[k]
                         failed += 1
-            left = failed
+                warm = states.nearby and alike and route == FAST and not failed
+            left, warm = failed, False

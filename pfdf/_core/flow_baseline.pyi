@@ -78,6 +78,9 @@ class States:
         Entries of ``y``, and what each state adds to them.
     set_buses, set_points : (rows,) and (rows, states)
         Buses whose set point differs by state.
+    nearby
+        Whether each state is better started from the solution of the one eight before it than from the base case.
+        That is done where only the injections differ.
     """
 
     def __init__(
@@ -96,6 +99,7 @@ class States:
         added_y: Complexes,
         set_buses: Ints,
         set_points: Floats,
+        nearby: bool,
     ) -> None: ...
 
 class Readout:

@@ -40,6 +40,7 @@ cdef class States:
     """What differs from state to state."""
 
     cdef intp count
+    cdef bint nearby
     cdef const double[:, ::1] features, set_points
     cdef const double[:, :, ::1] added_y
     cdef const double[::1] map_value
@@ -48,8 +49,9 @@ cdef class States:
 
     def __init__(
         self, *, features, map_start, map_column, map_value, branches, branch_out, units, unit_buses, unit_out,
-        added_entries, added_y, set_buses, set_points,
+        added_entries, added_y, set_buses, set_points, nearby,
     ):
+        self.nearby = nearby
         self.count, self.features = features.shape[1], features
         for rows, table in (branches, branch_out), (units, unit_out), (added_entries, added_y), (set_buses, set_points):
             if table.shape != (len(rows), self.count):

@@ -187,11 +187,14 @@ cdef bint switch_limits(Lanes lanes, intp k, int route) noexcept nogil:
     return moved
 
 
-cdef void newton(Lanes lanes, real* lu, int route) noexcept nogil:
-    """Iterate until every lane is solved or given up. A lane that has finished does not move again."""
+cdef void newton(Lanes lanes, real* lu, int route, bint warm) noexcept nogil:
+    """Iterate until every lane is solved or given up. A lane that has finished does not move again.
+
+    ``warm`` lanes hold the solutions of the states before, and take a step with those factors whatever their mismatch.
+    """
     cdef real* pairs = <real*>lanes.steps
-    cdef real negative[LANES]
-    cdef real negative_at_start[LANES]
+    cdef real* negative = <real*>&lanes.negative_pivots[0]
+    cdef real* negative_at_start = negative + LANES
     cdef double worst[LANES]
     cdef double last[LANES]
     cdef double least[LANES]
@@ -202,7 +205,13 @@ cdef void newton(Lanes lanes, real* lu, int route) noexcept nogil:
     cdef intp iteration, k
     for k in range(LANES):
         lanes.solved[k], going[k], setbacks[k], least[k], last[k] = False, True, 0, 1e300, 0
-        negative[k] = negative_at_start[k] = 0
+    if warm and lanes.factored:
+        find_mismatch(lanes, pairs, last)
+        substitute(lanes.grid, lu, pairs)
+        take_step(lanes, pairs, going, route)
+    else:
+        lanes.factored = False
+        clear(negative, 2)
     for iteration in range(MOST_ITERATIONS[route]):
         find_mismatch(lanes, pairs, worst)
         any_switched = any_going = stale = False
@@ -227,8 +236,9 @@ cdef void newton(Lanes lanes, real* lu, int route) noexcept nogil:
         if not any_going:
             return
         if stale:
-            factor_jacobian(lanes, lu, &negative[0])
-        if iteration == 0:
-            store(&negative_at_start[0], &negative[0], 1)
+            factor_jacobian(lanes, lu, negative)
+        if not lanes.factored:
+            store(negative_at_start, negative, 1)
+            lanes.factored = True
         substitute(lanes.grid, lu, pairs)
         take_step(lanes, pairs, going, route)

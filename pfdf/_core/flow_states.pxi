@@ -24,6 +24,8 @@ cdef class Lanes:
     cdef double* features  # features by lanes
     cdef unsigned char* unit_out  # units by lanes
     cdef void* factors
+    cdef bint factored
+    cdef double negative_pivots[PAIR]  # now and at the start, in the precision of the factors
     cdef void* steps
     cdef intp* slot
     cdef intp* root  # for finding islands: a bus nearer to the one that names the island

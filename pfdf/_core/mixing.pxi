@@ -5,6 +5,7 @@ include "lanes.pxi"
 include "lumping.pxi"
 include "lattice.pxi"
 include "crossings.pxi"
+include "levels.pxi"
 
 cdef enum:
     # The columns of `layout`: where each block's parts start. The next row says where they end.

@@ -9,6 +9,8 @@ from functools import partial
 from math import prod
 from typing import Any
 
+import numpy as np
+
 from pfdf._parallel import one_blas_thread, ordered_map, worker_count
 from pfdf.analytic.convolution.effort import Budget, choose_budget
 from pfdf.analytic.convolution.problem import Problem, prepare
@@ -16,6 +18,7 @@ from pfdf.analytic.convolution.tasks import divide, tabulate, tabulate_in_place
 from pfdf.analytic.curves import Tables
 from pfdf.analytic.finite import finite_model
 from pfdf.analytic.regulation import double_counting, with_surplus_input
+from pfdf.grid.compiled import CompiledFlow
 from pfdf.grid.outputs import Outputs
 from pfdf.inputs.model import Model
 from pfdf.results.result import LINEAR_CAVEAT
@@ -23,10 +26,14 @@ from pfdf.results.result import LINEAR_CAVEAT
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Convolved:
-    """The curves of some outputs, and the fields of a `Result` that go with them."""
+    """The curves of some outputs, and the fields of a `Result` that go with them.
+
+    ``collapses`` says whether a region's mean or a check flow has no AC solution.
+    """
 
     tables: Tables
     power_flows: int
+    collapses: bool
     unsolved_probability: float
     unsolved_frequency: float
     load_lost_mw: float
@@ -43,13 +50,17 @@ def convolve(
     threads: int,
     executor: Any,
     advance: Callable[[float], object],
+    flow: CompiledFlow | None = None,
 ) -> Convolved:
-    """Tabulate every output of a model in which no branch fails. ``advance`` takes shares of the whole work."""
+    """Tabulate every output of a model in which no branch fails.
+
+    ``advance`` takes shares of the whole work. ``flow`` is the model's `mean_flow`, if the caller has it.
+    """
     run = partial(_run, outputs=outputs, threads=threads, executor=executor)
     budget, finite = choose_budget(model, curved=curved, effort=effort), finite_model(model)
     if model.regulated:
         finite, steady = with_surplus_input(finite)
-    problem, tables = run(finite, budget, advance)
+    problem, tables = run(finite, budget, advance, flow=flow if finite is model else None)
     if model.regulated and not model.why_timeless:
         linear = choose_budget(model, curved=False, effort=1.0)
         together, apart = (run(one, linear, float)[1] for one in (steady, with_surplus_input(steady)[0]))
@@ -61,6 +72,7 @@ def convolve(
     return Convolved(
         tables=tables,
         power_flows=problem.power_flows,
+        collapses=problem.unsolved_probability > 0 or bool(np.isnan(problem.exact[:1]).any()),
         unsolved_probability=problem.unsolved_probability,
         unsolved_frequency=problem.unsolved_frequency,
         load_lost_mw=float(regions.weights @ problem.centres.load_lost_mw),
@@ -77,9 +89,10 @@ def _run(
     outputs: Outputs,
     threads: int,
     executor: Any,
+    flow: CompiledFlow | None = None,
 ) -> tuple[Problem, Tables]:
     with one_blas_thread():
-        problem = prepare(model, outputs, budget)
+        problem = prepare(model, outputs, budget, flow)
         tasks = divide(problem, worker_count(threads, executor), threads)
         tables = Tables.empty(len(outputs), budget.levels)
         answers: Iterator[Tables | None]

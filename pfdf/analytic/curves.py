@@ -45,7 +45,7 @@ class Tables:
             self.mean.item(row),
             self.std.item(row),
             FLOOR,
-            Cuts(self.levels[row], below, below[-1] - below, None if why_timeless else self.frequency[row]),
+            Cuts(self.levels[row], below, below.item(-1) - below, None if why_timeless else self.frequency[row]),
             None if isnan(low) else (low, high),
             why_timeless,
         )

@@ -166,6 +166,18 @@ def joint(inputs: list[FiniteInput], name: str) -> FiniteInput:
     )
 
 
+def end_to_end(inputs: list[FiniteInput]) -> FiniteInput:
+    """List the states of several inputs as one table, with the first signal of each. No flux passes between them."""
+    parts = [sparse.csr_array((len(one.probability),) * 2) if one.flux is None else one.flux for one in inputs]
+    counts = np.concatenate([part.indptr[1:] - part.indptr[:-1] for part in parts])
+    starts = np.cumsum([0, *(len(one.probability) for one in inputs)])
+    targets = np.concatenate([part.indices + first for part, first in zip(parts, starts, strict=False)])
+    entries = (np.concatenate([part.data for part in parts]), targets, np.append(0, np.cumsum(counts)))
+    values = np.concatenate([one.values[:, 0] if one.width else 0 * one.probability for one in inputs])
+    probability = np.concatenate([one.probability for one in inputs])
+    return FiniteInput("", values[:, None], probability, sparse.csr_array(entries, shape=(len(counts),) * 2))
+
+
 def _is_small(one: Input) -> bool:
     return isinstance(one, FiniteInput) and (one.width > 1 or len(one.probability) <= MOST_STATES)
 

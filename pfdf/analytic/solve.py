@@ -24,9 +24,10 @@ from pfdf.analytic.whole_curves import (
     state_space,
 )
 from pfdf.errors import PfdfError, did_you_mean
+from pfdf.grid.batch import TOLERANCE_PU
 from pfdf.grid.controls import HUNTING_CURE
 from pfdf.grid.outputs import Outputs
-from pfdf.inputs.compiled import CompiledEvaluator
+from pfdf.inputs.compiled import CompiledEvaluator, mean_flow
 from pfdf.inputs.evaluate import outputs_of
 from pfdf.inputs.model import Model
 from pfdf.inputs.study import Study, model_of
@@ -145,9 +146,10 @@ def _find_curves(
         space = StateSpace(model, 0)
     tolerance = _EXACT_TOLERANCE if space.has_rows and not len(space.outages) else _SAMPLED_TOLERANCE
     with _progress(workers, space, budget, convolving, progress) as advance:
-        evaluator = CompiledEvaluator(model, outputs, tolerance=tolerance)
+        flow = mean_flow(model, TOLERANCE_PU if convolving else tolerance)
+        evaluator = CompiledEvaluator(model, outputs, flow=flow.loosened(tolerance) if convolving else flow)
         if convolving:
-            whole = by_convolution(space, evaluator, workers, budget, advance)
+            whole = by_convolution(space, evaluator, workers, budget, advance, flow)
         else:
             whole = by_exact_flows(space, evaluator, workers, budget)
         if budget.checked and not whole.exact:

@@ -23,9 +23,10 @@ from pfdf.analytic.exact.correction import checked, mixed, scaled
 from pfdf.analytic.exact.enumeration import Enumeration
 from pfdf.analytic.exact.flows import Workers
 from pfdf.analytic.exact.space import StateSpace, without_outages
-from pfdf.analytic.exact.survey import empty_tally, sample_states, tally_rows, tally_sample
+from pfdf.analytic.exact.survey import empty_tally, tally_rows, tally_sample
 from pfdf.analytic.exact.tally import Tally
 from pfdf.errors import PfdfError
+from pfdf.grid.compiled import CompiledFlow
 from pfdf.grid.outputs import Outputs
 from pfdf.inputs.compiled import CompiledEvaluator
 from pfdf.inputs.model import FiniteInput, Model
@@ -103,7 +104,12 @@ def by_exact_flows(
 
 
 def by_convolution_alone(
-    model: Model, outputs: Outputs, workers: Workers, budget: FlowBudget, advance: Callable[[float], object]
+    model: Model,
+    outputs: Outputs,
+    workers: Workers,
+    budget: FlowBudget,
+    advance: Callable[[float], object],
+    flow: CompiledFlow | None = None,
 ) -> WholeCurves:
     """Convolve a model in which no branch fails, and sample nothing."""
     found = convolve(
@@ -114,6 +120,7 @@ def by_convolution_alone(
         threads=workers.threads,
         executor=workers.executor,
         advance=advance,
+        flow=flow,
     )
     workers.flows += found.power_flows
     return WholeCurves(
@@ -122,7 +129,7 @@ def by_convolution_alone(
         unsolved_frequency=found.unsolved_frequency,
         load_lost_mw=found.load_lost_mw,
         convolved=True,
-        smooth=True,
+        smooth=not found.collapses,
         unsolved_floor=np.inf,
         settings={"curves": "convolved", **found.settings},
         notes=found.notes,
@@ -135,18 +142,19 @@ def by_convolution(
     workers: Workers,
     budget: FlowBudget,
     advance: Callable[[float], object],
+    flow: CompiledFlow,
 ) -> WholeCurves:
     """Convolve the grid with every branch in service, and sample the states with a branch out.
 
     Where the convolution may be rough, it is tested against a sample too, and an output that fails takes the sample's.
     """
     model, intact = space.model, without_outages(space.model)
-    found = by_convolution_alone(intact, evaluator.outputs, workers, budget, advance)
+    found = by_convolution_alone(intact, evaluator.outputs, workers, budget, advance, flow)
     unsolved = np.array([found.unsolved_probability, found.unsolved_frequency, found.load_lost_mw])
     check = outages = None
     if budget.checked:
         plain = StateSpace(intact, 0) if len(model.outage_rows) else space
-        collapses = unsolved[0] > 0 or _collapses(plain, evaluator, workers)
+        collapses = not found.smooth
         if collapses or model.reactive_limits or model.sharers_fail:
             # Near collapse the sample alone gives the unsolved probability and the low tails, so it is larger.
             own = CompiledEvaluator(intact, evaluator.outputs, flow=evaluator.flow)
@@ -181,14 +189,6 @@ def _sampled(
     tally = empty_tally(space, evaluator, workers)
     tally_sample(space, evaluator, workers, tally, among, count)
     return tally
-
-
-def _collapses(space: StateSpace, evaluator: CompiledEvaluator, workers: Workers) -> bool:
-    """Say whether any of a few states has no AC solution."""
-    count = int(np.clip(40_000 / len(space.model.network.buses), 32, 512))
-    states = sample_states(space, None, count, np.random.default_rng(2))[0]
-    one = CompiledEvaluator(space.model, evaluator.outputs.take(np.zeros(1, dtype=np.intp)), flow=evaluator.flow)
-    return bool(np.isnan(workers.values(space, one, states)).any())
 
 
 def _unsolved_rows(space: StateSpace, rows: Ints) -> tuple[str, ...]:

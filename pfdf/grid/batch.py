@@ -9,6 +9,7 @@ from scipy import sparse
 from pfdf._types import Bools, Complexes, Floats, Ints
 from pfdf.grid.chord import FrozenJacobian, chord
 from pfdf.grid.circuit import (
+    Circuit,
     block_positions,
     branch_admittances,
     build_circuit,
@@ -61,8 +62,13 @@ class BatchFlow:
         self.equations = Equations(self.circuit.ybus, tolerance)
         injection = specified_injection(network, centre)
         what = what or f"{network.source}: the base case"
-        self.base = solve_from_cold(network, self.circuit, self.equations, injection, what, zip_loads(network, centre))
+        zip_load = zip_loads(network, centre)
+        self.base = solve_from_cold(network, self._first_start(), self.equations, injection, what, zip_load)
         self.regulator = Regulator(self, controls) if controls else None
+
+    def _first_start(self) -> Circuit:
+        """Return the circuit, with the voltages from which the base case is first tried."""
+        return self.circuit
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}

@@ -1,20 +1,33 @@
 """The compiled AC flow, which `solve` uses. It answers as `BatchFlow` does, and shares only the base case with it."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from pfdf._core import flow_baseline as kernel
 from pfdf._core.dispatch import fastest
 from pfdf._core.ordering import Pattern, filled_pattern
-from pfdf._types import Bools, Floats, Ints
+from pfdf._types import Bools, Complexes, Floats, Ints
 from pfdf.grid.batch import BatchFlow
-from pfdf.grid.circuit import COUPLER_REACTANCE_PU, block_positions, branch_admittances, specified_injection, zip_shares
+from pfdf.grid.circuit import (
+    COUPLER_REACTANCE_PU,
+    Circuit,
+    block_positions,
+    branch_admittances,
+    specified_injection,
+    zip_shares,
+)
 from pfdf.grid.network import ISOLATED, PV, REFERENCE
 from pfdf.grid.points import Flows, OperatingPoints, Overrides
+
+# The buses, the features and the values of a sparse map's entries.
+Entries = tuple[Ints, Ints, Floats | Complexes]
+# A base case with a voltage under this may lie past the nose, so NumPy searches for it from the file's own voltages.
+_SOUND_PU = 0.7
 
 
 class Reading(IntEnum):
@@ -33,6 +46,14 @@ class Reading(IntEnum):
     GREATER_CURRENT = 10
 
 
+class PowerMap(NamedTuple):
+    """A sparse matrix on some features, by rows. Each bus has four, in the kernel's order: P and Q of supply and load."""
+
+    start: Ints
+    feature: Ints
+    value: Floats
+
+
 @dataclass(frozen=True, eq=False)
 class Readings:
     """A list of readings: each one's kind, the position of its bus or branch, and a scale for each end."""
@@ -48,35 +69,59 @@ class LinearStates:
 
     Attributes
     ----------
-    power
-        From `CompiledFlow.power_map`.
     branches, branch_out, units, unit_out
         Positions of the branches and generators that can be out, and where they are. One may be listed twice.
+    nearby
+        Whether the states lie nearer to each other than to the base case, so that each can start from another.
     """
 
     features: Floats
-    power: sparse.csr_array
+    power: PowerMap
     branches: Ints
     branch_out: Bools
     units: Ints
     unit_out: Bools
     overrides: Overrides | None = None
+    nearby: bool = False
 
 
 class CompiledFlow(BatchFlow):
     """A `BatchFlow` whose states are solved by the kernel. It may be shared by threads, and pickles."""
 
-    def power_map(self, supply_pu: sparse.csr_array, load_pu: sparse.csr_array) -> sparse.csr_array:
-        """Join two complex maps from features to buses into the one real map that the kernel takes."""
-        parts = sparse.vstack([supply_pu.real, supply_pu.imag, load_pu.real, load_pu.imag], format="csr")
-        joined = sparse.csr_array(parts)[(self._pattern.order[:, None] + len(self.circuit.kind) * np.arange(4)).ravel()]
-        joined.eliminate_zeros()
-        joined.indptr, joined.indices = joined.indptr.astype(np.intp), joined.indices.astype(np.intp)
-        return joined
+    def power_map(self, supply_pu: list[Entries], load_pu: list[Entries]) -> PowerMap:
+        """Join the entries of two complex maps from features to buses into the one real map that the kernel takes."""
+        bus, feature, value = (np.concatenate(part) for part in zip(*supply_pu, *load_pu, strict=True))
+        row = 4 * self._pattern.rank[bus] + 2 * (np.arange(len(bus)) >= sum(len(part[0]) for part in supply_pu))
+        row, feature, value = np.append(row, row + 1), np.append(feature, feature), np.append(value.real, value.imag)
+        order = np.flatnonzero(value)
+        order = order[np.argsort(row[order], kind="stable")]
+        start = np.searchsorted(row[order], np.arange(4 * len(self.circuit.kind) + 1))
+        return PowerMap(start, feature[order].astype(np.intp), value[order])
 
     def read(self, states: LinearStates, readings: Readings) -> tuple[Floats, Bools]:
         """Return the readings (readings by states, NaN where there is no solution), and which states have one."""
         return self._run(self._grid, states, readings)
+
+    def loosened(self, tolerance: float) -> "CompiledFlow":
+        """Return a flow that shares this one's base case, and lets the other states keep a larger mismatch."""
+        other = copy(self)
+        other.equations, other._pattern, other._tables = copy(self.equations), self._pattern, self._tables
+        other.equations.tolerance = np.maximum(self.equations.tolerance, tolerance)
+        return other
+
+    def _first_start(self) -> Circuit:
+        """Start from the kernel's solution, if it finds one. NumPy then has only to check it."""
+        circuit, centre = self.circuit, replace(self.centre, unit_available=None, branch_in_service=None)
+        grid = self._grid_from(np.array([circuit.vm, circuit.va]), reactive_limits=False)
+        values, solved = self._run(grid, self.as_states(centre), self._of_buses([Reading.MAGNITUDE, Reading.ANGLE]))
+        vm, va = values[:-1].reshape(2, -1)
+        across = va[self.network.from_at] - va[self.network.to_at] - np.radians(self.network.branches.shift_deg)
+        sound = (
+            solved[0]
+            and vm[circuit.kind != ISOLATED].min() > _SOUND_PU
+            and np.abs(across[circuit.closed]).max(initial=0) < 1
+        )
+        return replace(circuit, vm=vm, va=va) if sound else circuit
 
     def _solve_states(self, points: OperatingPoints, *, reactive_limits: bool) -> Flows:
         if points.overrides and np.abs(points.overrides.branch_admittance).max(initial=0) > 0.1 / COUPLER_REACTANCE_PU:
@@ -129,9 +174,10 @@ class CompiledFlow(BatchFlow):
         branches, units = self.circuit.closed[states.branches], self._unit_place[states.units] >= 0
         given = fastest(kernel.States)(
             features=np.ascontiguousarray(states.features),
-            map_start=states.power.indptr.astype(np.intp, copy=False),
-            map_column=states.power.indices.astype(np.intp, copy=False),
-            map_value=states.power.data,
+            map_start=states.power.start,
+            map_column=states.power.feature,
+            map_value=states.power.value,
+            nearby=states.nearby,
             branches=states.branches[branches],
             branch_out=np.ascontiguousarray(states.branch_out if branches.all() else states.branch_out[branches]),
             units=self._unit_place[states.units[units]],
@@ -185,33 +231,46 @@ class CompiledFlow(BatchFlow):
         return place
 
     @cached_property
-    def _own_power(self) -> sparse.csr_array:
+    def _own_power(self) -> PowerMap:
         """The map for features that are the buses' own P and Q of supply, then of load."""
         size = len(self.circuit.kind)
-        p, q, load_p, load_q = (sparse.eye_array(size, 4 * size, k=size * part, format="csr") for part in range(4))
-        return self.power_map(
-            sparse.csr_array(p + q.astype(complex) * 1j), sparse.csr_array(load_p + load_q.astype(complex) * 1j)
-        )
+        buses, features, values = np.arange(2 * size) % size, np.arange(2 * size), np.repeat([1, 1j], size)
+        return self.power_map([(buses, features, values)], [(buses, 2 * size + features, values)])
 
     @cached_property
     def _grid(self) -> kernel.Grid:
         """The kernel's grid. Most states have about the limits of the base case, so they start with those."""
         if not self.reactive_limits:
             return self._unlimited_grid
-        grid = self._grid_from(None, reactive_limits=True)
+        grid = self._grid_from(self._base_voltages, reactive_limits=True)
         readings = self._of_buses([Reading.MAGNITUDE, Reading.ANGLE, Reading.LIMIT_SIDE])
         centre = replace(self.centre, unit_available=None, branch_in_service=None)
         values, solved = self._run(grid, self.as_states(centre), readings)
-        return self._grid_from(values[:-1].reshape(3, -1).T, reactive_limits=True) if solved[0] else grid
+        limited = values[:-1].reshape(3, -1).T
+        return self._grid_from(self._base_voltages, limited, reactive_limits=True) if solved[0] else grid
 
     @cached_property
     def _unlimited_grid(self) -> kernel.Grid:
-        return self._grid_from(None, reactive_limits=False)
+        return self._grid_from(self._base_voltages, reactive_limits=False)
 
-    def _grid_from(self, limited: Floats | None, *, reactive_limits: bool) -> kernel.Grid:
+    @property
+    def _base_voltages(self) -> Floats:
+        return np.array([self.base.vm[:, 0], self.base.va[:, 0]])
+
+    def _grid_from(self, voltages: Floats, limited: Floats | None = None, *, reactive_limits: bool) -> kernel.Grid:
+        """States start from ``voltages`` (magnitudes and angles), or from those and the sides of a ``limited`` case."""
+        unlimited = np.column_stack([*voltages, np.zeros(voltages.shape[1])]) * (self.circuit.kind != ISOLATED)[:, None]
+        return fastest(kernel.Grid)(
+            tolerance=self.equations.tolerance[self._pattern.order, 0],
+            start=np.array([unlimited if limited is None else limited, unlimited]).take(self._pattern.order, axis=1),
+            reactive_limits=reactive_limits,
+            **self._tables,
+        )
+
+    @cached_property
+    def _tables(self) -> dict[str, Any]:
+        """The arguments of the kernel's grid that the network alone decides."""
         network, circuit, pattern, order = self.network, self.circuit, self._pattern, self._pattern.order
-        live = circuit.kind != ISOLATED
-        unlimited = np.column_stack([self.base.vm[:, 0] * live, self.base.va[:, 0] * live, 0 * live])
         shares, running = zip_shares(network), np.argsort(self._unit_place)[(self._unit_place < 0).sum() :]
         units, at = network.generators, network.generator_at[running]
         rated = np.maximum(np.fmax(units.pmax_mw, units.pg_mw), 0.0)[running]
@@ -220,7 +279,7 @@ class CompiledFlow(BatchFlow):
         candidate, positions = has_units & (declared == PV), np.arange(len(order))
         rank = np.argsort(np.lexsort((-positions, np.bincount(at, rated, len(order)))))
         entries = self._entry_place[self.equations.entries(*block_positions(network))]
-        return fastest(kernel.Grid)(
+        return dict(  # noqa: C408
             lu_start=pattern.start,
             lu_diagonal=pattern.diagonal,
             lu_column=pattern.neighbour,
@@ -228,9 +287,7 @@ class CompiledFlow(BatchFlow):
             y_column=pattern.y_node,
             y=circuit.ybus.data[pattern.y_entry],
             kind=circuit.kind[order].astype(np.intp),
-            tolerance=self.equations.tolerance[order, 0],
             set_point=circuit.vm[order],
-            start=np.array([(unlimited if limited is None else limited)[order], unlimited[order]]),
             zip_shares=np.empty((0, 4)) if shares is None else np.vstack([shares.real, shares.imag]).T[order].copy(),
             branch_ends=pattern.rank[np.column_stack([network.from_at, network.to_at])],
             branch_entries=np.where(circuit.closed, entries, -1).T.copy(),
@@ -243,5 +300,4 @@ class CompiledFlow(BatchFlow):
             slack_heir=np.where(candidate, len(order) - positions, -1.0)[order],
             orphaned=(~has_units & (declared == REFERENCE))[order],
             absent=(declared == ISOLATED)[order],
-            reactive_limits=reactive_limits,
         )

@@ -1,16 +1,15 @@
 """Exact AC values of a study's outputs on the compiled flow: `pfdf.inputs.evaluate`, many times faster."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from pfdf._types import Bools, Floats, Ints
 from pfdf.grid.batch import TOLERANCE_PU
-from pfdf.grid.circuit import fixed_reactive_mvar, sum_by_bus
-from pfdf.grid.compiled import CompiledFlow, LinearStates, Reading, Readings
+from pfdf.grid.circuit import fixed_reactive_mvar
+from pfdf.grid.compiled import CompiledFlow, Entries, LinearStates, PowerMap, Reading, Readings
 from pfdf.grid.network import ISOLATED
 from pfdf.grid.outputs import Outputs
 from pfdf.inputs.dispatch import Dispatch
@@ -43,6 +42,18 @@ class ExactValues:
     hunted: Bools
 
 
+def mean_flow(model: Model, tolerance: float = TOLERANCE_PU) -> CompiledFlow:
+    """Return the flow round a model's mean state. Raises `PfdfError` if that has no solution."""
+    return CompiledFlow(
+        model.network,
+        model.operating_points(model.mean[:, None]),
+        reactive_limits=model.reactive_limits,
+        controls=model.controls,
+        tolerance=tolerance,
+        what=f"{model.name}: the base case, with every input at its mean,",
+    )
+
+
 class CompiledEvaluator:
     """Solves the AC flow of a model for given signals. It may be shared by threads, and pickles.
 
@@ -53,14 +64,7 @@ class CompiledEvaluator:
         self, model: Model, outputs: Outputs, *, flow: CompiledFlow | None = None, tolerance: float = TOLERANCE_PU
     ) -> None:
         self.model, self.outputs = model, outputs
-        self.flow = flow or CompiledFlow(
-            model.network,
-            model.operating_points(model.mean[:, None]),
-            reactive_limits=model.reactive_limits,
-            controls=model.controls,
-            tolerance=tolerance,
-            what=f"{model.name}: the base case, with every input at its mean,",
-        )
+        self.flow = flow or mean_flow(model, tolerance)
         self._rows = {kind: np.flatnonzero(outputs.kinds == kind) for kind in ("pg", "loading")}
 
     def of(self, outputs: Outputs) -> "CompiledEvaluator":
@@ -69,8 +73,8 @@ class CompiledEvaluator:
         other._power = self._power
         return other
 
-    def values(self, signals: Floats) -> ExactValues:
-        """Solve one AC flow for each column of signals."""
+    def values(self, signals: Floats, *, nearby: bool = False) -> ExactValues:
+        """Solve one AC flow for each column of signals. States that are ``nearby`` each other are solved faster."""
         model, features = self.model, self.model.features(signals)
         dispatch = model.dispatch(signals, features)
         if model.controls is not None:
@@ -80,7 +84,7 @@ class CompiledEvaluator:
             states = self._linear_states(signals, features, dispatch)
         else:
             states = self.flow.as_states(model.operating_points(signals, dispatch))
-        read, solved = self.flow.read(states, self._readings)
+        read, solved = self.flow.read(replace(states, nearby=nearby), self._readings)
         values, count = read[: len(self.outputs)], len(self.outputs)
         self._add_balancing(values, dispatch, read[count:-1] != ISOLATED)
         if (factor := model.rating_factor(signals, self.outputs.positions[self._rows["loading"]])) is not None:
@@ -126,16 +130,32 @@ class CompiledEvaluator:
         return rows[(fixed_reactive_mvar(self.model.network)[rows] != 0) & self.model.reactive_limits]
 
     @cached_property
-    def _power(self) -> sparse.csr_array:
+    def _power(self) -> PowerMap:
         """The map from the rows that `_linear_states` stacks to the buses."""
-        model, network, failing = self.model, self.model.network, self._fixed_q_units
-        at_bus, fixed_q = sum_by_bus(network, sparse.eye_array(len(network.generators))), fixed_reactive_mvar(network)
-        steady_q = np.where(np.isin(np.arange(len(fixed_q)), failing), 0.0, fixed_q)
-        constant = np.column_stack([model.injection_mva + 1j * (at_bus @ steady_q), 0 * model.injection_mva])
-        supply = [constant, model.injection_map[:, self._used], at_bus, at_bus[:, failing] * (1j * fixed_q[failing])]
-        constant = np.column_stack([model.demand_mva, model.allocation.load_pattern])
-        load = [constant, model.demand_map[:, self._used], np.zeros((len(constant), len(fixed_q) + len(failing)))]
-        return self.flow.power_map(_side_by_side(supply, network.base_mva), _side_by_side(load, network.base_mva))
+        model, network, failing, base = self.model, self.model.network, self._fixed_q_units, self.model.network.base_mva
+        at, fixed_q, buses = network.generator_at, fixed_reactive_mvar(network), np.arange(len(network.buses))
+        units, first_unit = np.arange(len(at)), 2 + len(self._used)
+
+        def entries(matrix: sparse.csr_array) -> Entries:
+            return (
+                np.repeat(buses, np.diff(matrix.indptr)),
+                2 + self._used.searchsorted(matrix.indices),
+                matrix.data / base,
+            )
+
+        supply: list[Entries] = [
+            (buses, 0 * buses, model.injection_mva / base),
+            (at, 0 * at, 1j * np.where(np.isin(units, failing), 0.0, fixed_q) / base),
+            entries(model.injection_map),
+            (at, first_unit + units, np.full(len(at), 1 / base)),
+            (at[failing], first_unit + len(at) + np.arange(len(failing)), 1j * fixed_q[failing] / base),
+        ]
+        load: list[Entries] = [
+            (buses, 0 * buses, model.demand_mva / base),
+            (buses, 0 * buses + 1, model.allocation.load_pattern / base),
+            entries(model.demand_map),
+        ]
+        return self.flow.power_map(supply, load)
 
     @cached_property
     def _readings(self) -> Readings:
@@ -163,8 +183,3 @@ class CompiledEvaluator:
             np.concatenate([element, buses, [0]]),
             np.vstack([scale, np.full((len(buses) + 1, 2), network.base_mva)]),
         )
-
-
-def _side_by_side(parts: list[Any], base_mva: float) -> sparse.csr_array:
-    """Join dense and sparse maps to MVA into one map to p.u."""
-    return sparse.csr_array(sparse.hstack([sparse.csr_array(part, dtype=complex) for part in parts]) / base_mva)

@@ -206,8 +206,9 @@ class Model:
     @cached_property
     def surplus_map(self) -> Floats:
         """The active power that each feature adds to the system, in MW."""
-        gain = self.injection_map.sum(axis=0) - self.demand_map.sum(axis=0)
-        return np.real(gain) + self.generation_map.sum(axis=0)
+        maps = self.injection_map, self.demand_map, self.generation_map
+        injection, demand, generation = (np.bincount(one.indices, one.data.real, one.shape[1]) for one in maps)
+        return np.asarray(injection - demand + generation, dtype=float)
 
     @property
     def series(self) -> FiniteInput | None:

@@ -87,7 +87,7 @@ class Curve:
         cuts = self._cuts
         if cuts.frequency is None:
             raise PfdfError(f"{self.name} has no frequency or duration: {self._why_timeless}")
-        tail, frequency = _read_columns(cuts.levels, (getattr(cuts, side), cuts.frequency), side, levels)
+        tail, frequency = _read_columns(cuts.levels, getattr(cuts, side), cuts.frequency, side, levels)
         return _plain(frequency * ((tail >= self.floor) & (tail > 0)))
 
     def duration(self, *, above: ArrayLike | None = None, below: ArrayLike | None = None) -> Any:
@@ -139,7 +139,7 @@ class Curve:
         return tail * (tail >= self.floor)
 
     def _read(self, column: Floats, side: Side, levels: Floats | float) -> Any:
-        return _read_columns(self._cuts.levels, (column,), side, levels)[0]
+        return _read_columns(self._cuts.levels, column, None, side, levels)[0]
 
 
 def one_side(above: ArrayLike | None, below: ArrayLike | None) -> tuple[Side, Any]:
@@ -173,19 +173,24 @@ def mean_duration(probability: ArrayLike, frequency: ArrayLike) -> Any:
         return _plain(np.where(np.asarray(probability) > 0, np.divide(probability, frequency), 0.0))
 
 
-def _read_columns(cuts: Floats, columns: tuple[Floats, ...], side: Side, levels: Floats | float) -> list[Any]:
-    """Interpolate columns at some levels. A single level is read by hand, several times faster than NumPy does."""
+def _read_columns(
+    cuts: Floats, one: Floats, other: Floats | None, side: Side, levels: Floats | float
+) -> tuple[Any, Any]:
+    """Interpolate one or two columns. A single level is read by hand, several times faster than NumPy does."""
     if not isinstance(levels, float):
         # At a repeated level np.interp reads the last entry, which puts the atom below the cut.
-        if side == "below":
-            return [np.interp(levels, cuts, column) for column in columns]
-        return [np.interp(-levels, -cuts[::-1], column[::-1]) for column in columns]
+        way = 1 if side == "below" else -1
+        at, rising = way * levels, way * cuts[::way]
+        return np.interp(at, rising, one[::way]), None if other is None else np.interp(at, rising, other[::way])
     after = int(cuts.searchsorted(levels, "right" if side == "below" else "left"))
-    if after in (0, len(cuts)):
-        return [column.item(max(after - 1, 0)) for column in columns]
-    near, far = (after - 1, after) if side == "below" else (after, after - 1)
-    part = (float(levels) - cuts.item(near)) / (cuts.item(far) - cuts.item(near))
-    return [(start := column.item(near)) + (column.item(far) - start) * part for column in columns]
+    near, far, part = max(after - 1, 0), 0, 0.0
+    if 0 < after < len(cuts):
+        near, far = (after - 1, after) if side == "below" else (after, after - 1)
+        part = (float(levels) - (start := cuts.item(near))) / (cuts.item(far) - start)
+    first = (start := one.item(near)) + (one.item(far) - start) * part if part else one.item(near)
+    if other is None:
+        return first, None
+    return first, (start := other.item(near)) + (other.item(far) - start) * part if part else other.item(near)
 
 
 def _first_reach(rising: Floats, levels: Floats, targets: Floats) -> Floats:

@@ -12,6 +12,12 @@ _NEAREST = 6
 _MOST_GROWTH = 6.0
 
 
+def close_enough(exact: np.ndarray, expanded: Floats, allowed: float) -> Bools:
+    """Mark the outputs whose root mean square error is under ``allowed`` standard deviations. NaN is never close."""
+    error = np.sqrt(((exact - expanded) ** 2).mean(axis=1))
+    return error <= allowed * expanded.std(axis=1) + 2e-7 * np.abs(expanded[:, 0]) + 1e-9
+
+
 def level_errors(exact: Floats, expanded: Floats, limits: Floats, centre: Floats, spread: Floats) -> Floats:
     """Return the error of each output's low and high levels (outputs by 2), near its limits if it has any.
 

@@ -18,6 +18,8 @@ class Budget:
     regions, error
         The most regions, and the mean error, in standard deviations, at which splitting stops sooner. Each region
         costs a whole convolution.
+    unsplit_error
+        An output is convolved in one region if its error there is under this many standard deviations.
     lumping
         A term is lumped if its reach is under this many standard deviations of what smooths it. A lower threshold
         convolves more terms, and keeps more of the shape of the far tails.
@@ -35,6 +37,7 @@ class Budget:
     curved: bool
     regions: int
     error: float
+    unsplit_error: float
     lumping: float
     resolution: float
     levels: int
@@ -44,17 +47,17 @@ class Budget:
 
 def choose_budget(model: Model, *, curved: bool, effort: float) -> Budget:
     """Scale the work so that the default takes under a second on hundreds of buses, and stays usable on thousands."""
-    buses, large = len(model.network.buses), len(model.network.buses) > 3000
-    joint = any(one.width > 1 for one in model.inputs)
-    regions = (4 if large else np.clip(2400 / buses, 8, 48 if buses > 12 else 96)) * (2 if joint and buses > 40 else 1)
+    buses, joint = len(model.network.buses), any(one.width > 1 for one in model.inputs)
+    regions = np.clip(1600 / buses, 4, 48 if buses > 12 else 96) * (2 if joint and buses > 40 else 1)
     finer = float(np.clip(effort, 0.5, 30)) ** 0.35
     return Budget(
         curved=curved,
         regions=max(int(regions * effort), 1) if curved else 1,
         error=0.002 / effort,
+        unsplit_error=0.03 / effort,
         lumping=0.6 / finer,
         resolution=10 * finer,
-        levels=192 if large else int(288 * max(finer, 1)),
+        levels=int(192 * max(finer, 1)),
         checks=(64 if buses > 200 else 192) if curved else 0,
         curve_all=buses <= 1000 or effort >= 2,
     )

@@ -57,7 +57,7 @@ class Mixer:
         cells = np.clip(2.8 * np.sqrt(smooth), spread / _FINER_FOR_ATOMS, spread) / self._resolution
         rule = _noise_rule(sums, spread) if modulus else 1 * (sums.lines[..., 0, 2].real > _LEAST_ROTATION)
         outline = _outline(sums, self._weights, _NOISE_SCORES[rule], unit, modulus=modulus)
-        levels, read_at = _levels(outline, limits, self._levels)
+        levels, read_at = fastest(kernel.place_levels)(np.column_stack([*outline, limits]), _EVEN_WITHIN, self._levels)
         below, frequency = self._kernel.curves(
             **vars(sums),
             cells=np.maximum(cells, (high - low) / _MOST_POINTS + 1e-50),
@@ -66,18 +66,11 @@ class Mixer:
             levels=read_at,
             ties=outline.tie,
         )
-        # Round-off is cut off. No set is left more often than its probability times the fastest rate of exit.
-        below = np.minimum(np.maximum.accumulate(below, axis=1, out=below), 1.0, out=below)
-        lesser = np.minimum(below, np.subtract(below[:, -1:], below, out=read_at), out=read_at)
-        lesser[lesser < FLOOR] = lesser[outline.low == outline.high] = 0
-        lesser *= self._fastest_exit
-        np.maximum(np.minimum(frequency, lesser, out=frequency), 0, out=frequency)
+        moments = fastest(kernel.tidy)(levels, below, frequency, FLOOR, self._fastest_exit)
         # Without a transform or a modulus, the outline's own moments are exact.
         curvature = np.abs(sums.transforms[..., 0]) * spread + np.abs(sums.transforms[..., 1]) * variance + rule
         exact = (outline.low == outline.high) | (curvature.max(axis=0) < (0 if modulus else 1e-4))
-        mean, std = outline.centre, outline.spread
-        if not exact.all():
-            mean, std = np.where(exact, [mean, std], _moments(levels, below, outline.centre))
+        mean, std = np.where(exact, [outline.centre, outline.spread], moments)
         return Tables(levels, below, frequency, mean, std, np.full((len(mean), 2), np.nan))
 
 
@@ -117,36 +110,6 @@ def _outline(sums: Sums, weights: Floats, noise_score: Floats, unit: Floats, *, 
     constant = high - low < tie
     low[constant] = high[constant] = centre[constant] = np.round(centre[constant], 9)
     return Outline(centre, spread * ~constant, low, high, np.clip(atom, low, high), tie)
-
-
-def _levels(outline: Outline, limits: Floats, count: int) -> tuple[Floats, Floats]:
-    """Return each output's levels, and where they are read: a level that is listed twice is read on each side."""
-    centre, spread, low, high, atom, tie = (part[:, None] for part in outline)
-    scale = np.maximum(_EVEN_WITHIN * spread, 1e-7 * (high - low) + 1e-200)
-    first, last = np.arcsinh((low - centre) / scale), np.arcsinh((high - centre) / scale)
-    # These tables are large, and fresh memory costs more than the arithmetic, so they are worked in place.
-    levels = (last - first) * np.append(np.linspace(0, 1, count - 6)[1:-1], np.zeros(8))
-    levels += first
-    read_at = np.reciprocal(np.exp(levels, out=levels))
-    levels -= read_at
-    levels *= scale / 2
-    levels += centre
-    atoms = np.hstack([low, atom, high])
-    levels[:, -8:] = np.hstack([np.fmin(limits, high), atoms, atoms])
-    read_at[:] = levels.clip(low, high, out=levels)
-    read_at[:, -6:] = np.hstack([atoms - tie, atoms + tie])
-    levels.sort()
-    read_at.sort()
-    return levels, read_at
-
-
-def _moments(levels: Floats, below: Floats, centre: Floats) -> tuple[Floats, Floats]:
-    """Return the mean and the standard deviation of tabulated laws."""
-    mass, middle = np.diff(below), (levels[:, 1:] + levels[:, :-1]) / 2
-    middle -= centre[:, None]
-    shift = np.einsum("ol,ol->o", mass, middle) / below[:, -1]
-    variance = np.einsum("ol,ol,ol->o", mass, middle, middle) / below[:, -1] - shift**2
-    return centre + shift, np.sqrt(np.maximum(variance, 0))
 
 
 def _mixture(regions: Regions) -> kernel.Mixture:

@@ -1,6 +1,7 @@
 """A study made ready for the convolution: its regions, their AC solutions, and the check flows."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,13 +17,24 @@ from pfdf.analytic.partition.regions import combine_blocks
 from pfdf.analytic.partition.splitting import choose_splits
 from pfdf.grid.compiled import CompiledFlow
 from pfdf.grid.outputs import Outputs, all_outputs
+from pfdf.inputs.compiled import mean_flow
 from pfdf.inputs.evaluate import Evaluator
 from pfdf.inputs.model import Model
 
 # The regions are chosen by the errors of this many outputs. More see more of a large grid, at five solves each.
-_SAMPLED_OUTPUTS = 400
+_SAMPLED_OUTPUTS = 200
+# The regions' means show what a rare state does, which the check flows can miss. At most this many are checked.
+_CHECKED_MEANS = 64
 # On a large grid, an output is curved if a limit is this many standard deviations from its mean, or it has this skew.
 _WITHIN_REACH, _VISIBLE_SKEW = 8.0, 0.7
+
+
+class Partition(NamedTuple):
+    """Regions and their AC solutions, and the region and the x of each check flow."""
+
+    centres: Centres
+    check_regions: Ints
+    check_x: Floats
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,56 +43,57 @@ class Problem:
 
     Attributes
     ----------
+    regions, whole
+        The regions, and if there are several, one region of all states for the outputs that need no more.
     limits
         The lower and the upper limit of each output, or NaN.
     curved
         The outputs that get the curvature between inputs.
-    check_regions, check_x, exact
-        The region and the x of each check flow, and the outputs there by exact flows, in single precision.
+    exact
+        Outputs by check flows, in single precision. After those of the budget come some of the regions' means.
     """
 
     budget: Budget
-    centres: Centres
+    regions: Partition
+    whole: Partition | None
     formulas: Formulas
     limits: Floats
     curved: Bools
-    check_regions: Ints
-    check_x: Floats
     exact: np.ndarray
     power_flows: int
     unsolved_probability: float
     unsolved_frequency: float
 
+    @property
+    def centres(self) -> Centres:
+        return self.regions.centres
 
-def prepare(model: Model, outputs: Outputs, budget: Budget) -> Problem:
+
+def prepare(model: Model, outputs: Outputs, budget: Budget, flow: CompiledFlow | None = None) -> Problem:
     """Choose the regions of a finite model, and solve their centres and the check flows."""
-    what = f"{model.name}: the base case, with every input at its mean,"
-    mean = model.operating_points(model.mean[:, None])
-    flow = CompiledFlow(model.network, mean, reactive_limits=model.reactive_limits, what=what)
-    columns = Columns(model)
+    flow, columns = flow or mean_flow(model), Columns(model)
     regions = combine_blocks(columns, {})
-    (centres, solved), flows = solve_centres(regions, flow), 0
+    (whole, solved), flows = solve_centres(regions, flow), 0
+    centres, signals, exact = whole, np.empty((len(model.mean), 0)), np.empty((len(outputs), 0))
     if budget.regions > 1 and columns.moving:
-        splits, flows = _measured_splits(centres, budget)
+        splits, flows = _measured_splits(whole, budget)
         if splits:
             regions = combine_blocks(columns, splits)
             centres, solved = solve_centres(regions, flow)
-    limits, curved = _limit_levels(model, outputs), np.full(len(outputs), budget.curved)
-    region, x, exact = np.empty(0, dtype=np.intp), np.empty((0, columns.count)), np.empty((len(outputs), 0))
     if budget.checks:
-        signals = columns.draw(np.repeat(FLATTENING, budget.checks // len(FLATTENING)), seed=2)
-        region, x = centres.regions.locate(signals)
+        drawn = columns.draw(np.repeat(FLATTENING, budget.checks // len(FLATTENING)), seed=2)
+        signals = np.hstack([drawn, regions.centres[:: len(regions) // _CHECKED_MEANS + 1].T])
         exact = Evaluator(model, outputs, flow=flow).values(signals).values
+    limits, curved = _limit_levels(model, outputs), np.full(len(outputs), budget.curved)
     return Problem(
         budget=budget,
-        centres=centres,
+        regions=Partition(centres, *centres.regions.locate(signals[:, : budget.checks])),
+        whole=Partition(whole, *whole.regions.locate(signals)) if len(regions) > 2 and solved.all() else None,
         formulas=output_formulas(centres, outputs),
         limits=limits,
-        curved=curved if budget.curve_all or not budget.curved else _worth_curving(exact, limits),
-        check_regions=region,
-        check_x=x,
+        curved=curved if budget.curve_all or not budget.curved else _worth_curving(exact[:, : budget.checks], limits),
         exact=exact.astype(np.float32),
-        power_flows=flows + len(regions) + budget.checks,
+        power_flows=flows + len(regions) + signals.shape[1],
         unsolved_probability=float(regions.weights[~solved].sum()),
         unsolved_frequency=0.0 if solved.all() else centres.regions.flux_out(),
     )

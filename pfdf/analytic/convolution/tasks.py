@@ -4,12 +4,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pfdf._types import Ints
-from pfdf.analytic.convolution.checks import level_errors
+from pfdf._types import Floats, Ints
+from pfdf.analytic.convolution.checks import close_enough, level_errors
 from pfdf.analytic.convolution.lumping import Sums, lump
 from pfdf.analytic.convolution.mixture import Mixer
-from pfdf.analytic.convolution.problem import Problem
+from pfdf.analytic.convolution.problem import Partition, Problem
 from pfdf.analytic.curves import Tables
+from pfdf.analytic.expansion.centres import Centres
 from pfdf.analytic.expansion.terms import Expander, Expansion
 
 # A task holds the responses of its nodes in this much memory. With less there are more tasks, and each solves for
@@ -46,27 +47,45 @@ def tabulate_in_place(shared: tuple[Problem, Tables], rows: Ints) -> None:
 
 
 def _fill(problem: Problem, rows: Ints, tables: Tables, at: Ints) -> None:
-    budget, regions = problem.budget, problem.centres.regions
-    mixer = Mixer(regions, resolution=budget.resolution, levels=budget.levels)
-    expanded, waiting = np.full((len(rows), budget.checks), np.nan), dict[int, list[Sums]]()
-    for group, chunk, expansion in _expansions(problem, rows):
-        inside = np.flatnonzero((problem.check_regions >= group.start) & (problem.check_regions < group.stop))
-        if len(inside):
-            located = problem.check_regions[inside] - group.start, problem.check_x[inside]
-            expanded[np.ix_(chunk, inside)] = expansion.at(*located)
-        waiting.setdefault(chunk[0], []).append(lump(expansion, regions.moments[group], budget.lumping))
-        if group.stop >= len(regions):
-            sums, own = Sums.join(waiting.pop(chunk[0])), rows[chunk]
-            modulus = expansion.noise is not None
+    """Convolve each output in one region if the check flows find that close enough, and otherwise in all."""
+    expanded, left = np.full((len(rows), problem.budget.checks), np.nan), np.ones(len(rows), dtype=bool)
+    for partition in (problem.whole, problem.regions):
+        if partition is None or not left.any():
+            continue
+        mixer = Mixer(partition.centres.regions, resolution=problem.budget.resolution, levels=problem.budget.levels)
+        waiting = np.flatnonzero(left)
+        for chunk, sums, checked in _sums(problem, partition, rows[waiting]):
+            own, chunk = rows[waiting[chunk]], waiting[chunk]
+            modulus = bool(problem.formulas.moduli[own[0]])
             tables.put(at[chunk], mixer.tables(sums, problem.limits[own], problem.formulas.unit[own], modulus=modulus))
-    if budget.checks:
-        exact = problem.exact[rows].astype(float)
+            expanded[chunk], left[chunk] = checked[:, : problem.budget.checks], False
+    if problem.budget.checks:
+        exact = problem.exact[rows, : problem.budget.checks].astype(float)
         tables.level_error[at] = level_errors(exact, expanded, problem.limits[rows], tables.mean[at], tables.std[at])
 
 
-def _expansions(problem: Problem, rows: Ints) -> Iterator[tuple[slice, Ints, Expansion]]:
+def _sums(problem: Problem, partition: Partition, rows: Ints) -> Iterator[tuple[Ints, Sums, Floats]]:
+    """Yield some positions in ``rows``, their sums in every region, and their expanded values at the check flows."""
+    regions, waiting = partition.centres.regions, dict[int, list[Sums]]()
+    checked = np.full((len(rows), len(partition.check_regions)), np.nan)
+    for group, chunk, expansion in _expansions(problem, partition.centres, rows):
+        inside = np.flatnonzero((partition.check_regions >= group.start) & (partition.check_regions < group.stop))
+        if len(inside):
+            located = partition.check_regions[inside] - group.start, partition.check_x[inside]
+            checked[np.ix_(chunk, inside)] = expansion.at(*located)
+        if partition is problem.whole:
+            close = close_enough(problem.exact[rows[chunk]], checked[chunk], problem.budget.unsplit_error)
+            if not close.any():
+                continue
+            chunk, expansion = chunk[close], expansion.take(np.flatnonzero(close))
+        waiting.setdefault(chunk[0], []).append(lump(expansion, regions.moments[group], problem.budget.lumping))
+        if group.stop >= len(regions):
+            yield chunk, Sums.join(waiting.pop(chunk[0])), checked[chunk]
+
+
+def _expansions(problem: Problem, centres: Centres, rows: Ints) -> Iterator[tuple[slice, Ints, Expansion]]:
     """Expand outputs in every region. Yield a group of regions, some positions in ``rows``, and their expansion."""
-    centres, formulas, count = problem.centres, problem.formulas, len(problem.centres.regions)
+    formulas, count = problem.formulas, len(centres.regions)
     nodes, columns = np.unique(formulas.nodes[rows]), centres.regions.columns.count
     step = int(
         np.clip(min(_TASK_BYTES / 4 / _response_bytes(problem, len(nodes)), _CHUNK_TERMS / 16 / columns), 1, count)

@@ -25,6 +25,9 @@ from pfdf.inputs.compiled import CompiledEvaluator
 _FIRST_VOLTAGES, _FEWEST_FLOWS, _MOST_SAMPLES = 8000, 80, 9
 # Later samples are centred this many standard deviations short of the limit, where a violation weighs the most.
 _SHORT_OF_LIMIT = 0.8
+# Where a few states carry much of the weight, the error falls slowly. So what is allowed grows with this power of the
+# flows, up to this share of the probability. Without that, one limit in ten takes most of a study's time.
+_EASING, _ERROR_IF_HARD = 0.2, 0.045
 # Few limits take all that they may, so each may have this many times an even share of the work, counted among this many.
 _SHARES, _FEWEST_SHARING = 2.0, 24
 # Slopes cost a flow for each input. Under this entropy, a tail of about 1%, those at the centre are as good.
@@ -88,6 +91,12 @@ def _headings(space: StateSpace, channels: Floats, level: float) -> list[Tilt]:
     return tilts[:1] if len(tilts) == 2 and divergence(*tilts) < 2 * _NEAR else tilts
 
 
+def _allowed(probability: Floats, samples: float, effort: float) -> Floats:
+    """Return the relative error that settles a probability, after so many times the flows of the first sample."""
+    usual = allowed_share(probability, effort)
+    return np.maximum(usual, np.minimum(usual * (samples / effort) ** _EASING, _ERROR_IF_HARD / np.sqrt(effort)))
+
+
 class _Search:
     """Measures one event: that ``sign * output`` reaches ``level``. It counts its ``flows``."""
 
@@ -122,7 +131,8 @@ class _Search:
     def _sample(self, tilt: Tilt) -> Floats | None:
         """Sample until the figures are precise. Where the fit leads to another tilt, start anew nearer to that."""
         space, shared, rng = self._space, self._shared, np.random.default_rng(0)
-        count, found = max(_FIRST_VOLTAGES // len(space.model.network.buses), _FEWEST_FLOWS), None
+        first = max(_FIRST_VOLTAGES // len(space.model.network.buses), _FEWEST_FLOWS)
+        count, found = first, None
         samples: list[tuple[Tilt, Ints, Floats]] = []
         for _ in range(_MOST_SAMPLES):
             if tilt.spread < 1e-9:
@@ -143,7 +153,7 @@ class _Search:
                 found = tail_of_fit(
                     space, fit, fitted, level=self.level, violates=values >= self.level, weights=weights, moved=moved
                 )
-                excess = (found[1, 0] / (found[0, 0] * allowed_share(found[0, 0], shared.effort))) ** 2
+                excess = (found[1, 0] / found[0, 0] / _allowed(found[0, 0], len(values) / first, shared.effort)) ** 2
             count = int(min(np.clip(excess - 1, 0.5, 2) * len(values), shared.most_flows - self.flows))
             if excess <= 1 or count < len(values) / 4:
                 break
@@ -153,7 +163,7 @@ class _Search:
 
     def _values(self, signals: Floats) -> Floats:
         self.flows += signals.shape[1]
-        return self._sign * self._evaluator.values(signals).values[0]
+        return self._sign * self._evaluator.values(signals, nearby=True).values[0]
 
     def _halfway(self, old: Tilt, new: Tilt) -> Tilt:
         """Average two sets of terms, since whole steps swing to and fro where the output has a greatest value."""

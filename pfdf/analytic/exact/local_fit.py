@@ -18,6 +18,8 @@ from pfdf.analytic.exact.space import StateSpace
 
 # The most terms that are fitted one by one, and the flows that each takes. More leave smaller residuals, but noisier.
 _MOST_REFITTED, _FLOWS_PER_REFIT = 12, 24
+# A regression on more flows than this would cost time and gain little.
+_MOST_REGRESSED = 1200
 # In the fit and in the mean, a flow counts by a normal kernel of this many standard deviations round the limit. A wider
 # one uses the flows better, and lets in more of the residuals far from the limit, which are larger.
 _FIT_BANDWIDTH, _MEAN_BANDWIDTH = 1.3, 1.0
@@ -48,37 +50,46 @@ class Fit:
 
 
 def fit_flows(space: StateSpace, tilt: Tilt, rows: Ints, values: Floats) -> Fit:
+    """Refit the terms of a tilt to the ``values`` that flows gave in some states, and then the parabola."""
+    some = slice(None, None, len(values) // _MOST_REGRESSED + 1)
+    (terms, leverage), shrunk = _regressed(space, tilt, rows[some], values[some]), np.ones(len(values))
+    # A flow that the regression has seen has too small a residual.
+    shrunk[some] = np.sqrt(np.maximum(1 - leverage, 0.1))
+    sums = terms[rows].sum(axis=1)
+    # The sum is kept in the output's own range, so that the terms of two fits can be averaged.
+    terms[: space.starts[1]] += (shift := values.mean() - sums.mean())
+    spread = sums.std() + 1e-12
+    z = (sums - sums.mean()) / spread
+    powers = np.array([np.ones(len(z)), z, z * z])
+    weighted = powers * len(z) * _kernel((sums + shift - tilt.law @ terms) / (_FIT_BANDWIDTH * spread))
+    parabola = np.linalg.solve(weighted @ powers.T + 1e-9 * np.eye(3), weighted @ values)
+    return Fit(terms, sums + shift, parabola / spread ** np.arange(3), (values - parabola @ powers) / shrunk)
+
+
+def _regressed(space: StateSpace, tilt: Tilt, rows: Ints, values: Floats) -> tuple[Floats, Floats]:
     """Add to each of the largest terms a multiple of itself and a parabola in its input, by ridge regression.
 
-    The flows were drawn from the tilt, and gave the ``values``. Nothing is added beyond the range that they cover.
+    Nothing is added beyond the range that the flows cover. Also return each flow's leverage.
     """
-    largest = np.argsort(-tilt.variances, kind="stable")[: min(len(values) // _FLOWS_PER_REFIT, _MOST_REFITTED)]
-    own = np.flatnonzero(np.isin(space.owner, largest))
-    column, seen = np.argsort(largest)[np.searchsorted(np.sort(largest), space.owner[own])], rows[:, largest]
-    tables = np.zeros((3, len(tilt.terms)))
+    count = min(len(values) // _FLOWS_PER_REFIT, _MOST_REFITTED)
+    largest, place = np.argsort(-tilt.variances, kind="stable")[:count], np.full(len(space.coordinates), -1)
+    place[largest] = np.arange(len(largest))
+    own, seen = np.flatnonzero(place[space.owner] >= 0), rows[:, largest]
+    column, tables = place[space.owner[own]], np.zeros((3, len(tilt.terms)))
     for table, whole in zip(tables, (tilt.terms, space.first_signal), strict=False):
         low, high = whole[seen].min(axis=0)[column], whole[seen].max(axis=0)[column]
         table[own] = (whole[own].clip(low, high) - (low + high) / 2) / np.where(high > low, high - low, 1)
     tables[2] = tables[1] ** 2
     sums = tilt.terms[rows].sum(axis=1)
     z = (sums - tilt.means.sum()) / tilt.spread
-    kernel = len(z) * _kernel(z / _FIT_BANDWIDTH)
-    features = np.column_stack([z, z * z, *tables[:, seen]])
-    features -= kernel @ features / len(z)
+    kernel, features = _kernel(z / _FIT_BANDWIDTH), np.column_stack([z, z * z, *(table[seen] for table in tables)])
+    features -= kernel @ features
     weighted = features.T * kernel
-    inverse = np.linalg.solve(weighted @ features + 0.05 * np.eye(len(weighted)), weighted)
+    inverse = np.linalg.inv(weighted @ features + 0.05 / len(z) * np.eye(len(weighted))) @ weighted
     slopes, terms = inverse @ (values - sums), tilt.terms.copy()
     scale = max(1 + slopes[0] / tilt.spread, 0.3)
     terms[own] += (slopes[2:].reshape(3, -1)[:, column] * tables[:, own]).sum(axis=0) / scale
-    sums = terms[rows].sum(axis=1)
-    # The sum is kept in the output's own range, so that the terms of two fits can be averaged.
-    terms[: space.starts[1]] += (shift := values.mean() - sums.mean())
-    spread = sums.std() + 1e-12
-    powers = np.vander((sums - sums.mean()) / spread, 3, increasing=True)
-    parabola = np.linalg.solve(powers.T * kernel @ powers + 1e-9 * np.eye(3), powers.T @ (kernel * values))
-    leverage = np.einsum("sf,fs->s", features, inverse) + kernel / len(z)
-    residuals = (values - powers @ parabola) / np.sqrt(np.maximum(1 - leverage, 0.1))
-    return Fit(terms, sums + shift, parabola / spread ** np.arange(3), residuals)
+    return terms, np.einsum("sf,fs->s", features, inverse) + kernel
 
 
 def tail_of_fit(

@@ -15,7 +15,7 @@ from scipy.special import ndtr
 from pfdf._types import Bools, Floats, Ints
 from pfdf.analytic.discrete import transitions
 from pfdf.analytic.exact.choices import Choices
-from pfdf.analytic.finite import joint
+from pfdf.analytic.finite import end_to_end, joint
 from pfdf.inputs.model import CopulaInput, FiniteInput, Model
 
 # The rarer state of an outage has at most this probability. A commoner one is handled better as a coordinate.
@@ -208,13 +208,8 @@ class StateSpace:
         It is averaged with its transpose. A set is entered as often as it is left, so that changes no frequency, and
         counting both ways halves the variance of a sampled one.
         """
-        parts = [
-            sparse.csr_array((len(one.probability),) * 2) if one.flux is None else one.flux for one in self.coordinates
-        ]
-        counts = np.concatenate([np.diff(part.indptr) for part in parts])
-        targets = np.concatenate([part.indices + first for part, first in zip(parts, self.starts, strict=False)])
-        entries = (np.concatenate([part.data for part in parts]), targets, np.append(0, np.cumsum(counts)))
-        flux = sparse.csr_array(entries, shape=(len(counts),) * 2)
+        flux = end_to_end(self.coordinates).flux
+        assert flux is not None
         return sparse.csr_array((flux + flux.T) / 2)
 
     @cached_property

@@ -54,6 +54,14 @@ class Expansion:
     lines: Complexes
     noise: Floats | None = None
 
+    def take(self, outputs: Ints) -> "Expansion":
+        parts = {
+            name: part.take(outputs, axis=1)
+            for name, part in vars(self).items()
+            if name != "terms" and part is not None
+        }
+        return Expansion(terms=self.terms.take(outputs, axis=2), **parts)
+
     def at(self, region: Ints, x: Floats) -> Floats:
         """Return the outputs by states, given each state's region and its x there (states by columns)."""
         products = fastest(convolution_baseline.products)

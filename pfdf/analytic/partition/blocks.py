@@ -11,10 +11,11 @@ import numpy as np
 
 from pfdf._types import Floats, Ints
 from pfdf.analytic.discrete import transitions
+from pfdf.analytic.finite import end_to_end
 from pfdf.inputs.model import FiniteInput
 
-# An axis whose spread is under this share of the input's own is round-off, and moves nothing.
-_FLAT = 1e-7
+# An axis whose spread is under these shares of the input's own, or of its mean, is round-off, and moves nothing.
+_FLAT, _ROUND_OFF = 1e-7, 1e-14
 
 
 class Moments(IntEnum):
@@ -70,43 +71,64 @@ class Block:
     moments: Floats
 
 
-def cut_blocks(source: FiniteInput, size_mw: Floats, labels: Ints) -> list[Block]:
+def cut_blocks(source: FiniteInput, size_mw: Floats, labels: Ints, flat: float = _FLAT) -> list[Block]:
     """Return a block for each label of an input's states. ``size_mw`` is the power that a unit of each signal moves."""
-    basis, dual = _moving_axes(source, size_mw)
+    (basis, dual), sizes = _moving_axes(source, size_mw), np.bincount(labels)
+    # From here on the states, and the transitions, are listed block by block.
+    order, starts = np.argsort(labels, kind="stable"), np.append(0, sizes.cumsum())
+    label, rank, weights = labels[order], np.argsort(order), np.bincount(labels, source.probability)
+    probability, place = source.probability[order] / weights[label], np.arange(len(order)) - starts[label]
+    centres = np.add.reduceat(probability[:, None] * source.values[order], starts[:-1])
+    x, axes = dual @ (source.values[order] - centres[label]).T, np.ones((len(sizes), 1, 1))
+    states = list(map(slice, starts.tolist(), starts[1:].tolist()))
+    if len(x) > 1:
+        axes = np.linalg.eigh([(x[:, own] * probability[own]) @ x[:, own].T for own in states])[1]
+        x = np.hstack([turn.T @ x[:, own] for turn, own in zip(axes, states, strict=True)])
+    scale = np.sqrt(np.add.reduceat(x * x * probability, starts[:-1], axis=1))
+    least = flat * np.sqrt(((dual @ (source.values - source.mean).T) ** 2 @ source.probability).max())
+    scale *= scale > least + _ROUND_OFF * np.abs(dual @ centres.T)
+    per_scale = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
+    x *= per_scale[:, label]
+
     first, second, flux = transitions(source.flux)
-    sizes, place = np.bincount(labels), np.empty(len(labels), dtype=np.intp)
-    place[np.argsort(labels, kind="stable")] = np.arange(len(labels)) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-    along = dual @ (source.values - source.mean).T
-    flat, blocks = _FLAT * np.sqrt((along**2 @ source.probability).max()), []
-    for label, size in enumerate(sizes):
-        members = labels == label
-        weight = float(source.probability[members].sum())
-        probability = source.probability[members] / weight
-        x = along[:, members] - (along[:, members] @ probability)[:, None]
-        axes = np.linalg.eigh((x * probability) @ x.T)[1] if len(x) > 1 else np.ones((1, 1))
-        scale = np.sqrt((axes.T @ x) ** 2 @ probability)
-        standard = axes.T / np.where(scale > flat, scale, np.inf)[:, None]
-        inside, leaving = members[first] & members[second], members[first] != members[second]
-        own, other = np.where(members[first[leaving]], *[[first[leaving], second[leaving]][::way] for way in (1, -1)])
-        exit_rates, switch = flux[leaving] / weight, (size == 1) & (sizes[labels[other]] == 1)
-        x, pairs, rates = standard @ x, np.array([place[first[inside]], place[second[inside]]]).T, flux[inside] / weight
-        block = Block(
-            weight=weight,
-            probability=probability,
-            centre=probability @ source.values[members],
-            basis=basis @ axes,
-            scale=scale * (scale > flat),
-            dual=standard @ dual,
-            x=x,
-            transitions=pairs,
-            rates=rates,
-            exits=np.array([place[own], labels[other], place[other]]).T[~switch],
-            exit_rates=exit_rates[~switch],
-            switches=dict(zip(labels[other[switch]].tolist(), exit_rates[switch].tolist(), strict=True)),
-            moments=_moments(x, probability, pairs, rates, kept=len(x) > 1 or not switch.all()),
+    leaving = labels[first] != labels[second]
+    pairs = rank[np.array([np.append(first, second[leaving]), np.append(second, first[leaving])])]
+    (own, other), rates = label[pairs], np.append(flux, flux[leaving]) / weights[label[pairs[0]]]
+    # 0 for a transition within a block, 1 for an exit, and 2 for a switch.
+    kind = (own != other) * (1 + (sizes[own] + sizes[other] == 2))
+    order = np.argsort(3 * own + kind, kind="stable")
+    bounds = np.searchsorted((3 * own + kind)[order], np.arange(3 * len(sizes) + 1))
+    pairs, other, rates, inside = pairs[:, order], other[order], rates[order], kind[order] == 0
+    moments = _moments(x, probability, starts, pairs[:, inside], rates[inside])
+    moments[:, Moments.KEPT] = (len(x) > 1) | (bounds[2::3] > bounds[1::3])[:, None]
+    ends, parts = np.column_stack([place[pairs[0]], other, place[pairs[1]]]), list(map(slice, bounds, bounds[1:]))
+    bases, duals = basis @ axes, per_scale.T[..., None] * (axes.mT @ dual)
+    return [
+        Block(
+            weight=weights.item(k),
+            probability=probability[states[k]],
+            centre=centres[k],
+            basis=bases[k],
+            scale=scale[:, k],
+            dual=duals[k],
+            x=x[:, states[k]],
+            transitions=ends[within, ::2],
+            rates=rates[within],
+            exits=ends[exits],
+            exit_rates=rates[exits],
+            switches=dict(zip(other[switches].tolist(), rates[switches].tolist(), strict=True)),
+            moments=moments[k],
         )
-        blocks.append(block)
-    return blocks
+        for k, (within, exits, switches) in enumerate(zip(parts[::3], parts[1::3], parts[2::3], strict=True))
+    ]
+
+
+def whole_blocks(sources: list[FiniteInput]) -> list[Block]:
+    """Return the block of all states for each of some inputs with one signal. Together they take little longer than one."""
+    if not sources:
+        return []
+    labels = np.repeat(np.arange(len(sources)), [len(one.probability) for one in sources])
+    return cut_blocks(end_to_end(sources), np.ones(1), labels, flat=0.0)
 
 
 def _moving_axes(source: FiniteInput, size_mw: Floats) -> tuple[Floats, Floats]:
@@ -122,19 +144,23 @@ def _moving_axes(source: FiniteInput, size_mw: Floats) -> tuple[Floats, Floats]:
     return moving / size @ axes, (moving * size @ axes).T
 
 
-def _moments(x: Floats, probability: Floats, pairs: Ints, rates: Floats, *, kept: bool) -> Floats:
-    """Describe each column by the rows of `Moments`."""
-    square, ends = x * x, x[:, pairs.T]
-    third, fourth, sixteenth = np.array([x * square, square * square, (square * square) ** 4]) @ probability
+def _moments(x: Floats, probability: Floats, starts: Ints, pairs: Ints, rates: Floats) -> Floats:
+    """Describe each block's columns by the rows of `Moments`, but for KEPT: blocks by rows by columns."""
+    square, ends, first = x * x, x[:, pairs], starts[:-1]
+    powers = np.array([x * square, square * square, ((square * square) ** 2) ** 2, 0 * x + probability])
+    third, fourth, sixteenth, likeness = np.add.reduceat(powers * probability, first, axis=2)
     # The 16th moment sees a rare large value, such as an outage, that the variance hides.
     reach = sixteenth ** (1 / 16)
     # The series of cumulants is exact for a normal x, so only the curvature of its term counts, and that counts more.
     normal = (np.abs(third) + np.abs(fourth - 3) < 1e-6) & (reach**2 > 6)
     # A jump crosses every level between its two ends.
     middle, jump = (ends[:, 0] + ends[:, 1]) / 2, np.abs(ends[:, 0] - ends[:, 1])
-    crossings = np.array([jump, jump * middle, jump * (middle**2 + jump**2 / 12 - 1), jump**2]) @ rates
+    terms = np.array([jump, jump * middle, jump * (middle**2 + jump**2 / 12 - 1), jump**2]) * rates
+    block = np.searchsorted(starts, pairs[0], "right") - 1
+    crossings = [[np.bincount(block, column, len(first)) for column in row] for row in terms]
     # A law is as smooth as it gets from about twelve equally likely states, and one with two hides next to nothing.
-    smoothness = 0.003 + 0.15 * min(1 / float(12 * probability @ probability), 1.0) ** 2
-    shape = [third, fourth - 3, np.maximum(fourth - 1 - third**2, 0), x.min(axis=1), x.max(axis=1)]
-    size = [reach * ~normal, reach**2 * (1 + 3 * normal), np.full(len(x), kept), np.full(len(x), smoothness)]
-    return np.array([*shape, *size, *crossings])
+    smoothness = 0.003 + 0.15 * np.minimum(1 / (12 * likeness), 1.0) ** 2
+    extremes = [extreme.reduceat(x, first, axis=1) for extreme in (np.minimum, np.maximum)]
+    shape = [third, fourth - 3, np.maximum(fourth - 1 - third**2, 0), *extremes]
+    size = [reach * ~normal, reach**2 * (1 + 3 * normal), 0 * reach, smoothness]
+    return np.array([*shape, *size, *crossings]).transpose(2, 0, 1)

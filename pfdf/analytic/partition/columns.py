@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pfdf._types import Floats, Ints
-from pfdf.analytic.partition.blocks import Block, Moments, cut_blocks
+from pfdf.analytic.partition.blocks import Block, Moments, cut_blocks, whole_blocks
 from pfdf.inputs.model import FiniteInput, Model
 
 LANES = 16  # the kernels take columns in multiples of this
@@ -46,15 +46,15 @@ class Columns:
         self.shares: Floats = (taken + allocation.load_shares[0]) / network.base_mva
         owners = np.repeat(np.arange(len(model.inputs)), np.diff(model.starts))
         self.moving: list[int] = np.unique(owners[self.size_mw > 0]).tolist()
-        self.blocks: list[Block] = []
-        self.whole: dict[int, int] = {}
-        known: dict[object, int] = {}
-        for k in self.moving:
-            source = self.source(k)
-            key = (id(source.values), id(source.probability), id(source.flux)) if source.width == 1 else k
-            self.whole[k] = known.setdefault(key, len(self.blocks))
-            if self.whole[k] == len(self.blocks):
-                self.blocks += self.cut(k, np.zeros(len(source.probability), dtype=np.intp))
+        # An input with one signal has that signal as its column, in every block.
+        self.wide = [k for k in self.moving if model.inputs[k].width > 1]
+        sources = {k: self.source(k) for k in self.moving}
+        keys = {k: (id(one.values), id(one.probability), id(one.flux)) for k, one in sources.items() if one.width == 1}
+        distinct = {key: sources[k] for k, key in keys.items()}
+        self.blocks = whole_blocks(list(distinct.values()))
+        self.blocks += [self.cut(k, np.zeros(len(sources[k].probability), dtype=np.intp))[0] for k in self.wide]
+        place = {key: at for at, key in enumerate([*distinct, *self.wide])}
+        self.whole = {k: place[keys.get(k, k)] for k in self.moving}
         widths = np.array([len(self.blocks[at].x) for at in self.whole.values()], dtype=np.intp)
         ends = np.cumsum(widths).tolist()
         self.of_input = {k: slice(end - n, end) for k, n, end in zip(self.moving, widths.tolist(), ends, strict=True)}
@@ -67,8 +67,6 @@ class Columns:
             self.block_of[own] = np.repeat(list(self.whole.values()), widths)
             self.moments[:, own] = np.concatenate([block.moments for block in blocks], axis=1)
             self.scale[own] = np.concatenate([block.scale for block in blocks])
-        # An input with one signal has that signal as its column, in every block.
-        self.wide = [k for k in self.moving if model.inputs[k].width > 1]
         self.narrow: Ints = np.flatnonzero(np.diff(model.starts)[self.owner] == 1)
         self.narrow_signals: Ints = model.starts[self.owner[self.narrow]]
 
