@@ -94,3 +94,20 @@ def read_modulus(v, below, frequency, lines, nodes, jump_rate, levels):
         x = jump_rate * inside / both
         total += weight * np.array([inside, ends.sum(axis=0) - 2 * both / (1 + x + x**2 / 2)])
     return total
+
+
+def place_levels(centre, spread, low, high, atom, tie, limits, even_within, count):
+    """Return one output's levels, and where they are read."""
+    scale = even_within * spread
+    spaced = centre + scale * np.sinh(np.linspace(*np.arcsinh((np.array([low, high]) - centre) / scale), count - 6))
+    plain, atoms = np.append(spaced[1:-1], np.fmin(limits, high).clip(low)), np.array([low, atom, high])
+    return [np.sort(np.concatenate([plain, atoms - shift, atoms + shift])) for shift in (0, tie)]
+
+
+def tidy(levels, below, frequency, floor, exit_rate):
+    """Return one curve without its round-off, and its mean and standard deviation."""
+    below = np.minimum(np.maximum.accumulate(below), 1)
+    lesser = np.minimum(below, below[-1] - below)
+    mass, middle = np.diff(below) / below[-1], (levels[1:] + levels[:-1]) / 2
+    moments = mass @ middle, np.sqrt(mass @ (middle - mass @ middle) ** 2)
+    return below, frequency.clip(0, exit_rate * lesser * (lesser >= floor)), moments

@@ -19,7 +19,7 @@ POLICY = "manylinux_2_28"
 
 LOADED_FFTW = """
 import pathlib, sys, pfdf
-pfdf.solve(pfdf.load_study("rts79"), method="linear")
+pfdf.solve(pfdf.load_study("rts79"))
 files = {line.split()[-1] for line in pathlib.Path("/proc/self/maps").read_text().splitlines() if "fftw" in line}
 sys.exit(0 if files and all(file.startswith(sys.prefix) for file in files) else f"FFTW came from {files}")
 """

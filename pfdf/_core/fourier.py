@@ -20,13 +20,14 @@ def convolve_by_transforms(terms: list[Floats]) -> Floats:
     forward, inverse = _plans(points if size > 0.75 * points else 3 * points // 4, threading.get_ident())
     total = inverse.input_array
     total[0], total[1:] = 1, 0
+    law, p, f = forward.input_array, forward.output_array[0], forward.output_array[1:]
     for term in terms:
-        forward.input_array[:] = 0
-        forward.input_array[: len(term), : term.shape[1]] = term
+        law.fill(0)
+        law[: len(term), : term.shape[1]] = term
         forward.execute()
-        p, f = forward.output_array[0], forward.output_array[1:]
-        total[1:] = total[1:] * p + total[0] * f
-        total[0] *= p
+        f *= total[0]
+        total *= p
+        total[1:] += f
     inverse.execute()
     return inverse.output_array[:, :size] / inverse.N
 

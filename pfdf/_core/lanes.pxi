@@ -48,17 +48,6 @@ cdef inline double lane_sum(const double* lanes) noexcept nogil:
     return (quarter[0] + quarter[2]) + (quarter[1] + quarter[3])
 
 
-cdef inline double dot(const double* x, const double* y, intp size) noexcept nogil:
-    cdef double total[LANES]
-    cdef intp block, k
-    for k in range(LANES):
-        total[k] = 0
-    for block in range(size // LANES):
-        for k in range(LANES):
-            total[k] += x[LANES * block + k] * y[LANES * block + k]
-    return lane_sum(total)
-
-
 cdef inline void add_weighted(distinct total, double weight, const double* values, intp size) noexcept nogil:
     cdef intp k
     for k in range(size):

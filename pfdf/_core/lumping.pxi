@@ -12,6 +12,9 @@ cdef enum:
     LUMP_CROSSINGS = LUMP_CUMULANTS + 3
     SUMMARY = LUMP_CROSSINGS + 3
 
+cdef enum:
+    PANEL_COLUMNS = 192  # `products` takes this many columns at a time, so that its states stay in the first cache
+
 
 cdef void measure_terms(
     const double* slope, const double* curvature, const double* m, intp size, distinct reach, distinct variance
@@ -143,14 +146,45 @@ def lump(const double[:, :, :, ::1] terms, const double[:, :, ::1] moments, doub
     return np.asarray(counts), np.array(columns[:at]), np.array(factors[:at]), np.asarray(summaries)
 
 
+cdef inline void add_products(const double* row, const double* x, intp size, distinct total) noexcept nogil:
+    """Add the products of a row with LANES states. ``x`` is columns by lanes."""
+    cdef double even[LANES]
+    cdef double odd[LANES]
+    cdef intp pair, k
+    for k in range(LANES):
+        even[k] = odd[k] = 0
+    for pair in range(size // 2):
+        for k in range(LANES):
+            even[k] += row[2 * pair] * x[2 * LANES * pair + k]
+            odd[k] += row[2 * pair + 1] * x[2 * LANES * pair + LANES + k]
+    for k in range(LANES):
+        total[k] += even[k] + odd[k]
+
+
 def products(const double[:, :, ::1] rows, const intp[::1] region, const double[:, ::1] x):
-    cdef double[:, ::1] out = np.empty((x.shape[0], rows.shape[1]))
-    cdef intp state, output
+    cdef double[:, ::1] out = np.empty((rows.shape[1], x.shape[0])), totals = np.empty((rows.shape[1], LANES))
+    cdef double[:, ::1] panel = aligned_rows(PANEL_COLUMNS, LANES)
+    cdef const intp[::1] order = np.argsort(region, kind="stable")
+    cdef intp first = 0, used, own, part, start, size, output, column, k
     with nogil:
-        for state in range(x.shape[0]):
+        while first < x.shape[0]:
+            own, used = region[order[first]], 1
+            while used < LANES and first + used < x.shape[0] and region[order[first + used]] == own:
+                used += 1
+            totals[:, :] = 0
+            for part in range((x.shape[1] + PANEL_COLUMNS - 1) // PANEL_COLUMNS):
+                start = PANEL_COLUMNS * part
+                size = min(<intp>PANEL_COLUMNS, x.shape[1] - start)
+                for k in range(used):
+                    for column in range(size):
+                        panel[column, k] = x[order[first + k], start + column]
+                for output in range(rows.shape[1]):
+                    add_products(&rows[own, output, start], &panel[0, 0], size, &totals[output, 0])
             for output in range(rows.shape[1]):
-                out[state, output] = dot(&rows[region[state], output, 0], &x[state, 0], x.shape[1])
-    return np.asarray(out).T
+                for k in range(used):
+                    out[output, order[first + k]] = totals[output, k]
+            first += used
+    return np.asarray(out)
 
 
 def crossing_rates(

@@ -7,13 +7,24 @@ cdef enum:
     BUS = 32  # doubles that a panel holds for one bus
 
 
-cdef inline void subtract_block(distinct target, const double* block, const double* source) noexcept nogil:
-    """target -= block @ source, for a 2 by 2 block and one bus of a panel."""
-    cdef double b0 = block[0], b1 = block[1], b2 = block[2], b3 = block[3]
-    cdef intp k
+cdef inline void subtract_blocks(
+    distinct target, const double* blocks, const intp* column, intp count, const double* panel
+) noexcept nogil:
+    """target -= the sum of some 2 by 2 blocks, each times the bus of its column. The sum stays in registers."""
+    cdef double total[BUS]
+    cdef const double* source
+    cdef double b0, b1, b2, b3
+    cdef intp at, k
     for k in range(LANES):
-        target[k] = target[k] - b0 * source[k] - b1 * source[LANES + k]
-        target[LANES + k] = target[LANES + k] - b2 * source[k] - b3 * source[LANES + k]
+        total[k], total[LANES + k] = target[k], target[LANES + k]
+    for at in range(count):
+        b0, b1, b2, b3 = blocks[4 * at], blocks[4 * at + 1], blocks[4 * at + 2], blocks[4 * at + 3]
+        source = panel + BUS * column[at]
+        for k in range(LANES):
+            total[k] = total[k] - b0 * source[k] - b1 * source[LANES + k]
+            total[LANES + k] = total[LANES + k] - b2 * source[k] - b3 * source[LANES + k]
+    for k in range(LANES):
+        target[k], target[LANES + k] = total[k], total[LANES + k]
 
 
 cdef inline void multiply_block(distinct bus, double b0, double b1, double b2, double b3) noexcept nogil:

@@ -224,12 +224,12 @@ cdef class Taylor:
         """Write the right-hand side of the second order (1) or the third (2)."""
         cdef const double* first = &self.panels[0, 0]
         cdef const double* terms = &self.terms[region, 0, 0]
-        cdef double* own
+        cdef double own[BUS]
+        cdef double* out = &self.panels[order, 0]
         cdef intp bus, at, k, second = self.panels.shape[1]
         for bus in range(self.buses):
-            own = &self.panels[order, BUS * bus]
-            for k in range(BUS):
-                own[k] = 0
+            for k in range(LANES):
+                own[k] = own[LANES + k] = 0
             for at in range(self.y_start[bus], self.y_start[bus + 1]):
                 if order == 1:
                     subtract_second(
@@ -239,6 +239,8 @@ cdef class Taylor:
                     subtract_third(
                         own, terms[2 * at], terms[2 * at + 1], first + BUS * bus, first + BUS * self.y_bus[at], second
                     )
+            for k in range(LANES):
+                out[BUS * bus + k], out[BUS * bus + LANES + k] = own[k], own[LANES + k]
 
     cdef void solve(self, intp region, double* panel) noexcept nogil:
         """Replace changes of power by changes of w, and move each slack power to its place after the buses."""
@@ -250,12 +252,12 @@ cdef class Taylor:
             bus, kind = panel + BUS * row, self.kind[region, row]
             if kind != PQ:
                 multiply_block(bus, kind <= REFERENCE, 0, 0, 0)
-            for at in range(self.start[row], self.diagonal[row]):
-                subtract_block(bus, lu + 4 * at, panel + BUS * neighbour[at])
+            at = self.start[row]
+            if at < self.diagonal[row]:
+                subtract_blocks(bus, lu + 4 * at, neighbour + at, self.diagonal[row] - at, panel)
         for row in range(self.buses - 1, -1, -1):
-            bus = panel + BUS * row
-            for at in range(self.diagonal[row] + 1, self.start[row + 1]):
-                subtract_block(bus, lu + 4 * at, panel + BUS * neighbour[at])
+            bus, at = panel + BUS * row, self.diagonal[row] + 1
+            subtract_blocks(bus, lu + 4 * at, neighbour + at, self.start[row + 1] - at, panel)
             at = 4 * self.diagonal[row]
             multiply_block(bus, lu[at], lu[at + 1], lu[at + 2], lu[at + 3])
         for at in range(self.references.shape[0]):

@@ -47,7 +47,7 @@ class Reading(IntEnum):
 
 
 class PowerMap(NamedTuple):
-    """A sparse matrix on some features, by rows. Each bus has four, in the kernel's order: P and Q of supply and load."""
+    """A sparse matrix on features, by rows. Each bus has four, in the kernel's order: P and Q of supply and load."""
 
     start: Ints
     feature: Ints

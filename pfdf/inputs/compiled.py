@@ -116,7 +116,7 @@ class CompiledEvaluator:
 
     @cached_property
     def _of_system(self) -> list[int]:
-        return np.flatnonzero(~np.isin(self.outputs.kinds, list(_READINGS))).tolist()
+        return [row for row, kind in enumerate(self.outputs.kinds.tolist()) if kind not in _READINGS]
 
     @cached_property
     def _used(self) -> Ints:
@@ -164,7 +164,8 @@ class CompiledEvaluator:
         kind, element = np.full(len(kinds), Reading.MAGNITUDE), self.outputs.positions.copy()
         scale = np.zeros((len(kinds), 2))
         for name, reading in _READINGS.items():
-            rows = np.flatnonzero(kinds == name)
+            if not len(rows := np.flatnonzero(kinds == name)):
+                continue
             at = element[rows]
             kind[rows], scale[rows] = reading, {"vm": 1.0, "va": np.degrees(1.0)}.get(name, network.base_mva)
             if name == "loading":

@@ -141,6 +141,22 @@ def test_the_curve_of_a_random_sum(seed, ends, nodes, transforms_from):
     np.testing.assert_allclose(found[:, 0], wanted, rtol=1e-6, atol=1e-12)
 
 
+@pytest.mark.parametrize("seed", range(5))
+def test_the_levels_of_a_curve_and_its_last_touches(seed):
+    rng = np.random.default_rng(seed)
+    low, atom, high = np.sort(rng.normal(size=3)) * 5
+    outline, limits = [atom + 0.1, rng.random(), low, high, atom, 1e-6], [np.nan, 3 * rng.normal()]
+    levels, read_at = fastest(convolution_baseline.place_levels)(np.array([outline + limits]), 2.5, 40)
+    np.testing.assert_allclose(
+        [levels[0], read_at[0]], numpy_convolution.place_levels(*outline, limits, 2.5, 40), 1e-11
+    )
+    below, frequency = np.linspace(0, 1, 40) ** 9 * (1 + 0.2 * rng.normal(size=(1, 40))), rng.normal(size=(1, 40))
+    wanted = numpy_convolution.tidy(levels[0], below[0], frequency[0], 1e-6, 3.0)
+    moments = fastest(convolution_baseline.tidy)(levels, below, frequency, 1e-6, 3.0)
+    for found, twin in zip((below[0], frequency[0], moments[:, 0]), wanted, strict=True):
+        np.testing.assert_allclose(found, twin, rtol=1e-9)
+
+
 def test_products_take_each_state_in_its_own_region():
     rng = np.random.default_rng(0)
     rows, region, x = rng.normal(size=(3, 5, COLUMNS)), rng.integers(3, size=7), rng.normal(size=(7, COLUMNS))

@@ -20,6 +20,7 @@ class Budget:
         costs a whole convolution.
     unsplit_error
         An output is convolved in one region if its error there is under this many standard deviations.
+        0 gives every output all the regions.
     lumping
         A term is lumped if its reach is under this many standard deviations of what smooths it. A lower threshold
         convolves more terms, and keeps more of the shape of the far tails.
@@ -48,16 +49,18 @@ class Budget:
 def choose_budget(model: Model, *, curved: bool, effort: float) -> Budget:
     """Scale the work so that the default takes under a second on hundreds of buses, and stays usable on thousands."""
     buses, joint = len(model.network.buses), any(one.width > 1 for one in model.inputs)
-    regions = np.clip(1600 / buses, 4, 48 if buses > 12 else 96) * (2 if joint and buses > 40 else 1)
+    # On a small grid the finest work costs next to nothing. On a very large one no few inputs make the error.
+    small, large = buses <= 20, buses > 3000
+    regions = (1 if large else np.clip(1600 / buses, 4, 48 if buses > 12 else 96)) * (2 if joint and buses > 40 else 1)
     finer = float(np.clip(effort, 0.5, 30)) ** 0.35
     return Budget(
         curved=curved,
         regions=max(int(regions * effort), 1) if curved else 1,
         error=0.002 / effort,
-        unsplit_error=0.03 / effort,
+        unsplit_error=0.0 if small else 0.03 / effort,
         lumping=0.6 / finer,
         resolution=10 * finer,
-        levels=int(192 * max(finer, 1)),
+        levels=int((288 if small else 192) * max(finer, 1)),
         checks=(64 if buses > 200 else 192) if curved else 0,
         curve_all=buses <= 1000 or effort >= 2,
     )

@@ -85,10 +85,11 @@ def prepare(model: Model, outputs: Outputs, budget: Budget, flow: CompiledFlow |
         signals = np.hstack([drawn, regions.centres[:: len(regions) // _CHECKED_MEANS + 1].T])
         exact = Evaluator(model, outputs, flow=flow).values(signals).values
     limits, curved = _limit_levels(model, outputs), np.full(len(outputs), budget.curved)
+    tiered = budget.unsplit_error > 0 and len(regions) > 2 and solved.all()
     return Problem(
         budget=budget,
         regions=Partition(centres, *centres.regions.locate(signals[:, : budget.checks])),
-        whole=Partition(whole, *whole.regions.locate(signals)) if len(regions) > 2 and solved.all() else None,
+        whole=Partition(whole, *whole.regions.locate(signals)) if tiered else None,
         formulas=output_formulas(centres, outputs),
         limits=limits,
         curved=curved if budget.curve_all or not budget.curved else _worth_curving(exact[:, : budget.checks], limits),

@@ -20,6 +20,8 @@ _TASK_BYTES = 400_000_000
 _CHUNK_TERMS = 250_000
 # Outputs times regions: what is worth a worker of its own, and about half a second's work.
 _WORKER_WORK, _STEP_WORK = 500, 30_000
+# An output that one region does not fit errs by its expansions far more than by its lattices, which can be coarser.
+_COARSER = 1.4
 
 
 def divide(problem: Problem, workers: int, at_once: int) -> list[Ints]:
@@ -52,9 +54,12 @@ def _fill(problem: Problem, rows: Ints, tables: Tables, at: Ints) -> None:
     for partition in (problem.whole, problem.regions):
         if partition is None or not left.any():
             continue
-        mixer = Mixer(partition.centres.regions, resolution=problem.budget.resolution, levels=problem.budget.levels)
+        coarser = _COARSER if partition is problem.regions and problem.whole is not None else 1.0
+        mixer = Mixer(
+            partition.centres.regions, resolution=problem.budget.resolution / coarser, levels=problem.budget.levels
+        )
         waiting = np.flatnonzero(left)
-        for chunk, sums, checked in _sums(problem, partition, rows[waiting]):
+        for chunk, sums, checked in _sums(problem, partition, rows[waiting], coarser * problem.budget.lumping):
             own, chunk = rows[waiting[chunk]], waiting[chunk]
             modulus = bool(problem.formulas.moduli[own[0]])
             tables.put(at[chunk], mixer.tables(sums, problem.limits[own], problem.formulas.unit[own], modulus=modulus))
@@ -64,7 +69,7 @@ def _fill(problem: Problem, rows: Ints, tables: Tables, at: Ints) -> None:
         tables.level_error[at] = level_errors(exact, expanded, problem.limits[rows], tables.mean[at], tables.std[at])
 
 
-def _sums(problem: Problem, partition: Partition, rows: Ints) -> Iterator[tuple[Ints, Sums, Floats]]:
+def _sums(problem: Problem, partition: Partition, rows: Ints, lumping: float) -> Iterator[tuple[Ints, Sums, Floats]]:
     """Yield some positions in ``rows``, their sums in every region, and their expanded values at the check flows."""
     regions, waiting = partition.centres.regions, dict[int, list[Sums]]()
     checked = np.full((len(rows), len(partition.check_regions)), np.nan)
@@ -78,7 +83,7 @@ def _sums(problem: Problem, partition: Partition, rows: Ints) -> Iterator[tuple[
             if not close.any():
                 continue
             chunk, expansion = chunk[close], expansion.take(np.flatnonzero(close))
-        waiting.setdefault(chunk[0], []).append(lump(expansion, regions.moments[group], problem.budget.lumping))
+        waiting.setdefault(chunk[0], []).append(lump(expansion, regions.moments[group], lumping))
         if group.stop >= len(regions):
             yield chunk, Sums.join(waiting.pop(chunk[0])), checked[chunk]
 

@@ -6,6 +6,7 @@ convolution is accurate, and the factor is known, so it is divided out again.
 """
 
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -73,7 +74,7 @@ def tilt_to(space: StateSpace, terms: Floats, level: float, strength: float = 0.
 
 
 def divergence(first: Tilt, second: Tilt) -> float:
-    """Return the mean of the two relative entropies of two tilts: half the square of their distance, for normal laws."""
+    """Return the mean of two tilts' relative entropies: for normal laws, half the square of their distance."""
     return float((first.law - second.law) @ (first.strength * first.terms - second.strength * second.terms)) / 2
 
 
@@ -87,24 +88,23 @@ def upper_tail(space: StateSpace, tilt: Tilt) -> tuple[Floats, Floats]:
     # The 16th moment sees a rare large value, such as an outage, that the variance hides.
     squares = (seen / tilt.spread) ** 2
     reach = np.add.reduceat(tilt.law * ((squares**2) ** 2) ** 2, first) ** (1 / 16)
-    kept = np.argsort(-reach, kind="stable")[: min(np.count_nonzero(reach > _LUMPED_REACH), _MOST_KEPT)]
+    lumped = reach <= max(_LUMPED_REACH, np.sort(reach)[::-1][_MOST_KEPT:].max(initial=0))
+    kept = np.flatnonzero(~lumped)
     cell = max(tilt.spread / _RESOLUTION, (high - low)[kept].sum() / _MOST_POINTS)
-    laws, start, blur = [], 0.0, 1 / 12
-    for k in kept.tolist():
-        own = slice(space.starts[k], space.starts[k + 1])
-        # The likeliest state lies on a point, and each other is split between its two nearest.
-        anchor = seen[own][tilt.law[own].argmax()] / cell
-        origin = anchor - np.ceil(anchor - low[k] / cell)
-        place = np.maximum(seen[own] / cell - origin, 0)
-        part = place - (point := place.astype(np.intp))
-        points, shares = np.append(point, point + 1), np.array([1 - part, part])
-        laws.append(np.array([np.bincount(points, (shares * row[own]).ravel()) for row in (tilt.law, steps)]))
-        start, blur = start + origin, blur + tilt.law[own] @ (part - part * part)
-    lumped = np.ones(len(first), dtype=bool)
-    lumped[kept] = False
+    # The likeliest state of each term lies on a point, and each other is split between its two nearest.
+    anchor = seen[space.best(tilt.law)] / cell
+    origin = anchor - np.ceil(anchor - low / cell)
+    ends = np.append(0, np.cumsum((high / cell - origin + 1e-9).astype(np.intp)[kept] + 2))
+    own = np.flatnonzero(~lumped[owner])
+    place = np.maximum(seen[own] / cell - origin[owner[own]], 0)
+    part = place - (point := place.astype(np.intp))
+    point += ends[np.searchsorted(kept, owner[own])]
+    points, shares = np.append(point, point + 1), np.array([1 - part, part])
+    laws = np.array([np.bincount(points, (shares * row[own]).ravel(), ends[-1]) for row in (tilt.law, steps)])
+    blur = 1 / 12 + tilt.law[own] @ (part - part * part)
     lump = _lump(space, offsets * lumped[owner] / cell, tilt.law, steps * lumped[owner], blur)
-    law = convolve_by_transforms([lump, *laws])[:2]
-    sums = tilt.means.sum() + cell * (start - lump.shape[1] // 2 + np.arange(law.shape[1]))
+    law = convolve_by_transforms([lump, *(laws[:, start:end] for start, end in pairwise(ends.tolist()))])[:2]
+    sums = tilt.means.sum() + cell * (origin[kept].sum() - lump.shape[1] // 2 + np.arange(law.shape[1]))
     tails = np.cumsum((law * [[1], [-1]] * tilt.weight(sums))[:, ::-1], axis=1)[:, ::-1]
     # Far below the tilt's mean, the weights would magnify round-off.
     near = sums > tilt.means.sum() - 15 / max(tilt.strength, 1e-300)

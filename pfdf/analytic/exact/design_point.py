@@ -5,7 +5,8 @@ output's slopes there, and so a better tilt. A sample from the last tilt goes to
 settle in this way is left to the rounds of `settle`.
 """
 
-from dataclasses import dataclass
+import threading
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -28,7 +29,7 @@ _SHORT_OF_LIMIT = 0.8
 # Where a few states carry much of the weight, the error falls slowly. So what is allowed grows with this power of the
 # flows, up to this share of the probability. Without that, one limit in ten takes most of a study's time.
 _EASING, _ERROR_IF_HARD = 0.2, 0.045
-# Few limits take all that they may, so each may have this many times an even share of the work, counted among this many.
+# Few limits take all that they may. So each may have this many even shares of the work, split among this many or more.
 _SHARES, _FEWEST_SHARING = 2.0, 24
 # Slopes cost a flow for each input. Under this entropy, a tail of about 1%, those at the centre are as good.
 _SHALLOW, _MOST_STEPS = 2.5, 6
@@ -36,6 +37,9 @@ _SHALLOW, _MOST_STEPS = 2.5, 6
 _NEAR = 2.0
 # Of a flow's two directions, one that is this much less likely than the other, in logarithms, is left out.
 _UNLIKELY_HEADING = 7.0
+# Between its flows a search makes many small NumPy calls, and threads would spend longer handing Python's lock to and
+# fro than working. So they take turns there, and only their flows run side by side. On fewer buses even that loses.
+_turn, _BUSES_FOR_THREADS = threading.Lock(), 60
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +60,8 @@ def settle_at_design_points(
     tasks = ((k, channels[k::count].astype(float)) for k in range(count))
     shared = _Shared(space, evaluator, events, budget.effort, _SHARES * budget.limits / max(count, _FEWEST_SHARING))
     figures, measured = np.zeros((2, 2, count)), np.zeros(count, dtype=bool)
-    for k, (found, flows) in enumerate(workers.map(_settle, shared, tasks)):
+    threads = workers.threads if len(space.model.network.buses) >= _BUSES_FOR_THREADS else 1
+    for k, (found, flows) in enumerate(replace(workers, threads=threads).map(_settle, shared, tasks)):
         workers.count(flows, 0, budget.limits / count)
         if found is not None:
             figures[..., k], measured[k] = found, True
@@ -66,18 +71,9 @@ def settle_at_design_points(
 
 def _settle(shared: _Shared, task: tuple[int, Floats]) -> tuple[Floats | None, int]:
     """Return an event's figures and their errors, or None, and the flows taken. The task holds its guess's channels."""
-    (event, channels), sign = task, shared.events.sign[task[0]]
-    search, total = _Search(shared, event), np.zeros((2, 2))
-    if len(channels) == 1:
-        tilts = [tilt_to(shared.space, sign * channels[0], search.level)]
-    else:
-        tilts = _headings(shared.space, channels, search.level) if sign > 0 else []
-    for tilt in tilts:
-        if tilt.rarity <= min(other.rarity for other in tilts) + _UNLIKELY_HEADING:
-            if (found := search.measure(tilt)) is None:
-                return None, search.flows
-            total += found
-    return total if tilts else None, search.flows
+    with _turn:
+        search = _Search(shared, task[0])
+        return search.settle(task[1]), search.flows
 
 
 def _headings(space: StateSpace, channels: Floats, level: float) -> list[Tilt]:
@@ -105,7 +101,21 @@ class _Search:
         self._evaluator = shared.evaluator.of(shared.events.outputs.take(np.array([event])))
         self.level, self.flows = self._sign * shared.events.threshold[event], 0
 
-    def measure(self, tilt: Tilt) -> Floats | None:
+    def settle(self, channels: Floats) -> Floats | None:
+        """Add up the figures of the event's design points: one, or for a modulus one in each direction of its flow."""
+        if len(channels) == 1:
+            tilts = [tilt_to(self._space, self._sign * channels[0], self.level)]
+        else:
+            tilts = _headings(self._space, channels, self.level) if self._sign > 0 else []
+        total = np.zeros((2, 2))
+        for tilt in tilts:
+            if tilt.rarity <= min(other.rarity for other in tilts) + _UNLIKELY_HEADING:
+                if (found := self._measure(tilt)) is None:
+                    return None
+                total += found
+        return total if tilts else None
+
+    def _measure(self, tilt: Tilt) -> Floats | None:
         """Return the figures and their errors at the design point that a tilt leads to, or None."""
         for _ in range(_MOST_STEPS if tilt.entropy > _SHALLOW else 0):
             if self.flows + len(self._space.coordinates) > 0.7 * self._shared.most_flows:
@@ -163,7 +173,11 @@ class _Search:
 
     def _values(self, signals: Floats) -> Floats:
         self.flows += signals.shape[1]
-        return self._sign * self._evaluator.values(signals, nearby=True).values[0]
+        _turn.release()
+        try:
+            return self._sign * self._evaluator.values(signals, nearby=True).values[0]
+        finally:
+            _turn.acquire()
 
     def _halfway(self, old: Tilt, new: Tilt) -> Tilt:
         """Average two sets of terms, since whole steps swing to and fro where the output has a greatest value."""

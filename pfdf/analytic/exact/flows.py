@@ -47,9 +47,11 @@ class Workers:
         self.flows, self.hunted = self.flows + flows, self.hunted + hunted
         self.advance(flows if work is None else work)
 
-    def solve(self, space: StateSpace, evaluator: CompiledEvaluator, parts: Iterable[States]) -> Iterator[ExactValues]:
-        """Yield the outputs in each list of states."""
-        for found in self.map(_solve, (space, evaluator), enumerate(parts)):
+    def solve(
+        self, space: StateSpace, evaluator: CompiledEvaluator, parts: Iterable[States], *, nearby: bool = False
+    ) -> Iterator[ExactValues]:
+        """Yield the outputs in each list of states. Those that are ``nearby`` each other are solved faster."""
+        for found in self.map(_solve, (space, evaluator, nearby), enumerate(parts)):
             self.count(len(found.solved), int(found.hunted.sum()))
             yield found
 
@@ -59,6 +61,6 @@ class Workers:
         return np.hstack([found.values for found in self.solve(space, evaluator, parts)])
 
 
-def _solve(shared: tuple[StateSpace, CompiledEvaluator], task: tuple[int, States]) -> ExactValues:
-    (space, evaluator), (number, states) = shared, task
-    return evaluator.values(space.signals(states, np.random.default_rng(number)))
+def _solve(shared: tuple[StateSpace, CompiledEvaluator, bool], task: tuple[int, States]) -> ExactValues:
+    (space, evaluator, nearby), (number, states) = shared, task
+    return evaluator.values(space.signals(states, np.random.default_rng(number)), nearby=nearby)

@@ -78,7 +78,9 @@ class Meter:
         states, moduli = States(rows, *np.divmod(keys[times == 1], max(size, 1))), int(self._modulus.sum())
         found, runs = np.empty((len(rows), count + moduli), np.float32), list(blocks(len(rows), task_size(self._space)))
         for some, exact in zip(
-            runs, self._workers.solve(self._space, self._evaluator, map(states.take, runs)), strict=True
+            runs,
+            self._workers.solve(self._space, self._evaluator, map(states.take, runs), nearby=not self._space.has_rows),
+            strict=True,
         ):
             # The channels of a modulus point the way of the power at the from end.
             values, p, q = np.split(exact.values, [count, count + moduli])

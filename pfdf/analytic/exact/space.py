@@ -236,9 +236,8 @@ class StateSpace:
         signals = np.repeat(self._usual[:, None], len(states), axis=1)
         single, own = self._single
         signals[own] = self.first_signal[states.rows.T[single]]
-        for k, (one, rows) in enumerate(zip(self.coordinates, self.signals_of, strict=True)):
-            if rows is not None and len(rows) != 1:
-                signals[rows] = one.values[states.rows[:, k] - self.starts[k]].T
+        for k in self._wide:
+            signals[self.signals_of[k]] = self.coordinates[k].values[states.rows[:, k] - self.starts[k]].T
         for copula, rows, first, table in self._copulas:
             columns = slice(first, first + len(copula.marginals))
             cells = (states.rows[:, columns] - self.starts[columns]).T
@@ -250,6 +249,11 @@ class StateSpace:
             signals[rows] = np.take_along_axis(table, places, axis=1)
         signals[self.outages.signal[states.outage], states.owner] = self.outages.value[states.outage]
         return signals
+
+    @cached_property
+    def _wide(self) -> list[int]:
+        """The coordinates that give several signals."""
+        return [k for k, own in enumerate(self.signals_of) if own is not None and len(own) > 1]
 
     @cached_property
     def _single(self) -> tuple[Ints, Ints]:

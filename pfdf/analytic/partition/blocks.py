@@ -124,7 +124,7 @@ def cut_blocks(source: FiniteInput, size_mw: Floats, labels: Ints, flat: float =
 
 
 def whole_blocks(sources: list[FiniteInput]) -> list[Block]:
-    """Return the block of all states for each of some inputs with one signal. Together they take little longer than one."""
+    """Return the block of all states for each of some inputs with one signal, in little more time than one takes."""
     if not sources:
         return []
     labels = np.repeat(np.arange(len(sources)), [len(one.probability) for one in sources])
