@@ -46,14 +46,15 @@ class Enumerated:
     def __init__(self, grid, injections, outages=()):
         rates = [chain["rates_per_h"] for *_, chain in injections]
         self.chain = JointChain(rates + [[[0, 1 / down], [1 / up, 0]] for _, up, down in outages])
-        rows = []
+        cases = []
         for state in self.chain.states.T:
             one = {name: np.copy(table) if np.ndim(table) else table for name, table in grid.items()}
             for (bus, power, chain), k in zip(injections, state, strict=False):
                 one["bus"][bus - 1, 2:4] -= np.array([power.real, power.imag]) * chain["values"][k]
             for (row, *_), k in zip(outages, state[len(injections) :], strict=True):
                 one["branch"][row - 1, 10] = k
-            rows.append(_outputs(*runpf(one, ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-10, PF_MAX_IT=20))))
+            cases.append(one)
+        rows = _solved(cases)
         self.values = {name: np.array([row[name] for row in rows]) for name in rows[0]}
         self.solved = np.isfinite(self.values["vm:1"])
 
@@ -81,8 +82,21 @@ class Enumerated:
         return np.array(errors)
 
 
-def _outputs(answer, success):
-    bus, branch = answer["bus"], answer["branch"]
+def _solved(cases):
+    """Solve many cases as the islands of one, which is far faster. If that fails, solve each half in the same way."""
+    count, size, joined = len(cases), cases[0]["bus"][:, 0].max(), dict(cases[0])
+    for table, numbers in {"bus": 1, "gen": 1, "branch": 2}.items():
+        joined[table] = np.vstack([one[table] for one in cases]).astype(float)
+        joined[table][:, :numbers] += size * np.repeat(np.arange(count), len(cases[0][table]))[:, None]
+    answer, success = runpf(joined, ppoption(VERBOSE=0, OUT_ALL=0, PF_TOL=1e-10, PF_MAX_IT=20))
+    if not success and count > 1:
+        parts = [cases[: count // 2], cases[count // 2 :]] if count > 8 else [[one] for one in cases]
+        return [row for part in parts for row in _solved(part)]
+    tables = zip(np.split(answer["bus"], count), np.split(answer["branch"], count), strict=True)
+    return [_outputs(bus, branch, success) for bus, branch in tables]
+
+
+def _outputs(bus, branch, success):
     sent, received = (np.hypot(*branch[:, column : column + 2].T) for column in (13, 15))
     columns = {"vm": bus[:, 7], "va": bus[:, 8], "p": branch[:, 13], "q": branch[:, 14], "s": sent}
     if branch[:, 5].all():
