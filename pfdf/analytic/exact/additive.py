@@ -21,6 +21,8 @@ MOST_ENTROPY = 23.0
 _RESOLUTION, _MOST_POINTS = 16, 3000
 # A term is lumped if it reaches less than this many standard deviations, or is not among so many that reach farthest.
 _LUMPED_REACH, _MOST_KEPT = 0.45, 24
+# A kink in the lattice's law casts doubt on the points round it, by these shares.
+_BLUR = np.array([0.25, 0.5, 0.5, 0.5, 0.25])
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -79,7 +81,10 @@ def divergence(first: Tilt, second: Tilt) -> float:
 
 
 def upper_tail(space: StateSpace, tilt: Tilt) -> tuple[Floats, Floats]:
-    """Return rising levels of the sum, and the probability and the frequency above each: good near the tilt's mean."""
+    """Return rising levels of the sum, and the probability and the frequency above each: good near the tilt's mean.
+
+    A third row says how far the probability may be off where the law has an atom or an edge, which the lattice blurs.
+    """
     first, owner = space.starts[:-1], space.owner
     offsets = tilt.terms - tilt.means[owner]
     steps = increments_from_pairs(tilt.terms, *space.pairs) * (tilt.law / space.probability)
@@ -106,6 +111,8 @@ def upper_tail(space: StateSpace, tilt: Tilt) -> tuple[Floats, Floats]:
     law = convolve_by_transforms([lump, *(laws[:, start:end] for start, end in pairwise(ends.tolist()))])[:2]
     sums = tilt.means.sum() + cell * (origin[kept].sum() - lump.shape[1] // 2 + np.arange(law.shape[1]))
     tails = np.cumsum((law * [[1], [-1]] * tilt.weight(sums))[:, ::-1], axis=1)[:, ::-1]
+    kinks = np.abs(np.convolve(law[0], [0.5, -1, 0.5], "same"))
+    tails = np.vstack([tails, np.convolve(kinks, _BLUR, "same") * tilt.weight(sums)])
     # Far below the tilt's mean, the weights would magnify round-off.
     near = sums > tilt.means.sum() - 15 / max(tilt.strength, 1e-300)
     return (sums - cell / 2)[near], tails[:, near].clip(0)

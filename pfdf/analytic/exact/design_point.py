@@ -35,6 +35,10 @@ _SHARES, _FEWEST_SHARING = 2.0, 24
 _SHALLOW, _MOST_STEPS = 2.5, 6
 # Two tilts whose divergence is under this are about as good as each other: their means are 2 standard deviations apart.
 _NEAR = 2.0
+# The terms at a design point may miss a level by this share of its distance from the mean.
+_LEVEL_DOUBT = 0.03
+# A curve that gives this many times the probability may see a way to the limit that the search missed.
+_CONTRADICTED = 5.0
 # Of a flow's two directions, one that is this much less likely than the other, in logarithms, is left out.
 _UNLIKELY_HEADING = 7.0
 # Between its flows a search makes many small NumPy calls, and threads would spend longer handing Python's lock to and
@@ -63,7 +67,7 @@ def settle_at_design_points(
     threads = workers.threads if len(space.model.network.buses) >= _BUSES_FOR_THREADS else 1
     for k, (found, flows) in enumerate(replace(workers, threads=threads).map(_settle, shared, tasks)):
         workers.count(flows, 0, budget.limits / count)
-        if found is not None:
+        if found is not None and events.expected[k] < _CONTRADICTED * (found[0, 0] + ABSOLUTE_ERROR):
             figures[..., k], measured[k] = found, True
     precise = figures[1, 0] <= 1.5 * figures[0, 0] * allowed_share(figures[0, 0], budget.effort)
     return Settled(estimate=figures[0], error=figures[1], measured=measured, precise=precise, unsolved=np.zeros(2))
@@ -123,19 +127,25 @@ class _Search:
             if np.isnan(terms := self._with_local_slopes(tilt)).any():
                 return None
             new = tilt_to(self._space, terms, self.level, tilt.strength)
-            if new.rarity > -np.log(ABSOLUTE_ERROR) and divergence(new, tilt) < 2 * _NEAR:
+            if self._is_negligible(new) and divergence(new, tilt) < 2 * _NEAR:
                 return self._negligible(new)
             if divergence(new, tilt) < _NEAR:
                 return self._sample(new)
             tilt = self._halfway(tilt, new)
         return self._sample(tilt)
 
+    def _is_negligible(self, tilt: Tilt) -> bool:
+        """Say whether Chernoff's bound is negligible even at a nearer level, as it is not just past an edge."""
+        nearer = self.level - _LEVEL_DOUBT * (self.level - self._space.probability @ tilt.terms)
+        least = -np.log(ABSOLUTE_ERROR)
+        return tilt.rarity > least and tilt_to(self._space, tilt.terms, nearer, tilt.strength).rarity > least
+
     def _negligible(self, tilt: Tilt) -> Floats:
         """Return the tail of the sum alone, in full doubt. Chernoff's bound is some fifteen times that."""
         figures = np.zeros(2)
         if tilt.entropy > 0.9 * tilt.rarity:
             sums, tails = upper_tail(self._space, tilt)
-            figures[:] = [np.interp(self.level, sums, tail) for tail in tails]
+            figures[:] = [np.interp(self.level, sums, tail) for tail in tails[:2]]
         return np.array([figures, figures])
 
     def _sample(self, tilt: Tilt) -> Floats | None:
@@ -163,6 +173,8 @@ class _Search:
                 found = tail_of_fit(
                     space, fit, fitted, level=self.level, violates=values >= self.level, weights=weights, moved=moved
                 )
+                if found is None:
+                    return None
                 excess = (found[1, 0] / found[0, 0] / _allowed(found[0, 0], len(values) / first, shared.effort)) ** 2
             count = int(min(np.clip(excess - 1, 0.5, 2) * len(values), shared.most_flows - self.flows))
             if excess <= 1 or count < len(values) / 4:

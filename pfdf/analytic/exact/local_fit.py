@@ -14,6 +14,7 @@ import numpy as np
 
 from pfdf._types import Bools, Floats, Ints
 from pfdf.analytic.exact.additive import Tilt, upper_tail
+from pfdf.analytic.exact.ledger import ABSOLUTE_ERROR
 from pfdf.analytic.exact.space import StateSpace
 
 # The most terms that are fitted one by one, and the flows that each takes. More leave smaller residuals, but noisier.
@@ -26,6 +27,8 @@ _FIT_BANDWIDTH, _MEAN_BANDWIDTH = 1.3, 1.0
 # The bias of the mean is taken to be these times the relative variance of its terms, and times the divergence of the
 # fit's tilt from the one that was sampled. They were set on six grids. Larger ones turn to importance sampling sooner.
 _BIAS_BY_VARIANCE, _BIAS_BY_DIVERGENCE = 0.15, 0.15
+# The share of a probability that the lattice's blur may put in doubt.
+_MOST_BLURRED = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,8 +97,10 @@ def _regressed(space: StateSpace, tilt: Tilt, rows: Ints, values: Floats) -> tup
 
 def tail_of_fit(
     space: StateSpace, fit: Fit, tilt: Tilt, *, level: float, violates: Bools, weights: Floats, moved: float
-) -> Floats:
+) -> Floats | None:
     """Return the probability and the frequency above a level, and under them their standard errors.
+
+    Return None if the level lies at a jump of the sum's law, where only exact flows can tell its side.
 
     ``tilt`` is that of the fit's terms, and ``moved`` its divergence from the one that was sampled. ``weights`` are the
     flows' true probabilities over those that they were drawn with.
@@ -104,7 +109,9 @@ def tail_of_fit(
     levels = np.maximum.accumulate(fit.output(sums))
     each = np.exp([np.interp(level - fit.residuals, levels, np.log(tail + 1e-300)) for tail in tails])
     kernel = _kernel((fit.sums - tilt.means.sum()) / (_MEAN_BANDWIDTH * tilt.spread))
-    figures = each @ kernel
+    figures, blurred = each[:2] @ kernel, each[2] @ kernel / (each[0] @ kernel)
+    if blurred > _MOST_BLURRED and figures[0] > ABSOLUTE_ERROR:
+        return None
     scatter = np.sqrt(kernel @ (each[0] / figures[0] - 1) ** 2)
     error = np.hypot(
         scatter * np.sqrt(1.3 * kernel @ kernel), _BIAS_BY_VARIANCE * scatter**2 + _BIAS_BY_DIVERGENCE * moved
@@ -124,7 +131,10 @@ def tail_of_fit(
     roughness = 2 * kernel @ fit.residuals**2
     roughness /= roughness + np.ptp(fit.output(tilt.means.sum() + tilt.spread * np.array([-0.5, 0.5]))) ** 2 + 1e-24
     figures *= factor * np.array([1, np.sqrt(1 + min(roughness, 0.5))])
-    return figures * [[1, 1], np.hypot(error / factor, [0.01, 0.03 + 0.05 * min(scatter, 1) + 0.06 * roughness])]
+    return figures * [
+        [1, 1],
+        np.hypot(error / factor, [0.01 + blurred / 2, 0.03 + blurred + 0.05 * min(scatter, 1) + 0.06 * roughness]),
+    ]
 
 
 def _kernel(z: Floats) -> Floats:
