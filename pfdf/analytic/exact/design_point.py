@@ -20,6 +20,7 @@ from pfdf.analytic.exact.local_fit import fit_flows, tail_of_fit
 from pfdf.analytic.exact.measuring import Meter
 from pfdf.analytic.exact.settle import Events, Settled
 from pfdf.analytic.exact.space import StateSpace, intact
+from pfdf.analytic.exact.starting_points import Circles, headings
 from pfdf.inputs.compiled import CompiledEvaluator
 
 # A limit's first sample has this many bus voltages. A larger one is more often enough, and more often too much.
@@ -38,7 +39,9 @@ _NEAR = 2.0
 # The terms at a design point may miss a level by this share of its distance from the mean.
 _LEVEL_DOUBT = 0.03
 # A curve that gives this many times the probability may see a way to the limit that the search missed.
-_CONTRADICTED = 5.0
+CONTRADICTED = 5.0
+# An output has no second design point if the guess is right at the first, within this share of the way from the mean.
+_STRAIGHT = 0.03
 # Of a flow's two directions, one that is this much less likely than the other, in logarithms, is left out.
 _UNLIKELY_HEADING = 7.0
 # Between its flows a search makes many small NumPy calls, and threads would spend longer handing Python's lock to and
@@ -49,6 +52,7 @@ _turn, _BUSES_FOR_THREADS = threading.Lock(), 60
 @dataclass(frozen=True, eq=False)
 class _Shared:
     space: StateSpace
+    circles: Circles
     evaluator: CompiledEvaluator
     events: Events
     effort: float
@@ -62,12 +66,13 @@ def settle_at_design_points(
     evaluator, count = evaluator.of(events.outputs), len(events.sign)
     channels = Meter(space, evaluator, workers).background(space.typical, np.empty(0, dtype=np.intp)).T
     tasks = ((k, channels[k::count].astype(float)) for k in range(count))
-    shared = _Shared(space, evaluator, events, budget.effort, _SHARES * budget.limits / max(count, _FEWEST_SHARING))
+    most_flows = _SHARES * budget.limits / max(count, _FEWEST_SHARING)
+    shared = _Shared(space, Circles(space), evaluator, events, budget.effort, most_flows)
     figures, measured = np.zeros((2, 2, count)), np.zeros(count, dtype=bool)
     threads = workers.threads if len(space.model.network.buses) >= _BUSES_FOR_THREADS else 1
     for k, (found, flows) in enumerate(replace(workers, threads=threads).map(_settle, shared, tasks)):
         workers.count(flows, 0, budget.limits / count)
-        if found is not None and events.expected[k] < _CONTRADICTED * (found[0, 0] + ABSOLUTE_ERROR):
+        if found is not None and events.expected[k] < CONTRADICTED * (found[0, 0] + ABSOLUTE_ERROR):
             figures[..., k], measured[k] = found, True
     precise = figures[1, 0] <= 1.5 * figures[0, 0] * allowed_share(figures[0, 0], budget.effort)
     return Settled(estimate=figures[0], error=figures[1], measured=measured, precise=precise, unsolved=np.zeros(2))
@@ -78,17 +83,6 @@ def _settle(shared: _Shared, task: tuple[int, Floats]) -> tuple[Floats | None, i
     with _turn:
         search = _Search(shared, task[0])
         return search.settle(task[1]), search.flows
-
-
-def _headings(space: StateSpace, channels: Floats, level: float) -> list[Tilt]:
-    """Tilt a complex flow each way along its axis of most variance, and then toward where its mean has come to lie."""
-    centred = channels - np.add.reduceat(channels * space.probability, space.starts[:-1], axis=1)[:, space.owner]
-    axis, tilts = np.linalg.eigh((centred * space.probability) @ centred.T)[1][:, -1], []
-    for way in (axis, -axis):
-        tilt = tilt_to(space, way @ channels, level)
-        if way @ (mean := channels @ tilt.law) > 0:
-            tilts.append(tilt_to(space, mean / np.hypot(*mean) @ channels, level, tilt.strength))
-    return tilts[:1] if len(tilts) == 2 and divergence(*tilts) < 2 * _NEAR else tilts
 
 
 def _allowed(probability: Floats, samples: float, effort: float) -> Floats:
@@ -104,25 +98,36 @@ class _Search:
         self._shared, self._space, self._sign = shared, shared.space, shared.events.sign[event]
         self._evaluator = shared.evaluator.of(shared.events.outputs.take(np.array([event])))
         self.level, self.flows = self._sign * shared.events.threshold[event], 0
+        self._points: list[Tilt] = []
 
     def settle(self, channels: Floats) -> Floats | None:
-        """Add up the figures of the event's design points: one, or for a modulus one in each direction of its flow."""
-        if len(channels) == 1:
-            tilts = [tilt_to(self._space, self._sign * channels[0], self.level)]
+        """Add up the figures of the event's design points."""
+        if len(channels) > 1:
+            starts = headings(self._space, channels, self.level) if self._sign > 0 else []
+            likeliest = min((start.rarity for start in starts), default=0)
+            parts = [self._measure(start) for start in starts if start.rarity <= likeliest + _UNLIKELY_HEADING]
         else:
-            tilts = _headings(self._space, channels, self.level) if self._sign > 0 else []
-        total = np.zeros((2, 2))
-        for tilt in tilts:
-            if tilt.rarity <= min(other.rarity for other in tilts) + _UNLIKELY_HEADING:
-                if (found := self._measure(tilt)) is None:
-                    return None
-                total += found
-        return total if tilts else None
+            parts = [self._measure(tilt_to(self._space, self._sign * channels[0], self.level))]
+            if parts[0] is not None and (start := self._second_start(self._sign * channels[0])) is not None:
+                parts.append(self._measure(start))
+        found = [part for part in parts if part is not None]
+        return np.sum(found, axis=0) if parts and len(found) == len(parts) else None
+
+    def _second_start(self, guess: Floats) -> Tilt | None:
+        """Where the guess has missed some curvature, solve a circle of states and see if the output rises again."""
+        space, circles, (first,) = self._space, self._shared.circles, self._points
+        centre, reached = space.probability @ guess, min(self.level, first.means.sum())
+        if abs(reached - first.law @ guess) < _STRAIGHT * (reached - centre):
+            return None
+        circle = circles.through(first, guess)
+        rises = np.nan_to_num(self._values(space.signals(intact(circles.states(circle)))) - centre)
+        start = circles.second_summit(circle, rises, guess)
+        return None if start is None else tilt_to(space, np.nan_to_num(self._with_local_slopes(start)), self.level)
 
     def _measure(self, tilt: Tilt) -> Floats | None:
-        """Return the figures and their errors at the design point that a tilt leads to, or None."""
+        """Return the figures and their errors at the design point that a tilt leads to: 0 if it is not a new one."""
         for _ in range(_MOST_STEPS if tilt.entropy > _SHALLOW else 0):
-            if self.flows + len(self._space.coordinates) > 0.7 * self._shared.most_flows:
+            if self._is_known(tilt) or self.flows + len(self._space.coordinates) > 0.7 * self._shared.most_flows:
                 break
             if np.isnan(terms := self._with_local_slopes(tilt)).any():
                 return None
@@ -130,9 +135,13 @@ class _Search:
             if self._is_negligible(new) and divergence(new, tilt) < 2 * _NEAR:
                 return self._negligible(new)
             if divergence(new, tilt) < _NEAR:
-                return self._sample(new)
+                tilt = new
+                break
             tilt = self._halfway(tilt, new)
-        return self._sample(tilt)
+        return np.zeros((2, 2)) if self._is_known(tilt) else self._sample(tilt)
+
+    def _is_known(self, tilt: Tilt) -> bool:
+        return any(divergence(tilt, point) < 2 * _NEAR for point in self._points)
 
     def _is_negligible(self, tilt: Tilt) -> bool:
         """Say whether Chernoff's bound is negligible even at a nearer level, as it is not just past an edge."""
@@ -142,6 +151,7 @@ class _Search:
 
     def _negligible(self, tilt: Tilt) -> Floats:
         """Return the tail of the sum alone, in full doubt. Chernoff's bound is some fifteen times that."""
+        self._points.append(tilt)
         figures = np.zeros(2)
         if tilt.entropy > 0.9 * tilt.rarity:
             sums, tails = upper_tail(self._space, tilt)
@@ -181,7 +191,9 @@ class _Search:
                 break
             if moved > _NEAR / 2:
                 tilt, samples = self._halfway(tilt, fitted), []
-        return found
+        known = self._is_known(fitted)
+        self._points.append(fitted if tilt.entropy <= _SHALLOW else tilt)
+        return np.zeros((2, 2)) if known else found
 
     def _values(self, signals: Floats) -> Floats:
         self.flows += signals.shape[1]

@@ -56,7 +56,10 @@ def _distinct(values: Floats) -> tuple[Floats, Ints]:
     """Return the distinct values, rising, and the place of each value among them."""
     order = np.argsort(values)
     rising = values[order]
-    new = np.append(True, np.diff(rising) > _TIE * max(-rising[0], rising[-1], 1))
+    tie = _TIE * max(-rising[0], rising[-1], 1)
+    new = np.append(True, np.diff(rising) > tie)
+    # Where values lie dense, each is near the next all the way. Such a run is cut into lengths of one tie.
+    new[1:] |= np.diff((rising - rising[new][np.cumsum(new) - 1]) // tie) > 0
     place = np.empty(len(values), dtype=np.intp)
     place[order] = np.cumsum(new) - 1
     return np.round(rising[new], 12), place

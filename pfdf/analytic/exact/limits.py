@@ -11,7 +11,7 @@ from pfdf._types import Floats, Ints
 from pfdf._words import counted
 from pfdf.analytic.budget import FlowBudget
 from pfdf.analytic.exact.correction import Figure
-from pfdf.analytic.exact.design_point import settle_at_design_points
+from pfdf.analytic.exact.design_point import CONTRADICTED, settle_at_design_points
 from pfdf.analytic.exact.flows import Workers
 from pfdf.analytic.exact.ledger import ABSOLUTE_ERROR, allowed_share
 from pfdf.analytic.exact.measuring import least_work
@@ -106,11 +106,14 @@ def settle_limits(
         settled = Settlement(space, evaluator, workers, events, budget.limits).run(budget.effort)
         for k in np.flatnonzero(settled.measured).tolist():
             parts = zip(doubted[k].figures, doubted[k].errors, settled.estimate[:, k], settled.error[:, k], strict=True)
-            doubted[k].settle(*np.array([_weighed(*part) for part in parts]).T)
+            figures, errors = np.array([_weighed(*part) for part in parts]).T
+            if smooth and doubted[k].figures[0] > CONTRADICTED * (figures[0] + ABSOLUTE_ERROR):
+                errors = np.maximum(errors, doubted[k].figures)
+            doubted[k].settle(figures, errors)
         unsolved, short = settled.unsolved, short + int((~settled.precise).sum())
     # A violation that was never seen could still follow from two outages that do nothing apart.
     pair = np.sort(space.outages.probability[space.of_branches])[-2:]
-    figures = defaultdict(list)
+    by_output = defaultdict(list)
     for row in rows:
         if row.figures[0] == 0 and not smooth and row not in crowded_out:
             row.errors, row.known = np.array([max(row.known * row.errors[0], pair.prod() * (len(pair) == 2)), 0]), True
@@ -118,9 +121,9 @@ def settle_limits(
             # Nothing looks for ways to a violation that add less than this.
             row.errors, row.known = np.maximum(row.errors, row.figures * ABSOLUTE_ERROR / row.figures[0]), True
         if row.known:
-            figures[row.limit.output].append(row.figure())
+            by_output[row.limit.output].append(row.figure())
     note = f"The flows ran out before {counted(short, 'limit')} reached the usual precision. A higher effort buys more."
-    return LimitFigures(dict(figures), unsolved, (note,) * (short > 0))
+    return LimitFigures(dict(by_output), unsolved, (note,) * (short > 0))
 
 
 def _read(curve: Curve, limit: Limit, convolved: bool, smooth: bool) -> _Row:
