@@ -13,6 +13,7 @@ from pfdf.analytic.budget import MOST_EFFORT, FlowBudget, flow_budget
 from pfdf.analytic.curves import Curves
 from pfdf.analytic.exact.correction import corrected, scaled
 from pfdf.analytic.exact.flows import Workers
+from pfdf.analytic.exact.ledger import TRUSTED_ERROR
 from pfdf.analytic.exact.limits import settle_limits
 from pfdf.analytic.exact.space import StateSpace
 from pfdf.analytic.whole_curves import (
@@ -37,8 +38,6 @@ from pfdf.results.result import Result
 _METHODS = ("multilinear", "linear")
 # The mismatch that a sampled state may keep, in p.u. It moves a voltage by about 1e-7, and saves a step in six.
 _SAMPLED_TOLERANCE, _EXACT_TOLERANCE = 1e-6, 1e-9
-# Errors are standard errors, so a row is trusted when a quarter of its figure is well beyond one of them.
-_TRUSTED_ERROR = 0.15
 _NOT_LINEAR = (
     "The inputs of this study do not add up linearly, so the linear method does not apply. The curves are from exact "
     "flows, and the limits are not settled."
@@ -129,7 +128,7 @@ def solve(
         notes=tuple(dict.fromkeys(notes)),
         _limits=model.limits,
         _curves=Curves(chosen.names, whole.curve),
-        _trusted_error=_TRUSTED_ERROR,
+        _trusted_error=TRUSTED_ERROR,
     )
 
 

@@ -7,6 +7,10 @@ from pfdf._types import Floats, Ints
 # The standard error at which a probability is settled, at an effort of 1: a share of it, which grows below 1e-4 to 5%
 # at 1e-6, or else one second a year. The work goes as the inverse square.
 _RELATIVE_ERROR, _DEEP, _GROWTH_WITH_DEPTH, ABSOLUTE_ERROR = 0.03, 1e-4, 0.11, 3e-8
+# Errors are standard errors, so a row is trusted when a quarter of its figure is well beyond one of them.
+TRUSTED_ERROR = 0.15
+# When work is short, an event that would end between these multiples of that error gets more. Rougher ones lose little.
+_NEAR_TRUST = 0.8, 1.4
 MOST_ROUNDS = 8
 # The first round only aims the others, so it counts for little. A later one gives an event at most this many times
 # the work that it has had: more would save rounds, and trust a noisy estimate of the error with too much.
@@ -80,11 +84,19 @@ class Ledger:
         return self.spent * np.maximum(growth, 2.0 * unproven)
 
     def rationed(self, need: Floats, work: float) -> Floats:
-        """Cut the needs down to the work at hand. The likelier events keep more."""
+        """Cut the needs down to the work at hand. The likelier events keep more, and so do those close to trust."""
         if need.sum() <= work:
             return need
-        claim, factor = np.sqrt(need) * self.probability**0.33, 0.0
-        for _ in range(10):
-            given = np.minimum(need, factor * claim)
-            factor += (work - given.sum()) / claim[given < need].sum()
-        return np.minimum(need, factor * claim)
+        claim = np.sqrt(need) * self.probability**0.33
+        worst = (self.relative(self.error) * [[1], [self._allowance]]).max(axis=0)
+        then = worst * np.sqrt(self.spent / (self.spent + _shared_out(work, claim, need) + 1e-9)) / TRUSTED_ERROR
+        return _shared_out(work, claim * np.where((then > _NEAR_TRUST[0]) & (then < _NEAR_TRUST[1]), 3, 1), need)
+
+
+def _shared_out(work: float, claim: Floats, need: Floats) -> Floats:
+    """Share work in proportion to the claims, but give nobody more than its need."""
+    factor = 0.0
+    for _ in range(10):
+        given = np.minimum(need, factor * claim)
+        factor += (work - given.sum()) / claim[given < need].sum()
+    return np.minimum(need, factor * claim)
