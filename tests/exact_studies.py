@@ -67,7 +67,8 @@ def tail_limits(truth, tails):
 def table_errors(result, truth):
     """Return the rows of ``violations`` with their relative errors, and those over the stated errors."""
     table = result.violations()
-    queries = [(truth[row.output], {row.side: row.limit}) for row in table.itertuples()]
+    passed = {(limit.output, limit.side): limit.threshold for limit in result._limits}
+    queries = [(truth[row.output], {row.side: passed[row.output, row.side]}) for row in table.itertuples()]
     table["true"] = [curve.probability(**query) for curve, query in queries]
     events = np.array([8760 * curve.frequency(**query) for curve, query in queries])
     return table.assign(

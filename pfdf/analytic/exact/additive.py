@@ -21,6 +21,8 @@ MOST_ENTROPY = 23.0
 _RESOLUTION, _MOST_POINTS = 16, 3000
 # A term is lumped if it reaches less than this many standard deviations, or is not among so many that reach farthest.
 _LUMPED_REACH, _MOST_KEPT = 0.45, 24
+# An input of so few states smooths nothing.
+_FEW_STATES = 7
 # A kink in the lattice's law casts doubt on the points round it, by these shares.
 _BLUR = np.array([0.25, 0.5, 0.5, 0.5, 0.25])
 
@@ -93,9 +95,11 @@ def upper_tail(space: StateSpace, tilt: Tilt) -> tuple[Floats, Floats]:
     # The 16th moment sees a rare large value, such as an outage, that the variance hides.
     squares = (seen / tilt.spread) ** 2
     reach = np.add.reduceat(tilt.law * ((squares**2) ** 2) ** 2, first) ** (1 / 16)
-    lumped = reach <= max(_LUMPED_REACH, np.sort(reach)[::-1][_MOST_KEPT:].max(initial=0))
+    # Equal units make a comb, whose teeth have the width of the other terms alone.
+    smoothing = np.sqrt(tilt.variances[np.diff(space.starts) > _FEW_STATES].sum()) / tilt.spread
+    lumped = reach <= max(_LUMPED_REACH * min(2 * smoothing, 1), np.sort(reach)[::-1][_MOST_KEPT:].max(initial=0))
     kept = np.flatnonzero(~lumped)
-    cell = max(tilt.spread / _RESOLUTION, (high - low)[kept].sum() / _MOST_POINTS)
+    cell = max(tilt.spread * np.clip(2 * smoothing, 0.2, 1) / _RESOLUTION, (high - low)[kept].sum() / _MOST_POINTS)
     # The likeliest state of each term lies on a point, and each other is split between its two nearest.
     anchor = seen[space.best(tilt.law)] / cell
     origin = anchor - np.ceil(anchor - low / cell)

@@ -10,10 +10,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pfdf._types import Floats, Ints
+from pfdf._types import Bools, Floats, Ints
 from pfdf.analytic.budget import FlowBudget
 from pfdf.analytic.exact.additive import Tilt, divergence, tilt_to, upper_tail
-from pfdf.analytic.exact.choices import Choices
 from pfdf.analytic.exact.flows import Workers
 from pfdf.analytic.exact.ledger import ABSOLUTE_ERROR, allowed_share
 from pfdf.analytic.exact.local_fit import fit_flows, tail_of_fit
@@ -21,6 +20,7 @@ from pfdf.analytic.exact.measuring import Meter
 from pfdf.analytic.exact.settle import Events, Settled
 from pfdf.analytic.exact.space import StateSpace, intact
 from pfdf.analytic.exact.starting_points import Circles, headings
+from pfdf.analytic.exact.stress import Sample, stressed_states
 from pfdf.inputs.compiled import CompiledEvaluator
 
 # A limit's first sample has this many bus voltages. A larger one is more often enough, and more often too much.
@@ -42,6 +42,11 @@ _LEVEL_DOUBT = 0.03
 CONTRADICTED = 5.0
 # An output has no second design point if the guess is right at the first, within this share of the way from the mean.
 _STRAIGHT = 0.03
+# Missed violations are measured if they seem to add this share, and to that precision. Their probability and their
+# frequency are then in doubt by these shares too, since the design point may have counted some of them.
+_LEAST_MISSED, _MISSED_DOUBT = 0.025, np.array([0.1, 0.3])
+# A design point's own sample cannot be relied on for states of which one would add this share to its figure.
+_OUT_OF_REACH = 0.15
 # Of a flow's two directions, one that is this much less likely than the other, in logarithms, is left out.
 _UNLIKELY_HEADING = 7.0
 # Between its flows a search makes many small NumPy calls, and threads would spend longer handing Python's lock to and
@@ -53,6 +58,7 @@ _turn, _BUSES_FOR_THREADS = threading.Lock(), 60
 class _Shared:
     space: StateSpace
     circles: Circles
+    stress: Sample
     evaluator: CompiledEvaluator
     events: Events
     effort: float
@@ -65,9 +71,13 @@ def settle_at_design_points(
     """Measure the events that a few flows can settle. Every input of the space must be a coordinate."""
     evaluator, count = evaluator.of(events.outputs), len(events.sign)
     channels = Meter(space, evaluator, workers).background(space.typical, np.empty(0, dtype=np.intp)).T
-    tasks = ((k, channels[k::count].astype(float)) for k in range(count))
+    stress = stressed_states(space)
+    violates = events.sign[:, None] * (
+        workers.values(space, evaluator, intact(stress.rows)) - events.threshold[:, None]
+    )
+    tasks = ((k, channels[k::count].astype(float), violates[k] >= 0) for k in range(count))
     most_flows = _SHARES * budget.limits / max(count, _FEWEST_SHARING)
-    shared = _Shared(space, Circles(space), evaluator, events, budget.effort, most_flows)
+    shared = _Shared(space, Circles(space), stress, evaluator, events, budget.effort, most_flows)
     figures, measured = np.zeros((2, 2, count)), np.zeros(count, dtype=bool)
     threads = workers.threads if len(space.model.network.buses) >= _BUSES_FOR_THREADS else 1
     for k, (found, flows) in enumerate(replace(workers, threads=threads).map(_settle, shared, tasks)):
@@ -78,11 +88,11 @@ def settle_at_design_points(
     return Settled(estimate=figures[0], error=figures[1], measured=measured, precise=precise, unsolved=np.zeros(2))
 
 
-def _settle(shared: _Shared, task: tuple[int, Floats]) -> tuple[Floats | None, int]:
-    """Return an event's figures and their errors, or None, and the flows taken. The task holds its guess's channels."""
+def _settle(shared: _Shared, task: tuple[int, Floats, Bools]) -> tuple[Floats | None, int]:
+    """Return an event's figures and their errors, or None, and the flows taken."""
     with _turn:
         search = _Search(shared, task[0])
-        return search.settle(task[1]), search.flows
+        return search.settle(*task[1:]), search.flows
 
 
 def _allowed(probability: Floats, samples: float, effort: float) -> Floats:
@@ -98,10 +108,11 @@ class _Search:
         self._shared, self._space, self._sign = shared, shared.space, shared.events.sign[event]
         self._evaluator = shared.evaluator.of(shared.events.outputs.take(np.array([event])))
         self.level, self.flows = self._sign * shared.events.threshold[event], 0
+        self._first_flows = max(_FIRST_VOLTAGES // len(shared.space.model.network.buses), _FEWEST_FLOWS)
         self._points: list[Tilt] = []
 
-    def settle(self, channels: Floats) -> Floats | None:
-        """Add up the figures of the event's design points."""
+    def settle(self, channels: Floats, stressed: Bools) -> Floats | None:
+        """Add up the figures of the design points, given the guess's channels and the stressed states that violate."""
         if len(channels) > 1:
             starts = headings(self._space, channels, self.level) if self._sign > 0 else []
             likeliest = min((start.rarity for start in starts), default=0)
@@ -111,7 +122,30 @@ class _Search:
             if parts[0] is not None and (start := self._second_start(self._sign * channels[0])) is not None:
                 parts.append(self._measure(start))
         found = [part for part in parts if part is not None]
-        return np.sum(found, axis=0) if parts and len(found) == len(parts) else None
+        return self._with_missed(np.sum(found, axis=0), stressed) if parts and len(found) == len(parts) else None
+
+    def _with_missed(self, found: Floats, stressed: Bools) -> Floats | None:
+        """Add the violations that the stressed states show beyond the design points, by importance sampling there."""
+        space, shared, first, probability = self._space, self._shared, self._points[0], found[0, 0] + ABSOLUTE_ERROR
+        heavy = probability * _OUT_OF_REACH * max(self.flows, 300)
+        missed = shared.stress.missed(stressed, self._points, heavy)
+        if missed.sum() < _LEAST_MISSED * probability:
+            return found
+        law, broad = shared.stress.centred_on(space, missed)
+        start = replace(first, law=law, means=np.add.reduceat(law * first.terms, space.starts[:-1]))
+        aimed = tilt_to(space, np.nan_to_num(self._with_local_slopes(start)), self.level)
+        tilts, rng, parts = [aimed, self._halfway(aimed, first), broad], np.random.default_rng(2), []
+        for count in range(1, _MOST_SAMPLES):
+            sample = Sample.draw(space, tilts, 2 * self._first_flows * count // 3, rng)
+            violates = self._values(space.signals(intact(sample.rows), rng)) >= self.level
+            parts.append(count * sample.missed(violates, self._points, heavy))
+            shares = np.concatenate(parts) / (probability * count * (count + 1) / 2)
+            share, error = shares.sum(), np.linalg.norm(shares)
+            if error < _LEAST_MISSED * (1 + share) or self.flows > shared.most_flows:
+                break
+        # These violations are taken to last as long as the others.
+        errors = np.hypot(found[1], found[0] * np.hypot(error, share * _MISSED_DOUBT))
+        return np.array([found[0] * (1 + share), errors]) if share < 1 else None
 
     def _second_start(self, guess: Floats) -> Tilt | None:
         """Where the guess has missed some curvature, solve a circle of states and see if the output rises again."""
@@ -161,16 +195,14 @@ class _Search:
     def _sample(self, tilt: Tilt) -> Floats | None:
         """Sample until the figures are precise. Where the fit leads to another tilt, start anew nearer to that."""
         space, shared, rng = self._space, self._shared, np.random.default_rng(0)
-        first = max(_FIRST_VOLTAGES // len(space.model.network.buses), _FEWEST_FLOWS)
-        count, found = first, None
+        count, first, found = self._first_flows, self._first_flows, None
         samples: list[tuple[Tilt, Ints, Floats]] = []
         for _ in range(_MOST_SAMPLES):
             if tilt.spread < 1e-9:
                 return None
             level = tilt.means.sum() - _SHORT_OF_LIMIT * tilt.spread
             drawn = tilt_to(space, tilt.terms, level, tilt.strength) if samples else tilt
-            coordinates = np.broadcast_to(np.arange(len(space.coordinates)), (count, len(space.coordinates)))
-            rows = Choices(drawn.law, space.starts).draw(coordinates, rng.random(coordinates.shape))
+            rows = space.draw(drawn.law, count, rng)
             samples.append((drawn, rows, self._values(space.signals(intact(rows), rng))))
             rows, values = np.vstack([one[1] for one in samples]), np.concatenate([one[2] for one in samples])
             if np.isnan(values).any():
@@ -210,7 +242,8 @@ class _Search:
     def _with_local_slopes(self, tilt: Tilt) -> Floats:
         """Return terms that have the output's value and slopes at the tilted mean, and keep their own curvature.
 
-        One flow is at that mean, and one a small step from it for each coordinate that has a single value.
+        One flow is at that mean, and one a small step from it for each coordinate that has a single value. One with
+        two states, such as a unit, steps all the way to the other.
         """
         space, x, first = self._space, self._space.first_signal, self._space.starts[:-1]
         offsets, centre = x - np.add.reduceat(tilt.law * x, first)[space.owner], space.nearest_to_mean(tilt.law)
@@ -221,9 +254,12 @@ class _Search:
         signals, gaps = space.signals(intact(rows)), (x[other] - x[centre])[moving]
         steps = signals - signals[:, -1:]
         mean = signals[:, -1] - steps[:, :-1] @ (offsets[centre[moving]] / gaps)
-        values, change = self._values(mean[:, None] + 0.1 * steps), np.zeros(len(first))
+        share = np.where(np.diff(space.starts) == 2, 1 - tilt.law[other], 0.1)[moving]
+        values, change = self._values(mean[:, None] + np.append(share, 0) * steps), np.zeros(len(first))
         moments = np.add.reduceat(tilt.law * offsets * [tilt.terms - tilt.means[space.owner], offsets], first, axis=1)
-        change[moving] = (values[:-1] - values[-1]) / (0.1 * gaps) - moments[0, moving] / (moments[1, moving] + 1e-300)
+        change[moving] = (values[:-1] - values[-1]) / (share * gaps) - moments[0, moving] / (
+            moments[1, moving] + 1e-300
+        )
         terms = tilt.terms + change[space.owner] * offsets
         terms[: space.starts[1]] += values[-1] - tilt.means.sum()
         return terms

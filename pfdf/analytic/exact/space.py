@@ -196,6 +196,11 @@ class StateSpace:
                 distance[own] = ((one.values - law[own] @ one.values) ** 2).sum(axis=1)
         return self.best(-distance)
 
+    def draw(self, law: Floats, count: int, rng: np.random.Generator) -> Ints:
+        """Return rows of states, in which each coordinate is drawn by some probabilities of its own states."""
+        coordinates = np.broadcast_to(np.arange(len(self.coordinates)), (count, len(self.coordinates)))
+        return Choices(law, self.starts).draw(coordinates, rng.random(coordinates.shape))
+
     def best(self, scores: Floats) -> Ints:
         """Return the first state of each coordinate that has its greatest score."""
         greatest = np.flatnonzero(scores == np.maximum.reduceat(scores, self.starts[:-1])[self.owner])
