@@ -12,4 +12,4 @@ def convolved(study, names=None, *, curved=True, effort=1.0, threads=1, executor
     found = module.convolve(
         model, outputs, curved=curved, effort=effort, threads=threads, executor=executor, advance=float
     )
-    return Curves(outputs.names, lambda row, name: found.tables.curve(row, name, model.why_timeless)), found
+    return Curves(outputs.names, lambda row, name: found.tables.curve(model.why_timeless, row, name)), found

@@ -1,13 +1,15 @@
 """The law of a sum of long, dense terms, through FFTW (Zhu et al. 2018, section III-B)."""
 
 import threading
-from functools import lru_cache
+from collections import defaultdict
 from typing import Any
 
 from pfdf._types import Floats
 
 _ROWS = 3
 _planning = threading.Lock()
+# The plans that no thread is using, by their points. Making one takes as long as hundreds of transforms.
+_idle: dict[int, list[tuple[Any, Any]]] = defaultdict(list)
 
 
 def convolve_by_transforms(terms: list[Floats]) -> Floats:
@@ -17,7 +19,9 @@ def convolve_by_transforms(terms: list[Floats]) -> Floats:
     """
     size = sum(term.shape[1] - 1 for term in terms) + 1
     points = 1 << (size - 1).bit_length()
-    forward, inverse = _plans(points if size > 0.75 * points else 3 * points // 4, threading.get_ident())
+    points = points if size > 0.75 * points else 3 * points // 4
+    with _planning:
+        forward, inverse = _idle[points].pop() if _idle[points] else _plans(points)
     total = inverse.input_array
     total[0], total[1:] = 1, 0
     law, p, f = forward.input_array, forward.output_array[0], forward.output_array[1:]
@@ -29,12 +33,13 @@ def convolve_by_transforms(terms: list[Floats]) -> Floats:
         total *= p
         total[1:] += f
     inverse.execute()
-    return inverse.output_array[:, :size] / inverse.N
+    result = inverse.output_array[:, :size] / points
+    _idle[points].append((forward, inverse))
+    return result
 
 
-@lru_cache(maxsize=128)
-def _plans(points: int, thread: int) -> tuple[Any, Any]:
-    """Return a forward and an inverse transform, with buffers that only one thread uses.
+def _plans(points: int) -> tuple[Any, Any]:
+    """Return a forward and an inverse transform, each with its own buffers.
 
     FFTW would take a plan from any wisdom that the user's program has gathered, and that changes the last digits. So
     the wisdom is set aside while the plans are estimated.
@@ -43,12 +48,11 @@ def _plans(points: int, thread: int) -> tuple[Any, Any]:
 
     laws = [pyfftw.empty_aligned((_ROWS, points)) for _ in range(2)]
     spectra = [pyfftw.empty_aligned((_ROWS, points // 2 + 1), complex) for _ in range(2)]
-    with _planning:
-        wisdom = pyfftw.export_wisdom()
+    wisdom = pyfftw.export_wisdom()
+    pyfftw.forget_wisdom()
+    try:
+        forward = pyfftw.FFTW(laws[0], spectra[0], flags=["FFTW_ESTIMATE"])
+        return forward, pyfftw.FFTW(spectra[1], laws[1], direction="FFTW_BACKWARD", flags=["FFTW_ESTIMATE"])
+    finally:
         pyfftw.forget_wisdom()
-        try:
-            forward = pyfftw.FFTW(laws[0], spectra[0], flags=["FFTW_ESTIMATE"])
-            return forward, pyfftw.FFTW(spectra[1], laws[1], direction="FFTW_BACKWARD", flags=["FFTW_ESTIMATE"])
-        finally:
-            pyfftw.forget_wisdom()
-            pyfftw.import_wisdom(wisdom)
+        pyfftw.import_wisdom(wisdom)

@@ -35,20 +35,21 @@ class Tables:
         for field in fields(self):
             getattr(self, field.name)[rows] = getattr(block, field.name)
 
-    def curve(self, row: int, name: str, why_timeless: str) -> Curve:
+    def curve(self, why_timeless: str, row: int, name: str) -> Curve:
         """Return one row as a curve. ``why_timeless`` is empty if it has frequencies."""
-        below = self.below[row]
-        low, high = self.level_error[row].tolist()
-        return Curve(
-            name,
-            UNITS[name.partition(":")[0]],
-            self.mean.item(row),
-            self.std.item(row),
-            FLOOR,
-            Cuts(self.levels[row], below, below.item(-1) - below, None if why_timeless else self.frequency[row]),
-            None if isnan(low) else (low, high),
-            why_timeless,
+        below, (low, high), curve = self.below[row], self.level_error[row].tolist(), object.__new__(Curve)
+        # A frozen class's own constructor would take as long as the query that follows.
+        vars(curve).update(
+            name=name,
+            unit=UNITS[name.partition(":")[0]],
+            mean=self.mean.item(row),
+            std=self.std.item(row),
+            floor=FLOOR,
+            _cuts=Cuts(self.levels[row], below, below.item(-1) - below, None if why_timeless else self.frequency[row]),
+            _level_error=None if isnan(low) else (low, high),
+            _why_timeless=why_timeless,
         )
+        return curve
 
 
 class Curves(Mapping[str, Curve]):

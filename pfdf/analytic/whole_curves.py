@@ -124,7 +124,7 @@ def by_convolution_alone(
     )
     workers.flows += found.power_flows
     return WholeCurves(
-        curve=partial(found.tables.curve, why_timeless=model.why_timeless),
+        curve=partial(found.tables.curve, model.why_timeless),
         unsolved_probability=found.unsolved_probability,
         unsolved_frequency=found.unsolved_frequency,
         load_lost_mw=found.load_lost_mw,

@@ -63,7 +63,7 @@ class FiniteInput:
     def mean(self) -> Floats:
         return self.probability @ self.values
 
-    @property
+    @cached_property
     def width(self) -> int:
         """The number of signals."""
         return self.values.shape[1]

@@ -12,7 +12,7 @@ from pfdf.errors import PfdfError
 from pfdf.grid.outputs import Side
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class Cuts:
     """A distribution tabulated at cuts of its axis, and linear between them.
 
@@ -183,14 +183,15 @@ def _read_columns(
         at, rising = way * levels, way * cuts[::way]
         return np.interp(at, rising, one[::way]), None if other is None else np.interp(at, rising, other[::way])
     after = int(cuts.searchsorted(levels, "right" if side == "below" else "left"))
-    near, far, part = max(after - 1, 0), 0, 0.0
-    if 0 < after < len(cuts):
-        near, far = (after - 1, after) if side == "below" else (after, after - 1)
-        part = (float(levels) - (start := cuts.item(near))) / (cuts.item(far) - start)
-    first = (start := one.item(near)) + (one.item(far) - start) * part if part else one.item(near)
-    if other is None:
-        return first, None
-    return first, (start := other.item(near)) + (other.item(far) - start) * part if part else other.item(near)
+    if not 0 < after < len(cuts):
+        return one.item(end := after and -1), None if other is None else other.item(end)
+    near, far = (after - 1, after) if side == "below" else (after, after - 1)
+    start, first = cuts.item(near), one.item(near)
+    part = (float(levels) - start) / (cuts.item(far) - start)
+    if not part:
+        return first, None if other is None else other.item(near)
+    first += (one.item(far) - first) * part
+    return first, None if other is None else (start := other.item(near)) + (other.item(far) - start) * part
 
 
 def _first_reach(rising: Floats, levels: Floats, targets: Floats) -> Floats:
@@ -201,4 +202,4 @@ def _first_reach(rising: Floats, levels: Floats, targets: Floats) -> Floats:
 
 
 def _plain(values: Any) -> Any:
-    return values if getattr(values, "ndim", 0) else float(values)
+    return float(values) if isinstance(values, float) or not getattr(values, "ndim", 0) else values

@@ -11,7 +11,7 @@ from scipy import sparse
 import pfdf
 from pfdf._core import convolution_baseline, taylor_baseline
 from pfdf._core.dispatch import fastest, instruction_sets
-from pfdf._core.fourier import _plans, convolve_by_transforms
+from pfdf._core.fourier import _idle, convolve_by_transforms
 from pfdf._core.ordering import filled_pattern
 from pfdf.analytic.expansion.terms import transformed
 from pfdf.analytic.partition.blocks import cut_blocks
@@ -174,7 +174,7 @@ def test_crossing_rates():
 def test_the_users_wisdom_changes_no_digit_and_is_kept():
     terms = list(np.random.default_rng(0).random((3, 3, 128)))
     plain = convolve_by_transforms(terms)
-    _plans.cache_clear()
+    _idle.clear()
     pyfftw.FFTW(pyfftw.empty_aligned((3, 384)), pyfftw.empty_aligned((3, 193), complex), planning_timelimit=0.1)
     wisdom = sorted(pyfftw.export_wisdom()[0].split())
     assert np.array_equal(convolve_by_transforms(terms), plain)

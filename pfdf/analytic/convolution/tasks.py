@@ -15,7 +15,7 @@ from pfdf.analytic.expansion.terms import Expander, Expansion
 
 # A task holds the responses of its nodes in this much memory. With less there are more tasks, and each solves for
 # every column again.
-_TASK_BYTES = 400_000_000
+_TASK_BYTES, _SMALL_BYTES = 400_000_000, 10_000_000
 # Outputs are expanded in chunks of about this many terms: enough to outweigh the calls, and few enough for the cache.
 _CHUNK_TERMS = 250_000
 # Outputs times regions: what is worth a worker of its own, and about half a second's work.
@@ -32,6 +32,9 @@ def divide(problem: Problem, workers: int, at_once: int) -> list[Ints]:
     # A node at the edge of a task is needed by the next one too.
     size = _response_bytes(problem, min(2 * len(nodes), int(1.4 * len(rank)))) * max(at_once / 2, 1)
     count = int(max(size / _TASK_BYTES + 1, min(workers, work / _WORKER_WORK), min(16, work / _STEP_WORK)))
+    if size < _SMALL_BYTES:
+        # Each type of output in a task costs its own calls, which here outweigh the responses.
+        order = order[np.argsort(problem.formulas.moduli[order], kind="stable")]
     return np.array_split(order, min(-(-count // workers) * workers if count > workers else count, len(order)))
 
 

@@ -6,7 +6,8 @@ convolution is accurate, and the factor is known, so it is divided out again.
 """
 
 from dataclasses import dataclass
-from itertools import pairwise
+from functools import cached_property
+from math import sqrt
 
 import numpy as np
 
@@ -43,9 +44,9 @@ class Tilt:
     means: Floats
     variances: Floats
 
-    @property
+    @cached_property
     def spread(self) -> float:
-        return float(np.sqrt(self.variances.sum()))
+        return sqrt(self.variances.sum())
 
     def weight(self, sums: Floats) -> Floats:
         return np.exp(np.minimum(-self.entropy - self.strength * (sums - self.means.sum()), 50))
@@ -55,23 +56,27 @@ def tilt_to(space: StateSpace, terms: Floats, level: float, strength: float = 0.
     """Tilt until the mean of the sum is at ``level``, by Newton's method from ``strength``, within a bracket."""
     first, owner, low, high = space.starts[:-1], space.owner, 0.0, np.inf
     greatest = np.maximum.reduceat(terms, first)
-    short = terms - greatest[owner]
+    short, top = terms - greatest[owner], float(greatest.sum())
     for left in range(30, -1, -1):
         law = space.probability * np.exp(strength * short)
         totals = np.maximum(np.add.reduceat(law, first), 1e-300)
         law /= totals[owner]
-        means = np.add.reduceat(law * short, first)
-        variances = np.maximum(np.add.reduceat(law * short * short, first) - means**2, 0)
-        entropy, variance = float(strength * means.sum() - np.log(totals).sum()), variances.sum() + 1e-24
-        to_level = (level - (means + greatest).sum()) / variance
-        step = min(to_level, np.sqrt(max(strength**2 + 2 * (MOST_ENTROPY - entropy) / variance, 0)) - strength)
-        if abs(step) * np.sqrt(variance) < 0.1 or (step < 0 and strength == 0) or variance < 1e-20 or not left:
+        means = np.add.reduceat(moment := law * short, first)
+        variances = np.add.reduceat(moment * short, first) - means * means
+        mean, variance = float(means.sum()), max(float(variances.sum()), 0) + 1e-24
+        entropy, to_level, spread = (
+            strength * mean - float(np.log(totals).sum()),
+            (level - top - mean) / variance,
+            sqrt(variance),
+        )
+        step = min(to_level, sqrt(max(strength**2 + 2 * (MOST_ENTROPY - entropy) / variance, 0)) - strength)
+        if abs(step) * spread < 0.1 or (step < 0 and strength == 0) or variance < 1e-20 or not left:
             break
         low, high = (strength, high) if step > 0 else (low, strength)
-        strength = min(strength + step, 3 * strength + 3 / np.sqrt(variance))
+        strength = min(strength + step, 3 * strength + 3 / spread)
         strength = strength if low < strength < high else (low + high) / 2
-    rarity = entropy + strength * to_level * variance if level <= greatest.sum() else np.inf
-    means += greatest
+    rarity = entropy + strength * to_level * variance if level <= top else np.inf
+    means, variances = means + greatest, np.maximum(variances, 0)
     return Tilt(
         terms=terms, strength=strength, entropy=entropy, rarity=rarity, law=law, means=means, variances=variances
     )
@@ -112,7 +117,7 @@ def upper_tail(space: StateSpace, tilt: Tilt) -> tuple[Floats, Floats]:
     laws = np.array([np.bincount(points, (shares * row[own]).ravel(), ends[-1]) for row in (tilt.law, steps)])
     blur = 1 / 12 + tilt.law[own] @ (part - part * part)
     lump = _lump(space, offsets * lumped[owner] / cell, tilt.law, steps * lumped[owner], blur)
-    law = convolve_by_transforms([lump, *(laws[:, start:end] for start, end in pairwise(ends.tolist()))])[:2]
+    law = convolve_by_transforms([lump, *np.split(laws, ends[1:], axis=1)[:-1]])[:2]
     sums = tilt.means.sum() + cell * (origin[kept].sum() - lump.shape[1] // 2 + np.arange(law.shape[1]))
     tails = np.cumsum((law * [[1], [-1]] * tilt.weight(sums))[:, ::-1], axis=1)[:, ::-1]
     kinks = np.abs(np.convolve(law[0], [0.5, -1, 0.5], "same"))
@@ -128,7 +133,7 @@ def _lump(space: StateSpace, offsets: Floats, law: Floats, steps: Floats, blur: 
     It is narrowed by the variance that the lattice adds. Its steps are the density times their regression on the sum.
     """
     squares, totals = offsets * offsets, np.add.reduceat(steps, space.starts[:-1])
-    variance = max(law @ squares - blur, 0.4)
+    variance = max(float(law @ squares) - blur, 0.4)
     half = int(7 * np.sqrt(variance)) + 1
     z = np.arange(-half, half + 1) / np.sqrt(variance)
     skew = np.clip(law @ (squares * offsets) / variance**1.5, -0.6, 0.6)

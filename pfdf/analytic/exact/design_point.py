@@ -14,10 +14,11 @@ from pfdf._types import Bools, Floats, Ints
 from pfdf.analytic.budget import FlowBudget
 from pfdf.analytic.exact.additive import Tilt, divergence, tilt_to, upper_tail
 from pfdf.analytic.exact.flows import Workers
-from pfdf.analytic.exact.ledger import ABSOLUTE_ERROR, allowed_share
+from pfdf.analytic.exact.ledger import ABSOLUTE_ERROR, SLIGHT, allowed_share
 from pfdf.analytic.exact.local_fit import fit_flows, tail_of_fit
 from pfdf.analytic.exact.measuring import Meter
 from pfdf.analytic.exact.settle import Events, Settled
+from pfdf.analytic.exact.slopes import local_terms
 from pfdf.analytic.exact.space import StateSpace, intact
 from pfdf.analytic.exact.starting_points import Circles, headings
 from pfdf.analytic.exact.stress import Sample, stressed_states
@@ -30,6 +31,8 @@ _SHORT_OF_LIMIT = 0.8
 # Where a few states carry much of the weight, the error falls slowly. So what is allowed grows with this power of the
 # flows, up to this share of the probability. Without that, one limit in ten takes most of a study's time.
 _EASING, _ERROR_IF_HARD = 0.2, 0.045
+# A search has failed if it ends with this relative error. A slight probability is given up after so many flows.
+_FAILED, _FLOWS_IF_SLIGHT = 0.3, 1000
 # Few limits take all that they may. So each may have this many even shares of the work, split among this many or more.
 _SHARES, _FEWEST_SHARING = 2.0, 24
 # Slopes cost a flow for each input. Under this entropy, a tail of about 1%, those at the centre are as good.
@@ -85,6 +88,7 @@ def settle_at_design_points(
         if found is not None and events.expected[k] < CONTRADICTED * (found[0, 0] + ABSOLUTE_ERROR):
             figures[..., k], measured[k] = found, True
     precise = figures[1, 0] <= 1.5 * figures[0, 0] * allowed_share(figures[0, 0], budget.effort)
+    precise |= figures[:, 0].sum(axis=0) < SLIGHT
     return Settled(estimate=figures[0], error=figures[1], measured=measured, precise=precise, unsolved=np.zeros(2))
 
 
@@ -133,7 +137,7 @@ class _Search:
             return found
         law, broad = shared.stress.centred_on(space, missed)
         start = replace(first, law=law, means=np.add.reduceat(law * first.terms, space.starts[:-1]))
-        aimed = tilt_to(space, np.nan_to_num(self._with_local_slopes(start)), self.level)
+        aimed = tilt_to(space, np.nan_to_num(local_terms(self._space, start, self._values)), self.level)
         tilts, rng, parts = [aimed, self._halfway(aimed, first), broad], np.random.default_rng(2), []
         for count in range(1, _MOST_SAMPLES):
             sample = Sample.draw(space, tilts, 2 * self._first_flows * count // 3, rng)
@@ -156,14 +160,18 @@ class _Search:
         circle = circles.through(first, guess)
         rises = np.nan_to_num(self._values(space.signals(intact(circles.states(circle)))) - centre)
         start = circles.second_summit(circle, rises, guess)
-        return None if start is None else tilt_to(space, np.nan_to_num(self._with_local_slopes(start)), self.level)
+        return (
+            None
+            if start is None
+            else tilt_to(space, np.nan_to_num(local_terms(self._space, start, self._values)), self.level)
+        )
 
     def _measure(self, tilt: Tilt) -> Floats | None:
         """Return the figures and their errors at the design point that a tilt leads to: 0 if it is not a new one."""
         for _ in range(_MOST_STEPS if tilt.entropy > _SHALLOW else 0):
             if self._is_known(tilt) or self.flows + len(self._space.coordinates) > 0.7 * self._shared.most_flows:
                 break
-            if np.isnan(terms := self._with_local_slopes(tilt)).any():
+            if np.isnan(terms := local_terms(self._space, tilt, self._values)).any():
                 return None
             new = tilt_to(self._space, terms, self.level, tilt.strength)
             if self._is_negligible(new) and divergence(new, tilt) < 2 * _NEAR:
@@ -211,18 +219,22 @@ class _Search:
             fitted = tilt_to(space, fit.terms, fit.sum_at(self.level), tilt.strength)
             moved, sums, found, excess = divergence(fitted, tilt), tilt.terms[rows].sum(axis=1), None, np.inf
             if moved < _NEAR and fitted.spread > 1e-9:
-                weights = len(sums) / sum(len(some) / one.weight(sums) for one, some, _ in samples)
+                weights = len(sums) / np.sum([len(some) / one.weight(sums) for one, some, _ in samples], axis=0)
                 found = tail_of_fit(
                     space, fit, fitted, level=self.level, violates=values >= self.level, weights=weights, moved=moved
                 )
                 if found is None:
                     return None
                 excess = (found[1, 0] / found[0, 0] / _allowed(found[0, 0], len(values) / first, shared.effort)) ** 2
-            count = int(min(np.clip(excess - 1, 0.5, 2) * len(values), shared.most_flows - self.flows))
+            count = int(min(np.clip(excess - 1, 1, 2) * len(values), shared.most_flows - self.flows))
+            if found is not None and found[:, 0].sum() < SLIGHT and self.flows > _FLOWS_IF_SLIGHT * shared.effort:
+                break
             if excess <= 1 or count < len(values) / 4:
                 break
             if moved > _NEAR / 2:
                 tilt, samples = self._halfway(tilt, fitted), []
+        if found is not None and found[1, 0] > _FAILED * found[0, 0] and found[:, 0].sum() > SLIGHT:
+            return None
         known = self._is_known(fitted)
         self._points.append(fitted if tilt.entropy <= _SHALLOW else tilt)
         return np.zeros((2, 2)) if known else found
@@ -238,28 +250,3 @@ class _Search:
     def _halfway(self, old: Tilt, new: Tilt) -> Tilt:
         """Average two sets of terms, since whole steps swing to and fro where the output has a greatest value."""
         return tilt_to(self._space, (old.terms + new.terms) / 2, self.level, old.strength)
-
-    def _with_local_slopes(self, tilt: Tilt) -> Floats:
-        """Return terms that have the output's value and slopes at the tilted mean, and keep their own curvature.
-
-        One flow is at that mean, and one a small step from it for each coordinate that has a single value. One with
-        two states, such as a unit, steps all the way to the other.
-        """
-        space, x, first = self._space, self._space.first_signal, self._space.starts[:-1]
-        offsets, centre = x - np.add.reduceat(tilt.law * x, first)[space.owner], space.nearest_to_mean(tilt.law)
-        other = space.best(np.maximum(tilt.law, 1e-30) * (x - x[centre][space.owner]) ** 2)
-        moving = np.flatnonzero((x[other] != x[centre]) & [one.width == 1 for one in space.coordinates])
-        rows = np.tile(centre, (len(moving) + 1, 1))
-        rows[np.arange(len(moving)), moving] = other[moving]
-        signals, gaps = space.signals(intact(rows)), (x[other] - x[centre])[moving]
-        steps = signals - signals[:, -1:]
-        mean = signals[:, -1] - steps[:, :-1] @ (offsets[centre[moving]] / gaps)
-        share = np.where(np.diff(space.starts) == 2, 1 - tilt.law[other], 0.1)[moving]
-        values, change = self._values(mean[:, None] + np.append(share, 0) * steps), np.zeros(len(first))
-        moments = np.add.reduceat(tilt.law * offsets * [tilt.terms - tilt.means[space.owner], offsets], first, axis=1)
-        change[moving] = (values[:-1] - values[-1]) / (share * gaps) - moments[0, moving] / (
-            moments[1, moving] + 1e-300
-        )
-        terms = tilt.terms + change[space.owner] * offsets
-        terms[: space.starts[1]] += values[-1] - tilt.means.sum()
-        return terms

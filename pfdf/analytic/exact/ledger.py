@@ -18,7 +18,7 @@ FIRST_ROUND_WEIGHT, _MOST_GROWTH = 0.2, 5.0
 # An error estimate is believed once it rests on this many violations.
 ENOUGH_VIOLATIONS = 40
 # An event of under ten seconds a year is given up after this work if it shows few violations, or after ten times that.
-_LONGEST_SEARCH = 1000
+SLIGHT, _LONGEST_SEARCH = 10 * ABSOLUTE_ERROR, 1000
 # A round is dropped once one as large has this many times less variance for its work: the proposal has outgrown it.
 _OUTGROWN = 6.0
 
@@ -77,7 +77,7 @@ class Ledger:
     def need(self, effort: float) -> Floats:
         """Return the work that each event still needs."""
         excess = self.relative(self.error).max(axis=0) / allowed_share(self.probability, effort)
-        matters = self.probability > 10 * ABSOLUTE_ERROR
+        matters = self.probability > SLIGHT
         growth = np.clip(1.15 * excess**2 - 1, 0.4, _MOST_GROWTH) * (excess > 1)
         growth *= matters | (self.spent < 10 * _LONGEST_SEARCH)
         unproven = (self.violations < ENOUGH_VIOLATIONS) & (matters | (self.spent < _LONGEST_SEARCH))

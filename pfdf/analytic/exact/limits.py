@@ -129,10 +129,12 @@ def settle_limits(
 def _read(curve: Curve, limit: Limit, convolved: bool, smooth: bool) -> _Row:
     """Return what a curve says of a limit."""
     side, level = limit.side, limit.threshold
+    nearer = curve.mean + (_SHARE_IF_SMOOTH if smooth else _SHARE_IF_ROUGH) * (level - curve.mean)
+    if nearer > curve._cuts.levels[-1] if side == "above" else nearer < curve._cuts.levels[0]:
+        return _Row(limit, curve, side, 0.0, np.zeros(2), np.zeros(2))
     if (probability := curve.probability(**{side: level})) > curve._cuts.below[-1] / 2:
         side = "below" if side == "above" else "above"
         probability = curve.probability(**{side: level})
-    nearer = curve.mean + (_SHARE_IF_SMOOTH if smooth else _SHARE_IF_ROUGH) * (level - curve.mean)
     row = _Row(limit, curve, side, max(curve.probability(**{side: nearer}), probability), *np.zeros((2, 2)))
     if probability > 0:
         timed = curve._cuts.frequency is not None

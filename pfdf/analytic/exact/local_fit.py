@@ -130,7 +130,7 @@ def tail_of_fit(
     # The residuals move too. If they are quadratic in the inputs, this is how much they add to the jumps (Rice).
     roughness = 2 * kernel @ fit.residuals**2
     roughness /= roughness + np.ptp(fit.output(tilt.means.sum() + tilt.spread * np.array([-0.5, 0.5]))) ** 2 + 1e-24
-    figures *= factor * np.array([1, np.sqrt(1 + min(roughness, 0.5))])
+    figures *= factor * np.array([1, np.sqrt(1 + min(float(roughness), 0.5))])
     return figures * [
         [1, 1],
         np.hypot(error / factor, [0.01 + blurred / 2, 0.03 + blurred + 0.05 * min(scatter, 1) + 0.06 * roughness]),

@@ -190,10 +190,9 @@ class StateSpace:
         """Return the state of each coordinate that lies nearest to its mean under some probabilities of the states."""
         values, sizes = self.first_signal, np.diff(self.starts)
         distance = np.abs(values - np.repeat(np.add.reduceat(law * values, self.starts[:-1]), sizes))
-        for k, one in enumerate(self.coordinates):
-            if one.width != 1:
-                own = slice(self.starts[k], self.starts[k + 1])
-                distance[own] = ((one.values - law[own] @ one.values) ** 2).sum(axis=1)
+        for k in self._wide:
+            own, wide = slice(self.starts[k], self.starts[k + 1]), self.coordinates[k].values
+            distance[own] = ((wide - law[own] @ wide) ** 2).sum(axis=1)
         return self.best(-distance)
 
     def draw(self, law: Floats, count: int, rng: np.random.Generator) -> Ints:
@@ -259,6 +258,10 @@ class StateSpace:
     def _wide(self) -> list[int]:
         """The coordinates that give several signals."""
         return [k for k, own in enumerate(self.signals_of) if own is not None and len(own) > 1]
+
+    @cached_property
+    def has_one_value(self) -> Bools:
+        return np.array([one.width == 1 for one in self.coordinates])
 
     @cached_property
     def _single(self) -> tuple[Ints, Ints]:

@@ -45,7 +45,7 @@ class Circles:
         The two directions differ by the output's curvature, so their plane is where it can rise a second time.
         """
         space = self._space
-        along, across = np.add.reduceat([point.law, space.probability * guess] * self._scores, space.starts[:-1], 1)
+        along, across = np.add.reduceat(self._scores * [point.law, space.probability * guess], space.starts[:-1], 1)
         across -= np.add.reduceat(space.probability * guess, space.starts[:-1]) * self._mean_scores
         along -= self._mean_scores
         along /= np.linalg.norm(along) + 1e-100

@@ -10,10 +10,12 @@ import numpy as np
 
 from pfdf._types import Bools, Floats, Ints
 from pfdf.analytic.exact.additive import Tilt, tilt_to
-from pfdf.analytic.exact.space import StateSpace, intact
+from pfdf.analytic.exact.slopes import surplus_terms
+from pfdf.analytic.exact.space import StateSpace
 
-# The surplus is tilted to these standard deviations from its mean, with so many states for each.
-_DEPTHS, _STATES = (-6.0, -4.0, -2.5, 2.5, 4.0), 48
+# The surplus is tilted to these standard deviations from its mean. Each tilt draws states for so many bus voltages,
+# within these bounds. A large grid needs fewer, since no two of its units weigh as much.
+_DEPTHS, _VOLTAGES, _STATES = (-6.0, -4.0, -2.5, 2.5, 4.0), 4000, (24, 64)
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,13 +47,8 @@ class Sample:
 
 
 def stressed_states(space: StateSpace) -> Sample:
-    """Draw from several tilts of the surplus, taken as linear in each coordinate's first value."""
-    x, count = space.first_signal, len(space.coordinates)
-    other = space.best(space.probability * (x - x[space.typical][space.owner]) ** 2)
-    rows = np.tile(space.typical, (count + 1, 1))
-    rows[np.arange(count), np.arange(count)] = other
-    surplus, gaps = space.model.surplus_mw(space.signals(intact(rows))), x[other] - x[space.typical]
-    terms = x * ((surplus[:-1] - surplus[-1]) / np.where(gaps, gaps, 1))[space.owner]
+    terms = surplus_terms(space)
     plain = tilt_to(space, terms, mean := space.probability @ terms)
     tilts = [tilt_to(space, np.sign(z) * terms, np.sign(z) * mean + abs(z) * plain.spread) for z in _DEPTHS]
-    return Sample.draw(space, tilts, _STATES, np.random.default_rng(1))
+    each = int(np.clip(_VOLTAGES // len(space.model.network.buses), *_STATES))
+    return Sample.draw(space, tilts, each, np.random.default_rng(1))
