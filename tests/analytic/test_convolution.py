@@ -1,6 +1,7 @@
 """The convolution against the exact algebra, the AC flow, and enumeration of every state and transition."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -12,6 +13,7 @@ from pypower.api import case9, case30
 from scipy import stats
 
 import pfdf
+from pfdf.analytic import convolve
 from pfdf.analytic.convolution.effort import choose_budget
 from pfdf.analytic.convolution.problem import prepare
 from pfdf.analytic.expansion.modulus import TAIL_SCORE
@@ -227,6 +229,29 @@ def test_the_transforms_and_the_direct_sums_agree(monkeypatch):
     assert not np.array_equal(tables[0].below, tables[1].below)
     np.testing.assert_allclose(tables[0].below, tables[1].below, atol=1e-3)
     np.testing.assert_allclose(tables[0].frequency, tables[1].frequency, atol=1e-3)
+
+
+def test_an_output_gets_all_regions_only_if_one_is_not_close_enough(monkeypatch):
+    def curves(**change):
+        monkeypatch.setattr(convolve, "choose_budget", lambda *a, **k: replace(choose_budget(*a, **k), **change))
+        return convolved(on_30_buses(), ["vm", "p", "q"])[0]
+
+    tiered, every, one = curves(), curves(unsplit_error=0.0), curves(regions=1)
+    names = [name for name in every if every[name].std > 1e-6]
+    unsplit = np.array([tiered[name].mean == one[name].mean for name in names])
+    gaps = np.array(
+        [
+            [
+                np.abs(some[name].quantile([0.01, 0.99]) - every[name].quantile([0.01, 0.99])).max()
+                for some in (tiered, one)
+            ]
+            / np.array(every[name].std)
+            for name in names
+        ]
+    )
+    assert 0.2 < unsplit.mean() < 0.95
+    assert gaps[unsplit, 0].max() < 0.04
+    assert gaps[~unsplit, 0].mean() < gaps[~unsplit, 1].mean() / 3
 
 
 class Counting(ThreadPoolExecutor):

@@ -99,6 +99,39 @@ def test_choices_invert_each_groups_law(seed):
     np.testing.assert_array_equal(Choices(weights, starts).draw(group, uniform), wanted)
 
 
+@builds
+@seeded
+@given(st.integers(0, 10_000))
+def test_the_kernel_tallies_states_and_their_transitions(kernel, seed):
+    rng, count = np.random.default_rng(seed), 26
+    values, weight, flux, edges = rng.normal(1, 2, 50), rng.random(50), rng.random(30), rng.integers(50, size=(2, 30))
+    values[:3], solved, splitters = np.nan, np.arange(3, 50), np.array([-1, 0.5, values[7], 9, np.inf, np.inf])
+    cells, moments = np.tile([0, 0, 0, 0, np.inf, -np.inf], (1, count, 1)), np.zeros((1, 2))
+    given = {"centre": np.array([1.0]), "scale": np.array([2.0]), "splitters": splitters[None], "random": True}
+    kernel.tally(
+        values[None], solved=solved, weight=weight, edges=edges, flux=flux, cells=cells, moments=moments, **given
+    )
+    y, w = np.nan_to_num(values, nan=1), weight[solved]
+    cell = (10 + 9.5 * (y - 1) / (2 + np.abs(y - 1))).astype(int) + (y[:, None] > splitters).sum(axis=1)
+    low, high = np.sort(cell[edges], axis=0)
+    masses = [np.bincount(cell[solved], w**power, count) for power in (1, 2)]
+    steps = [np.bincount(low, flux**power, count) - np.bincount(high, flux**power, count) for power in (1, 2)]
+    inside = cell[solved] == np.arange(count)[:, None]
+    ends = np.where(inside, y[solved], np.inf).min(axis=1), np.where(inside, y[solved], -np.inf).max(axis=1)
+    np.testing.assert_allclose(cells[0].T, [*masses, *steps, *ends], atol=1e-12)
+    np.testing.assert_allclose(moments[0], [w @ (y[solved] - 1), w @ (y[solved] - 1) ** 2])
+
+
+def test_states_that_start_from_each_other_or_stop_sooner_keep_their_values():
+    outputs, rng = outputs_of(MODEL, ["vm", "s"]), np.random.default_rng(0)
+    signals = SPACE.signals(sample_states(SPACE, None, 300, rng)[0], rng)
+    fine = CompiledEvaluator(MODEL, outputs, tolerance=1e-11)
+    exact, loose = fine.values(signals).values, CompiledEvaluator(MODEL, outputs, flow=fine.flow.loosened(1e-4))
+    np.testing.assert_allclose(fine.values(signals, nearby=True).values, exact, atol=1e-7)
+    assert 1e-6 < np.nanmax(np.abs(loose.values(signals).values - exact)) < 0.05
+    np.testing.assert_array_equal(fine.values(signals).values, exact)
+
+
 def test_the_compiled_evaluator_reads_every_kind_of_output_as_the_plain_one_does():
     outputs = outputs_of(MODEL, ["vm", "va", "p", "q", "s", "pg", "i"])
     signals = SPACE.signals(sample_states(SPACE, None, 150, np.random.default_rng(0))[0])

@@ -15,7 +15,7 @@ from pfdf.analytic.exact.estimate import Batch, Round, run_batch
 from pfdf.analytic.exact.flows import Workers, task_size
 from pfdf.analytic.exact.guess import MODULI
 from pfdf.analytic.exact.ledger import ABSOLUTE_ERROR, FIRST_ROUND_WEIGHT, MOST_ROUNDS, Ledger
-from pfdf.analytic.exact.measuring import Meter, remeasured
+from pfdf.analytic.exact.measuring import Meter, least_work, remeasured
 from pfdf.analytic.exact.outcome import Outcome
 from pfdf.analytic.exact.space import StateSpace
 from pfdf.grid.outputs import Outputs
@@ -32,7 +32,8 @@ _HEAVIEST_CLAIM = 0.03
 # With fewer violations than this in a round, the states that came nearest show the way.
 _FEWEST_TO_LEARN_FROM = 10
 # A guess of many coordinates that has earned less trust, or foreseen less, than this is measured again near its event.
-_TRUSTED_GUESS = 0.7
+# That takes flows for every coordinate, and so each round may add only this share of all the work for it.
+_TRUSTED_GUESS, _WORK_MEASURING_ANEW = 0.7, 0.2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -167,7 +168,9 @@ class Settlement:
 
     def _measure_anew(self, events: Ints) -> None:
         """Measure the guess of some events round the states where they happen, and aim by that."""
-        for event in events[(self._ledger.probability[events] < 1e-2) & (self._ledger.need(1.0)[events] > 0)]:
+        events = events[(self._ledger.probability[events] < 1e-2) & (self._ledger.need(1.0)[events] > 0)]
+        affordable = int(_WORK_MEASURING_ANEW * self._work / max(least_work(self._space), 1))
+        for event in np.sort(events[np.argsort(-self._ledger.probability[events], kind="stable")[:affordable]]):
             meter = Meter(self._space, self._evaluator(event[None]), self._workers)
             self.guess = remeasured(self.guess, event, meter.guess(0, self._aims.design_point(event)))
             self._aims.add_spares(event[None])

@@ -48,7 +48,7 @@ class Sample:
 
 def stressed_states(space: StateSpace) -> Sample:
     terms = surplus_terms(space)
-    plain = tilt_to(space, terms, mean := space.probability @ terms)
+    plain = tilt_to(space, terms, mean := float(space.probability @ terms))
     tilts = [tilt_to(space, np.sign(z) * terms, np.sign(z) * mean + abs(z) * plain.spread) for z in _DEPTHS]
     each = int(np.clip(_VOLTAGES // len(space.model.network.buses), *_STATES))
     return Sample.draw(space, tilts, each, np.random.default_rng(1))

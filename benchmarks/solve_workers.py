@@ -1,0 +1,73 @@
+"""Time `solve` on one thread, on two threads, on two processes and on Dask, and see how it divides for 16 workers.
+
+The 16 workers are not run side by side. Their tasks are timed one by one, and dealt out in order to whichever worker
+would be free first. Sending the tasks is left out.
+"""
+
+import heapq
+import multiprocessing
+import time
+from collections import defaultdict
+from concurrent.futures import Future, ProcessPoolExecutor
+
+import studies
+from distributed import Client
+
+import pfdf
+
+
+class OneByOne:
+    """An executor that claims some workers, runs each task at once, and keeps its time by the step of the solve."""
+
+    def __init__(self, workers):
+        self._max_workers, self.seconds = workers, defaultdict(list)
+
+    def submit(self, work, run, *arguments):
+        future, start = Future(), time.perf_counter()
+        future.set_result(work(run, *arguments))
+        self.seconds[run].append(time.perf_counter() - start)
+        return future
+
+    def side_by_side(self):
+        total = 0.0
+        for tasks in self.seconds.values():
+            free = [0.0] * self._max_workers
+            for seconds in tasks:
+                heapq.heapreplace(free, free[0] + seconds)
+            total += max(free)
+        return total
+
+
+def timed(study, **options):
+    start = time.perf_counter()
+    pfdf.solve(study, **options)
+    return time.perf_counter() - start
+
+
+def report(study, executors):
+    alone = timed(study, threads=1)
+    gains = {"threads": alone / timed(study, threads=2)}
+    gains |= {name: alone / timed(study, executor=executor) for name, executor in executors.items()}
+    print(
+        f"{study.name}: {alone:.1f} s on one thread; gain from two "
+        + ", ".join(f"{k} {v:.2f}" for k, v in gains.items())
+    )
+    whole = timed(study, threads=1, executor=(many := OneByOne(16)))
+    tasks = [seconds for step in many.seconds.values() for seconds in step]
+    print(
+        f"  16 workers get {len(tasks)} tasks and {sum(tasks) / whole:.0%} of the work, "
+        f"and are busy {sum(tasks) / (16 * many.side_by_side()):.0%} of the time that any is",
+        flush=True,
+    )
+
+
+if __name__ == "__main__":
+    with (
+        ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool,
+        Client(n_workers=2, threads_per_worker=1, dashboard_address=None, host="127.0.0.1") as client,
+    ):
+        executors = {"processes": pool, "Dask workers": client}
+        for executor in (None, *executors.values()):
+            pfdf.solve(studies.chains("case118"), executor=executor)
+        report(studies.measured("case1354pegase", outages=True), executors)
+        report(studies.chains("case1354pegase", wind=0.02, swing=0.3), executors)
