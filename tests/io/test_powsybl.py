@@ -54,6 +54,19 @@ def test_a_line_that_is_open_at_one_end_keeps_its_charging():
     assert voltage_error(theirs) < 1e-8
 
 
+def test_a_battery_holds_its_voltage():
+    theirs = examples.create_eurostag_tutorial_example1_network()
+    battery = {"id": "B", "voltage_level_id": "VLLOAD", "bus_id": "NLOAD", "min_p": -50, "max_p": 50, "target_p": 20}
+    if "voltageRegulation" in examples.get_extensions_names():
+        theirs.create_batteries(**battery, target_q=0)
+        theirs.create_extensions("voltageRegulation", id="B", voltage_regulator_on=True, target_v=152.0)
+    else:
+        theirs.create_batteries(
+            **battery, regulating=True, regulation_mode="VOLTAGE", local_target_v=152.0, local_target_q=0
+        )
+    assert pfdf.power_flow(pfdf.read_network(theirs)).vm_pu[3] == pytest.approx(152 / 150)
+
+
 def test_a_line_between_two_nominal_voltages_leaves_no_shunt_behind():
     network = pfdf.read_network(examples.create_ieee30())
     assert np.count_nonzero(network.buses.bs_mvar) == 2

@@ -170,7 +170,11 @@ class _Units:
     def battery(self, record: Record) -> None:
         control, bus = self.batteries.get(record.label), self.model.bus(record)
         cells = {**record.cells, **(control.cells if control else {})}
-        unit = self.add(Record(record.label, cells, record.problems), bus, record.number("target_p"))
+        record = Record(record.label, cells, record.problems)
+        remote = record.flag("voltage_regulator_on") and record.text("regulated_element_id") not in ("", record.label)
+        if remote:
+            self.grid.remark("Batteries that regulate another element, and here hold no voltage", record.label)
+        unit = self.add(record, bus, record.number("target_p"), regulates=False if remote else None)
         power = complex(unit.pg_mw, unit.qg_mvar)
         self.grid.elements.append(_element(record, "storage", bus, power, len(self.grid.units) - 1))
 

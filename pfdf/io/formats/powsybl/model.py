@@ -1,6 +1,8 @@
 """A pypowsybl network as records, with the bus that each terminal is at."""
 
+import warnings
 from collections import defaultdict
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -32,7 +34,12 @@ class Model:
         self.grid.fuse([(numbers[0], other) for numbers in groups.values() for other in numbers[1:]])
 
     def records(self, table: str) -> list[Record]:
-        return records_of(getattr(self.network, f"get_{table}")(all_attributes=True), self.grid.problems)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Column .* is deprecated", DeprecationWarning)
+            frame = getattr(self.network, f"get_{table}")(all_attributes=True)
+        if "regulation_value" in frame and "regulation_mode" in frame:
+            frame = frame.assign(**{name: cells for name, cells in _regulation(frame).items() if name not in frame})
+        return records_of(frame, self.grid.problems)
 
     def grouped(self, table: str) -> dict[str, list[Record]]:
         """Return the rows of a table that has several for each element."""
@@ -42,6 +49,8 @@ class Model:
         return groups
 
     def extension(self, name: str) -> dict[str, Record]:
+        if name not in import_module("pypowsybl.network").get_extensions_names():
+            return {}
         return {record.label: record for record in records_of(self.network.get_extensions(name), self.grid.problems)}
 
     def bus(self, record: Record, side: str = "") -> Bus:
@@ -56,6 +65,17 @@ class Model:
     def regulated(self, record: Record, key: str) -> Bus | None:
         number = self.merged.get(record.text(key))
         return self.grid.kept(number) if number else None
+
+
+def _regulation(frame: Any) -> dict[str, Any]:
+    """Restate the columns in which pypowsybl 1.17 gives every kind of regulation, under their earlier names."""
+    of_voltage, value = frame["regulation_mode"] == "VOLTAGE", frame["regulation_value"]
+    return {
+        "voltage_regulator_on": frame["regulating"] & of_voltage,
+        "voltage_regulation_on": frame["regulating"] & of_voltage,
+        "target_v": value.where(of_voltage & value.notna(), frame.get("local_target_v", np.nan)),
+        "target_q": frame.get("local_target_q", np.nan),
+    }
 
 
 def _bus(record: Record, number: int, level: Record) -> Bus:
