@@ -34,6 +34,13 @@ def solve_every_state(study, **options):
     return result
 
 
+def chain(values, falloff):
+    """Return a ladder whose states grow rarer toward both ends, by a normal law of ``falloff`` deviations."""
+    p = np.exp(-0.5 * np.linspace(-falloff, falloff, len(values)) ** 2)
+    up = np.sqrt(p[1:] / p[:-1])
+    return {"values": values, "rates_per_h": np.diag(0.3 * up, 1) + np.diag(0.3 / up, -1)}
+
+
 def daily_series(seed, hours=600):
     rng, hour = np.random.default_rng(seed), np.arange(hours)
     noise = np.convolve(rng.normal(0, 0.03, hours), np.ones(8), "same")

@@ -55,7 +55,7 @@ def export_result(result: Any, path: FilePath) -> None:
     >>> with tempfile.TemporaryDirectory() as folder:
     ...     path = pathlib.Path(folder, "adequacy.csv")
     ...     pfdf.export_result(pfdf.adequacy(pfdf.load_study("rts79-adequacy")), path)
-    ...     path.read_text().split(",")[:2]
+    ...     path.read_text("utf-8").split(",")[:2]
     ['study_name', 'lole_h']
     """
     ending = Path(path).suffix.lower()

@@ -8,17 +8,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from enumerated import ladder
-from exact_studies import MESH, solve_every_state, solve_in_parts, table_errors, tail_limits
+from exact_studies import MESH, chain, solve_every_state, solve_in_parts, table_errors, tail_limits
 
 import pfdf
 from pfdf.analytic.exact import design_point, limits
-
-
-def chain(values, falloff):
-    """Return a ladder whose states grow rarer toward both ends, by a normal law of ``falloff`` deviations."""
-    p = np.exp(-0.5 * np.linspace(-falloff, falloff, len(values)) ** 2)
-    up = np.sqrt(p[1:] / p[:-1])
-    return {"values": values, "rates_per_h": np.diag(0.3 * up, 1) + np.diag(0.3 / up, -1)}
 
 
 def loads(states, falloff):

@@ -159,7 +159,8 @@ def test_every_bad_destination_is_refused_before_the_run(pfdf_command, monkeypat
     assert "also given to --json" in pfdf_command("run s.toml --json r --csv ./r").err
 
 
-def test_an_ascii_console_and_a_closed_pipe(tmp_path):
+def test_an_ascii_console_and_a_closed_pipe(tmp_path, monkeypatch):
+    monkeypatch.delenv("PYTHONWARNDEFAULTENCODING", raising=False)  # pandas would warn as it is imported
     pfdf.save_result(made_result(method="mc", curve_options={"simulated": True}), tmp_path / "r.pfdf")
     environment = os.environ | {"PYTHONIOENCODING": "ascii"}
     run = python_m_pfdf("show", "r.pfdf", cwd=tmp_path, env=environment, capture_output=True)

@@ -124,6 +124,8 @@ def test_a_static_generator_keeps_within_its_reactive_limits(net):
     net.sgen["max_q_mvar"], net.sgen["min_q_mvar"] = [0.1, np.nan], [-0.1, np.nan]
     network = pfdf.read_network(net)
     pp.runpp(net, numba=False, enforce_q_lims=True, tolerance_mva=1e-9)
+    if net.res_sgen.q_mvar[0] == pytest.approx(0.28):
+        pytest.skip("this pandapower does not yet hold static generators to their limits")
     flow = pfdf.power_flow(network, reactive_limits=True)
     assert flow.vm_pu[network.bus_position[23]] == pytest.approx(net.res_bus.vm_pu[23], abs=1e-8)
     assert network.generators.qg_mvar[network.generator_position["sgen.0"]] == pytest.approx(0.28)

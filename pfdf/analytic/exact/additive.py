@@ -115,8 +115,7 @@ def upper_tail(space: StateSpace, tilt: Tilt) -> tuple[Floats, Floats]:
     point += ends[np.searchsorted(kept, owner[own])]
     points, shares = np.append(point, point + 1), np.array([1 - part, part])
     laws = np.array([np.bincount(points, (shares * row[own]).ravel(), ends[-1]) for row in (tilt.law, steps)])
-    blur = 1 / 12 + tilt.law[own] @ (part - part * part)
-    lump = _lump(space, offsets * lumped[owner] / cell, tilt.law, steps * lumped[owner], blur)
+    lump = _lump(space, offsets * lumped[owner] / cell, tilt.law, steps * lumped[owner])
     law = convolve_by_transforms([lump, *np.split(laws, ends[1:], axis=1)[:-1]])[:2]
     sums = tilt.means.sum() + cell * (origin[kept].sum() - lump.shape[1] // 2 + np.arange(law.shape[1]))
     tails = np.cumsum((law * [[1], [-1]] * tilt.weight(sums))[:, ::-1], axis=1)[:, ::-1]
@@ -127,13 +126,13 @@ def upper_tail(space: StateSpace, tilt: Tilt) -> tuple[Floats, Floats]:
     return (sums - cell / 2)[near], tails[:, near].clip(0)
 
 
-def _lump(space: StateSpace, offsets: Floats, law: Floats, steps: Floats, blur: float) -> Floats:
+def _lump(space: StateSpace, offsets: Floats, law: Floats, steps: Floats) -> Floats:
     """Return the law of the small terms, whose ``offsets`` are in cells, as an Edgeworth series round 0.
 
-    It is narrowed by the variance that the lattice adds. Its steps are the density times their regression on the sum.
+    Its steps are the density times their regression on the sum.
     """
     squares, totals = offsets * offsets, np.add.reduceat(steps, space.starts[:-1])
-    variance = max(float(law @ squares) - blur, 0.4)
+    variance = max(float(law @ squares), 0.4)
     half = int(7 * np.sqrt(variance)) + 1
     z = np.arange(-half, half + 1) / np.sqrt(variance)
     skew = np.clip(law @ (squares * offsets) / variance**1.5, -0.6, 0.6)
