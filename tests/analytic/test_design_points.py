@@ -73,9 +73,9 @@ def test_a_smooth_study_needs_no_rounds(no_rounds):
     assert table.f.abs().max() < 0.08
 
 
-def test_a_reactive_flow_that_rises_on_two_sides_has_two_design_points(no_rounds):
-    tails = {("q:2", "above"): 1e-5}
-    assert abs(errors_at("fine", tails).p.item()) < 0.08
+@pytest.mark.parametrize("tail", [1e-5, 1e-6])
+def test_a_reactive_flow_that_rises_on_two_sides_has_two_design_points(tail, no_rounds):
+    assert abs(errors_at("fine", {("q:2", "above"): tail}).p.item()) < 0.08
 
 
 def test_a_flow_that_overloads_either_way_counts_both(no_rounds):

@@ -47,7 +47,7 @@ def four_chains():
 
 
 def tail_errors(output, flows, terms=(1, 1, 1, 1), level=5.5):
-    """Return the relative errors of probability and frequency at a tail of 1e-3, from a first tilt of ``terms`` to ``level``."""
+    """Return the errors of probability and frequency at a tail of 1e-3, from a tilt of ``terms`` to ``level``."""
     (space, states), rng = four_chains(), np.random.default_rng(0)
     exact = pfdf.PFDF(output(*states.values.T), states.probability, states.flux)
     level, tilt = exact.quantile(1 - 1e-3), tilt_to(space, space.first_signal * np.take(terms, space.owner), level)
