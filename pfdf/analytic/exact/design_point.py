@@ -14,6 +14,7 @@ from pfdf._types import Bools, Floats, Ints
 from pfdf.analytic.budget import FlowBudget
 from pfdf.analytic.exact.additive import Tilt, divergence, tilt_to, upper_tail
 from pfdf.analytic.exact.flows import Workers
+from pfdf.analytic.exact.guess import MODULI
 from pfdf.analytic.exact.ledger import ABSOLUTE_ERROR, SLIGHT, allowed_share
 from pfdf.analytic.exact.local_fit import fit_flows, tail_of_fit
 from pfdf.analytic.exact.measuring import Meter
@@ -33,6 +34,8 @@ _SHORT_OF_LIMIT = 0.8
 _EASING, _ERROR_IF_HARD = 0.2, 0.045
 # A search has failed if it ends with this relative error. A slight probability is given up after so many flows.
 _FAILED, _FLOWS_IF_SLIGHT = 0.3, 1000
+# A modulus that is still far from its aim after this many first samples bends round zero, which the rounds follow.
+_SLOW = 8
 # Few limits take all that they may. So each may have this many even shares of the work, split among this many or more.
 _SHARES, _FEWEST_SHARING = 2.0, 24
 # Slopes cost a flow for each input. Under this entropy, a tail of about 1%, those at the centre are as good.
@@ -113,11 +116,12 @@ class _Search:
         self._evaluator = shared.evaluator.of(shared.events.outputs.take(np.array([event])))
         self.level, self.flows = self._sign * shared.events.threshold[event], 0
         self._first_flows = max(_FIRST_VOLTAGES // len(shared.space.model.network.buses), _FEWEST_FLOWS)
+        self._is_modulus = self._evaluator.outputs.kinds[0] in MODULI
         self._points: list[Tilt] = []
 
     def settle(self, channels: Floats, stressed: Bools) -> Floats | None:
         """Add up the figures of the design points, given the guess's channels and the stressed states that violate."""
-        if len(channels) > 1:
+        if self._is_modulus:
             starts = headings(self._space, channels, self.level) if self._sign > 0 else []
             likeliest = min((start.rarity for start in starts), default=0)
             parts = [self._measure(start) for start in starts if start.rarity <= likeliest + _UNLIKELY_HEADING]
@@ -229,6 +233,8 @@ class _Search:
             count = int(min(np.clip(excess - 1, 1, 2) * len(values), shared.most_flows - self.flows))
             if found is not None and found[:, 0].sum() < SLIGHT and self.flows > _FLOWS_IF_SLIGHT * shared.effort:
                 break
+            if self._is_modulus and len(values) > _SLOW * first and excess > _SLOW / 2:
+                return None
             if excess <= 1 or count < len(values) / 4:
                 break
             if moved > _NEAR / 2:
