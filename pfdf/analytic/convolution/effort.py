@@ -53,14 +53,16 @@ def choose_budget(model: Model, *, curved: bool, effort: float) -> Budget:
     small, large = buses <= 20, buses > 3000
     regions = (1 if large else np.clip(1600 / buses, 4, 48 if buses > 12 else 96)) * (2 if joint and buses > 40 else 1)
     finer = float(np.clip(effort, 0.5, 30)) ** 0.35
+    # One linearization errs by ten times as much as the coarser tables do.
+    levels, resolution = (288, 10) if small else (192, 10) if curved else (128, 8)
     return Budget(
         curved=curved,
         regions=max(int(regions * effort), 1) if curved else 1,
         error=0.002 / effort,
         unsplit_error=0.0 if small else 0.03 / effort,
         lumping=0.6 / finer,
-        resolution=10 * finer,
-        levels=int((288 if small else 192) * max(finer, 1)),
+        resolution=resolution * finer,
+        levels=int(levels * max(finer, 1)),
         checks=(64 if buses > 200 else 192) if curved else 0,
         curve_all=buses <= 1000 or effort >= 2,
     )
