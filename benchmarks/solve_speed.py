@@ -5,8 +5,10 @@ slice leaves out sampling and counting, which favours the peer. Give study files
 """
 
 import argparse
+import os
 import statistics
 import time
+from unittest import mock
 
 import numpy as np
 import scipy.fft
@@ -47,8 +49,10 @@ def timed(work, *arguments, repeats=1, **options):
 
 def report(study):
     result, buses = pfdf.solve(study), len(study.network.buses)
-    times = {method: timed(pfdf.solve, study, method, repeats=3) for method in ("linear", "multilinear")}
-    one, alone = timed(pfdf.solve, study, outputs=[next(iter(result))]), timed(pfdf.solve, study, threads=1)
+    times = {method: timed(pfdf.solve, study, method, repeats=5) for method in ("linear", "multilinear")}
+    one, alone = timed(pfdf.solve, study, outputs=[next(iter(result))]), timed(pfdf.solve, study, threads=1, repeats=5)
+    with mock.patch.dict(os.environ, PFDF_INSTRUCTIONS="baseline"):
+        baseline = {method: timed(pfdf.solve, study, method, repeats=5) / seconds for method, seconds in times.items()}
     memory = studies.peak_memory_gb()
     plain = timed(textbook, study, len(result))
     flow, flows = studies.lightsim2grid_seconds(study, 3000), studies.transitions_per_h(study) * TEN_YEARS_H
@@ -59,7 +63,8 @@ def report(study):
         ratio = flows * flow / seconds
         verdict = f" (target {TARGET_300_BUSES:,}: {'holds' if ratio >= TARGET_300_BUSES else 'MISSED'})"
         line = f"  {method}: {seconds:.3f} s, {plain / seconds:.1f} times NumPy, {ratio:,.0f} times lightsim2grid"
-        print(line + verdict * (buses == 300 and method == "multilinear"))
+        line += verdict * (buses == 300 and method == "multilinear")
+        print(f"{line}; the baseline kernels take {baseline[method]:.2f} times as long")
 
 
 def main():
