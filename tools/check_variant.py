@@ -30,7 +30,8 @@ BUILD_VARIABLES = {
 }
 TEST_VARIABLES = {
     "baseline": {"PFDF_INSTRUCTIONS": "baseline"},
-    "address": {"ASAN_OPTIONS": "detect_leaks=0", "PYTHONMALLOC": "malloc"},
+    # pypowsybl frees with delete[] what it took with malloc. The kernels are in C, and cannot do that.
+    "address": {"ASAN_OPTIONS": "detect_leaks=0:alloc_dealloc_mismatch=0", "PYTHONMALLOC": "malloc"},
     "ascii": {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0", "PYTHONWARNDEFAULTENCODING": "1"},
 }
 WITHOUT_EXTRAS = (
