@@ -97,7 +97,8 @@ def _of_outage(space: StateSpace, states: States, rng: np.random.Generator) -> M
     rate = failures.totals[0] / np.where(out > 0, 1 - _REPAIRS, 1.0)
     already = states.owner[outage[states.owner] == states.outage]
     rate[already], sign[already] = 0.0, 0
-    at = states.outage_starts[repairing] + (uniform[repairing] * out[repairing]).astype(np.intp)
-    outage[repairing], sign[repairing] = states.outage[at], -1
-    rate[repairing] = outages.repairs_per_h[states.outage[at]] * out[repairing] / _REPAIRS
+    # A repair is chosen by its rate, so that a line's is not lost among the slower ones of many units.
+    repairs = Choices(outages.repairs_per_h[states.outage] + 1e-300, states.outage_starts)
+    outage[repairing], sign[repairing] = states.outage[repairs.draw(repairing, uniform[repairing])], -1
+    rate[repairing] = repairs.totals[repairing] / _REPAIRS
     return Move(np.full(count, -1), np.full(count, -1), outage, sign, rate)
