@@ -32,6 +32,8 @@ _MATERIAL, _STANDARD_ERRORS, _STANDARD_ERRORS_AMONG_MANY = 0.1, 3.0, 4.5
 _VOUCHED = 0.3
 # A limit that is violated with this probability is judged by that alone, unless its events disagree: it has too few.
 _ALWAYS = 0.99
+# A simulation with fewer events than this knows too little of its own noise.
+_FEW_EVENTS = 5
 # The limits that get a verdict, those that are watched for a gross error, and the rows of a table.
 _WORST, _WATCHED, _MOST_ROWS = 10, 300, 25
 # The work of each stage is counted in buses times AC flows, which takes about the same time on any grid. A flow of
@@ -92,6 +94,12 @@ class Verification:
             limits.loc[row.Index, "probability_noise"] = np.nan_to_num(curve.probability_error(**event))
             if not math.isnan(row.check_events_per_year):
                 limits.loc[row.Index, "events_noise"] = np.nan_to_num(curve.frequency_error(**event)) * HOURS_PER_YEAR
+            # A few events cannot show their own scatter, so take that of as many as the result expects (Poisson).
+            years = float(check.settings.get("years", math.nan))
+            if row.check_events_per_year * years < _FEW_EVENTS and row.events_per_year > 0 and curve.mean_error > 0:
+                least = np.array([row.probability, row.events_per_year]) / math.sqrt(row.events_per_year * years)
+                noises = ["probability_noise", "events_noise"]
+                limits.loc[row.Index, noises] = np.maximum(limits.loc[row.Index, noises].to_numpy(float), least)
         if worst is not None:
             asked = {(row.output, row.side, row.limit) for row in records(worst)}
             shown = [

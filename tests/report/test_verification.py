@@ -69,3 +69,15 @@ def test_events_that_a_hypercube_cannot_see_are_checked_by_importance_sampling()
     findings = Findings(pfdf.solve(study(26.5, pace=2), "linear"))
     (row,) = verify(study(26.5), findings, samples=5000, rng=1).table.itertuples()
     assert (row.verdict, row.importance_sampled) == ("disagrees", True)
+
+
+def test_an_outage_that_the_simulated_year_happens_to_lack_is_no_disagreement():
+    rare = {"bus": 2, "p_mw": 40.0, "process": {"mttf_h": 200_000, "mttr_h": 700}}
+    loads = [{"bus": 2, "p_mw": -1.0, "process": LOAD}] * 2
+    held = pfdf.Study(
+        grid([0, 45], [(1, 2, 1e-3)]), injection=[rare, *loads], limit={"branches": "all", "rating_mva": 42}
+    )
+    check = pfdf.simulate(held, years=1, rng=1)
+    row = Verification(pfdf.solve(held), check).table.iloc[0]
+    assert (row.check_probability, row.verdict) == (0, "too noisy to tell")
+    assert row.probability == pytest.approx(700 / 200_700)
