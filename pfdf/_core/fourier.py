@@ -39,7 +39,7 @@ def convolve_by_transforms(terms: list[Floats]) -> Floats:
 
 
 def _plans(points: int) -> tuple[Any, Any]:
-    """Return a forward and an inverse transform, each with its own buffers.
+    """Return a forward and an inverse transform, each with its own buffers. The caller holds ``_planning``.
 
     FFTW would take a plan from any wisdom that the user's program has gathered, and that changes the last digits. So
     the wisdom is set aside while the plans are estimated.

@@ -184,7 +184,8 @@ def _read_columns(
         return np.interp(at, rising, one[::way]), None if other is None else np.interp(at, rising, other[::way])
     after = int(cuts.searchsorted(levels, "right" if side == "below" else "left"))
     if not 0 < after < len(cuts):
-        return one.item(end := after and -1), None if other is None else other.item(end)
+        end = -1 if after else 0
+        return one.item(end), None if other is None else other.item(end)
     near, far = (after - 1, after) if side == "below" else (after, after - 1)
     start, first = cuts.item(near), one.item(near)
     part = (float(levels) - start) / (cuts.item(far) - start)

@@ -15,7 +15,9 @@ from pfdf.analytic.expansion.terms import Expander, Expansion
 
 # A task holds the responses of its nodes in this much memory. With less there are more tasks, and each solves for
 # every column again.
-_TASK_BYTES, _SMALL_BYTES = 400_000_000, 10_000_000
+_TASK_BYTES = 400_000_000
+# Where all the responses fit in this, tasks are split by the type of output, and each may need every node.
+_SMALL_BYTES = 10_000_000
 # Outputs are expanded in chunks of about this many terms: enough to outweigh the calls, and few enough for the cache.
 _CHUNK_TERMS = 250_000
 # Outputs times regions: what is worth a worker of its own, and about half a second's work.

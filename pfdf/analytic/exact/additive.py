@@ -64,11 +64,8 @@ def tilt_to(space: StateSpace, terms: Floats, level: float, strength: float = 0.
         means = np.add.reduceat(moment := law * short, first)
         variances = np.add.reduceat(moment * short, first) - means * means
         mean, variance = float(means.sum()), max(float(variances.sum()), 0) + 1e-24
-        entropy, to_level, spread = (
-            strength * mean - float(np.log(totals).sum()),
-            (level - top - mean) / variance,
-            sqrt(variance),
-        )
+        entropy, spread = strength * mean - float(np.log(totals).sum()), sqrt(variance)
+        to_level = (level - top - mean) / variance
         step = min(to_level, sqrt(max(strength**2 + 2 * (MOST_ENTROPY - entropy) / variance, 0)) - strength)
         if abs(step) * spread < 0.1 or (step < 0 and strength == 0) or variance < 1e-20 or not left:
             break

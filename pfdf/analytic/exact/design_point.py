@@ -78,10 +78,9 @@ def settle_at_design_points(
     evaluator, count = evaluator.of(events.outputs), len(events.sign)
     channels = Meter(space, evaluator, workers).background(space.typical, np.empty(0, dtype=np.intp)).T
     stress = stressed_states(space)
-    violates = events.sign[:, None] * (
-        workers.values(space, evaluator, intact(stress.rows)) - events.threshold[:, None]
-    )
-    tasks = ((k, channels[k::count].astype(float), violates[k] >= 0) for k in range(count))
+    stressed = workers.values(space, evaluator, intact(stress.rows))
+    violates = events.sign[:, None] * (stressed - events.threshold[:, None]) >= 0
+    tasks = ((k, channels[k::count].astype(float), violates[k]) for k in range(count))
     most_flows = _SHARES * budget.limits / max(count, _FEWEST_SHARING)
     shared = _Shared(space, Circles(space), stress, evaluator, events, budget.effort, most_flows)
     figures, measured = np.zeros((2, 2, count)), np.zeros(count, dtype=bool)
@@ -140,8 +139,7 @@ class _Search:
         if missed.sum() < _LEAST_MISSED * probability:
             return found
         law, broad = shared.stress.centred_on(space, missed)
-        start = replace(first, law=law, means=np.add.reduceat(law * first.terms, space.starts[:-1]))
-        aimed = tilt_to(space, np.nan_to_num(local_terms(self._space, start, self._values)), self.level)
+        aimed = self._aimed_from(replace(first, law=law, means=np.add.reduceat(law * first.terms, space.starts[:-1])))
         tilts, rng, parts = [aimed, self._halfway(aimed, first), broad], np.random.default_rng(2), []
         for count in range(1, _MOST_SAMPLES):
             sample = Sample.draw(space, tilts, 2 * self._first_flows * count // 3, rng)
@@ -164,11 +162,11 @@ class _Search:
         circle = circles.through(first, guess)
         rises = np.nan_to_num(self._values(space.signals(intact(circles.states(circle)))) - centre)
         start = circles.second_summit(circle, rises, guess)
-        return (
-            None
-            if start is None
-            else tilt_to(space, np.nan_to_num(local_terms(self._space, start, self._values)), self.level)
-        )
+        return None if start is None else self._aimed_from(start)
+
+    def _aimed_from(self, start: Tilt) -> Tilt:
+        """Tilt to the level by the output's slopes at the mean of another tilt."""
+        return tilt_to(self._space, np.nan_to_num(local_terms(self._space, start, self._values)), self.level)
 
     def _measure(self, tilt: Tilt) -> Floats | None:
         """Return the figures and their errors at the design point that a tilt leads to: 0 if it is not a new one."""
