@@ -31,26 +31,37 @@ def lump(slope, curvature, moments, threshold):
     return reach > limit, np.array(parts) @ (reach <= limit)
 
 
+def on_lattice(values, probability, steps):
+    """Return the law of a term, with each state split between two points and the likeliest on one."""
+    anchor = values[probability.argmax()]
+    first = anchor - np.ceil(anchor - values.min())
+    shares = np.maximum(1 - np.abs((values - first)[:, None] - np.arange(values.max() - first + 2)), 0)
+    return first, np.array([probability, steps]) @ shares
+
+
 def term_law(block, values):
-    """Split each state between two points. Return the law, and the variance that this adds. Values are in cells."""
+    """Return the law of a block's term, and the variance that the lattice adds. Values are in cells."""
     low, high = block.transitions.T
     rises = block.rates * np.sign(values[high] - values[low])
     steps = np.bincount(low, rises, len(values)) - np.bincount(high, rises, len(values))  # eq. 14
-    anchor = values[block.probability.argmax()]
-    first = anchor - np.ceil(anchor - values.min())
-    shares = np.maximum(1 - np.abs((values - first)[:, None] - np.arange(values.max() - first + 2)), 0)
-    part = (values - first) % 1
-    return (first, np.array([block.probability, steps]) @ shares), block.probability @ (part * (1 - part))
+    law = on_lattice(values, block.probability, steps)
+    part = (values - law[0]) % 1
+    return law, block.probability @ (part * (1 - part))
 
 
-def lump_law(variance, third, fourth, c0, c1, c2, half):
-    """Return the Edgeworth series of the lumped terms, in cells, for a variance of more than 2."""
-    points, skew, excess = np.arange(-half - 2, half + 3), third / variance**1.5, fourth / variance**2
-    z = points / np.sqrt(variance)
+def edgeworth(points, variance, third, fourth):
+    """Return the probabilities of some whole numbers, for a law of mean 0 with these cumulants."""
+    z, skew, excess = points / np.sqrt(variance), third / variance**1.5, fourth / variance**2
     series = hermeval(z, [0, 0, 0, skew / 6, excess / 24, 0, skew**2 / 72])
     beyond = np.maximum(-0.5 - series, 0)
     g = np.exp(-(z**2) / 2) * np.maximum(1 + series, 0.5) / np.polyval([1, 4 / 3, 2, 2, 1], beyond)
-    g *= (np.abs(points) <= half) / g[2:-2].sum()
+    return g / g.sum()
+
+
+def lump_law(variance, third, fourth, c0, c1, c2, half):
+    """Return the law of the lumped terms and its variance, in cells, for a variance of more than 2."""
+    points = np.arange(-half - 2, half + 3)
+    g = np.pad(edgeworth(points[2:-2], variance, third, fourth), 2)
     differences = np.array([[0, 1 / 2, 0, -1 / 2, 0], [0, -1, 2, -1, 0], [1 / 4, -1 / 2, 0, 1 / 2, -1 / 4]])
     steps = np.convolve(g, [c0, c1, c2 - c0 / 3] @ differences, "same")
     return (points[0] - g @ points, np.array([g, steps])), g @ points**2 - (g @ points) ** 2
@@ -96,12 +107,34 @@ def read_modulus(v, below, frequency, lines, nodes, jump_rate, levels):
     return total
 
 
-def place_levels(centre, spread, low, high, atom, tie, limits, even_within, count):
-    """Return one output's levels, and where they are read."""
-    scale = even_within * spread
+def transformed(z, transform):
+    """Return the cubic of z within the transform's range, and its tangent beyond."""
+    square, cube, low, high = transform
+    t = np.clip(z, low, high)
+    return t + square * t**2 + cube * t**3 + (z - t) * (1 + 2 * square * t + 3 * cube * t**2)
+
+
+def outline(summary, transform, lines, modulus):
+    """Return the points at which the noise is read, and the output's range."""
+    spread, ends, (offset, along, across) = np.sqrt(summary[0]), transformed(summary[2:4], transform), lines.T
+    noise, turned = np.abs(across), offset * across.conj() / np.abs(across)
+    if modulus:
+        effect = noise * (noise + np.abs(turned.real) + 3 * spread * np.sqrt(np.maximum(np.abs(along) ** 2 - 1, 0)))
+        effect /= spread * np.maximum(np.abs(turned.imag) - 3 * spread, noise)
+    nodes = [1, 3, 7][np.searchsorted([0.02, 0.3], effect[0]) if modulus else int(noise[0] > 0.025)]
+    noise = 1.00002 * hermegauss(nodes)[0][-1] * noise
+    if not modulus:
+        return nodes, *(offset.real + (1 + noise) * ends)
+    low = np.abs(offset + along * np.clip(-(offset / along).real, *ends)) - noise
+    return nodes, low.max(initial=0), (np.abs(offset + along * ends[:, None]) + noise).max()
+
+
+def place_levels(centre, spread, low, high, tie, limits, count):
+    """Return the levels of an output with no atom, and where they are read."""
+    scale = 2.5 * spread
     spaced = centre + scale * np.sinh(np.linspace(*np.arcsinh((np.array([low, high]) - centre) / scale), count - 6))
-    plain, atoms = np.append(spaced[1:-1], np.fmin(limits, high).clip(low)), np.array([low, atom, high])
-    return [np.sort(np.concatenate([plain, atoms - shift, atoms + shift])) for shift in (0, tie)]
+    plain, ends = np.append(spaced[1:-1], np.fmin(limits, high).clip(low)), np.array([low, high, high])
+    return [np.sort(np.concatenate([plain, ends - shift, ends + shift])) for shift in (0, tie)]
 
 
 def tidy(levels, below, frequency, floor, exit_rate):

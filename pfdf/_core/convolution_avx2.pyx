@@ -1,3 +1,3 @@
 """The convolution, for x86-64 processors with AVX2 and FMA."""
 
-include "mixing.pxi"
+include "convolution.pxi"

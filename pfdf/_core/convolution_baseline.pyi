@@ -10,13 +10,17 @@ from numpy.typing import NDArray
 
 from pfdf._types import Complexes, Floats, Ints
 
-def lump(terms: Floats, moments: Floats, threshold: float, most: int) -> tuple[Ints, NDArray[np.intc], Floats, Floats]:
+def lump(
+    terms: Floats, chosen: Ints, moments: Floats, threshold: float, most: int
+) -> tuple[Ints, NDArray[np.intc], Floats, Floats]:
     """Lump the small terms of each sum.
 
     Parameters
     ----------
     terms : 2 by regions by outputs by columns
         The slopes and the curvatures.
+    chosen
+        The outputs to take.
     moments : regions by rows of `Moments` by columns
     threshold, most
         A term is kept if its reach is over ``threshold`` standard deviations of what smooths it, but at most so many.
@@ -32,28 +36,8 @@ def lump(terms: Floats, moments: Floats, threshold: float, most: int) -> tuple[I
         lumped terms: their extent, their second to fourth cumulants, and three moments of their crossing frequency.
     """
 
-def products(rows: Floats, region: Ints, x: Floats) -> Floats:
-    """Return ``rows[region[k]] @ x[k]`` for each state k: outputs by states. An output's digits are its own."""
-
-def crossing_rates(slope: Floats, change: Floats, weight: Floats, step: float) -> Floats:
-    """Return ``sum(weight * sqrt((slope + t * change)**2 + 2 * change**2))`` for t = -step, 0 and step.
-
-    ``sum(weight * abs(slope))`` follows: 4 by regions by outputs. ``weight`` is regions by columns.
-    """
-
-def place_levels(outline: Floats, even_within: float, count: int) -> Floats:
-    """Return each output's rising levels, and where they are read: 2 by outputs by ``count``.
-
-    ``outline`` is outputs by 8: the fields of `Outline`, and two limits or NaN. The levels are evenly spaced within
-    about ``even_within`` standard deviations of the mean, and ever wider beyond. The limits are among them. The atom
-    and both ends are listed twice, and are read a tie to each side.
-    """
-
-def tidy(levels: Floats, below: Floats, frequency: Floats, floor: float, exit_rate: float) -> Floats:
-    """Cut off the round-off in curves (outputs by levels), in place. Return their means and standard deviations.
-
-    No set is left more often than its probability times ``exit_rate``, and one under ``floor`` never.
-    """
+def values_at(terms: Floats, transform: Floats, lines: Complexes, region: Ints, x: Floats) -> Floats:
+    """Return the outputs of an `Expansion` by states, given each state's region and its x (states by columns)."""
 
 class Mixture:
     """The blocks of some inputs, as `Block` describes them, and the regions that combine them.
@@ -75,8 +59,8 @@ class Mixture:
     switches : pairs by 2
     switch_rates : pairs
         Regions that differ in a block of one state, and half the transitions per hour between them.
-    points
-        The most cells that the range of any sum will take.
+    fastest_exit
+        A bound on the rate, per hour, of leaving any joint state.
     transforms_from, by_transforms
         A sum whose terms are denser than this is convolved by that function, as in `pfdf._core.fourier`.
     """
@@ -98,43 +82,53 @@ class Mixture:
         neighbours: Ints,
         switches: Ints,
         switch_rates: Floats,
-        points: int,
+        fastest_exit: float,
         transforms_from: float,
         by_transforms: Callable[[list[Floats]], Floats],
     ) -> None: ...
-    def curves(
+    def tabulate(
         self,
         *,
         counts: Ints,
         columns: NDArray[np.intc],
         factors: Floats,
         summaries: Floats,
-        cells: Floats,
         transforms: Floats,
         gains: Floats,
         lines: Complexes,
-        modulus: bool,
-        noise_nodes: Ints,
         noise_rates: Floats,
+        modulus: bool,
+        limits: Floats,
+        unit: Floats,
+        resolution: float,
+        floor: float,
+        rows: Ints,
         levels: Floats,
-        ties: Floats,
-    ) -> Floats:
-        """Return the probability at or below each level, and the frequency there: 2 by outputs by levels.
+        below: Floats,
+        frequency: Floats,
+        mean: Floats,
+        std: Floats,
+    ) -> None:
+        """Convolve each output in every region, and write its curve.
 
         Parameters
         ----------
         counts, columns, factors, summaries
             From `lump`.
-        cells : regions by outputs
-            The spacing of each sum's lattice.
         transforms : regions by outputs by 4
         gains : regions by outputs by 3
         lines : regions by outputs by ends by 3
+        noise_rates : regions by outputs
             As in `Expansion`.
-        noise_nodes, noise_rates : regions by outputs
-            1, 3 or 7 points for the noise, and for a modulus the integral of the noise's crossing frequency.
-        levels : outputs by levels
-            Never falling.
-        ties : outputs
-            The distance within which two values are the same.
+        limits : outputs by 2
+            Levels to include, or NaN.
+        unit : outputs
+            The size of 1 p.u.
+        resolution, floor
+            The points of a lattice in a standard deviation, and the least probability that has a frequency.
+        rows : outputs
+            Where each output is written in the arrays that follow.
+        levels, below, frequency : all outputs by levels
+        mean, std : all outputs
+            Out: rising levels, the probability at or below each and the frequency there, and the curve's moments.
         """

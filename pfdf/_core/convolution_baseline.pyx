@@ -1,3 +1,3 @@
 """The convolution, for any processor."""
 
-include "mixing.pxi"
+include "convolution.pxi"

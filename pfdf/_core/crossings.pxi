@@ -2,13 +2,6 @@
 # eq. 27 and 29). The output is offset + v (1 + across noise), or the greater modulus |offset + along v + across noise|
 # of one or two complex lines, where v is the sum after its monotone transform and the noise is a standard normal.
 
-cdef enum:
-    # The columns of a line: three complex numbers.
-    OFFSET = 0
-    ALONG = 2
-    ACROSS = 4
-    LINE = 6
-
 # Gauss-Hermite rules of 1, 3 and 7 points, end to end, and the normal density at the boundary below each point.
 cdef double[11] SCORES = [
     0, -1.7320508076, 0, 1.7320508076,
@@ -22,11 +15,6 @@ cdef double[11] WEIGHTS = [
 cdef double[11] BOUNDARIES = [0, 0, 0.2498, 0.2498, 0, 0.0019, 0.0705, 0.3315, 0.3315, 0.0705, 0.0019]
 
 
-ctypedef struct Transform:
-    # v = z + square z^2 + cube z^3 from low to high, and straight beyond.
-    double square, cube, low, high
-
-
 ctypedef struct Table:
     # At each of `size` rising values of v: the probability at or below it, and the running sums of steps and exits.
     double* v
@@ -34,9 +22,8 @@ ctypedef struct Table:
     intp size
 
 
-cdef inline double transformed(Transform by, double z) noexcept nogil:
-    cdef double t = clipped(z, by.low, by.high)
-    return t + t * t * (by.square + t * by.cube) + (z - t) * (1 + t * (2 * by.square + 3 * t * by.cube))
+cdef inline intp first_node(intp nodes) noexcept nogil:
+    return 0 if nodes == 1 else 1 if nodes == 3 else 4
 
 
 cdef void tabulate(Law law, double cell, double low, double high, Transform by, Table* table) noexcept nogil:
@@ -110,7 +97,7 @@ cdef void read_sum(
     Table table, const double* line, intp nodes, const double* levels, intp count, double* out, double* scratch
 ) noexcept nogil:
     """Write the probability at or below each level, and after them the frequencies."""
-    cdef intp rule = 0 if nodes == 1 else 1 if nodes == 3 else 4, node, first, last, size, k
+    cdef intp rule = first_node(nodes), node, first, last, size, k
     cdef double offset = line[OFFSET], widest = 1 - line[ACROSS] * SCORES[rule], per_scale
     first = levels_under(levels, count, offset + widest * smaller(table.v[0], 0))
     last = levels_under(levels, count, offset + widest * larger(table.v[table.size - 1], 0))
@@ -126,10 +113,12 @@ cdef void read_sum(
     fill_over(table, last, count, STEPS, out)
 
 
-cdef inline double modulus_at(const double* line, double v, double noise) noexcept nogil:
-    cdef double re = line[OFFSET] + line[ALONG] * v + line[ACROSS] * noise
-    cdef double im = line[OFFSET + 1] + line[ALONG + 1] * v + line[ACROSS + 1] * noise
-    return sqrt(re * re + im * im)
+cdef (double, double) modulus_range(const double* line, double least, double most, double score) noexcept nogil:
+    """Return bounds on a line's modulus, while v is in a range and the noise within a score."""
+    cdef double noise = score * sqrt(line[ACROSS] * line[ACROSS] + line[ACROSS + 1] * line[ACROSS + 1])
+    cdef double nearest = -(line[OFFSET] * line[ALONG] + line[OFFSET + 1] * line[ALONG + 1])
+    nearest = clipped(nearest / (line[ALONG] * line[ALONG] + line[ALONG + 1] * line[ALONG + 1] + 1e-100), least, most)
+    return modulus_at(line, nearest, 0) - noise, larger(modulus_at(line, least, 0), modulus_at(line, most, 0)) + noise
 
 
 cdef void narrow_to_circle(
@@ -174,18 +163,14 @@ cdef void read_modulus(
     intp count, double* out, double* scratch,
 ) noexcept nogil:
     """The same as `read_sum`, for a modulus. ``scratch`` has room for 11 rows of levels."""
-    cdef intp rule = 0 if nodes == 1 else 1 if nodes == 3 else 4, node, end, first, last, size, k
+    cdef intp rule = first_node(nodes), node, end, first, last, size, k
     cdef double least = table.v[0], most = table.v[table.size - 1], noise = SCORES[rule], highest = 0, nearest
     cdef double* sums = scratch + 8 * count
     for k in range(4 * ends):
         highest = larger(
             highest, modulus_at(lines + LINE * (k // 4), most if k & 1 else least, noise if k & 2 else -noise)
         )
-    nearest = -(lines[OFFSET] * lines[ALONG] + lines[OFFSET + 1] * lines[ALONG + 1])
-    nearest = clipped(nearest / (lines[ALONG] * lines[ALONG] + lines[ALONG + 1] * lines[ALONG + 1]), least, most)
-    nearest = modulus_at(lines, nearest, 0) + noise * sqrt(
-        lines[ACROSS] * lines[ACROSS] + lines[ACROSS + 1] * lines[ACROSS + 1]
-    )
+    nearest = modulus_range(lines, least, most, -noise)[0]
     first, last = levels_under(levels, count, nearest), levels_under(levels, count, highest)
     size = max(last - first, 0)
     memset(out, 0, 2 * count * sizeof(double))

@@ -1,7 +1,7 @@
 # Arithmetic on rows of doubles, written so that a C compiler turns it into vector instructions.
 
 cimport cython
-from libc.math cimport INFINITY, ceil, copysign, exp, fabs, isfinite, sqrt
+from libc.math cimport INFINITY, ceil, copysign, exp, fabs, isfinite, log, sqrt
 from libc.string cimport memcpy, memset
 
 import numpy as np
@@ -40,6 +40,11 @@ cdef inline double clipped(double x, double low, double high) noexcept nogil:
     return smaller(larger(x, low), high)
 
 
+cdef inline double inverse(double x) noexcept nogil:
+    """One over a size, or 0 if it has none."""
+    return 1 / x if x > 0 else 0
+
+
 cdef inline double lane_sum(const double* lanes) noexcept nogil:
     cdef double quarter[4]
     cdef intp k
@@ -52,3 +57,37 @@ cdef inline void add_weighted(distinct total, double weight, const double* value
     cdef intp k
     for k in range(size):
         total[k] += weight * values[k]
+
+
+cdef inline double total_of(const double* values, intp size) noexcept nogil:
+    """The size is a multiple of LANES, here and in the two products."""
+    cdef double total[LANES]
+    cdef intp block, k
+    for k in range(LANES):
+        total[k] = 0
+    for block in range(size // LANES):
+        for k in range(LANES):
+            total[k] += values[LANES * block + k]
+    return lane_sum(total)
+
+
+cdef inline double dot(const double* first, const double* second, intp size) noexcept nogil:
+    cdef double total[LANES]
+    cdef intp block, k
+    for k in range(LANES):
+        total[k] = 0
+    for block in range(size // LANES):
+        for k in range(LANES):
+            total[k] += first[LANES * block + k] * second[LANES * block + k]
+    return lane_sum(total)
+
+
+cdef inline double absolute_dot(const double* values, const double* weights, intp size) noexcept nogil:
+    cdef double total[LANES]
+    cdef intp block, k
+    for k in range(LANES):
+        total[k] = 0
+    for block in range(size // LANES):
+        for k in range(LANES):
+            total[k] += fabs(values[LANES * block + k]) * weights[LANES * block + k]
+    return lane_sum(total)

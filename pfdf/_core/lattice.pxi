@@ -1,4 +1,4 @@
-# The law of a sum of independent terms, on a lattice (Zhu et al. 2018, eq. 17, 18 and 22 to 25).
+# The law of a sum of independent terms, on a lattice (Zhu et al. 2018, eq. 14, 17, 18 and 22 to 25).
 #
 # These are the direct sums, which are fastest for terms with few points. Dense ones go to `pfdf._core.fourier`.
 
@@ -24,6 +24,18 @@ ctypedef struct Tap:
     double rows[3]
 
 
+cdef void count_steps(
+    const int* pairs, const double* rates, intp count, const double* values, double* steps
+) noexcept nogil:
+    """Add each state's incremental frequency (eq. 14), from some pairs of states and half their flux both ways."""
+    cdef double step
+    cdef intp at
+    for at in range(count):
+        step = copysign(rates[at], values[pairs[2 * at + 1]] - values[pairs[2 * at]])
+        steps[pairs[2 * at]] += step
+        steps[pairs[2 * at + 1]] -= step
+
+
 cdef double scatter(
     const double* values, const double* probability, const double* steps, double sense, intp count, double per_cell,
     Law* law,
@@ -44,20 +56,6 @@ cdef double scatter(
         flux[point + 1] += sense * steps[k] * part
         blur += upper - upper * part
     return blur
-
-
-cdef void scatter_exits(
-    const double* values, const double* exits, intp count, double per_cell, Law* law
-) noexcept nogil:
-    """Add the steps of the transitions to other regions to the last row."""
-    cdef double* flux = law.points + (law.rows - 1) * law.stride
-    cdef double position
-    cdef intp k, point
-    for k in range(count):
-        position = values[k] * per_cell - law.first
-        point = <intp>position
-        flux[point] += exits[k] * (1 - (position - point))
-        flux[point + 1] += exits[k] * (position - point)
 
 
 cdef void edgeworth(double variance, double third, double fourth, intp half, double* density) noexcept nogil:
@@ -87,34 +85,6 @@ cdef void edgeworth(double variance, double third, double fourth, intp half, dou
     total = 1 / total
     for k in range(2 * <int>half + 1):
         density[k] *= total
-
-
-cdef double place_lump(const double* summary, double crossing, double per_cell, double blur, Law* law) noexcept nogil:
-    """Write the lumped terms, narrowed by as much of the lattice's blur as they can take. Return the blur left.
-
-    Their crossing frequency is c0 g - c1 g' + c2 g'' / 2, for the density g and the moments c of the summary.
-    """
-    cdef const double* cumulants = summary + LUMP_CUMULANTS
-    cdef const double* moments = summary + LUMP_CROSSINGS
-    cdef double area = per_cell * per_cell, variance = cumulants[0] * area, narrowed = larger(variance - blur, 0)
-    cdef double c0 = (moments[0] + crossing) * per_cell, c1 = moments[1] * area, c2 = moments[2] * area * per_cell
-    cdef double mean = 0, square = 0
-    cdef double* g = law.points
-    cdef intp half = <intp>ceil(summary[LUMP_EXTENT] * per_cell) + 1, k
-    law.size, law.rows = 2 * half + 5, 2
-    memset(g - LANES, 0, (law.size + 2 * LANES) * sizeof(double))
-    edgeworth(narrowed, cumulants[1] * area * per_cell, cumulants[2] * area * area, half, g + 2)
-    # A central difference adds a third of a cell's square to the variance, which a smooth density can give back.
-    c2 = c2 - c0 / 3 if narrowed > 2 else 0
-    for k in range(law.size):
-        g[law.stride + k] = c0 / 2 * (g[k + 1] - g[k - 1]) - c1 * (g[k + 1] - 2 * g[k] + g[k - 1]) + c2 / 4 * (
-            g[k + 2] - 2 * g[k + 1] + 2 * g[k - 1] - g[k - 2]
-        )
-    for k in range(-half, half + 1):
-        mean += k * g[2 + half + k]
-        square += k * k * g[2 + half + k]
-    law.first = -(2 + half + mean)
-    return blur + square - mean * mean - variance
 
 
 cdef inline void convolve_points(
@@ -201,3 +171,65 @@ cdef double density(Law law, const Law* terms, intp count) noexcept nogil:
         for k in range(terms[term].size):
             filled += terms[term].points[k] > 0
     return <double>filled * size / ((count + 2) * (size + 1000))
+
+
+@cython.final
+cdef class Lattice:
+    """Adds up one sum at a time: `clear`, `new_term` for each term, and `add_up` from the `lump`."""
+
+    cdef double[:, ::1] term_points, sum_points, laws, taps
+    cdef Law* terms
+    cdef Law lump
+    cdef intp count, used
+    cdef double transforms_from
+    cdef object by_transforms
+
+    def __init__(self, intp points, intp terms, transforms_from, by_transforms):
+        # Each term may take three points more than its range, and each cut at a law's low end moves it along.
+        cdef intp room = (points + 4 * terms + 8 * LANES) // 8 * 8
+        self.term_points, self.sum_points = np.empty((3, room)), aligned_rows(6, room)
+        self.laws, self.taps = np.empty((terms + 1, sizeof(Law) // 8)), np.empty((room, sizeof(Tap) // 8))
+        self.terms, self.lump = <Law*>&self.laws[0, 0], Law(&self.sum_points[0, LANES], room, 0, 2, 0)
+        self.transforms_from, self.by_transforms = transforms_from, by_transforms
+
+    cdef inline void clear(self) noexcept nogil:
+        self.count = self.used = 0
+
+    cdef Law new_term(self, double low, double high, double anchor, intp rows) noexcept nogil:
+        """Return empty points that span a range, in cells. One of them lies on the ``anchor``."""
+        cdef double first = anchor - ceil(anchor - low)
+        cdef intp size = <intp>(high - first + 1e-9) + 2, k
+        cdef Law law = Law(&self.term_points[0, self.used], self.lump.stride, size, rows, first)
+        for k in range(rows):
+            memset(law.points + k * law.stride, 0, law.size * sizeof(double))
+        # The narrowest terms come first, so that the sum's law stays short for longest.
+        k, self.count, self.used = self.count, self.count + 1, self.used + law.size
+        while k > 0 and self.terms[k - 1].rows * self.terms[k - 1].size > rows * law.size:
+            self.terms[k], k = self.terms[k - 1], k - 1
+        self.terms[k] = law
+        return law
+
+    cdef int add_up(self, Law* law) except -1 nogil:
+        cdef Tap* taps = <Tap*>&self.taps[0, 0]
+        cdef intp k
+        law[0] = self.lump
+        if density(self.lump, self.terms, self.count) > self.transforms_from:
+            with gil:
+                law[0] = self.transformed_sum(self.lump)
+            return 0
+        for k in range(self.count):
+            law[0] = convolved(law[0], &self.terms[k], taps, &self.sum_points[0 if k % 2 else 3, LANES])
+        return 0
+
+    cdef Law transformed_sum(self, Law law) except *:
+        """Hand the lump and the terms to `by_transforms`, and put its answer in the lump's place."""
+        cdef Law term
+        cdef intp start, k
+        sum_points, term_points = np.asarray(self.sum_points), np.asarray(self.term_points)
+        laws = [sum_points[: law.rows, LANES : LANES + law.size]]
+        for k in range(self.count):
+            term, start = self.terms[k], self.terms[k].points - &self.term_points[0, 0]
+            laws.append(term_points[: term.rows, start : start + term.size])
+            law.size, law.rows, law.first = law.size + term.size - 1, 3, law.first + term.first
+        sum_points[:3, LANES : LANES + law.size] = self.by_transforms(laws)
+        return law

@@ -2,18 +2,10 @@
 # are kept for the convolution. The many small ones are lumped into one, by their cumulants.
 
 cdef enum:
-    # The rows of `moments`, as in `pfdf.analytic.partition.blocks.Moments`.
-    SKEWNESS, KURTOSIS, SQUARE_VARIANCE, LEAST, MOST, REACH, SQUARE_REACH, KEPT, SMOOTHNESS
-    CROSSING, CROSSING_MEAN, CROSSING_VARIANCE, JUMP_SQUARE
-
-cdef enum:
-    # The columns of a summary, as in `pfdf.analytic.convolution.lumping.Summary`.
+    # The columns of a summary. No probability over the floor lies beyond LOW and HIGH.
     VARIANCE, SMOOTH_VARIANCE, LOW, HIGH, JUMP_RATE, LUMP_EXTENT, LUMP_CUMULANTS
     LUMP_CROSSINGS = LUMP_CUMULANTS + 3
     SUMMARY = LUMP_CROSSINGS + 3
-
-cdef enum:
-    PANEL_COLUMNS = 192  # `products` takes this many columns at a time, so that its states stay in the first cache
 
 
 cdef void measure_terms(
@@ -117,8 +109,11 @@ cdef void add_range(double a, double h, double least, double most, double* summa
     summary[HIGH] += larger(larger(least, most), vertex) - h
 
 
-def lump(const double[:, :, :, ::1] terms, const double[:, :, ::1] moments, double threshold, intp most):
-    cdef intp regions = terms.shape[1], outputs = terms.shape[2], size = terms.shape[3], region, output, k, at = 0
+def lump(
+    const double[:, :, :, ::1] terms, const intp[::1] chosen, const double[:, :, ::1] moments, double threshold,
+    intp most,
+):
+    cdef intp regions = terms.shape[1], outputs = chosen.shape[0], size = terms.shape[3], region, output, k, at = 0
     cdef double[:, :, ::1] summaries = np.empty((regions, outputs, SUMMARY))
     cdef intp[:, ::1] counts = np.zeros((regions, outputs), np.intp)
     cdef int[::1] columns = np.empty(regions * outputs * size, np.intc)
@@ -132,8 +127,8 @@ def lump(const double[:, :, :, ::1] terms, const double[:, :, ::1] moments, doub
     with nogil:
         for region in range(regions):
             for output in range(outputs):
-                slope, curvature, m = &terms[0, region, output, 0], &terms[1, region, output, 0], &moments[region, 0, 0]
-                summary = &summaries[region, output, 0]
+                slope, curvature = &terms[0, region, chosen[output], 0], &terms[1, region, chosen[output], 0]
+                m, summary = &moments[region, 0, 0], &summaries[region, output, 0]
                 measure_terms(slope, curvature, m, size, reach, &scratch[1, 0])
                 limit = lumping_limit(reach, &scratch[1, 0], m, size, threshold, most, summary)
                 add_cumulants(slope, curvature, reach, limit, m, size, summary)
@@ -146,78 +141,29 @@ def lump(const double[:, :, :, ::1] terms, const double[:, :, ::1] moments, doub
     return np.asarray(counts), np.array(columns[:at]), np.array(factors[:at]), np.asarray(summaries)
 
 
-cdef inline void add_products(const double* row, const double* x, intp size, distinct total) noexcept nogil:
-    """Add the products of a row with LANES states. ``x`` is columns by lanes."""
-    cdef double even[LANES]
-    cdef double odd[LANES]
-    cdef intp pair, k
-    for k in range(LANES):
-        even[k] = odd[k] = 0
-    for pair in range(size // 2):
-        for k in range(LANES):
-            even[k] += row[2 * pair] * x[2 * LANES * pair + k]
-            odd[k] += row[2 * pair + 1] * x[2 * LANES * pair + LANES + k]
-    for k in range(LANES):
-        total[k] += even[k] + odd[k]
+cdef double place_lump(const double* summary, double crossing, double per_cell, double blur, Law* law) noexcept nogil:
+    """Write the lumped terms, narrowed by as much of the lattice's blur as they can take. Return the blur left.
 
-
-def products(const double[:, :, ::1] rows, const intp[::1] region, const double[:, ::1] x):
-    cdef double[:, ::1] out = np.empty((rows.shape[1], x.shape[0])), totals = np.empty((rows.shape[1], LANES))
-    cdef double[:, ::1] panel = aligned_rows(PANEL_COLUMNS, LANES)
-    cdef const intp[::1] order = np.argsort(region, kind="stable")
-    cdef intp first = 0, used, own, part, start, size, output, column, k
-    with nogil:
-        while first < x.shape[0]:
-            own, used = region[order[first]], 1
-            while used < LANES and first + used < x.shape[0] and region[order[first + used]] == own:
-                used += 1
-            totals[:, :] = 0
-            for part in range((x.shape[1] + PANEL_COLUMNS - 1) // PANEL_COLUMNS):
-                start = PANEL_COLUMNS * part
-                size = min(<intp>PANEL_COLUMNS, x.shape[1] - start)
-                for k in range(used):
-                    for column in range(size):
-                        panel[column, k] = x[order[first + k], start + column]
-                for output in range(rows.shape[1]):
-                    add_products(&rows[own, output, start], &panel[0, 0], size, &totals[output, 0])
-            for output in range(rows.shape[1]):
-                for k in range(used):
-                    out[output, order[first + k]] = totals[output, k]
-            first += used
-    return np.asarray(out)
-
-
-def crossing_rates(
-    const double[:, :, ::1] slope, const double[:, :, ::1] change, const double[:, ::1] weight, double step
-):
-    cdef double[:, :, ::1] out = np.empty((4, slope.shape[0], slope.shape[1]))
-    cdef double rates[4]
-    cdef intp region, output, k
-    with nogil:
-        for region in range(slope.shape[0]):
-            for output in range(slope.shape[1]):
-                add_rates(
-                    &slope[region, output, 0], &change[region, output, 0], &weight[region, 0], slope.shape[2], step,
-                    rates,
-                )
-                for k in range(4):
-                    out[k, region, output] = rates[k]
-    return np.asarray(out)
-
-
-cdef void add_rates(
-    const double* slope, const double* change, const double* weight, intp size, double step, double* rates
-) noexcept nogil:
-    cdef double sums[4][LANES]
-    cdef double a, b, w
-    cdef intp block, k
-    memset(sums, 0, sizeof(sums))
-    for block in range(size // LANES):
-        for k in range(LANES):
-            a, b, w = slope[LANES * block + k], change[LANES * block + k], weight[LANES * block + k]
-            sums[0][k] += w * sqrt((a - step * b) * (a - step * b) + 2 * b * b)
-            sums[1][k] += w * sqrt(a * a + 2 * b * b)
-            sums[2][k] += w * sqrt((a + step * b) * (a + step * b) + 2 * b * b)
-            sums[3][k] += w * fabs(a)
-    for k in range(4):
-        rates[k] = lane_sum(sums[k])
+    Their crossing frequency is c0 g - c1 g' + c2 g'' / 2, for the density g and the moments c of the summary.
+    """
+    cdef const double* cumulants = summary + LUMP_CUMULANTS
+    cdef const double* moments = summary + LUMP_CROSSINGS
+    cdef double area = per_cell * per_cell, variance = cumulants[0] * area, narrowed = larger(variance - blur, 0)
+    cdef double c0 = (moments[0] + crossing) * per_cell, c1 = moments[1] * area, c2 = moments[2] * area * per_cell
+    cdef double mean = 0, square = 0
+    cdef double* g = law.points
+    cdef intp half = <intp>ceil(summary[LUMP_EXTENT] * per_cell) + 1, k
+    law.size, law.rows = 2 * half + 5, 2
+    memset(g - LANES, 0, (law.size + 2 * LANES) * sizeof(double))
+    edgeworth(narrowed, cumulants[1] * area * per_cell, cumulants[2] * area * area, half, g + 2)
+    # A central difference adds a third of a cell's square to the variance, which a smooth density can give back.
+    c2 = c2 - c0 / 3 if narrowed > 2 else 0
+    for k in range(law.size):
+        g[law.stride + k] = c0 / 2 * (g[k + 1] - g[k - 1]) - c1 * (g[k + 1] - 2 * g[k] + g[k - 1]) + c2 / 4 * (
+            g[k + 2] - 2 * g[k + 1] + 2 * g[k - 1] - g[k - 2]
+        )
+    for k in range(-half, half + 1):
+        mean += k * g[2 + half + k]
+        square += k * k * g[2 + half + k]
+    law.first = -(2 + half + mean)
+    return blur + square - mean * mean - variance

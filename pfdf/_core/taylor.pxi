@@ -1,5 +1,4 @@
-# Taylor series of the AC solution, for LANES changes of the injections at a time. `taylor_baseline.pyi` states the
-# arguments, and tests/numpy_taylor.py is the same in plain NumPy.
+# Taylor series of the AC solution, for LANES changes of the injections at a time.
 #
 # With w = ln V = u + j theta, a bus's power is the sum over its row of Y of T exp(d), where T = V_i conj(Y_ij V_j) at
 # the solution and d = dw_i + conj(dw_j). Along a path d = d1 t + d2 t^2 + d3 t^3, the powers of t give
@@ -7,10 +6,6 @@
 #     sum T d1 = dS        sum T d2 = -sum T d1^2 / 2        sum T d3 = -sum T (d1 d2 + d1^3 / 6)
 #
 # The first is Zhu et al. 2018, eq. 2. All three have the same Jacobian.
-
-include "lanes.pxi"
-include "panels.pxi"
-include "chain_rule.pxi"
 
 
 @cython.final
@@ -44,7 +39,8 @@ cdef class Taylor:
             for region in range(self.kind.shape[0]):
                 self.regular &= self.factor(region, &slot[0])
 
-    def respond(self, buses, intp orders):
+    cdef object respond(self, buses, intp orders):
+        """Return the series of some nodes along each column: regions by nodes by orders of theta and u by columns."""
         cdef const intp[::1] rows = self.rank[buses]
         cdef double[:, :, :, ::1] out = np.empty((self.kind.shape[0], rows.shape[0], 2 * orders, self.columns))
         cdef double[:, ::1] amounts = np.zeros((self.columns, LANES))
@@ -65,37 +61,29 @@ cdef class Taylor:
                             )
         return np.asarray(out)
 
-    def follow(self, const double[:, :, ::1] directions, ends, amplitude, exponent, const double[::1] linear):
-        cdef const intp[:, ::1] rows = self.rank[ends]
-        cdef const double[:, :, :, ::1] amplitudes = real_pairs(amplitude), exponents = real_pairs(exponent)
-        cdef double[:, :, :, ::1] paths = np.empty((directions.shape[0], directions.shape[1], 3, 3))
-        cdef double[:, :, ::1] changes = np.empty_like(directions)
-        cdef double[:, ::1] amounts = np.zeros((self.columns, LANES))
-        cdef intp region, panel, first, used, column, k, at
-        with nogil:
-            for region in range(paths.shape[0]):
-                for panel in range((paths.shape[1] + LANES - 1) // LANES):
-                    first = LANES * panel
-                    used = min(<intp>LANES, paths.shape[1] - first)
-                    for k in range(used):
-                        for column in range(self.columns):
-                            amounts[column, k] = directions[region, first + k, column] * self.scale[region, column]
-                    self.expand(region, &amounts[0, 0], 0, self.columns, 3)
-                    memset(&self.panels[3, 0], 0, 2 * self.panels.shape[1] * sizeof(double))
-                    for at in range(first, first + used):
-                        self.read_lane(
-                            BUS * rows[at, 0] + at - first,
-                            BUS * rows[at, 1] + at - first,
-                            differentiate(
-                                &amplitudes[region, at, 0, 0], &exponents[at, 0, 0, 0], exponents.shape[1], linear[at]
-                            ),
-                            &paths[region, at, 0, 0],
-                        )
-                    self.change_slopes(region, &amounts[0, 0])
-                    for k in range(used):
-                        for column in range(self.columns):
-                            changes[region, first + k, column] = amounts[column, k] * self.scale[region, column]
-        return np.asarray(paths), np.asarray(changes)
+    cdef void follow(
+        self, intp region, intp used, const double* directions, const intp* ends, const Formula* formulas,
+        double* amounts, double* paths, double* changes,
+    ) noexcept nogil:
+        """Move the columns in one direction for each of some outputs. ``amounts`` is work space.
+
+        Write three orders of each output's variables, and how fast its slope by each column changes.
+        """
+        cdef const double* scale = &self.scale[region, 0]
+        cdef intp size = self.columns, column, k
+        if used < LANES:
+            memset(amounts, 0, size * LANES * sizeof(double))
+        for column in range(size):
+            for k in range(used):
+                amounts[LANES * column + k] = directions[k * size + column] * scale[column]
+        self.expand(region, amounts, 0, size, 3)
+        memset(&self.panels[3, 0], 0, 2 * self.panels.shape[1] * sizeof(double))
+        for k in range(used):
+            self.read_lane(BUS * ends[2 * k] + k, BUS * ends[2 * k + 1] + k, differentiate(&formulas[k]), paths + 9 * k)
+        self.change_slopes(region, amounts)
+        for k in range(used):
+            for column in range(size):
+                changes[k * size + column] = amounts[LANES * column + k] * scale[column]
 
     cdef void read_lane(self, intp a, intp b, Derivatives by, double* path) noexcept nogil:
         """Write an output's variables along its path, and put its gradient and that one's change in the last panels."""

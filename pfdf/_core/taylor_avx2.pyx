@@ -1,3 +1,3 @@
 """Taylor series of the AC solution, for x86-64 processors with AVX2 and FMA."""
 
-include "taylor.pxi"
+include "expansion.pxi"

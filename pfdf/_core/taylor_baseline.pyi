@@ -1,4 +1,4 @@
-"""Taylor series of the AC solution. `pfdf._core.dispatch.fastest` gives each entry from the fastest build.
+"""Taylor series of the AC solution and its outputs. `dispatch.fastest` gives each entry from the fastest build.
 
 A *node* is a bus, or else one of the slack buses again, in their order, or last the ground. The angle of a slack's
 second node is the power that the bus gives beyond its schedule. The columns are a multiple of 16.
@@ -43,44 +43,50 @@ class Taylor:
         surplus: Floats,
         scale: Floats,
     ) -> None: ...
-    def respond(self, nodes: Ints, orders: int) -> Floats:
-        """Return the series of some nodes along each column: regions by nodes by (2 * orders) by columns.
 
-        Each of the one or two orders has the angle, and then the logarithm of the magnitude.
-        """
-
-    def follow(
-        self, directions: Floats, ends: Ints, amplitude: Complexes, exponent: Complexes, linear: Floats
-    ) -> tuple[Floats, Floats]:
-        """Follow one direction for each output.
-
-        Parameters
-        ----------
-        directions : regions by outputs by columns
-        ends : outputs by 2
-            The nodes a and b. The output's variables are ``ln |V_a|``, ``ln |V_b|`` and ``angle_a - angle_b``.
-        amplitude, exponent, linear
-            As in `compose`.
-
-        Returns
-        -------
-        paths : regions by outputs by 3 orders by 3 variables
-        changes : regions by outputs by columns
-            How fast the output's slope by each column changes.
-        """
-
-def compose(response: Floats, ends: Ints, amplitude: Complexes, exponent: Complexes, linear: Floats) -> Floats:
-    """Return the slopes and the curvatures of outputs: 2 by regions by outputs by columns.
-
-    An output is ``Re sum(amplitude * exp(exponent @ change)) + linear * change[2]``, for the change of its variables.
+class Expander:
+    """The response of some nodes to every column, from which it expands the outputs between them.
 
     Parameters
     ----------
-    response
-        From `Taylor.respond`. With one order, the curvatures are 0.
-    ends : outputs by 2
-        The nodes a and b, as rows of the response.
-    amplitude : regions by outputs by terms
-    exponent : outputs by terms by 3
-    linear : outputs
+    nodes
+        Rising.
+    vm, va : regions by all nodes
+        The solutions.
+    moments : regions by rows of `Moments` by columns
+    curved
+        Without it, the response is of first order and every curvature is 0.
     """
+
+    def __init__(
+        self, taylor: Taylor, nodes: Ints, *, vm: Floats, va: Floats, moments: Floats, curved: bool
+    ) -> None: ...
+    def expand(
+        self,
+        *,
+        ends: Ints,
+        moduli: int,
+        coefficient: Complexes,
+        exponent: Complexes,
+        linear: Floats,
+        constant: Floats,
+        direct: Floats | None,
+        joint_curvature: bool,
+    ) -> tuple[Floats, Floats, Floats, Complexes, Floats]:
+        """Return the fields of an `Expansion`, for outputs that `Formulas` describes.
+
+        Parameters
+        ----------
+        ends : outputs by 2
+            The nodes a and b. The output's variables are ``ln |V_a|``, ``ln |V_b|`` and ``angle_a - angle_b``.
+        moduli
+            0 for real outputs, or how many ends' moduli each is the greatest of.
+        coefficient : outputs by 2 ends by 2 terms
+        exponent : outputs by 2 ends by 2 terms by 3 variables
+        linear : outputs
+        constant : regions by outputs
+        direct : regions by outputs by columns
+            The value and the slopes of what bypasses the grid.
+        joint_curvature
+            Without it, the transform, the gain and the rotation are 0.
+        """

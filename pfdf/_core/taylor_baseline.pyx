@@ -1,3 +1,3 @@
 """Taylor series of the AC solution, for any processor."""
 
-include "taylor.pxi"
+include "expansion.pxi"

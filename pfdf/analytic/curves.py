@@ -29,7 +29,7 @@ class Tables:
     def empty(cls, outputs: int, levels: int) -> "Tables":
         # One large block gets large pages, which take less time to touch than many small ones.
         at, below, frequency = np.empty((3, outputs, levels))
-        return cls(at, below, frequency, np.empty(outputs), np.empty(outputs), np.empty((outputs, 2)))
+        return cls(at, below, frequency, np.empty(outputs), np.empty(outputs), np.full((outputs, 2), np.nan))
 
     def put(self, rows: Ints, block: "Tables") -> None:
         for field in fields(self):

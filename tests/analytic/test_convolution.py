@@ -9,6 +9,7 @@ import pytest
 from convolved import convolved
 from enumerated import case, ladder, study_of
 from joint_chains import random_rates
+from numpy_taylor import TAIL_SCORE
 from pypower.api import case9, case30
 from scipy import stats
 
@@ -16,7 +17,6 @@ import pfdf
 from pfdf.analytic import convolve
 from pfdf.analytic.convolution.effort import choose_budget
 from pfdf.analytic.convolution.problem import prepare
-from pfdf.analytic.expansion.modulus import TAIL_SCORE
 from pfdf.analytic.expansion.terms import Expander
 from pfdf.analytic.finite import joint
 from pfdf.inputs.compiled import CompiledEvaluator

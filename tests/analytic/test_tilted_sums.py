@@ -7,7 +7,7 @@ import pytest
 from exact_studies import MESH, chain
 
 import pfdf
-from pfdf.analytic.exact.additive import divergence, tilt_to, upper_tail
+from pfdf.analytic.exact.additive import divergence, draw, tilt_to, upper_tail
 from pfdf.analytic.exact.local_fit import fit_flows, tail_of_fit
 from pfdf.analytic.exact.slopes import local_terms
 from pfdf.analytic.exact.space import StateSpace
@@ -51,7 +51,7 @@ def tail_errors(output, flows, terms=(1, 1, 1, 1), level=5.5):
     (space, states), rng = four_chains(), np.random.default_rng(0)
     exact = pfdf.PFDF(output(*states.values.T), states.probability, states.flux)
     level, tilt = exact.quantile(1 - 1e-3), tilt_to(space, space.first_signal * np.take(terms, space.owner), level)
-    rows = space.draw(tilt.law, flows, rng)
+    rows = draw(space, tilt.law, flows, rng)
     values = output(*space.first_signal[rows].T)
     fit = fit_flows(space, tilt, rows, values)
     fitted, weights = tilt_to(space, fit.terms, fit.sum_at(level)), tilt.weight(tilt.terms[rows].sum(axis=1))
@@ -82,7 +82,7 @@ def test_an_input_with_no_slope_of_its_own_adds_to_the_frequency():
 def test_a_level_at_an_atom_is_left_to_exact_flows():
     space, rng = space_of([chain(np.arange(4.0), 2)] * 3), np.random.default_rng(0)
     tilt = tilt_to(space, space.first_signal, 7.0)
-    rows = space.draw(tilt.law, 300, rng)
+    rows = draw(space, tilt.law, 300, rng)
     values = space.first_signal[rows].sum(axis=1)
     given = {"fit": fit_flows(space, tilt, rows, values), "tilt": tilt, "weights": tilt.weight(values), "moved": 0.0}
     assert tail_of_fit(space, level=7.001, violates=values >= 7.001, **given) is None

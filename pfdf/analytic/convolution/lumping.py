@@ -1,7 +1,6 @@
 """Keep each output's few large terms for the convolution, and lump the many small ones by their cumulants."""
 
 from dataclasses import dataclass, fields
-from enum import IntEnum
 
 import numpy as np
 
@@ -9,20 +8,9 @@ from pfdf._core import convolution_baseline as kernel
 from pfdf._core.dispatch import fastest
 from pfdf._types import Complexes, Floats, Ints
 from pfdf.analytic.expansion.terms import Expansion
-from pfdf.analytic.partition.blocks import Moments
 
 # With more large terms than this, their sum is near enough to normal for the smallest of them to be lumped.
 _MOST_KEPT = 128
-
-
-class Summary(IntEnum):
-    """Some columns of `Sums.summaries`, which `pfdf/_core/lumping.pxi` repeats."""
-
-    VARIANCE = 0
-    SMOOTH_VARIANCE = 1
-    LOW = 2  # no probability over the floor lies beyond these two
-    HIGH = 3
-    LUMP_VARIANCE = 6
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,8 +21,8 @@ class Sums:
     ----------
     counts, columns, factors
         How many terms each sum keeps, and then end to end their columns, and their slopes and curvatures.
-    noise_rates
-        For a modulus, the integral of the noise's crossing frequency.
+    summaries
+        The variance and the range of each sum, and the cumulants of its lump.
     """
 
     counts: Ints
@@ -54,19 +42,16 @@ class Sums:
         return cls(**{one.name: np.concatenate([getattr(part, one.name) for part in parts]) for one in fields(cls)})
 
 
-def lump(expansion: Expansion, moments: Floats, threshold: float) -> Sums:
-    """Lump the terms whose reach is under ``threshold`` standard deviations of what smooths them."""
-    counts, columns, factors, summaries = fastest(kernel.lump)(expansion.terms, moments, threshold, _MOST_KEPT)
-    noise_rates = np.zeros(counts.shape)
-    if expansion.noise is not None:
-        noise_rates = np.einsum("roc,rc->ro", np.abs(expansion.noise), moments[:, Moments.CROSSING])
+def lump(expansion: Expansion, chosen: Ints, moments: Floats, threshold: float) -> Sums:
+    """For some outputs, lump the terms whose reach is under ``threshold`` standard deviations of what smooths them."""
+    counts, columns, factors, summaries = fastest(kernel.lump)(expansion.terms, chosen, moments, threshold, _MOST_KEPT)
     return Sums(
         counts=counts,
         columns=columns,
         factors=factors,
         summaries=summaries,
-        transforms=expansion.transform,
-        gains=expansion.gain,
-        lines=expansion.lines,
-        noise_rates=noise_rates,
+        transforms=expansion.transform.take(chosen, axis=1),
+        gains=expansion.gain.take(chosen, axis=1),
+        lines=expansion.lines.take(chosen, axis=1),
+        noise_rates=expansion.noise_rate.take(chosen, axis=1),
     )

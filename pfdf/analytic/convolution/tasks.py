@@ -60,14 +60,14 @@ def _fill(problem: Problem, rows: Ints, tables: Tables, at: Ints) -> None:
         if partition is None or not left.any():
             continue
         coarser = _COARSER if partition is problem.regions and problem.whole is not None else 1.0
-        mixer = Mixer(
-            partition.centres.regions, resolution=problem.budget.resolution / coarser, levels=problem.budget.levels
-        )
+        mixer = Mixer(partition.centres.regions, problem.budget.resolution / coarser)
         waiting = np.flatnonzero(left)
         for chunk, sums, checked in _sums(problem, partition, rows[waiting], coarser * problem.budget.lumping):
             own, chunk = rows[waiting[chunk]], waiting[chunk]
             modulus = bool(problem.formulas.moduli[own[0]])
-            tables.put(at[chunk], mixer.tables(sums, problem.limits[own], problem.formulas.unit[own], modulus=modulus))
+            mixer.write(
+                sums, tables, at[chunk], limits=problem.limits[own], unit=problem.formulas.unit[own], modulus=modulus
+            )
             expanded[chunk], left[chunk] = checked[:, : problem.budget.checks], False
     if problem.budget.checks:
         exact = problem.exact[rows, : problem.budget.checks].astype(float)
@@ -83,12 +83,12 @@ def _sums(problem: Problem, partition: Partition, rows: Ints, lumping: float) ->
         if len(inside):
             located = partition.check_regions[inside] - group.start, partition.check_x[inside]
             checked[np.ix_(chunk, inside)] = expansion.at(*located)
+        close = np.arange(len(chunk))
         if partition is problem.whole:
-            close = close_enough(problem.exact[rows[chunk]], checked[chunk], problem.budget.unsplit_error)
-            if not close.any():
+            close = close[close_enough(problem.exact[rows[chunk]], checked[chunk], problem.budget.unsplit_error)]
+            if not len(chunk := chunk[close]):
                 continue
-            chunk, expansion = chunk[close], expansion.take(np.flatnonzero(close))
-        waiting.setdefault(chunk[0], []).append(lump(expansion, regions.moments[group], lumping))
+        waiting.setdefault(chunk[0], []).append(lump(expansion, close, regions.moments[group], lumping))
         if group.stop >= len(regions):
             yield chunk, Sums.join(waiting.pop(chunk[0])), checked[chunk]
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from pfdf._types import Bools, Floats, Ints
 from pfdf.analytic.budget import FlowBudget
-from pfdf.analytic.exact.additive import Tilt, divergence, tilt_to, upper_tail
+from pfdf.analytic.exact.additive import Tilt, divergence, draw, sums_in, tilt_to, upper_tail, with_law
 from pfdf.analytic.exact.flows import Workers
 from pfdf.analytic.exact.guess import MODULI
 from pfdf.analytic.exact.ledger import ABSOLUTE_ERROR, SLIGHT, allowed_share
@@ -139,7 +139,7 @@ class _Search:
         if missed.sum() < _LEAST_MISSED * probability:
             return found
         law, broad = shared.stress.centred_on(space, missed)
-        aimed = self._aimed_from(replace(first, law=law, means=np.add.reduceat(law * first.terms, space.starts[:-1])))
+        aimed = self._aimed_from(with_law(space, first, first.terms, law))
         tilts, rng, parts = [aimed, self._halfway(aimed, first), broad], np.random.default_rng(2), []
         for count in range(1, _MOST_SAMPLES):
             sample = Sample.draw(space, tilts, 2 * self._first_flows * count // 3, rng)
@@ -156,7 +156,7 @@ class _Search:
     def _second_start(self, guess: Floats) -> Tilt | None:
         """Where the guess has missed some curvature, solve a circle of states and see if the output rises again."""
         space, circles, (first,) = self._space, self._shared.circles, self._points
-        centre, reached = space.probability @ guess, min(self.level, first.means.sum())
+        centre, reached = space.probability @ guess, min(self.level, first.mean)
         if abs(reached - first.law @ guess) < _STRAIGHT * (reached - centre):
             return None
         circle = circles.through(first, guess)
@@ -210,16 +210,16 @@ class _Search:
         for _ in range(_MOST_SAMPLES):
             if tilt.spread < 1e-9:
                 return None
-            level = tilt.means.sum() - _SHORT_OF_LIMIT * tilt.spread
+            level = tilt.mean - _SHORT_OF_LIMIT * tilt.spread
             drawn = tilt_to(space, tilt.terms, level, tilt.strength) if samples else tilt
-            rows = space.draw(drawn.law, count, rng)
+            rows = draw(space, drawn.law, count, rng)
             samples.append((drawn, rows, self._values(space.signals(intact(rows), rng))))
-            rows, values = np.vstack([one[1] for one in samples]), np.concatenate([one[2] for one in samples])
+            rows, values = np.hstack([one[1].T for one in samples]).T, np.concatenate([one[2] for one in samples])
             if np.isnan(values).any():
                 return None
             fit = fit_flows(space, tilt, rows, values)
             fitted = tilt_to(space, fit.terms, fit.sum_at(self.level), tilt.strength)
-            moved, sums, found, excess = divergence(fitted, tilt), tilt.terms[rows].sum(axis=1), None, np.inf
+            moved, sums, found, excess = divergence(fitted, tilt), sums_in(tilt.terms, rows), None, np.inf
             if moved < _NEAR and fitted.spread > 1e-9:
                 weights = len(sums) / np.sum([len(some) / one.weight(sums) for one, some, _ in samples], axis=0)
                 found = tail_of_fit(

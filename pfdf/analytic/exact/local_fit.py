@@ -13,7 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pfdf._types import Bools, Floats, Ints
-from pfdf.analytic.exact.additive import Tilt, upper_tail
+from pfdf.analytic.exact.additive import Tilt, sums_in, upper_tail
 from pfdf.analytic.exact.ledger import ABSOLUTE_ERROR
 from pfdf.analytic.exact.space import StateSpace
 
@@ -58,7 +58,7 @@ def fit_flows(space: StateSpace, tilt: Tilt, rows: Ints, values: Floats) -> Fit:
     (terms, leverage), shrunk = _regressed(space, tilt, rows[some], values[some]), np.ones(len(values))
     # A flow that the regression has seen has too small a residual.
     shrunk[some] = np.sqrt(np.maximum(1 - leverage, 0.1))
-    sums = terms[rows].sum(axis=1)
+    sums = sums_in(terms, rows)
     # The sum is kept in the output's own range, so that the terms of two fits can be averaged.
     terms[: space.starts[1]] += (shift := values.mean() - sums.mean())
     spread = sums.std() + 1e-12
@@ -83,8 +83,8 @@ def _regressed(space: StateSpace, tilt: Tilt, rows: Ints, values: Floats) -> tup
         low, high = whole[seen].min(axis=0)[column], whole[seen].max(axis=0)[column]
         table[own] = (whole[own].clip(low, high) - (low + high) / 2) / np.where(high > low, high - low, 1)
     tables[2] = tables[1] ** 2
-    sums = tilt.terms[rows].sum(axis=1)
-    z = (sums - tilt.means.sum()) / tilt.spread
+    sums = sums_in(tilt.terms, rows)
+    z = (sums - tilt.mean) / tilt.spread
     kernel, features = _kernel(z / _FIT_BANDWIDTH), np.column_stack([z, z * z, *(table[seen] for table in tables)])
     features -= kernel @ features
     weighted = features.T * kernel
@@ -108,7 +108,7 @@ def tail_of_fit(
     sums, tails = upper_tail(space, tilt)
     levels = np.maximum.accumulate(fit.output(sums))
     each = np.exp([np.interp(level - fit.residuals, levels, np.log(tail + 1e-300)) for tail in tails])
-    kernel = _kernel((fit.sums - tilt.means.sum()) / (_MEAN_BANDWIDTH * tilt.spread))
+    kernel = _kernel((fit.sums - tilt.mean) / (_MEAN_BANDWIDTH * tilt.spread))
     figures, blurred = each[:2] @ kernel, each[2] @ kernel / (each[0] @ kernel)
     if blurred > _MOST_BLURRED and figures[0] > ABSOLUTE_ERROR:
         return None
@@ -129,7 +129,7 @@ def tail_of_fit(
     factor, error = max(1 + correction * doubt / (doubt + noise), 0.2), np.sqrt(doubt * noise / (doubt + noise))
     # The residuals move too. If they are quadratic in the inputs, this is how much they add to the jumps (Rice).
     roughness = 2 * kernel @ fit.residuals**2
-    roughness /= roughness + np.ptp(fit.output(tilt.means.sum() + tilt.spread * np.array([-0.5, 0.5]))) ** 2 + 1e-24
+    roughness /= roughness + np.ptp(fit.output(tilt.mean + tilt.spread * np.array([-0.5, 0.5]))) ** 2 + 1e-24
     figures *= factor * np.array([1, np.sqrt(1 + min(float(roughness), 0.5))])
     return figures * [
         [1, 1],

@@ -29,7 +29,7 @@ def local_terms(space: StateSpace, tilt: Tilt, solve: Callable[[Floats], Floats]
     covariance, variance = np.add.reduceat(weighted * [tilt.terms - tilt.means[space.owner], offsets], first, axis=1)
     change[moving] = (values[:-1] - values[-1]) / (share * gaps) - (covariance / (variance + 1e-300))[moving]
     terms = tilt.terms + change[space.owner] * offsets
-    terms[: space.starts[1]] += values[-1] - tilt.means.sum()
+    terms[: space.starts[1]] += values[-1] - tilt.mean
     return terms
 
 

@@ -9,6 +9,7 @@ from functools import cached_property
 from math import prod
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.special import ndtr
 
@@ -195,11 +196,6 @@ class StateSpace:
             distance[own] = ((wide - law[own] @ wide) ** 2).sum(axis=1)
         return self.best(-distance)
 
-    def draw(self, law: Floats, count: int, rng: np.random.Generator) -> Ints:
-        """Return rows of states, in which each coordinate is drawn by some probabilities of its own states."""
-        coordinates = np.broadcast_to(np.arange(len(self.coordinates)), (count, len(self.coordinates)))
-        return Choices(law, self.starts).draw(coordinates, rng.random(coordinates.shape))
-
     def best(self, scores: Floats) -> Ints:
         """Return the first state of each coordinate that has its greatest score."""
         greatest = np.flatnonzero(scores == np.maximum.reduceat(scores, self.starts[:-1])[self.owner])
@@ -217,13 +213,14 @@ class StateSpace:
         return sparse.csr_array((flux + flux.T) / 2)
 
     @cached_property
-    def pairs(self) -> tuple[Ints, Ints, Floats]:
+    def pairs(self) -> tuple[NDArray[np.intc], Floats]:
         """Each pair of states with flux between them, and that flux, as `discrete.transitions` lists them."""
         known = {id(one.flux): one.flux for one in self.coordinates}
         listed = {key: transitions(flux) for key, flux in known.items()}
         first, second, flux = zip(*(listed[id(one.flux)] for one in self.coordinates), strict=True)
         offset = np.repeat(self.starts[:-1], [len(some) for some in flux])
-        return np.concatenate(first) + offset, np.concatenate(second) + offset, np.concatenate(flux)
+        ends = np.column_stack([np.concatenate(first) + offset, np.concatenate(second) + offset])
+        return ends.astype(np.intc), np.concatenate(flux)
 
     @cached_property
     def transitions(self) -> Choices:

@@ -1,12 +1,10 @@
 """Where to look for a limit's design points, since it may have two: a flow overloads either way, and a loss too."""
 
-from dataclasses import replace
-
 import numpy as np
 from scipy.special import ndtri
 
 from pfdf._types import Floats, Ints
-from pfdf.analytic.exact.additive import Tilt, tilt_to
+from pfdf.analytic.exact.additive import Tilt, tilt_to, with_law
 from pfdf.analytic.exact.space import StateSpace
 
 _ANGLES = np.linspace(0, 2 * np.pi, 12, endpoint=False)
@@ -65,4 +63,4 @@ class Circles:
             return None
         space = self._space
         tilt = tilt_to(space, circle[best][space.owner] * self._scores, 0.9 * circle[best] @ circle[best])
-        return replace(tilt, terms=guess, means=np.add.reduceat(tilt.law * guess, space.starts[:-1]))
+        return with_law(space, tilt, guess, tilt.law)

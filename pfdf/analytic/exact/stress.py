@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pfdf._types import Bools, Floats, Ints
-from pfdf.analytic.exact.additive import Tilt, tilt_to
+from pfdf.analytic.exact.additive import Tilt, draw, sums_in, tilt_to
 from pfdf.analytic.exact.slopes import surplus_terms
 from pfdf.analytic.exact.space import StateSpace
 
@@ -28,14 +28,14 @@ class Sample:
 
     @classmethod
     def draw(cls, space: StateSpace, tilts: list[Tilt], each: int, rng: np.random.Generator) -> "Sample":
-        rows = np.vstack([space.draw(tilt.law, each, rng) for tilt in tilts])
-        densities = [each / (tilt.weight(tilt.terms[rows].sum(axis=1)) + 1e-300) for tilt in tilts]
+        rows = np.vstack([draw(space, tilt.law, each, rng) for tilt in tilts])
+        densities = [each / (tilt.weight(sums_in(tilt.terms, rows)) + 1e-300) for tilt in tilts]
         return cls(tilts, rows, 1 / np.sum(densities, axis=0))
 
     def missed(self, violates: Bools, points: list[Tilt], heavy: float) -> Floats:
         """Return the weight of each violation that would be ``heavy`` at every design point, and 0 elsewhere."""
         rows, missed = self.rows[violates], np.zeros(len(self.rows))
-        beyond = [point.weight(point.terms[rows].sum(axis=1)) > heavy for point in points]
+        beyond = [point.weight(sums_in(point.terms, rows)) > heavy for point in points]
         missed[violates] = self.weights[violates] * np.all(beyond, axis=0)
         return missed
 

@@ -19,7 +19,7 @@ _FLAT, _ROUND_OFF = 1e-7, 1e-14
 
 
 class Moments(IntEnum):
-    """The rows of `Block.moments`, which `pfdf/_core/lumping.pxi` repeats."""
+    """The rows of `Block.moments`, which `pfdf/_core/terms.pxi` repeats."""
 
     SKEWNESS = 0
     KURTOSIS = 1  # the fourth cumulant

@@ -1,0 +1,3 @@
+"""Tilted sums, for any processor."""
+
+include "tilted.pxi"
