@@ -27,6 +27,16 @@ def grid(loads_mw, units, branches, *, shift_deg=0.0, isolated=()):
     return pfdf.read_network({"version": "2", "baseMVA": 100.0} | {k: np.array(v, float) for k, v in tables.items()})
 
 
+def random_grid(rng):
+    """Return 8 buses, 9 branches and 6 units, and a state: the closed branches, the infeed and each unit's share."""
+    pmax, available = rng.uniform(10, 200, 6), rng.choice([0, 0.5, 1, 1], 6)
+    pmin = pmax * rng.choice([-0.5, 0, 0.3, 0.9], 6)
+    units = list(zip([1, *rng.integers(1, 9, 5)], rng.uniform(-20, 220, 6), pmin, pmax, strict=True))
+    ends = [(k, rng.integers(1, k), 100) for k in [*range(2, 9), 5, 8]]
+    load, infeed = rng.uniform(0, 100, (2, 8)) * (rng.random((2, 8)) < [[0.7], [0.3]])
+    return grid(load, units, ends, shift_deg=5), rng.random(9) < 0.7, infeed, available
+
+
 def feeder(load_mw, rating=100, **keys):
     """One line from a large unit to a load."""
     return pfdf.Study(grid([0, load_mw], [(1, 0, 0, 1000)], [(1, 2, rating)]), **keys)

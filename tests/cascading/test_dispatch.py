@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from cascade_grids import grid
+from cascade_grids import grid, random_grid
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -47,13 +47,8 @@ def test_loads_are_shed_in_proportion():
 @settings(max_examples=100, derandomize=True, deadline=None)
 @given(st.integers(0, 2**32))
 def test_every_island_balances_within_the_units_limits(seed):
-    rng = np.random.default_rng(seed)
-    pmax, available = rng.uniform(10, 200, 6), rng.choice([0, 0.5, 1, 1], 6)
-    pmin = pmax * rng.choice([-0.5, 0, 0.3, 0.9], 6)
-    units = list(zip([1, *rng.integers(1, 9, 5)], rng.uniform(-20, 220, 6), pmin, pmax, strict=True))
-    ends = [(k, rng.integers(1, k), 100) for k in [*range(2, 9), 5, 8]]
-    load, infeed = rng.uniform(0, 100, (2, 8)) * (rng.random((2, 8)) < [[0.7], [0.3]])
-    network, closed = grid(load, units, ends, shift_deg=5), rng.random(9) < 0.7
+    network, closed, infeed, available = random_grid(np.random.default_rng(seed))
+    load, pmin, pmax = network.buses.pd_mw, network.generators.pmin_mw, network.generators.pmax_mw
     shed, output, injection, topology = balance(network, closed, infeed=infeed, available=available)
 
     island, flows = island_labels(network, closed), topology.flows(injection)
