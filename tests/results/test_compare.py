@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hard_problems import LOAD, grid
 from line_studies import chain_study, load_study, normal
 from made_results import made_result, normal_curve
 from scipy import stats
@@ -62,6 +63,17 @@ def test_an_event_too_rare_for_the_check_to_see_is_no_difference():
     )
     assert comparison.limits.check_probability[0] == 0
     assert not comparison.limits.beyond_noise[0] and not comparison.outputs.beyond_noise["p:1"]
+
+
+def test_a_long_outage_that_the_simulated_year_lacks_is_no_difference_beside_loads_that_vary():
+    """The check's own error takes an unseen event for a short one, like those of the loads."""
+    rare = {"bus": 2, "p_mw": 40.0, "process": {"mttf_h": 200_000, "mttr_h": 700}}
+    loads, limit = [{"bus": 2, "p_mw": -1.0, "process": LOAD}] * 2, {"branches": "all", "rating_mva": 42}
+    study = pfdf.Study(grid([0, 45], [(1, 2, 1e-3)]), injection=[rare, *loads], limit=limit)
+    check = pfdf.simulate(study, years=1, rng=1)
+    row = pfdf.compare(pfdf.solve(study), check).limits.iloc[0]
+    assert row.probability > 5 * check[row.output].probability_error(above=row.limit)
+    assert (row.check_probability, row.beyond_noise) == (0, False)
 
 
 def test_results_that_share_nothing_are_refused(check):
