@@ -54,17 +54,37 @@ def test_a_line_that_is_open_at_one_end_keeps_its_charging():
     assert voltage_error(theirs) < 1e-8
 
 
+BATTERY = {"id": "B", "voltage_level_id": "VLLOAD", "bus_id": "NLOAD", "min_p": -50, "max_p": 50, "target_p": 20}
+
+
 def test_a_battery_holds_its_voltage():
     theirs = examples.create_eurostag_tutorial_example1_network()
-    battery = {"id": "B", "voltage_level_id": "VLLOAD", "bus_id": "NLOAD", "min_p": -50, "max_p": 50, "target_p": 20}
     if "voltageRegulation" in examples.get_extensions_names():
-        theirs.create_batteries(**battery, target_q=0)
+        theirs.create_batteries(**BATTERY, target_q=0)
         theirs.create_extensions("voltageRegulation", id="B", voltage_regulator_on=True, target_v=152.0)
     else:
         theirs.create_batteries(
-            **battery, regulating=True, regulation_mode="VOLTAGE", local_target_v=152.0, local_target_q=0
+            **BATTERY, regulating=True, regulation_mode="VOLTAGE", local_target_v=152.0, local_target_q=0
         )
     assert pfdf.power_flow(pfdf.read_network(theirs)).vm_pu[3] == pytest.approx(152 / 150)
+
+
+def test_a_battery_that_regulates_another_element_holds_no_voltage_and_is_named():
+    theirs, passive = (examples.create_eurostag_tutorial_example1_network() for _ in range(2))
+    if "voltageRegulation" in examples.get_extensions_names():
+        for one in (theirs, passive):
+            one.create_batteries(**BATTERY, target_q=5)
+        theirs.create_extensions(
+            "voltageRegulation", id="B", voltage_regulator_on=True, target_v=152.0, regulated_element_id="LOAD"
+        )
+    else:
+        remote = {"regulation_mode": "VOLTAGE", "regulated_element_id": "LOAD", "regulation_value": 152.0}
+        theirs.create_batteries(**BATTERY, **remote, regulating=True, local_target_q=5)
+        passive.create_batteries(**BATTERY, regulating=False, local_target_q=5)
+    network, expected = pfdf.read_network(theirs), pfdf.read_network(passive)
+    (note,) = set(network.notes) - set(expected.notes)
+    assert "regulate another element, and here hold no voltage: B" in note
+    assert pfdf.power_flow(network).vm_pu == pytest.approx(pfdf.power_flow(expected).vm_pu)
 
 
 def test_a_line_between_two_nominal_voltages_leaves_no_shunt_behind():
