@@ -7,7 +7,7 @@ import uuid
 import warnings
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import BrokenExecutor, CancelledError, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, CancelledError, Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
 from itertools import chain, islice
@@ -73,6 +73,14 @@ def ordered_map(
             message = f"the executor broke, so the rest of the run is done in this process: {cause}"
             warnings.warn(message, PfdfWarning, stacklevel=2)
             yield from ordered_map(work, shared, chain(unfinished, waiting), threads=threads)
+
+
+def in_background(work: Callable[[], Answer]) -> "Future[Answer]":
+    """Start some short work on a thread of its own, which ends with it."""
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(work)
+    pool.shutdown(wait=False)
+    return future
 
 
 def _in_order(workers: "_Threads", waiting: Iterator[Task], unfinished: deque[Task]) -> Iterator[Any]:

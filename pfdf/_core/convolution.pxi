@@ -25,7 +25,7 @@ cdef inline double sum_of_terms(
     for block in range(size // LANES):
         for k in range(LANES):
             at = LANES * block + k
-            total[k] += x[at] * (slope[at] + curvature[at] * x[at]) - curvature[at]
+            total[k] += x[at] * (slope[at] + curvature[at] * x[at])
     return lane_sum(total)
 
 
@@ -34,34 +34,35 @@ def values_at(
     const double[:, ::1] x,
 ):
     cdef const double[:, :, :, :, ::1] lines = real_pairs(complex_lines)
-    cdef double[:, ::1] out = np.zeros((terms.shape[2], x.shape[0])), noise = np.zeros((terms.shape[2], TILE_STATES))
+    cdef double[:, :, ::1] sums = np.zeros((terms.shape[0] - 1, terms.shape[2], x.shape[0]))
     cdef const intp[::1] order = np.argsort(region, kind="stable")
     cdef intp first = 0, used, start, size, output, state, own, end, k
     cdef bint modulus = terms.shape[0] > 2
-    cdef double v
+    cdef const double* slope
+    cdef const double* curvature
+    cdef double v, value
     with nogil:
         while first < x.shape[0]:
-            start, used = 0, min(<intp>TILE_STATES, x.shape[0] - first)
+            own, used, start = region[order[first]], 1, 0
+            while used < TILE_STATES and first + used < x.shape[0] and region[order[first + used]] == own:
+                used += 1
             while start < x.shape[1]:
                 size = min(<intp>TILE_COLUMNS, x.shape[1] - start)
-                for output in range(out.shape[0]):
-                    for k in range(used):
-                        state, own = order[first + k], region[order[first + k]]
-                        out[output, state] += sum_of_terms(
-                            &terms[0, own, output, start], &terms[1, own, output, start], &x[state, start], size
-                        )
-                        if modulus:
-                            noise[output, k] += dot(&terms[2, own, output, start], &x[state, start], size)
+                for output in range(sums.shape[1]):
+                    slope, curvature = &terms[0, own, output, start], &terms[1, own, output, start]
+                    v = total_of(curvature, size)
+                    for k in range(first, first + used):
+                        sums[0, output, order[k]] += sum_of_terms(slope, curvature, &x[order[k], start], size) - v
+                    for k in range(first, first + used * modulus):
+                        sums[1, output, order[k]] += dot(&terms[2, own, output, start], &x[order[k], start], size)
                 start += size
-            for output in range(out.shape[0]):
-                for k in range(used):
-                    state, own = order[first + k], region[order[first + k]]
-                    v = transformed((<const Transform*>&transform[own, output, 0])[0], out[output, state])
-                    out[output, state] = 0 if modulus else lines[own, output, 0, 0, 0] + v
-                    for end in range(lines.shape[2] * modulus):
-                        out[output, state] = larger(
-                            out[output, state], modulus_at(&lines[own, output, end, 0, 0], v, noise[output, k])
-                        )
-                    noise[output, k] = 0
             first += used
-    return np.asarray(out)
+        for output in range(sums.shape[1]):
+            for state in range(x.shape[0]):
+                own = region[state]
+                v = transformed((<const Transform*>&transform[own, output, 0])[0], sums[0, output, state])
+                value = 0 if modulus else lines[own, output, 0, 0, 0] + v
+                for end in range(lines.shape[2] * modulus):
+                    value = larger(value, modulus_at(&lines[own, output, end, 0, 0], v, sums[1, output, state]))
+                sums[0, output, state] = value
+    return np.asarray(sums[0])

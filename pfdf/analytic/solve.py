@@ -153,6 +153,7 @@ def _find_curves(
             whole = by_exact_flows(space, evaluator, workers, budget)
         if budget.checked and not whole.exact:
             whole = _with_limits_settled(whole, space, evaluator, workers, budget)
+        whole.finish()
     return whole
 
 

@@ -20,6 +20,7 @@ from pfdf._words import counted, listed
 from pfdf.analytic.budget import FlowBudget
 from pfdf.analytic.convolve import convolve
 from pfdf.analytic.exact.correction import checked, mixed, scaled
+from pfdf.analytic.exact.design_point import BUSES_FOR_THREADS
 from pfdf.analytic.exact.enumeration import Enumeration
 from pfdf.analytic.exact.flows import Workers
 from pfdf.analytic.exact.space import StateSpace, without_outages
@@ -46,6 +47,8 @@ class WholeCurves:
         Whether every state was solved; whether the convolution has a part in the curves; and whether it is all of them.
     unsolved_floor
         The least unsolved probability that the flows so far could measure.
+    finish
+        Until this has returned, only the outputs that have a limit are sure to have their curves.
     """
 
     curve: Callable[[int, str], Curve]
@@ -58,6 +61,7 @@ class WholeCurves:
     unsolved_floor: float = 0.0
     settings: dict[str, float | int | str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    finish: Callable[[], object] = float
 
 
 def state_space(model: Model, budget: FlowBudget) -> StateSpace:
@@ -121,6 +125,7 @@ def by_convolution_alone(
         executor=workers.executor,
         advance=advance,
         flow=flow,
+        limits_first=budget.checked and len(model.network.buses) < BUSES_FOR_THREADS,
     )
     workers.flows += found.power_flows
     return WholeCurves(
@@ -133,6 +138,7 @@ def by_convolution_alone(
         unsolved_floor=np.inf,
         settings={"curves": "convolved", **found.settings},
         notes=found.notes,
+        finish=found.finish,
     )
 
 
@@ -152,6 +158,8 @@ def by_convolution(
     found = by_convolution_alone(intact, evaluator.outputs, workers, budget, advance, flow)
     unsolved = np.array([found.unsolved_probability, found.unsolved_frequency, found.load_lost_mw])
     check = outages = None
+    if not found.smooth or model.reactive_limits or model.sharers_fail or len(model.outage_rows):
+        found.finish()  # the samples need every thread
     if budget.checked:
         plain = StateSpace(intact, 0) if len(model.outage_rows) else space
         collapses = not found.smooth

@@ -1,11 +1,13 @@
 """A network in one topology as the AC flow sees it: admittances, bus kinds and set points."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from pfdf._sparse import by_rows
 from pfdf._types import Bools, Complexes, Floats, Ints
 from pfdf._words import listed
 from pfdf.errors import PfdfError, raise_problems
@@ -26,10 +28,10 @@ class Circuit:
     ybus
         Bus currents from bus voltages. It has sorted indices, and stores an entry, zero or not, for every bus and
         for every branch of the network, so all topologies share one pattern.
-    yf, yt
-        The current into each branch at its from end and at its to end.
+    blocks, ends
+        The four `branch_admittances` of each branch, and its from bus and its to bus.
     closed
-        The branches that are in service and energised. The others have zero rows in `yf` and `yt`.
+        The branches that are in service and energised. The others have no admittances.
     kind
         ``PQ``, ``PV``, ``REFERENCE``, or ``ISOLATED`` for a de-energised bus, by the rules of `bus_kinds`.
     vm, va
@@ -39,8 +41,8 @@ class Circuit:
     """
 
     ybus: sparse.csr_array
-    yf: sparse.csr_array
-    yt: sparse.csr_array
+    blocks: Complexes
+    ends: Ints
     closed: Bools
     kind: Ints
     vm: Floats
@@ -51,6 +53,20 @@ class Circuit:
     def voltage(self) -> Complexes:
         """The start as complex voltages."""
         return self.vm * np.exp(1j * self.va)
+
+    @cached_property
+    def yf(self) -> sparse.csr_array:
+        """The current into each branch at its from end, from the bus voltages."""
+        return self._end_matrix(self.blocks[:2])
+
+    @cached_property
+    def yt(self) -> sparse.csr_array:
+        """The same at its to end."""
+        return self._end_matrix(self.blocks[2:])
+
+    def _end_matrix(self, pair: Complexes) -> sparse.csr_array:
+        count = len(self.closed)
+        return by_rows(pair.ravel(), np.tile(np.arange(count), 2), self.ends.ravel(), (count, len(self.kind)))
 
 
 def build_circuit(network: Network, branch_in_service: Bools | None = None) -> Circuit:
@@ -67,8 +83,8 @@ def build_circuit(network: Network, branch_in_service: Bools | None = None) -> C
     _check_couplers(network, closed, kind, vm)
     return Circuit(
         ybus=_bus_matrix(network, blocks, live),
-        yf=_end_matrix(network, blocks[:2]),
-        yt=_end_matrix(network, blocks[2:]),
+        blocks=blocks,
+        ends=np.array([network.from_at, network.to_at]),
         closed=closed,
         kind=kind,
         vm=vm * live,
@@ -171,6 +187,8 @@ def fixed_q_note(network: Network) -> str:
 def sum_by_bus(network: Network, by_unit: Any) -> Any:
     """Add up the rows of a dense or sparse array over the generators of each bus."""
     count = len(network.generators)
+    if isinstance(by_unit, np.ndarray) and by_unit.shape == (count, 1) and by_unit.dtype == float:
+        return np.bincount(network.generator_at, by_unit[:, 0], len(network.buses))[:, None]
     entries = (np.ones(count), network.generator_at, np.arange(count + 1))
     return sparse.csc_array(entries, shape=(len(network.buses), count)) @ by_unit
 
@@ -189,15 +207,7 @@ def _bus_matrix(network: Network, blocks: Complexes, live: Bools) -> sparse.csr_
     buses, diagonal = network.buses, np.arange(len(live))
     shunts = (buses.gs_mw + 1j * buses.bs_mvar) / network.base_mva * live
     rows, columns = (np.append(at, diagonal) for at in block_positions(network))
-    return sparse.csr_array((np.append(blocks, shunts), (rows, columns)), shape=(len(live), len(live)))
-
-
-def _end_matrix(network: Network, pair: Complexes) -> sparse.csr_array:
-    count, columns = len(network.branches), np.column_stack([network.from_at, network.to_at])
-    entries = (pair.T.ravel(), columns.ravel(), 2 * np.arange(count + 1))
-    matrix = sparse.csr_array(entries, shape=(count, len(network.buses)))
-    matrix.sum_duplicates()
-    return matrix
+    return by_rows(np.append(blocks, shunts), rows, columns, (len(live), len(live)))
 
 
 def _start(network: Network, kind: Ints) -> tuple[Floats, Floats]:

@@ -17,7 +17,6 @@ from pfdf.grid.circuit import (
     COUPLER_REACTANCE_PU,
     Circuit,
     block_positions,
-    branch_admittances,
     specified_injection,
     zip_shares,
 )
@@ -88,15 +87,15 @@ class LinearStates:
 class CompiledFlow(BatchFlow):
     """A `BatchFlow` whose states are solved by the kernel. It may be shared by threads, and pickles."""
 
-    def power_map(self, supply_pu: list[Entries], load_pu: list[Entries]) -> PowerMap:
-        """Join the entries of two complex maps from features to buses into the one real map that the kernel takes."""
-        bus, feature, value = (np.concatenate(part) for part in zip(*supply_pu, *load_pu, strict=True))
-        row = 4 * self._pattern.rank[bus] + 2 * (np.arange(len(bus)) >= sum(len(part[0]) for part in supply_pu))
+    def power_map(self, supply: list[Entries], load: list[Entries], base: float = 1.0) -> PowerMap:
+        """Join the entries of two complex maps from features to buses into the kernel's real one, over ``base``."""
+        bus, feature, value = (np.concatenate(part) for part in zip(*supply, *load, strict=True))
+        row = 4 * self._pattern.rank[bus] + 2 * (np.arange(len(bus)) >= sum(len(part[0]) for part in supply))
         row, feature, value = np.append(row, row + 1), np.append(feature, feature), np.append(value.real, value.imag)
         order = np.flatnonzero(value)
         order = order[np.argsort(row[order], kind="stable")]
         start = np.searchsorted(row[order], np.arange(4 * len(self.circuit.kind) + 1))
-        return PowerMap(start, feature[order].astype(np.intp), value[order])
+        return PowerMap(start, feature[order].astype(np.intp), value[order] / base)
 
     def read(self, states: LinearStates, readings: Readings) -> tuple[Floats, Bools]:
         """Return the readings (readings by states, NaN where there is no solution), and which states have one."""
@@ -185,8 +184,8 @@ class CompiledFlow(BatchFlow):
             unit_out=np.ascontiguousarray(states.unit_out[units]),
             **self._overridden(states),
         )
-        element = readings.element.astype(np.intp)
-        element[readings.kind < Reading.ACTIVE] = rank[element[readings.kind < Reading.ACTIVE]]
+        element, of_buses = readings.element.astype(np.intp), readings.kind < Reading.ACTIVE.value
+        element[of_buses] = rank[element[of_buses]]
         readout = fastest(kernel.Readout)(kind=readings.kind.astype(np.intp), element=element, scale=readings.scale)
         values, solved = np.empty((len(element), count)), np.empty(count, dtype=bool)
         fastest(kernel.solve)(grid, given, readout, values, solved)
@@ -291,7 +290,7 @@ class CompiledFlow(BatchFlow):
             zip_shares=np.empty((0, 4)) if shares is None else np.vstack([shares.real, shares.imag]).T[order].copy(),
             branch_ends=pattern.rank[np.column_stack([network.from_at, network.to_at])],
             branch_entries=np.where(circuit.closed, entries, -1).T.copy(),
-            branch_y=(branch_admittances(network) * circuit.closed).T.copy(),
+            branch_y=circuit.blocks.T.copy(),
             unit_start=np.searchsorted(pattern.rank[at], np.arange(len(order) + 1)),
             unit_q_range=np.column_stack([units.qmin_mvar, units.qmax_mvar])[running] / network.base_mva,
             unit_powered=(rated > 0) & candidate[at],

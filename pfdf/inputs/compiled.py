@@ -9,7 +9,7 @@ from scipy import sparse
 from pfdf._types import Bools, Floats, Ints
 from pfdf.grid.batch import TOLERANCE_PU
 from pfdf.grid.circuit import fixed_reactive_mvar
-from pfdf.grid.compiled import CompiledFlow, Entries, LinearStates, PowerMap, Reading, Readings
+from pfdf.grid.compiled import CompiledFlow, Entries, LinearStates, Reading, Readings
 from pfdf.grid.network import ISOLATED
 from pfdf.grid.outputs import Outputs
 from pfdf.inputs.dispatch import Dispatch
@@ -27,6 +27,7 @@ _READINGS = {
     "i": Reading.GREATER_CURRENT,
     "pg": Reading.SLACK_POWER,
 }
+_OF_BALANCING = ("pg", "df", "shed", "curtailed")
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,97 +66,47 @@ class CompiledEvaluator:
     ) -> None:
         self.model, self.outputs = model, outputs
         self.flow = flow or mean_flow(model, tolerance)
-        self._rows = {kind: np.flatnonzero(outputs.kinds == kind) for kind in ("pg", "loading")}
+        self._rows = {kind: (outputs.kinds == kind).nonzero()[0] for kind in dict.fromkeys(outputs.kinds.tolist())}
 
     def of(self, outputs: Outputs) -> "CompiledEvaluator":
         """Return an evaluator of other outputs, which shares the flow and the map of the injections."""
         other = CompiledEvaluator(self.model, outputs, flow=self.flow)
-        other._power = self._power
+        other._supply = self._supply
         return other
 
     def values(self, signals: Floats, *, nearby: bool = False) -> ExactValues:
         """Solve one AC flow for each column of signals. States that are ``nearby`` each other are solved faster."""
-        model, features = self.model, self.model.features(signals)
-        dispatch = model.dispatch(signals, features)
+        model, count = self.model, len(self.outputs)
         if model.controls is not None:
             found = Evaluator(model, self.outputs, flow=self.flow).values(signals)
             return ExactValues(found.values, found.solved, found.load_lost_mw, found.flows.hunted)
-        if dispatch.kept is None:
-            states = self._linear_states(signals, features, dispatch)
+        features, balanced = model.features(signals), not self._rows.keys().isdisjoint(_OF_BALANCING)
+        dispatch = model.dispatch(signals, features) if balanced or not self._supply.by_shares else None
+        if dispatch is None or dispatch.kept is None:
+            states = self._supply.states(signals, features, dispatch, nearby=nearby)
         else:
-            states = self.flow.as_states(model.operating_points(signals, dispatch))
-        read, solved = self.flow.read(replace(states, nearby=nearby), self._readings)
-        values, count = read[: len(self.outputs)], len(self.outputs)
-        self._add_balancing(values, dispatch, read[count:-1] != ISOLATED)
-        if (factor := model.rating_factor(signals, self.outputs.positions[self._rows["loading"]])) is not None:
-            values[self._rows["loading"]] /= factor
-        return ExactValues(values, solved, np.where(solved, read[-1], 0.0), np.zeros_like(solved))
+            states = replace(self.flow.as_states(model.operating_points(signals, dispatch)), nearby=nearby)
+        read, solved = self.flow.read(states, self._readings)
+        values = read[:count]
+        if dispatch is not None:
+            self._add_balancing(values, dispatch, read[count:-1] != ISOLATED)
+        rows = self._rows.get("loading")
+        if rows is not None and (factor := model.rating_factor(signals, self.outputs.positions[rows])) is not None:
+            values[rows] /= factor
+        return ExactValues(values, solved, np.where(solved, read[-1], 0.0), np.zeros(len(solved), dtype=bool))
 
     def _add_balancing(self, values: Floats, dispatch: Dispatch, energised: Bools) -> None:
         """Write the outputs that the dispatch gives. Adding to what the kernel read keeps its NaN."""
-        rows = self._rows["pg"]
-        values[rows] += dispatch.generation_mw[self.outputs.positions[rows]] * energised
         system = {"df": dispatch.deviation_hz, "shed": dispatch.shed_mw, "curtailed": dispatch.curtailed_mw}
-        for row in self._of_system:
-            values[row] += system[self.outputs.kinds[row]]
-
-    def _linear_states(self, signals: Floats, features: Floats, dispatch: Dispatch) -> LinearStates:
-        model, unit_out = self.model, signals[self.model.unit_signals] == 0
-        response = np.zeros(signals.shape[1]) if dispatch.load_response_mw is None else dispatch.load_response_mw
-        parts = [np.ones_like(response), response, features[self._used], dispatch.generation_mw]
-        if len(self._fixed_q_units) and (available := model.unit_available(signals)) is not None:
-            parts.append(available[self._fixed_q_units].astype(float))
-        return LinearStates(
-            features=np.vstack(parts),
-            power=self._power,
-            branches=model.outage_rows,
-            branch_out=(signals == 0)[model.outage_signals],
-            units=model.unit_rows,
-            unit_out=unit_out,
-        )
+        for kind, rows in self._rows.items():
+            if kind == "pg":
+                values[rows] += dispatch.generation_mw[self.outputs.positions[rows]] * energised
+            elif kind in system:
+                values[rows] += system[kind]
 
     @cached_property
-    def _of_system(self) -> list[int]:
-        return [row for row, kind in enumerate(self.outputs.kinds.tolist()) if kind not in _READINGS]
-
-    @cached_property
-    def _used(self) -> Ints:
-        """The features that move a load or an injection."""
-        return np.union1d(self.model.demand_map.indices, self.model.injection_map.indices)
-
-    @cached_property
-    def _fixed_q_units(self) -> Ints:
-        """The units at PQ buses that take their Q with them when they fail."""
-        rows = np.unique(self.model.unit_rows)
-        return rows[(fixed_reactive_mvar(self.model.network)[rows] != 0) & self.model.reactive_limits]
-
-    @cached_property
-    def _power(self) -> PowerMap:
-        """The map from the rows that `_linear_states` stacks to the buses."""
-        model, network, failing, base = self.model, self.model.network, self._fixed_q_units, self.model.network.base_mva
-        at, fixed_q, buses = network.generator_at, fixed_reactive_mvar(network), np.arange(len(network.buses))
-        units, first_unit = np.arange(len(at)), 2 + len(self._used)
-
-        def entries(matrix: sparse.csr_array) -> Entries:
-            return (
-                np.repeat(buses, np.diff(matrix.indptr)),
-                2 + self._used.searchsorted(matrix.indices),
-                matrix.data / base,
-            )
-
-        supply: list[Entries] = [
-            (buses, 0 * buses, model.injection_mva / base),
-            (at, 0 * at, 1j * np.where(np.isin(units, failing), 0.0, fixed_q) / base),
-            entries(model.injection_map),
-            (at, first_unit + units, np.full(len(at), 1 / base)),
-            (at[failing], first_unit + len(at) + np.arange(len(failing)), 1j * fixed_q[failing] / base),
-        ]
-        load: list[Entries] = [
-            (buses, 0 * buses, model.demand_mva / base),
-            (buses, 0 * buses + 1, model.allocation.load_pattern / base),
-            entries(model.demand_map),
-        ]
-        return self.flow.power_map(supply, load)
+    def _supply(self) -> "_Supply":
+        return _Supply(self.model, self.flow)
 
     @cached_property
     def _readings(self) -> Readings:
@@ -163,8 +114,8 @@ class CompiledEvaluator:
         network, ratings, kinds = self.model.network, self.model.ratings, self.outputs.kinds
         kind, element = np.full(len(kinds), Reading.MAGNITUDE), self.outputs.positions.copy()
         scale = np.zeros((len(kinds), 2))
-        for name, reading in _READINGS.items():
-            if not len(rows := np.flatnonzero(kinds == name)):
+        for name, rows in self._rows.items():
+            if (reading := _READINGS.get(name)) is None:
                 continue
             at = element[rows]
             kind[rows], scale[rows] = reading, {"vm": 1.0, "va": np.degrees(1.0)}.get(name, network.base_mva)
@@ -178,9 +129,69 @@ class CompiledEvaluator:
                 running = np.flatnonzero(network.generators.in_service)
                 first = running[np.unique(network.generator_at[running], return_index=True)[1]]
                 element[rows], scale[rows] = network.generator_at[at], scale[rows] * np.isin(at, first)[:, None]
-        buses = element[self._rows["pg"]]
+        buses = element[kinds == "pg"]
         return Readings(
             np.concatenate([kind, np.full(len(buses), Reading.BUS_KIND), [Reading.LOAD_LOST]]),
             np.concatenate([element, buses, [0]]),
             np.vstack([scale, np.full((len(buses) + 1, 2), network.base_mva)]),
         )
+
+
+class _Supply:
+    """The buses' supply and load, as a sparse map that the kernel applies to a few rows.
+
+    The rows are ones, the MW that the loads respond with, the features that are used, and each unit's MW. Where
+    balancing is ``by_shares`` that never change, the second row is the surplus instead, and the units need none.
+    """
+
+    def __init__(self, model: Model, flow: CompiledFlow) -> None:
+        self._model, self.by_shares = model, model.linear_dispatch and not len(model.allocation.bounds_mw)
+        maps = (model.demand_map, model.injection_map, model.generation_map)[: 2 + self.by_shares]
+        self._used = np.unique(np.concatenate([one.indices for one in maps]))
+        # The units at PQ buses that take their Q with them when they fail.
+        fixed_q, rows = fixed_reactive_mvar(model.network), np.unique(model.unit_rows)
+        self._failing = rows[(fixed_q[rows] != 0) & model.reactive_limits]
+        self._power = flow.power_map(*self._entries(fixed_q), model.network.base_mva)
+
+    def states(self, signals: Floats, features: Floats, dispatch: Dispatch | None, *, nearby: bool) -> LinearStates:
+        model, ones = self._model, np.ones((1, signals.shape[1]))
+        if dispatch is None or self.by_shares:
+            parts = [ones, model.surplus_mw(signals)[None], features[self._used]]
+        else:
+            response = 0 * ones if dispatch.load_response_mw is None else dispatch.load_response_mw[None]
+            parts = [ones, response, features[self._used], dispatch.generation_mw]
+        if len(self._failing) and (available := model.unit_available(signals)) is not None:
+            parts.append(available[self._failing])
+        return LinearStates(
+            features=np.concatenate(parts),
+            power=self._power,
+            branches=model.outage_rows,
+            branch_out=signals[model.outage_signals] == 0,
+            units=model.unit_rows,
+            unit_out=signals[model.unit_signals] == 0,
+            nearby=nearby,
+        )
+
+    def _entries(self, fixed_q: Floats) -> tuple[list[Entries], list[Entries]]:
+        model, allocation, failing = self._model, self._model.allocation, self._failing
+        at, buses, first = model.network.generator_at, np.arange(len(model.demand_mva)), 2 + len(self._used)
+
+        def entries(matrix: sparse.csr_array, bus: Ints) -> Entries:
+            return bus.repeat(np.diff(matrix.indptr)), 2 + self._used.searchsorted(matrix.indices), matrix.data
+
+        steady_q, response = 1j * fixed_q, allocation.load_shares[0] if self.by_shares else allocation.load_pattern
+        steady_q[failing] = 0
+        supply = [(buses, 0 * buses, model.injection_mva), (at, 0 * at, steady_q), entries(model.injection_map, buses)]
+        if self.by_shares:
+            supply += [(at, 0 * at, model.generation_mw), (at, 0 * at + 1, -allocation.generator_shares[0])]
+            supply.append(entries(model.generation_map, at))
+        else:
+            supply.append((at, first + np.arange(len(at)), np.ones(len(at))))
+            first += len(at)
+        supply.append((at[failing], first + np.arange(len(failing)), 1j * fixed_q[failing]))
+        load = [
+            (buses, 0 * buses, model.demand_mva),
+            (buses, 0 * buses + 1, response),
+            entries(model.demand_map, buses),
+        ]
+        return supply, load

@@ -130,9 +130,9 @@ class Curve:
             return np.full(np.shape(query(**{side: levels})), np.nan)
         if self._level_error == (0.0, 0.0) and (query == self.probability or self._cuts.frequency is not None):
             return np.zeros(np.shape(levels))
-        shift = np.where(levels < self.mean, *self._level_error)
-        lower, here, higher = query(**{side: np.array([levels - shift, levels, levels + shift])})
-        return np.maximum(np.abs(lower - here), np.abs(higher - here))
+        shift = np.where(levels < self.mean, *self._level_error)[()]
+        lower, here, higher = (query(**{side: at}) for at in (levels - shift, levels, levels + shift))
+        return np.maximum(abs(lower - here), abs(higher - here))
 
     def _tail(self, side: Side, levels: Floats) -> Floats:
         tail = self._read(self._cuts.below if side == "below" else self._cuts.above, side, levels)

@@ -99,7 +99,7 @@ def test_a_voltage_that_falls_only_when_two_units_fail_is_found(no_rounds):
 
 
 def test_threads_and_executors_change_no_digit():
-    with mock.patch.object(design_point, "_BUSES_FOR_THREADS", 0), ThreadPoolExecutor(3) as pool:
+    with mock.patch.object(design_point, "BUSES_FOR_THREADS", 0), ThreadPoolExecutor(3) as pool:
         tables = [
             errors_at("fine", {(name, "above"): 1e-4 for name in OUTPUTS[2:7]}, **how)
             for how in ({"threads": 1}, {"threads": 3}, {"executor": pool})

@@ -30,6 +30,8 @@ def level_errors(exact: Floats, expanded: Floats, limits: Floats, centre: Floats
     left = np.ones(errors.shape, dtype=bool)
     for count in (exact.shape[1] // 2, 3 * exact.shape[1] // 4, None):
         rows = np.flatnonzero(left.any(axis=1) & (count is None or ~np.isnan(limits).all(axis=1)))
+        if not len(rows):
+            continue
         found, reached = _compare(exact[rows, :count], expanded[rows, :count], limits[rows], centre[rows], spread[rows])
         errors[rows] = np.where(left[rows], found, errors[rows])
         left[rows] &= ~reached

@@ -38,19 +38,21 @@ class Mixer:
 def _mixture(regions: Regions) -> kernel.Mixture:
     """Lay the blocks end to end, and tell the kernel how the regions adjoin."""
     blocks, columns, neighbours = regions.blocks, regions.columns, regions.neighbours()
-    split_of, switches = np.full(columns.count, -1), []
+    split_of, switches = np.full(columns.count, -1), list[tuple[int, int, float]]()
     for axis, k in enumerate(regions.splits):
-        split_of[columns.of_input[k].start] = axis
-        for region, weight in enumerate(regions.weights):
-            for label, rate in regions.block(region, k).switches.items():
-                if (other := neighbours[region, axis, label]) > region:
-                    switches.append((region, other, weight * rate))
+        split_of[first := columns.of_input[k].start] = axis
+        each = zip(
+            regions.block_of[:, first].tolist(), neighbours[:, axis].tolist(), regions.weights.tolist(), strict=True
+        )
+        for region, (block, others, weight) in enumerate(each):
+            moves = blocks[block].switches.items()
+            switches += [(region, others[label], weight * rate) for label, rate in moves if others[label] > region]
     sizes = [(len(one.probability), one.x.size, len(one.rates), len(one.exit_rates)) for one in blocks]
     return fastest(kernel.Mixture)(
         layout=np.cumsum([(0, 0, 0, 0), *sizes], axis=0, dtype=np.intp),
         x=np.concatenate([[], *(one.x.ravel() for one in blocks)]),
         probability=np.concatenate([[], *(one.probability for one in blocks)]),
-        likeliest=np.array([np.argmax(one.probability.astype(np.float32)) for one in blocks], dtype=np.intp),
+        likeliest=np.array([one.probability.astype(np.float32).argmax() for one in blocks], dtype=np.intp),
         transitions=np.concatenate([np.empty((0, 2), int), *(one.transitions for one in blocks)]),
         rates=np.concatenate([[], *(one.rates for one in blocks)]),
         exits=np.concatenate([np.empty((0, 3), int), *(one.exits for one in blocks)]),
@@ -71,7 +73,7 @@ def _fastest_exit(regions: Regions) -> float:
     """Return a bound on the rate, per hour, of leaving any joint state."""
     columns = regions.columns
     fastest_of_block = [
-        (np.bincount(one.transitions.ravel(), np.repeat(one.rates, 2), len(one.probability)) / one.probability).max()
+        (np.bincount(one.transitions.ravel(), one.rates.repeat(2), len(one.probability)) / one.probability).max()
         for one in columns.blocks
     ]
     return float(sum(fastest_of_block[at] for at in columns.whole.values()))

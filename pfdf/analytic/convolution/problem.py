@@ -17,8 +17,7 @@ from pfdf.analytic.partition.regions import combine_blocks
 from pfdf.analytic.partition.splitting import choose_splits
 from pfdf.grid.compiled import CompiledFlow
 from pfdf.grid.outputs import Outputs, all_outputs
-from pfdf.inputs.compiled import mean_flow
-from pfdf.inputs.evaluate import Evaluator
+from pfdf.inputs.compiled import CompiledEvaluator, mean_flow
 from pfdf.inputs.model import Model
 
 # The regions are chosen by the errors of this many outputs. More see more of a large grid, at five solves each.
@@ -75,15 +74,16 @@ def prepare(model: Model, outputs: Outputs, budget: Budget, flow: CompiledFlow |
     regions = combine_blocks(columns, {})
     (whole, solved), flows = solve_centres(regions, flow), 0
     centres, signals, exact = whole, np.empty((len(model.mean), 0)), np.empty((len(outputs), 0))
+    evaluator = CompiledEvaluator(model, outputs, flow=flow)
     if budget.regions > 1 and columns.moving:
-        splits, flows = _measured_splits(whole, budget)
+        splits, flows = _measured_splits(whole, evaluator, budget)
         if splits:
             regions = combine_blocks(columns, splits)
             centres, solved = solve_centres(regions, flow)
     if budget.checks:
         drawn = columns.draw(np.repeat(FLATTENING, budget.checks // len(FLATTENING)), seed=2)
         signals = np.hstack([drawn, regions.centres[:: len(regions) // _CHECKED_MEANS + 1].T])
-        exact = Evaluator(model, outputs, flow=flow).values(signals).values
+        exact = evaluator.values(signals).values
     limits, curved = _limit_levels(model, outputs), np.full(len(outputs), budget.curved)
     tiered = budget.unsplit_error > 0 and len(regions) > 2 and solved.all()
     return Problem(
@@ -100,14 +100,14 @@ def prepare(model: Model, outputs: Outputs, budget: Budget, flow: CompiledFlow |
     )
 
 
-def _measured_splits(whole: Centres, budget: Budget) -> tuple[dict[int, Split], int]:
+def _measured_splits(whole: Centres, evaluator: CompiledEvaluator, budget: Budget) -> tuple[dict[int, Split], int]:
     """Split by a sample of all outputs, so that the regions do not depend on which were asked for. Count the flows."""
     columns = whole.regions.columns
     every = all_outputs(columns.model.network, regulation=columns.model.regulated)
     judged = np.flatnonzero(np.isin(every.kinds, ["vm", "p", "q", "pg"]))
     at = judged[np.unique(np.linspace(0, len(judged) - 1, _SAMPLED_OUTPUTS).astype(int))]
     sample = Outputs(tuple(every.names[k] for k in at), every.kinds[at], every.positions[at])
-    formulas, evaluator = output_formulas(whole, sample), Evaluator(columns.model, sample, flow=whole.flow)
+    formulas, evaluator = output_formulas(whole, sample), evaluator.of(sample)
     expansion = Expander(whole, formulas.nodes, curved=True).expand(formulas, joint_curvature=True)
     spread = np.sqrt((expansion.terms[:, 0] ** 2).sum(axis=(0, 2)))
     spread = np.where(spread > 1e-9 * formulas.unit, spread, np.inf)[:, None]

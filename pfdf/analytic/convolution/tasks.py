@@ -26,11 +26,11 @@ _WORKER_WORK, _STEP_WORK = 500, 30_000
 _COARSER = 1.4
 
 
-def divide(problem: Problem, workers: int, at_once: int) -> list[Ints]:
-    """Split the outputs into tasks of near neighbours, for ``workers`` of which ``at_once`` share this machine."""
-    centres, nodes = problem.centres, problem.formulas.nodes
+def divide(problem: Problem, rows: Ints, workers: int, at_once: int) -> list[Ints]:
+    """Split some outputs into tasks of near neighbours, for ``workers`` of which ``at_once`` share this machine."""
+    centres, nodes = problem.centres, problem.formulas.nodes[rows]
     rank = np.append(centres.flow._pattern.rank, np.arange(centres.kind.shape[1], centres.vm.shape[1]))
-    order, work = np.argsort(rank[nodes].min(axis=1), kind="stable"), len(nodes) * len(centres.regions)
+    order, work = rows[np.argsort(rank[nodes].min(axis=1), kind="stable")], len(nodes) * len(centres.regions)
     # A node at the edge of a task is needed by the next one too.
     size = _response_bytes(problem, min(2 * len(nodes), int(1.4 * len(rank)))) * max(at_once / 2, 1)
     count = int(max(size / _TASK_BYTES + 1, min(workers, work / _WORKER_WORK), min(16, work / _STEP_WORK)))

@@ -56,8 +56,9 @@ _OUT_OF_REACH = 0.15
 # Of a flow's two directions, one that is this much less likely than the other, in logarithms, is left out.
 _UNLIKELY_HEADING = 7.0
 # Between its flows a search makes many small NumPy calls, and threads would spend longer handing Python's lock to and
-# fro than working. So they take turns there, and only their flows run side by side. On fewer buses even that loses.
-_turn, _BUSES_FOR_THREADS = threading.Lock(), 60
+# fro than working. So they take turns there, and only their flows run side by side. On fewer buses that gains little,
+# and the spare threads convolve the outputs that have no limit instead.
+_turn, BUSES_FOR_THREADS = threading.Lock(), 500
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +85,7 @@ def settle_at_design_points(
     most_flows = _SHARES * budget.limits / max(count, _FEWEST_SHARING)
     shared = _Shared(space, Circles(space), stress, evaluator, events, budget.effort, most_flows)
     figures, measured = np.zeros((2, 2, count)), np.zeros(count, dtype=bool)
-    threads = workers.threads if len(space.model.network.buses) >= _BUSES_FOR_THREADS else 1
+    threads = workers.threads if len(space.model.network.buses) >= BUSES_FOR_THREADS else 1
     for k, (found, flows) in enumerate(replace(workers, threads=threads).map(_settle, shared, tasks)):
         workers.count(flows, 0, budget.limits / count)
         if found is not None and events.expected[k] < CONTRADICTED * (found[0, 0] + ABSOLUTE_ERROR):

@@ -8,7 +8,8 @@ Every flow counts, whether it violates or not. The mean is right if the residual
 Importance sampling on the same flows needs no such thing, and takes over where they are large.
 """
 
-from dataclasses import dataclass
+from math import hypot, sqrt
+from typing import NamedTuple
 
 import numpy as np
 
@@ -29,44 +30,52 @@ _FIT_BANDWIDTH, _MEAN_BANDWIDTH = 1.3, 1.0
 _BIAS_BY_VARIANCE, _BIAS_BY_DIVERGENCE = 0.15, 0.15
 # The share of a probability that the lattice's blur may put in doubt.
 _MOST_BLURRED = 0.03
+# The sum at a level is sought at these multiples of the range that the flows cover.
+_WIDELY = np.linspace(-3.5, 3.5, 161)
 
 
-@dataclass(frozen=True, eq=False)
-class Fit:
-    """The ``terms``, their sum in each flow, the parabola that turns that into the output, and what is left over."""
+class Fit(NamedTuple):
+    """The ``terms``, their sum in each flow, the parabola that turns that into the output, and what is left over.
+
+    The parabola is in the sum's distance from its ``centre``, and the flows went from ``least`` to ``most`` of that.
+    """
 
     terms: Floats
     sums: Floats
-    parabola: Floats
     residuals: Floats
+    parabola: list[float]
+    centre: float
+    least: float
+    most: float
 
     def output(self, sums: Floats) -> Floats:
         """Follow the parabola as far as the flows went, and its tangent beyond."""
-        (a, b, c), centre = self.parabola, self.sums.mean()
-        inside = sums.clip(self.sums.min(), self.sums.max()) - centre
-        return a + inside * (b + c * inside) + (sums - centre - inside) * np.maximum(b + 2 * c * inside, 0.1)
+        (a, b, c), away = self.parabola, sums - self.centre
+        inside = np.minimum(np.maximum(away, self.least), self.most)
+        return a + inside * (b + c * inside) + (away - inside) * np.maximum(b + 2 * c * inside, 0.1)
 
     def sum_at(self, level: float) -> float:
         """Return the sum at which the output comes to a level."""
-        sums = self.sums.mean() + self.sums.std() * np.linspace(-20, 20, 161)
+        sums = self.centre + (self.most - self.least) * _WIDELY
         return float(np.interp(level, np.maximum.accumulate(self.output(sums)), sums))
 
 
 def fit_flows(space: StateSpace, tilt: Tilt, rows: Ints, values: Floats) -> Fit:
     """Refit the terms of a tilt to the ``values`` that flows gave in some states, and then the parabola."""
-    some = slice(None, None, len(values) // _MOST_REGRESSED + 1)
-    (terms, leverage), shrunk = _regressed(space, tilt, rows[some], values[some]), np.ones(len(values))
-    # A flow that the regression has seen has too small a residual.
-    shrunk[some] = np.sqrt(np.maximum(1 - leverage, 0.1))
-    sums = sums_in(terms, rows)
+    count, some = len(values), slice(None, None, len(values) // _MOST_REGRESSED + 1)
+    terms, leverage = _regressed(space, tilt, rows[some], values[some])
     # The sum is kept in the output's own range, so that the terms of two fits can be averaged.
-    terms[: space.starts[1]] += (shift := values.mean() - sums.mean())
-    spread = sums.std() + 1e-12
-    z = (sums - sums.mean()) / spread
-    powers = np.array([np.ones(len(z)), z, z * z])
-    weighted = powers * len(z) * _kernel((sums + shift - tilt.law @ terms) / (_FIT_BANDWIDTH * spread))
-    parabola = np.linalg.solve(weighted @ powers.T + 1e-9 * np.eye(3), weighted @ values)
-    return Fit(terms, sums + shift, parabola / spread ** np.arange(3), (values - parabola @ powers) / shrunk)
+    away, centre = sums_in(terms, rows), float(values.sum()) / count
+    terms[: space.starts[1]] += centre - (mean := away.sum() / count)
+    away -= mean
+    spread = sqrt(away @ away / count) + 1e-12
+    powers = np.array([np.ones(count), z := away / spread, z * z])
+    weighted = powers * _kernel(z + (centre - tilt.law @ terms) / spread, _FIT_BANDWIDTH)
+    parabola = _inverse(weighted @ powers.T, 1e-9 / count) @ (weighted @ values)
+    residuals, (a, b, c) = values - parabola @ powers, parabola.tolist()
+    # A flow that the regression has seen has too small a residual.
+    residuals[some] /= np.sqrt(np.maximum(1 - leverage, 0.1))
+    return Fit(terms, away + centre, residuals, [a, b / spread, c / spread**2], centre, away.min(), away.max())
 
 
 def _regressed(space: StateSpace, tilt: Tilt, rows: Ints, values: Floats) -> tuple[Floats, Floats]:
@@ -74,25 +83,29 @@ def _regressed(space: StateSpace, tilt: Tilt, rows: Ints, values: Floats) -> tup
 
     Nothing is added beyond the range that the flows cover. Also return each flow's leverage.
     """
-    count = min(len(values) // _FLOWS_PER_REFIT, _MOST_REFITTED)
-    largest, place = np.argsort(-tilt.variances, kind="stable")[:count], np.full(len(space.coordinates), -1)
+    largest = (-tilt.variances).argsort(kind="stable")[: min(len(values) // _FLOWS_PER_REFIT, _MOST_REFITTED)]
+    tables, sums = np.array([tilt.terms, space.first_signal]), sums_in(tilt.terms, rows)
+    seen = tables.take(rows.T[largest], axis=1)
+    low, high = seen.min(axis=2, keepdims=True), seen.max(axis=2, keepdims=True)
+    middle, per_range = (low + high) / 2, 1 / np.where(high > low, high - low, np.inf)
+    (of_term, of_input), z = (seen - middle) * per_range, (sums[None] - tilt.mean) / tilt.spread
+    kernel, features = _kernel(z[0], _FIT_BANDWIDTH), np.concatenate([z, z * z, of_term, of_input, of_input * of_input])
+    features -= (features @ kernel)[:, None]
+    weighted = features * kernel
+    solver = _inverse(weighted @ features.T, 0.05 / len(values)) @ weighted
+    slopes, terms, place = solver @ (values - sums), tilt.terms.copy(), np.full(len(tilt.means), -1)
     place[largest] = np.arange(len(largest))
-    own, seen = np.flatnonzero(place[space.owner] >= 0), rows[:, largest]
-    column, tables = place[space.owner[own]], np.zeros((3, len(tilt.terms)))
-    for table, whole in zip(tables, (tilt.terms, space.first_signal), strict=False):
-        low, high = whole[seen].min(axis=0)[column], whole[seen].max(axis=0)[column]
-        table[own] = (whole[own].clip(low, high) - (low + high) / 2) / np.where(high > low, high - low, 1)
-    tables[2] = tables[1] ** 2
-    sums = sums_in(tilt.terms, rows)
-    z = (sums - tilt.mean) / tilt.spread
-    kernel, features = _kernel(z / _FIT_BANDWIDTH), np.column_stack([z, z * z, *(table[seen] for table in tables)])
-    features -= kernel @ features
-    weighted = features.T * kernel
-    inverse = np.linalg.inv(weighted @ features + 0.05 / len(z) * np.eye(len(weighted))) @ weighted
-    slopes, terms = inverse @ (values - sums), tilt.terms.copy()
-    scale = max(1 + slopes[0] / tilt.spread, 0.3)
-    terms[own] += (slopes[2:].reshape(3, -1)[:, column] * tables[:, own]).sum(axis=0) / scale
-    return terms, np.einsum("sf,fs->s", features, inverse) + kernel
+    column = place[space.owner]
+    column = column[own := (column >= 0).nonzero()[0]]
+    scaled = (tables.take(own, axis=1) - middle[:, column, 0]) * per_range[:, column, 0]
+    (of_term, of_input), (a, b, c) = np.minimum(np.maximum(scaled, -0.5), 0.5), slopes[2:].reshape(3, -1)[:, column]
+    terms[own] += (a * of_term + of_input * (b + c * of_input)) / max(1 + slopes[0] / tilt.spread, 0.3)
+    return terms, (features * solver).sum(axis=0) + kernel
+
+
+def _inverse(products: Floats, ridge: float) -> Floats:
+    products.flat[:: len(products) + 1] += ridge
+    return np.linalg.inv(products)
 
 
 def tail_of_fit(
@@ -105,38 +118,41 @@ def tail_of_fit(
     ``tilt`` is that of the fit's terms, and ``moved`` its divergence from the one that was sampled. ``weights`` are the
     flows' true probabilities over those that they were drawn with.
     """
-    sums, tails = upper_tail(space, tilt)
-    levels = np.maximum.accumulate(fit.output(sums))
-    each = np.exp([np.interp(level - fit.residuals, levels, np.log(tail + 1e-300)) for tail in tails])
-    kernel = _kernel((fit.sums - tilt.mean) / (_MEAN_BANDWIDTH * tilt.spread))
-    figures, blurred = each[:2] @ kernel, each[2] @ kernel / (each[0] @ kernel)
-    if blurred > _MOST_BLURRED and figures[0] > ABSOLUTE_ERROR:
+    (sums, tails), order = upper_tail(space, tilt), (-fit.residuals).argsort()
+    levels, residuals, own = np.maximum.accumulate(fit.output(sums)), fit.residuals[order], fit.sums[order]
+    needed, kernel = level - residuals, _kernel((own - tilt.mean) / tilt.spread, _MEAN_BANDWIDTH)
+    each = np.exp([np.interp(needed, levels, tail) for tail in np.log(tails + 1e-300)])
+    probability, frequency, blurred = (each @ kernel).tolist()
+    if (blurred := blurred / probability) > _MOST_BLURRED and probability > ABSOLUTE_ERROR:
         return None
-    scatter = np.sqrt(kernel @ (each[0] / figures[0] - 1) ** 2)
-    error = np.hypot(
-        scatter * np.sqrt(1.3 * kernel @ kernel), _BIAS_BY_VARIANCE * scatter**2 + _BIAS_BY_DIVERGENCE * moved
-    )
+    scatter = sqrt(kernel @ (each[0] / probability - 1) ** 2)
+    error = hypot(scatter * sqrt(1.3 * (kernel @ kernel)), _BIAS_BY_VARIANCE * scatter**2 + _BIAS_BY_DIVERGENCE * moved)
     # Importance sampling, with the chance that the fit gives each flow as its control variate.
-    order = np.argsort(-fit.residuals)
-    reached = np.searchsorted(-fit.residuals[order], np.interp(fit.sums, sums, levels) - level)
-    chance = np.append(0, np.cumsum(kernel[order]))[reached].clip(0, 1)
-    shares = np.minimum(weights / figures[0], 1e30)
-    surprises = shares * (violates - chance)
-    correction = surprises.mean()
-    noise = (surprises @ surprises + shares**2 @ (chance * (1 - chance))) / (2 * len(shares) ** 2)
-    noise += 0.25 / (violates.sum() + 0.1) ** 2
-    doubt = max(error**2, correction**2 - 3 * noise, 1e-8)
-    factor, error = max(1 + correction * doubt / (doubt + noise), 0.2), np.sqrt(doubt * noise / (doubt + noise))
+    chance = np.minimum(np.concatenate([[0], kernel.cumsum()]), 1)[needed.searchsorted(np.interp(own, sums, levels))]
+    factor, error = _corrected(error, np.minimum(weights[order] / probability, 1e30), violates[order], chance)
     # The residuals move too. If they are quadratic in the inputs, this is how much they add to the jumps (Rice).
-    roughness = 2 * kernel @ fit.residuals**2
-    roughness /= roughness + np.ptp(fit.output(tilt.mean + tilt.spread * np.array([-0.5, 0.5]))) ** 2 + 1e-24
-    figures *= factor * np.array([1, np.sqrt(1 + min(float(roughness), 0.5))])
-    return figures * [
-        [1, 1],
-        np.hypot(error / factor, [0.01 + blurred / 2, 0.03 + blurred + 0.05 * min(scatter, 1) + 0.06 * roughness]),
-    ]
+    low, high = np.interp([tilt.mean - tilt.spread / 2, tilt.mean + tilt.spread / 2], sums, levels).tolist()
+    roughness = 2 * float(kernel @ residuals**2)
+    roughness /= roughness + (high - low) ** 2 + 1e-24
+    figures = factor * probability, factor * frequency * sqrt(1 + min(roughness, 0.5))
+    doubts = 0.01 + blurred / 2, 0.03 + blurred + 0.05 * min(scatter, 1) + 0.06 * roughness
+    return np.array([figures, [one * hypot(error, doubt) for one, doubt in zip(figures, doubts, strict=True)]])
 
 
-def _kernel(z: Floats) -> Floats:
-    weights = np.exp(-0.5 * np.minimum(z * z, 400))
+def _corrected(error: float, shares: Floats, violates: Bools, chance: Floats) -> tuple[float, float]:
+    """Weigh a probability that has a relative ``error`` against importance sampling. Return its factor and its error.
+
+    ``shares`` are the flows' weights over that probability.
+    """
+    surprises, count = shares * (violates - chance), len(shares)
+    correction = float(surprises.sum()) / count
+    noise = float(surprises @ surprises + shares**2 @ (chance * (1 - chance))) / (2 * count**2)
+    noise += 0.25 / (np.count_nonzero(violates) + 0.1) ** 2
+    doubt = max(error**2, correction**2 - 3 * noise, 1e-8)
+    factor = max(1 + correction * doubt / (doubt + noise), 0.2)
+    return factor, sqrt(doubt * noise / (doubt + noise)) / factor
+
+
+def _kernel(z: Floats, bandwidth: float) -> Floats:
+    weights = np.exp(np.maximum(z * z * (-0.5 / bandwidth**2), -200))
     return weights / weights.sum()

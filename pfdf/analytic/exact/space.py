@@ -133,9 +133,9 @@ class StateSpace:
     def _sort_inputs(self, rare_up_to: float) -> tuple[list[tuple[FiniteInput | CopulaInput, Ints]], Outages]:
         model, background, names, table = self.model, [], [], []
         for one, first in zip(model.inputs, model.starts.tolist(), strict=False):
-            if isinstance(one, CopulaInput) or one.values.shape != (2, 1) or one.probability.min() > rare_up_to:
+            if isinstance(one, CopulaInput) or one.values.shape != (2, 1) or min(one.probability) > rare_up_to:
                 if isinstance(one, CopulaInput) or len(one.probability) > 1:
-                    background.append((one, first + np.arange(one.width)))
+                    background.append((one, np.arange(first, first + one.width)))
                 continue
             rare = int(one.probability.argmin())
             flux = 0.0 if one.flux is None else float(one.flux.data.sum()) / 2

@@ -16,7 +16,6 @@ from scipy import sparse
 from pfdf._types import Complexes, Floats, Ints
 from pfdf.analytic.expansion.centres import Centres
 from pfdf.analytic.regulation import Regulated
-from pfdf.grid.circuit import branch_admittances
 from pfdf.grid.network import ISOLATED, REFERENCE
 from pfdf.grid.outputs import Outputs
 from pfdf.inputs.model import Model
@@ -74,8 +73,7 @@ def output_formulas(centres: Centres, outputs: Outputs) -> Formulas:
         **{name: np.zeros(count) for name in ("linear", "share", "constant", "unit")},
     )
     # The power at the to end is taken as it leaves the branch, so that the two ends point the same way.
-    admittance = np.conj(branch_admittances(network)[[0, 1, 3, 2]]).T.reshape(-1, 2, 2) * [[1], [-1]]
-    admittance[~centres.flow.circuit.closed] = 0
+    admittance = np.conj(centres.flow.circuit.blocks[[0, 1, 3, 2]]).T.reshape(-1, 2, 2) * [[1], [-1]]
     for kind in dict.fromkeys(outputs.kinds.tolist()):
         rows = np.flatnonzero(outputs.kinds == kind)
         at = outputs.positions[rows]

@@ -15,8 +15,8 @@ _TIE = 1e-6
 
 def first_best(scores: Floats) -> int:
     """Return the position of the first score that ties with the greatest."""
-    best = np.max(scores)
-    return int(np.argmax(scores >= best - _TIE * abs(best)))
+    best = scores.item(scores.argmax())
+    return int((scores >= best - _TIE * abs(best)).argmax())
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,9 +85,10 @@ class Bisection:
         points = self._points[members] - mean
         if len(mean) > 1:
             axis = np.linalg.eigh((points.T * probability) @ points)[1][:, -1]
-        order = np.argsort(points @ axis, kind="stable")
-        along, mass = points[order] @ axis, probability[order]
-        lower, upper = np.cumsum(mass)[:-1], np.cumsum(mass[::-1])[-2::-1]
-        gain = np.cumsum(mass * along)[:-1] ** 2 / lower + np.cumsum((mass * along)[::-1])[-2::-1] ** 2 / upper
-        at = first_best(gain * (np.diff(along) > 1e-9 * np.ptp(along)))
+        order = (along := points @ axis).argsort(kind="stable")
+        along, mass = along[order], probability[order]
+        weighed = np.array([mass, mass * along])
+        lower, upper = weighed.cumsum(axis=1)[:, :-1], weighed[:, ::-1].cumsum(axis=1)[:, -2::-1]
+        gain = lower[1] ** 2 / lower[0] + upper[1] ** 2 / upper[0]
+        at = first_best(gain * (along[1:] - along[:-1] > 1e-9 * (along[-1] - along[0])))
         return axis, float(mean @ axis + (along[at] + along[at + 1]) / 2)

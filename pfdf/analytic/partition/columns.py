@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from pfdf._sparse import by_columns
 from pfdf._types import Floats, Ints
 from pfdf.analytic.partition.blocks import Block, Moments, cut_blocks, whole_blocks
 from pfdf.inputs.model import FiniteInput, Model
@@ -89,26 +90,37 @@ class Columns:
             rows, at = np.nonzero(block.basis)
             entries.append((block.basis[rows, at], model.starts[k] + rows, self.of_input[k].start + at))
         values, rows, at = (np.concatenate(part) for part in zip(*entries, strict=True))
-        features = sparse.csc_array((values, (rows, at)), shape=(len(centre), self.count))
+        features = by_columns(values, rows, at, (len(centre), self.count))
         if len(model.products):
             # A product is linearized at the centre. Splitting its factors takes care of the rest.
             first, second = model.products.T
             tangent = features[first] * centre[second, None] + features[second] * centre[first, None]
             features = sparse.csc_array(sparse.vstack([features, tangent]))
-        return Moved(features, self._injections @ features, model.surplus_map @ features)
+        column = np.arange(self.count).repeat(features.indptr[1:] - features.indptr[:-1])
+        surplus = np.bincount(column, model.surplus_map[features.indices] * features.data, self.count).astype(float)
+        return Moved(features, self._injections @ features, surplus)
 
     def draw(self, flattening: Floats, seed: int) -> Floats:
         """Return signals by states, one for each ``flattening``: 0 follows the laws, and more favours the tails."""
-        rng, signals = np.random.default_rng(seed), np.repeat(self.model.mean[:, None], len(flattening), axis=1)
-        for at, block in enumerate(self.blocks):
-            copies = [k for k, own in self.whole.items() if own == at]
-            source, shares = self.source(copies[0]), rng.random((len(copies), len(flattening)))
-            distance = np.minimum(block.scale**2 @ block.x**2 / (block.scale @ block.scale or 1.0), 9.0)
-            states = np.empty(shares.shape, dtype=np.intp)
-            for strength in np.unique(flattening):
-                weights, drawn = np.cumsum(block.probability * (1 + strength * distance)), flattening == strength
-                states[:, drawn] = np.searchsorted(weights, shares[:, drawn] * weights[-1])
-            signals[self.model.starts[copies, None] + np.arange(source.width)] = source.values[states].swapaxes(1, 2)
+        model, sizes = self.model, [len(block.probability) for block in self.blocks]
+        signals = np.repeat(model.mean[:, None], len(flattening), axis=1)
+        if not sizes:
+            return signals
+        probability, starts = np.concatenate([block.probability for block in self.blocks]), np.cumsum([0, *sizes])
+        distance = np.concatenate([one.scale**2 @ one.x**2 / (one.scale @ one.scale or 1.0) for one in self.blocks])
+        inputs, own = np.array(sorted(self.whole.items(), key=lambda pair: pair[1])).T
+        shares = np.random.default_rng(seed).random((len(own), len(flattening)))
+        states = np.empty(shares.shape, dtype=np.intp)
+        for strength in set(flattening.tolist()):
+            weights, drawn = probability * (1 + strength * np.minimum(distance, 9.0)), flattening == strength
+            # Each block's weights add up to 1, so that block k has the running sums from k to k + 1.
+            running = (weights / np.add.reduceat(weights, starts[:-1]).repeat(sizes)).cumsum()
+            states[:, drawn] = running.searchsorted(own[:, None] + shares[:, drawn])
+        states = np.minimum(states, starts[own + 1, None] - 1)
+        sources = [self.source(k) for k in inputs[own.searchsorted(range(len(sizes)))].tolist()]
+        signals[model.starts[inputs]] = np.concatenate([one.values[:, 0] for one in sources])[states]
+        for k, state in zip(self.wide, states[len(own) - len(self.wide) :], strict=True):
+            signals[self.signals_of(k)] = self.source(k).values[state - starts[self.whole[k]]].T
         return signals
 
 
@@ -123,7 +135,7 @@ def _injection_map(model: Model) -> sparse.csc_array:
     values = np.concatenate([sign * part.data for sign, _, part in parts]).astype(complex)
     rows = np.concatenate([np.repeat(at, np.diff(part.indptr)) for _, at, part in parts])
     columns = np.concatenate([part.indices for _, _, part in parts])
-    return sparse.csc_array((values / network.base_mva, (rows, columns)), shape=model.demand_map.shape)
+    return by_columns(values / network.base_mva, rows, columns, model.demand_map.shape)
 
 
 def _signal_sizes(model: Model, injections: sparse.csc_array) -> Floats:
