@@ -2,17 +2,20 @@
 
 import os
 import pickle
+import tempfile
 import threading
 import uuid
 import warnings
+import weakref
 from collections import deque
-from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import BrokenExecutor, CancelledError, Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor, CancelledError, Future, ProcessPoolExecutor, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from functools import cache
 from itertools import chain, islice
 from numbers import Integral
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import Any, Generic, TypeVar
 
 from pfdf import __version__
 from pfdf.errors import PfdfError, PfdfWarning
@@ -43,6 +46,20 @@ def worker_count(threads: int | None, executor: Any) -> int:
     return getattr(executor, "_max_workers", None) or thread_count(None)
 
 
+class Parcel(Generic[Shared]):
+    """Something that goes to each worker process once, though several runs share it. It must not change after that.
+
+    It pickles as its name alone. ``sent`` is the form in which it travels, and so it serves one executor only.
+    """
+
+    def __init__(self, contents: Shared) -> None:
+        self.contents, self.name = contents, uuid.uuid4().hex
+        self.sent: Any = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _held_parcel, (self.name,)
+
+
 def ordered_map(
     work: Callable[[Shared, Task], Answer],
     shared: Shared,
@@ -50,11 +67,13 @@ def ordered_map(
     *,
     threads: int | None = None,
     executor: Any = None,
+    parcels: Sequence[Parcel[Any]] = (),
 ) -> Generator[Answer, None, None]:
     """Yield ``work(shared, task)`` for each task, in order, with only a few answers in memory at a time.
 
     ``executor`` is a `concurrent.futures.Executor` or a Dask client. With one, ``work`` must be a module-level
     function, and ``shared`` and the tasks must pickle. Each worker process unpickles ``shared`` once.
+    ``parcels`` must list each `Parcel` within ``shared``.
     """
     count, waiting = thread_count(threads), iter(tasks)
     if executor is None and count == 1:
@@ -62,13 +81,13 @@ def ordered_map(
     elif executor is None:
         pool = ThreadPoolExecutor(count)
         try:
-            yield from _in_order(_Threads(pool, work, shared), waiting, deque())
+            yield from _in_order(_Threads(pool, work, shared, parcels), waiting, deque())
         finally:
             pool.shutdown(wait=False)  # Ctrl-C does not wait for the tasks under way.
     else:
         unfinished: deque[Task] = deque()
         try:
-            yield from _in_order(_workers_of(executor)(executor, work, shared), waiting, unfinished)
+            yield from _in_order(_workers_of(executor)(executor, work, shared, parcels), waiting, unfinished)
         except BrokenExecutor as cause:
             message = f"the executor broke, so the rest of the run is done in this process: {cause}"
             warnings.warn(message, PfdfWarning, stacklevel=2)
@@ -104,7 +123,7 @@ def _in_order(workers: "_Threads", waiting: Iterator[Task], unfinished: deque[Ta
 class _Threads:
     """Workers that share this process's memory."""
 
-    def __init__(self, executor: Any, work: Callable[..., Any], shared: Any) -> None:
+    def __init__(self, executor: Any, work: Callable[..., Any], shared: Any, parcels: Sequence[Parcel[Any]]) -> None:
         self.executor, self.work, self.shared = executor, work, shared
 
     def count(self) -> int:
@@ -118,49 +137,66 @@ class _Threads:
 
 
 class _Processes(_Threads):
-    """Workers that cannot be addressed one by one: the first tasks carry the parcel, and so does any that needed it."""
+    """Workers that cannot be addressed one by one.
 
-    def __init__(self, executor: Any, work: Callable[..., Any], shared: Any) -> None:
-        super().__init__(executor, work, shared)
-        self.run, self.parcel = _pack(work, shared)
-        self.to_send = self.count()
+    Those of a `ProcessPoolExecutor` are on this machine, and read each parcel from a file. For others, the first tasks
+    carry the parcels, and so does any that needed them.
+    """
+
+    def __init__(self, executor: Any, work: Callable[..., Any], shared: Any, parcels: Sequence[Parcel[Any]]) -> None:
+        super().__init__(executor, work, shared, parcels)
+        self.parcels, self.submitted = [*parcels, Parcel((work, shared))], 0
+        for parcel in self.parcels:
+            if parcel.sent is None:
+                parcel.sent = self.send(parcel)
+        self.run = (__version__, *(parcel.name for parcel in self.parcels))
+        self.sent = [parcel.sent for parcel in self.parcels]
+
+    def send(self, parcel: Parcel[Any]) -> Any:
+        packed = _pack(parcel)
+        if isinstance(self.executor, ProcessPoolExecutor):
+            with suppress(OSError), tempfile.NamedTemporaryFile(prefix="pfdf-", delete=False) as file:
+                weakref.finalize(parcel, _remove, file.name)
+                file.write(packed)
+                file.flush()
+                return Path(file.name)
+        return packed
 
     def submit(self, task: Any) -> Any:
-        self.to_send -= 1
-        return self.executor.submit(_work_in_process, self.run, self.parcel if self.to_send >= 0 else None, task)
+        self.submitted += 1
+        carry = self.submitted <= self.count() or all(isinstance(one, Path) for one in self.sent)
+        return self.executor.submit(_work_in_process, self.run, self.sent if carry else None, task)
 
     def answer(self, future: Any, task: Any) -> Any:
         try:
             return future.result()
         except _ParcelMissing:
-            return self.executor.submit(_work_in_process, self.run, self.parcel, task).result()
+            return self.executor.submit(_work_in_process, self.run, self.sent, task).result()
 
 
-class _Cluster(_Threads):
-    """Dask workers. The parcel is a task's result, so the scheduler can restore it if every copy is lost."""
+class _Cluster(_Processes):
+    """Dask workers. A parcel is a task's result, so the scheduler can restore it if every copy is lost."""
 
-    def __init__(self, executor: Any, work: Callable[..., Any], shared: Any) -> None:
-        super().__init__(executor, work, shared)
-        self.run, parcel = _pack(work, shared)
-        self.sent = 0
-        if executor.status != "running":
-            raise PfdfError(f"executor: the Dask client is {executor.status}")
-        if not executor.nthreads():
-            warnings.warn("the Dask scheduler has no workers; waiting for one to join", PfdfWarning, stacklevel=2)
+    def send(self, parcel: Parcel[Any]) -> Any:
+        packed = _pack(parcel)
+        if self.executor.status != "running":
+            raise PfdfError(f"executor: the Dask client is {self.executor.status}")
+        if parcel is self.parcels[-1] and not self.executor.nthreads():
+            warnings.warn("the Dask scheduler has no workers; waiting for one to join", PfdfWarning, stacklevel=3)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Sending large graph")
-            self.parcel = executor.submit(bytes, parcel, key=f"pfdf-study-{self.run[1]}")
+            return self.executor.submit(bytes, packed, key=f"pfdf-study-{parcel.name}")
 
     def count(self) -> int:
         with self._failures():
             return sum(self.executor.nthreads().values()) + 1
 
     def submit(self, task: Any) -> Any:
-        self.sent += 1
-        key = f"pfdf-{self.run[1]}-{self.sent}"
+        self.submitted += 1
+        key = f"pfdf-{self.run[-1]}-{self.submitted}"
         # Wrapped, because Dask would look inside a tuple or a list for tasks of its own.
         return self.executor.submit(
-            _work_on_cluster, self.run, self.parcel, pickle.dumps(task), key=key, priority=-self.sent
+            _work_on_cluster, self.run, self.sent, pickle.dumps(task), key=key, priority=-self.submitted
         )
 
     def answer(self, future: Any, task: Any) -> Any:
@@ -188,44 +224,60 @@ def _workers_of(executor: Any) -> type[_Threads]:
     return _Threads if type(executor) is ThreadPoolExecutor else _Processes
 
 
-def _pack(work: Callable[..., Any], shared: Any) -> tuple[tuple[str, str], bytes]:
-    """Return the name of a new run, and all that its tasks have in common."""
+def _pack(parcel: Parcel[Any]) -> bytes:
     try:
-        return (__version__, uuid.uuid4().hex), pickle.dumps((work, shared), pickle.HIGHEST_PROTOCOL)
+        return pickle.dumps(parcel.contents, pickle.HIGHEST_PROTOCOL)
     except (pickle.PicklingError, AttributeError, TypeError) as cause:
         raise PfdfError(f"the study cannot be sent to other processes: {cause}") from None
 
 
+def _remove(path: str) -> None:
+    with suppress(OSError):
+        Path(path).unlink()
+
+
 class _ParcelMissing(Exception):
-    """A worker was given a task of a run whose parcel it does not hold."""
+    """A worker was given a task of a run whose parcels it does not hold."""
 
 
+# A worker keeps its last few runs, and each parcel for as long as one of those has it.
 _unpacked: dict[str, tuple[Callable[..., Any], Any]] = {}
+_held = weakref.WeakValueDictionary[str, Parcel[Any]]()
 _unpacking = threading.Lock()
 
 
-def _unpack(run: tuple[str, str], parcel: bytes | None) -> tuple[Callable[..., Any], Any]:
-    version, name = run
+def _held_parcel(name: str) -> Parcel[Any]:
+    return _held[name]
+
+
+def _open(name: str, sent: bytes | Path) -> Parcel[Any]:
+    parcel = _held.get(name) or Parcel(pickle.loads(sent.read_bytes() if isinstance(sent, Path) else sent))
+    return _held.setdefault(name, parcel)
+
+
+def _unpack(run: tuple[str, ...], sent: list[bytes | Path] | None) -> tuple[Callable[..., Any], Any]:
+    """Return a run's work and what its tasks share. A run is a version and the names of its parcels, its own last."""
+    version, *names = run
     if version != __version__:
         raise PfdfError(f"a worker has pfdf {__version__}, and the run was started with {version}")
     with _unpacking:
-        if name not in _unpacked:
-            if parcel is None:
+        if names[-1] not in _unpacked:
+            if sent is None:
                 raise _ParcelMissing
-            _unpacked[name] = pickle.loads(parcel)
+            _unpacked[names[-1]] = list(map(_open, names, sent))[-1].contents
             for old in list(_unpacked)[:-_RUNS_KEPT_BY_A_WORKER]:
                 del _unpacked[old]
-        return _unpacked[name]
+        return _unpacked[names[-1]]
 
 
-def _work_in_process(run: tuple[str, str], parcel: bytes | None, task: Any) -> Any:
-    work, shared = _unpack(run, parcel)
+def _work_in_process(run: tuple[str, ...], sent: list[bytes | Path] | None, task: Any) -> Any:
+    work, shared = _unpack(run, sent)
     with one_blas_thread():
         return work(shared, task)
 
 
-def _work_on_cluster(run: tuple[str, str], parcel: bytes, task: bytes) -> Any:
-    return _work_in_process(run, parcel, pickle.loads(task))
+def _work_on_cluster(run: tuple[str, ...], sent: list[bytes | Path], task: bytes) -> Any:
+    return _work_in_process(run, sent, pickle.loads(task))
 
 
 @cache

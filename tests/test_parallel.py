@@ -5,6 +5,7 @@ import os
 import socket
 import subprocess
 import sys
+import tempfile
 import time
 from concurrent.futures import Executor, Future, ProcessPoolExecutor, ThreadPoolExecutor
 from contextlib import ExitStack
@@ -12,7 +13,7 @@ from pathlib import Path
 
 import pytest
 from line_studies import assert_same, chain_study, load_study
-from worker_tasks import Parcel, fatal_at_five, signed
+from worker_tasks import Parcel, fatal_at_five, signed, signed_within
 
 import pfdf
 from pfdf import _parallel
@@ -24,6 +25,10 @@ def assert_one_parcel_for_each_worker(executor):
     answers, workers, marks = zip(*ordered_map(signed, Parcel(), tasks, executor=executor), strict=True)
     assert list(answers) == tasks and os.getpid() not in workers
     assert len(set(marks)) == len(set(workers))
+    lasting = _parallel.Parcel(Parcel())
+    runs = [list(ordered_map(signed_within, lasting, range(8), executor=executor, parcels=[lasting])) for _ in range(4)]
+    _, workers, marks = zip(*itertools.chain(*runs), strict=True)
+    assert len(set(marks)) == len(set(workers)) and None not in marks
 
 
 def assert_analyses_give_the_local_answer(executor):
@@ -75,6 +80,20 @@ def test_spawned_processes_give_the_local_answer_even_if_one_is_killed():
             assert list(ordered_map(fatal_at_five, Parcel(), range(20), executor=pool)) == list(range(20))
 
 
+def test_a_pool_reads_its_parcels_from_files_that_are_then_deleted(tmp_path, monkeypatch):
+    with ProcessPoolExecutor(2, mp_context=multiprocessing.get_context("spawn")) as pool:
+        monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+        lasting = _parallel.Parcel(Parcel())
+        for _ in range(2):
+            for _ in ordered_map(signed_within, lasting, range(9), executor=pool, parcels=[lasting]):
+                assert len(list(tmp_path.glob("pfdf-*"))) == 2
+            assert len(list(tmp_path.glob("pfdf-*"))) == 1
+        del lasting
+        assert not list(tmp_path.glob("pfdf-*"))
+        monkeypatch.setattr(tempfile, "tempdir", str(tmp_path / "missing"))
+        assert_one_parcel_for_each_worker(pool)
+
+
 def test_a_worker_of_another_version_is_refused():
     with pytest.raises(pfdf.PfdfError, match=r"was started with 0\.0"):
         _parallel._work_in_process(("0.0", "run"), b"", 1)
@@ -90,7 +109,8 @@ def free_port():
 def cluster(tmp_path):
     """Yield a client, and the processes of a scheduler and of its two workers, all on loopback."""
     pytest.importorskip("distributed")
-    port, environment = free_port(), os.environ | {"PYTHONPATH": str(Path(__file__).parent)}
+    folders = os.pathsep.join([str(Path(__file__).parent), str(Path(pfdf.__file__).parents[1])])
+    port, environment = free_port(), os.environ | {"PYTHONPATH": folders}
     address = f"tcp://127.0.0.1:{port}"
     with ExitStack() as stack:
 

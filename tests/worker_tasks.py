@@ -18,6 +18,10 @@ def signed(parcel, task):
     return task, os.getpid(), parcel.mark
 
 
+def signed_within(lasting, task):
+    return signed(lasting.contents, task)
+
+
 def fatal_at_five(parcel, task):
     if task == 5 and os.getpid() != parcel.home:
         os._exit(1)

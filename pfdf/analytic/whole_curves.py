@@ -11,11 +11,12 @@
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import chain
 from math import prod
 
 import numpy as np
 
-from pfdf._types import Bools, Ints
+from pfdf._types import Ints
 from pfdf._words import counted, listed
 from pfdf.analytic.budget import FlowBudget
 from pfdf.analytic.convolve import convolve
@@ -24,7 +25,7 @@ from pfdf.analytic.exact.design_point import BUSES_FOR_THREADS
 from pfdf.analytic.exact.enumeration import Enumeration
 from pfdf.analytic.exact.flows import Workers
 from pfdf.analytic.exact.space import StateSpace, without_outages
-from pfdf.analytic.exact.survey import empty_tally, tally_rows, tally_sample
+from pfdf.analytic.exact.survey import row_parts, sampled_parts, survey
 from pfdf.analytic.exact.tally import Tally
 from pfdf.errors import PfdfError
 from pfdf.grid.compiled import CompiledFlow
@@ -82,15 +83,12 @@ def by_exact_flows(
     """Solve every row with nothing out, if the space has rows, and sample the other states."""
     outages, rows = len(space.outages), len(space.probability)
     if space.has_rows and not outages and rows * len(evaluator.outputs) <= _MOST_KEPT_VALUES:
-        every_state = Enumeration(space, evaluator, workers)
-        found: Enumeration | Tally = every_state
-        unsolved_rows = every_state.unsolved_rows
+        found: Enumeration | Tally = Enumeration(space, evaluator, workers)
+    elif space.has_rows:
+        sample = sampled_parts(space, np.ones(outages, dtype=bool), budget.survey) if outages else ()
+        found = survey(space, evaluator, workers, chain(row_parts(space), sample))
     else:
-        found = empty_tally(space, evaluator, workers)
-        unsolved_rows = tally_rows(space, evaluator, workers, found) if space.has_rows else np.empty(0, np.intp)
-        if outages or not space.has_rows:
-            among = np.ones(outages, dtype=bool) if space.has_rows else None
-            tally_sample(space, evaluator, workers, found, among, budget.survey * (1 if space.has_rows else 2))
+        found = survey(space, evaluator, workers, sampled_parts(space, None, 2 * budget.survey))
     if found.unsolved > 1 - 1e-9:
         raise PfdfError(f"{space.model.name}: the mean state has an AC solution, but no state of the inputs has one")
     exact = space.has_rows and not outages
@@ -103,7 +101,7 @@ def by_exact_flows(
         exact=exact,
         unsolved_floor=0.0 if exact else 10 / budget.survey,
         settings=settings | ({"regions": rows, "split": "every state"} if exact else {}),
-        notes=_unsolved_rows(space, unsolved_rows),
+        notes=_unsolved_rows(space, found.unsolved_rows),
     )
 
 
@@ -166,12 +164,12 @@ def by_convolution(
         if collapses or model.reactive_limits or model.sharers_fail:
             # Near collapse the sample alone gives the unsolved probability and the low tails, so it is larger.
             own = CompiledEvaluator(intact, evaluator.outputs, flow=evaluator.flow)
-            check = _sampled(plain, own, workers, None, budget.survey * (3 if collapses else 1))
+            check = survey(plain, own, workers, sampled_parts(plain, None, budget.survey * (3 if collapses else 1)))
             unsolved = np.array([check.unsolved, check.unsolved_frequency, check.load_lost_mw])
     share = float(np.prod(1 - space.outages.probability[space.of_branches]))
     factor, unsolved = (1 - unsolved[0]) / (1 - found.unsolved_probability), share * unsolved
     if share < 1:
-        outages = _sampled(space, evaluator, workers, space.of_branches, budget.survey)
+        outages = survey(space, evaluator, workers, sampled_parts(space, space.of_branches, budget.survey))
         unsolved += [outages.unsolved, outages.unsolved_frequency, outages.load_lost_mw]
 
     def curve(row: int, name: str) -> Curve:
@@ -189,14 +187,6 @@ def by_convolution(
         smooth=check is None and outages is None,
         unsolved_floor=np.inf if check is None and outages is None else 10 / budget.survey,
     )
-
-
-def _sampled(
-    space: StateSpace, evaluator: CompiledEvaluator, workers: Workers, among: Bools | None, count: int
-) -> Tally:
-    tally = empty_tally(space, evaluator, workers)
-    tally_sample(space, evaluator, workers, tally, among, count)
-    return tally
 
 
 def _unsolved_rows(space: StateSpace, rows: Ints) -> tuple[str, ...]:

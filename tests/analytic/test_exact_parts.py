@@ -157,7 +157,7 @@ def test_a_tilted_proposal_makes_an_event_common_and_its_weights_undo_that():
     guess, evaluator = guess_of(SPACE, ["s:1"])
     truth = solve_every_state(with_outages(LOADS), outputs=["s:1"])["s:1"]
     level = truth.quantile(1 - 1e-4)
-    proposal = Aims(guess, np.ones(1), np.array([level])).proposal(np.zeros(1, int), np.ones(1))[0]
+    proposal = Aims(guess, np.ones(1), np.array([level]), Workers(1)).proposal(np.zeros(1, int), np.ones(1))[0]
     states, _, weight = proposal.draw(30_000, np.random.default_rng(2))
     violates = evaluator.values(SPACE.signals(states)).values[0] >= level
     assert violates.mean() > 0.1

@@ -3,12 +3,14 @@
 import numpy as np
 from scipy import sparse
 
+from pfdf._parallel import Parcel
 from pfdf._types import Bools, Floats, Ints
 from pfdf.analytic.exact.additive import MOST_ENTROPY
+from pfdf.analytic.exact.flows import Workers, blocks
 from pfdf.analytic.exact.guess import Guess
 from pfdf.analytic.exact.proposal import Cells, Components, Proposal, broad_outage_laws
 from pfdf.analytic.exact.space import States
-from pfdf.analytic.exact.tilting import learn, tilt
+from pfdf.analytic.exact.tilting import Tilts, learn, tilt
 
 # The share of the pool that the broad components draw, for the ways to an event that no tilt foresees.
 _BROAD_SHARE = 0.2
@@ -29,12 +31,15 @@ class Aims:
 
     Attributes
     ----------
+    guess
+        The guess of all events, as the workers hold it. A guess that has changed needs a new parcel.
     probability
         Roughly that of each event, by the guess alone. 0 where the guess never gets there.
     """
 
-    def __init__(self, guess: Guess, sign: Floats, reach: Floats) -> None:
-        self._guess, self._cells, count = guess, Cells(guess.space), len(guess)
+    def __init__(self, guess: Guess, sign: Floats, reach: Floats, workers: Workers) -> None:
+        self.guess, self._space, self._workers = Parcel(guess), guess.space, workers
+        self._cells, count = Cells(guess.space), len(guess)
         # Nothing is known of the way to a small modulus, so its component keeps the true law.
         self._aimless = guess.modulus & (sign < 0)
         self._owner = np.append(np.arange(count), np.flatnonzero(guess.modulus & (sign > 0)))
@@ -52,16 +57,18 @@ class Aims:
         """Tilt the components of some events afresh, and return their entropies. ``reach`` is given for all."""
         own = self._of(events, spares=False)[0]
         entropy, reach = np.empty(len(own)), np.where(self._aimless, -np.inf, reach)
-        for first in range(0, len(own), _TILTS_AT_ONCE):
-            some = own[at := slice(first, first + _TILTS_AT_ONCE)]
-            tilts = tilt(self._guess, self._cells, self._owner[some], self._heading[some], reach[self._owner[some]])
-            self._components.put(some, tilts.components)
-            self._heading[some], entropy[at] = tilts.heading, tilts.entropy
+        runs, shared = list(blocks(len(own), _TILTS_AT_ONCE)), (self.guess, self._cells)
+        owner, heading = self._owner[own], self._heading[own]
+        tasks = [(owner[at], heading[at], reach[owner[at]]) for at in runs]
+        workers = self._workers if len(tasks) > 1 else Workers(1)
+        for at, tilts in zip(runs, workers.map(_tilt, shared, tasks, self.guess), strict=True):
+            self._components.put(own[at], tilts.components)
+            self._heading[own[at]], entropy[at] = tilts.heading, tilts.entropy
         return entropy
 
     def proposal(self, events: Ints, shares: Floats) -> tuple[Proposal, Ints, Bools]:
         """Mix the broad components with those of some events. Return each one's event, or -1, and if it is spare."""
-        space, (own, owner) = self._guess.space, self._of(events, spares=True)
+        space, (own, owner) = self._space, self._of(events, spares=True)
         broad = broad_outage_laws(space.outages.probability)
         cells = np.vstack([np.tile(self._cells.probability, (len(broad), 1)), self._components.cells[own]])
         components = Components(cells, np.vstack([broad, self._components.outages[own]]))
@@ -78,7 +85,7 @@ class Aims:
         both, first = sides.sum(axis=1)[owner], slice(self._cells.range_starts[1])
         found = np.where(np.bincount(owner)[owner, None] > 1, sides[owner, 1 * (self._heading[own, 0] < 0)], both)
         share = (found[:, first].sum(axis=1) / np.maximum(both[:, first].sum(axis=1), 1e-300)).clip(0, 1)
-        true = self._guess.space.outages.probability
+        true = self._space.outages.probability
         self._components.put(own, learn(self._components.take(own), self._cells, true, found, share * count[owner]))
         # A direction that many violations never took is dropped, if its twin has them.
         served = np.bincount(owner, share > 0.5, len(events))[owner] > 0
@@ -86,14 +93,14 @@ class Aims:
 
     def approach(self, events: Ints, states: States, weights: sparse.coo_array) -> None:
         """Move the components of some events toward weighted states (events by states) that came near to them."""
-        (own, owner), true = self._of(events, spares=False), self._guess.space.outages.probability
+        (own, owner), true = self._of(events, spares=False), self._space.outages.probability
         found = self._cells.sums(states, len(true), weights).toarray()
         count = np.bincount(weights.row, weights.data) ** 2 / np.bincount(weights.row, weights.data**2)
         self._components.put(own, learn(self._components.take(own), self._cells, true, found[owner], count[owner]))
 
     def design_point(self, event: int) -> States:
         """Return the typical state of an event's first component: its mean, with the outages that it mostly has."""
-        own, space = np.flatnonzero(self._owner == event)[0], self._guess.space
+        own, space = np.flatnonzero(self._owner == event)[0], self._space
         law = (self._components.cells[own] / self._cells.probability)[self._cells.of_state] * space.probability
         out = np.flatnonzero(self._components.outages[own] > 0.4)
         return States(space.nearest_to_mean(law)[None], 0 * out, out)
@@ -107,7 +114,7 @@ class Aims:
             within[rows, cells.range_of[cells.of_state[surprises.rows]]] = 1.0
             within *= _SHARE_OF_SURPRISE / np.bincount(cells.range_of, cells.probability)
             spares.cells[:] = (1 - _SHARE_OF_SURPRISE) * spares.cells + within[:, cells.range_of] * cells.probability
-            spares.outages[:] = np.maximum(spares.outages / 4, self._guess.space.outages.probability)
+            spares.outages[:] = np.maximum(spares.outages / 4, self._space.outages.probability)
             spares.outages[surprises.owner, surprises.outage] = _SHARE_OF_SURPRISE
         self._components = Components(
             *map(np.vstack, zip(vars(self._components).values(), vars(spares).values(), strict=True))
@@ -126,3 +133,7 @@ class Aims:
     def _keep(self, kept: Bools) -> None:
         self._owner, self._heading, self._spare = self._owner[kept], self._heading[kept], self._spare[kept]
         self._components = self._components.take(np.flatnonzero(kept))
+
+
+def _tilt(shared: tuple[Parcel[Guess], Cells], task: tuple[Ints, Floats, Floats]) -> Tilts:
+    return tilt(shared[0].contents, shared[1], *task)

@@ -11,10 +11,12 @@ violation, and is estimated alike in three stages: both states guessed, the firs
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
+from pfdf._parallel import Parcel
 from pfdf._types import Bools, Floats, Ints
 from pfdf.analytic.exact.choices import Choices, runs
 from pfdf.analytic.exact.guess import Guess, Margins
@@ -41,6 +43,8 @@ class Round:
 
     Attributes
     ----------
+    whole_guess, chosen
+        The guess of all limits, which serves round after round, and the limits of this one.
     sign, threshold
         A limit is violated where its *margin*, ``sign * (output - threshold)``, is 0 or more.
     offset, scale
@@ -59,7 +63,8 @@ class Round:
     """
 
     proposal: Proposal
-    guess: Guess
+    whole_guess: Parcel[Guess]
+    chosen: Ints
     evaluator: CompiledEvaluator
     sign: Floats
     threshold: Floats
@@ -71,6 +76,11 @@ class Round:
     heaviest: Floats
     least_inclusion: Floats
     move_odds: Floats | None
+
+    @cached_property
+    def guess(self) -> Guess:
+        """The guess of the chosen limits. Each worker process cuts its own."""
+        return self.whole_guess.contents.take(self.chosen)
 
     def margins(self, states: States) -> Margins:
         return self.guess.margins(states, self.threshold - self.sign * self.offset, self.sign, self.scale, _NEAR)
@@ -99,8 +109,9 @@ class Batch:
         The probability of having no AC solution, and the entries into that per hour.
     states, weight
         The states that were solved, and the probability that each stands for.
-    margin, guessed
-        The exact margins in those states, and the guess's.
+    margins
+        Three tables of those states by limits: the exact margin, the guess's, and its doubt. None unless the round is
+        learning and has room for them.
     moves, violations, exits
         Their moves; the state and the limit of each violation; and the rate at which each move leaves each.
     terms
@@ -116,8 +127,7 @@ class Batch:
     hunted: int
     states: States
     weight: Floats
-    margin: np.ndarray
-    guessed: Margins
+    margins: np.ndarray | None
     moves: list[Move]
     violations: tuple[Ints, Ints]
     exits: Floats
@@ -173,9 +183,12 @@ class _Near:
         return np.array([np.bincount(self.limit, row, self._count) for row in terms], float)
 
 
-def run_batch(shared: Round, task: tuple[tuple[int, int], int, int]) -> Batch:
-    """Estimate every limit from ``pool`` guesses and about ``flows`` exact flows. The task is (seed, pool, flows)."""
-    (seed, pool, flows), space = task, shared.guess.space
+def run_batch(shared: Round, task: tuple[tuple[int, int], int, int, float]) -> Batch:
+    """Estimate every limit from ``pool`` guesses and about ``flows`` exact flows.
+
+    The task is (seed, pool, flows, room). The margins are returned only if they number fewer than ``room``.
+    """
+    (seed, pool, flows, room), space = task, shared.guess.space
     rng = np.random.default_rng(seed)
     states, component, weight = shared.proposal.draw(pool, rng)
     weight /= pool
@@ -216,8 +229,7 @@ def run_batch(shared: Round, task: tuple[tuple[int, int], int, int]) -> Batch:
         hunted=int(found.hunted.sum()),
         states=states,
         weight=weight,
-        margin=margin,
-        guessed=guessed,
+        margins=np.array([margin, guessed.margin, guessed.doubt]) if shared.learning and margin.size < room else None,
         moves=moves,
         violations=(near.state[violates], near.limit[violates]),
         exits=exits,

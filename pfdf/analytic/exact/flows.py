@@ -6,7 +6,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from pfdf._parallel import ordered_map
+from pfdf._parallel import Parcel, ordered_map
 from pfdf._types import Floats, Ints
 from pfdf.analytic.exact.space import States, StateSpace
 from pfdf.inputs.compiled import CompiledEvaluator, ExactValues
@@ -39,9 +39,9 @@ class Workers:
     hunted: int = field(default=0, init=False)
 
     def map(
-        self, work: Callable[[_Shared, _Task], _Answer], shared: _Shared, tasks: Iterable[_Task]
+        self, work: Callable[[_Shared, _Task], _Answer], shared: _Shared, tasks: Iterable[_Task], *parcels: Parcel[Any]
     ) -> Iterator[_Answer]:
-        return ordered_map(work, shared, tasks, threads=self.threads, executor=self.executor)
+        return ordered_map(work, shared, tasks, threads=self.threads, executor=self.executor, parcels=parcels)
 
     def count(self, flows: int, hunted: int, work: float | None = None) -> None:
         self.flows, self.hunted = self.flows + flows, self.hunted + hunted

@@ -77,12 +77,16 @@ class Guess:
 
     def take(self, outputs: Ints) -> "Guess":
         """Return the guess of some outputs, which must list the moduli first."""
+        if np.array_equal(outputs, np.arange(len(self))):
+            return self
         modulus = self.modulus[outputs]
         channels = np.append(outputs, len(self) + outputs[modulus])
         tables = {name: getattr(self, name).take(channels, axis=1) for name in ("background", "effects")}
         tables |= {name: getattr(self, name).take(outputs, axis=1) for name in ("size", "misfit")}
         pairs = Pairs(self.pairs.keys, self.pairs.effect.take(channels, axis=1), self.pairs.doubt.take(outputs, axis=1))
-        return replace(self, modulus=modulus, pairs=pairs, **tables)
+        taken = replace(self, modulus=modulus, pairs=pairs, **tables)
+        vars(taken)["variance"] = self.variance.take(outputs, axis=1)
+        return taken
 
     def channels(self, states: States) -> np.ndarray:
         """Return states by channels, without the effects of pairs."""

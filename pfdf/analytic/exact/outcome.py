@@ -18,11 +18,16 @@ class Outcome:
     """The mean of ``batches`` batches, with the fields of `Batch`. Every array has an entry for each event."""
 
     def __init__(self, events: int, batches: int) -> None:
-        self._batches, self._kept = batches, list[Batch]()
+        self._batches, self._kept, self._margins = batches, list[Batch](), list[np.ndarray]()
         (self.estimate, self._fit), self.variance = np.zeros((2, 2, events)), np.zeros((2, 2, events))
         self.violations, self._heaviest = np.zeros((2, events))
         self._surprises: dict[int, tuple[States, int]] = {}
-        self._where: list[sparse.csr_array] = []
+        self._where = np.empty((0, 0))
+
+    @property
+    def room(self) -> float:
+        """A batch is kept for calibration if it has fewer margins than this, which only falls as batches are added."""
+        return _MOST_KEPT_VALUES / len(self._kept) if self._kept else np.inf
 
     def add(self, batch: Batch) -> None:
         self.estimate += batch.estimate / self._batches
@@ -34,9 +39,12 @@ class Outcome:
         for at in np.flatnonzero(terms == self._heaviest[event]).tolist():
             self._surprises[int(event[at])] = batch.states, int(state[at])
         if batch.where is not None:
-            self._where = [sum(self._where, batch.where)]
-            if len(self._kept) * batch.margin.size < _MOST_KEPT_VALUES:
-                self._kept.append(batch)
+            where = batch.where.tocoo()
+            self._where = self._where if self._where.size else np.zeros(where.shape)
+            self._where[where.row, where.col] += where.data
+        if batch.margins is not None and batch.margins[0].size < self.room:
+            self._kept.append(batch)
+            self._margins.append(batch.margins)
 
     @property
     def trust(self) -> Floats:
@@ -50,16 +58,14 @@ class Outcome:
 
     def where(self) -> tuple[Floats, Floats]:
         """Return where the violations lay, and how many independent states that is worth for each event."""
-        return self._where[0].toarray(), self.estimate[0].clip(0) ** 2 / np.maximum(
-            self.variance[:, 0].sum(axis=0), 1e-300
-        )
+        return self._where, self.estimate[0].clip(0) ** 2 / np.maximum(self.variance[:, 0].sum(axis=0), 1e-300)
 
     def nearest(self, events: Ints) -> tuple[States, sparse.coo_array]:
         """Return the solved states, and for some events the weights of those that came nearest: events by states.
 
         They stand in for violations while there are too few. No one of them has more than a tenth of the weight.
         """
-        margin = np.nan_to_num(np.concatenate([batch.margin[:, events] for batch in self._kept]).T, nan=-np.inf)
+        margin = np.nan_to_num(np.concatenate([some[0][:, events] for some in self._margins]).T, nan=-np.inf)
         count = min(ENOUGH_VIOLATIONS, margin.shape[1] // (4 * len(self.violations)) + 10, margin.shape[1] - 1)
         state = np.argpartition(-margin, count, axis=1)[:, :count]
         weight = np.concatenate([batch.weight for batch in self._kept])[state]
@@ -77,9 +83,7 @@ class Outcome:
 
     def calibration(self, *, shifting: bool) -> tuple[Floats, Floats]:
         """Return the guess's median error in the states nearest each limit, and the factor that its doubt lacks."""
-        margin = np.concatenate([batch.margin for batch in self._kept]).T
-        guessed = np.concatenate([batch.guessed.margin for batch in self._kept]).T
-        doubt = np.concatenate([batch.guessed.doubt for batch in self._kept]).T
+        margin, guessed, doubt = np.concatenate(self._margins, axis=1).transpose(0, 2, 1)
         events, states = margin.shape
         count = min(states // (2 * events) + ENOUGH_VIOLATIONS, states - 1)
         near = np.argpartition(np.nan_to_num(np.abs(margin) + np.abs(guessed), nan=np.inf), count, axis=1)[:, :count]

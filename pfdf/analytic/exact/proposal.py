@@ -52,9 +52,11 @@ class Cells:
         size, ranges, groups = self.range_starts[-1], self._range_of_state[states.rows[terms.col]], terms.shape[0]
         ranges += size * terms.row[:, None].astype(np.intp)
         by_range = np.bincount(ranges.ravel(), np.repeat(terms.data, ranges.shape[1]), groups * size)
-        return sparse.hstack(
+        sums = sparse.hstack(
             [sparse.csr_array(by_range.reshape(groups, size)), terms @ states.by_outage(outages)], "csr"
         )
+        # A worker sends these back, and short indices save a quarter of them.
+        return sparse.csr_array((sums.data, sums.indices.astype(np.int32), sums.indptr.astype(np.int32)), sums.shape)
 
     def states_in(self, cells: Ints, rng: np.random.Generator) -> Ints:
         """Draw a state in each cell, by its true probability."""

@@ -9,11 +9,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pfdf._parallel import Parcel
 from pfdf._types import Bools, Floats, Ints
 from pfdf.analytic.exact.aims import Aims
 from pfdf.analytic.exact.estimate import Batch, Round, run_batch
 from pfdf.analytic.exact.flows import Workers, task_size
-from pfdf.analytic.exact.guess import MODULI
+from pfdf.analytic.exact.guess import MODULI, Guess
 from pfdf.analytic.exact.ledger import ABSOLUTE_ERROR, FIRST_ROUND_WEIGHT, MOST_ROUNDS, Ledger
 from pfdf.analytic.exact.measuring import Meter, least_work, remeasured
 from pfdf.analytic.exact.outcome import Outcome
@@ -92,14 +93,18 @@ class Settlement:
     ) -> None:
         self._space, self._of, self._workers, self._events = space, evaluator.of, workers, events
         self._work, self._witness, count = work, witness, len(events.sign)
-        self.guess = Meter(space, self._evaluator(np.arange(count)), workers).guess(int(work // 8))
-        self._aims = Aims(self.guess, events.sign, events.sign * events.threshold)
+        guess = Meter(space, self._evaluator(np.arange(count)), workers).guess(int(work // 8))
+        self._aims = Aims(guess, events.sign, events.sign * events.threshold, workers)
         expected = np.where(events.expected > 0, events.expected, self._aims.probability)
         self._ledger = Ledger(expected, events.frequency_allowance)
         self._offset, self._aimed_at = np.zeros((2, count))
         self._scale, self._pool_share = np.ones(count), np.full(count, 0.5)
         self._trust = np.full(count, float(space.has_rows and not witness))
         self._unsolved = np.zeros(3)
+
+    @property
+    def guess(self) -> Guess:
+        return self._aims.guess.contents
 
     def run(self, effort: float) -> Settled:
         """Run the rounds. Only a guess that has solved every row of the background may rule an event out."""
@@ -127,7 +132,8 @@ class Settlement:
         guess, events, rows = self.guess, self._events, self._space.starts[1]
         if len(guess.size) < 2:
             return np.zeros(len(guess), dtype=bool)
-        worst = (events.sign * (guess.outputs(guess.background[:rows]) - events.threshold)).max(axis=0)
+        values = guess.outputs(guess.background[:rows])
+        worst = events.sign * (np.where(events.sign > 0, values.max(axis=0), values.min(axis=0)) - events.threshold)
         return worst + 2 * np.partition(guess.size, -2, axis=0)[-2:].sum(axis=0) > 0
 
     def _round(self, number: int, work: Floats) -> None:
@@ -135,7 +141,8 @@ class Settlement:
         work = work[chosen] * max(4 * _FIRST_WORK / work.sum(), 1)
         shared, tasks = self._prepare(number, chosen, work)
         outcome = Outcome(len(chosen), len(tasks))
-        for batch in self._workers.map(run_batch, shared, tasks):
+        # A task is told the room as it is sent, so that few return margins which would not be kept.
+        for batch in self._workers.map(run_batch, shared, ((*one, outcome.room) for one in tasks), shared.whole_guess):
             self._workers.count(batch.flows, batch.hunted, work.sum() / len(tasks))
             outcome.add(batch)
             self._unsolved += np.append(batch.unsolved, 1.0) * len(batch.states)
@@ -172,7 +179,7 @@ class Settlement:
         affordable = int(_WORK_MEASURING_ANEW * self._work / max(least_work(self._space), 1))
         for event in np.sort(events[np.argsort(-self._ledger.probability[events], kind="stable")[:affordable]]):
             meter = Meter(self._space, self._evaluator(event[None]), self._workers)
-            self.guess = remeasured(self.guess, event, meter.guess(0, self._aims.design_point(event)))
+            self._aims.guess = Parcel(remeasured(self.guess, event, meter.guess(0, self._aims.design_point(event))))
             self._aims.add_spares(event[None])
             self._offset[event] = self._aimed_at[event] = 0.0
             self._scale[event], self._trust[event] = 0.5, 0.0
@@ -180,8 +187,8 @@ class Settlement:
 
     def _prepare(self, number: int, chosen: Ints, work: Floats) -> tuple[Round, list[tuple[tuple[int, int], int, int]]]:
         """Return what a round's batches share, and their tasks."""
-        space, guess, events = self._space, self.guess.take(chosen), self._events
-        guess_cost, flow_cost = _costs(space, guess.background.shape[1], space.timed)
+        space, guess, events = self._space, self.guess, self._events
+        guess_cost, flow_cost = _costs(space, len(chosen) + int(guess.modulus[chosen].sum()), space.timed)
         pools, flows = work * self._pool_share[chosen] / guess_cost, work * (1 - self._pool_share[chosen]) / flow_cost
         # Flows beyond the pool's states would be wasted, so their work goes back to both.
         both = work / (guess_cost + flow_cost)
@@ -189,12 +196,13 @@ class Settlement:
         proposal, owner, spare = self._aims.proposal(chosen, pools)
         solved_share = np.where(owner < 0, flows.sum() / pools.sum(), (flows / pools)[owner])
         # A coordinate is moved as often as it moves the output: by its rate times its standard deviation.
-        odds = np.sqrt(guess.variance[1:].T + 1e-30) * space.leaving[1:]
+        odds = np.sqrt(guess.variance[1:].take(chosen, axis=1).T + 1e-30) * space.leaving[1:]
         odds /= odds.sum(axis=1, keepdims=True)
         common = 0.8 * (work @ odds) / work.sum() + 0.2 * space.leaving[1:] / space.leaving[1:].sum()
         shared = Round(
             proposal=proposal,
-            guess=guess,
+            whole_guess=self._aims.guess,
+            chosen=chosen,
             evaluator=self._evaluator(chosen),
             sign=events.sign[chosen],
             threshold=events.threshold[chosen],

@@ -1,77 +1,118 @@
 """Whole curves from exact flows: every row of the background with nothing out, and a sample of the other states."""
 
-from collections.abc import Iterator
-from itertools import tee
+from collections.abc import Iterable, Iterator
+from itertools import chain, islice
+from math import ceil
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
 
-from pfdf._types import Bools, Floats, Ints
+from pfdf._types import Bools, Floats
 from pfdf.analytic.exact.choices import Choices
 from pfdf.analytic.exact.flows import Workers, blocks, task_size
 from pfdf.analytic.exact.moves import Move, after, draw_moves, picked
 from pfdf.analytic.exact.proposal import OutageLaws, broad_outage_laws
 from pfdf.analytic.exact.space import States, StateSpace, intact, joined
-from pfdf.analytic.exact.tally import Tally
+from pfdf.analytic.exact.tally import Bins, Part, Tally
 from pfdf.grid.network import PV
-from pfdf.inputs.compiled import CompiledEvaluator
+from pfdf.inputs.compiled import CompiledEvaluator, ExactValues
 
+_Item = TypeVar("_Item")
+_Shared = tuple[StateSpace, CompiledEvaluator, Bins]
 _PILOT_STATES = 128
 # Weights are adjusted to the true probability of each outage that has this many states. Fewer would add a bias.
 _ENOUGH_TO_RAKE = 20
 # Moves of outages are tried this much more often than their rate calls for, since they cross more levels.
 _OUTAGE_MOVE_BOOST = 4.0
+# A group of parts has this many flows for each cell of an output, so that its tally is about a ninth the size of its
+# values. Smaller groups would occupy more workers, and leave them waiting for the process that adds the tallies up.
+_FLOWS_PER_CELL = 24
 
 
-def empty_tally(space: StateSpace, evaluator: CompiledEvaluator, workers: Workers) -> Tally:
-    """Return a tally whose cells suit the outputs, from a few states."""
+def survey(space: StateSpace, evaluator: CompiledEvaluator, workers: Workers, parts: Iterable[Part]) -> Tally:
+    """Solve some parts and tally them, in groups that are the same wherever they run, so that no digit changes.
+
+    With more outputs than buses, the values cost more to send than to find, and so an executor's worker tallies a whole
+    group. Otherwise each task solves one part. So do threads, since a tally for each would take too much memory.
+    """
+    bins = _bins(space, evaluator, workers)
+    shared, total = (space, evaluator, bins), Tally(bins)
+    size = ceil(_FLOWS_PER_CELL * bins.shape[1] / task_size(space))
+    if workers.executor is None or len(evaluator.outputs) <= len(space.model.network.buses):
+        for group in _groups(workers.map(_solve, shared, parts), size):
+            total.merge(_tally(bins, group, workers))
+    else:
+        for tally, flows, hunted in workers.map(_solve_and_tally, shared, map(list, _groups(iter(parts), size))):
+            workers.count(flows, hunted)
+            total.merge(tally)
+    return total
+
+
+def _bins(space: StateSpace, evaluator: CompiledEvaluator, workers: Workers) -> Bins:
+    """Return cells that suit the outputs, from a few states."""
     states, _ = sample_states(space, None, _PILOT_STATES, np.random.default_rng(0))
     circuit = evaluator.flow.circuit
     set_points = np.where(circuit.kind >= PV, circuit.vm, np.inf)
     pilot, tolerance = workers.values(space, evaluator, states), float(evaluator.flow.equations.tolerance.min())
-    return Tally(space.model, evaluator.outputs, set_points, pilot, tolerance)
+    return Bins(space.model, evaluator.outputs, set_points, pilot, tolerance)
 
 
-def tally_rows(space: StateSpace, evaluator: CompiledEvaluator, workers: Workers, tally: Tally) -> Ints:
-    """Add every row of the background with nothing out, and every step between two. Return the rows not solved."""
-    share, unsolved = float(np.prod(1 - space.outages.probability)), []
+def _groups(items: Iterator[_Item], size: int) -> Iterator[Iterator[_Item]]:
+    """Cut a stream into runs, each of which must be used up before the next."""
+    return (chain([first], islice(items, size - 1)) for first in items)
 
-    def parts() -> Iterator[tuple[Ints, Ints, sparse.coo_array]]:
-        for own in blocks(len(space.probability), task_size(space) - 2):
-            steps = space.flux[own].tocoo()
-            yield own, np.append(own, np.setdiff1d(steps.col, own)), steps
 
-    first, second = tee(parts())
-    solutions = workers.solve(space, evaluator, (intact(rows[:, None]) for _, rows, _ in first))
-    for (own, rows, steps), found in zip(second, solutions, strict=True):
-        weight, order = np.zeros(len(rows)), np.argsort(rows)
-        weight[: len(own)] = share * space.probability[own]
+def _solve(shared: _Shared, part: Part) -> tuple[Part, ExactValues]:
+    space, evaluator, _ = shared
+    return part, evaluator.values(space.signals(part.states, np.random.default_rng(part.seed)))
+
+
+def _tally(bins: Bins, solved: Iterable[tuple[Part, ExactValues]], workers: Workers) -> Tally:
+    tally = Tally(bins)
+    for part, found in solved:
+        workers.count(len(found.solved), int(found.hunted.sum()))
+        tally.add(part, found)
+    return tally
+
+
+def _solve_and_tally(shared: _Shared, parts: list[Part]) -> tuple[Tally, int, int]:
+    """Return the used cells of a group's tally, its flows, and those of them in which a control hunted."""
+    alone = Workers(1)
+    tally = _tally(shared[2], alone.map(_solve, shared, parts), alone)
+    tally.shrink()
+    return tally, alone.flows, alone.hunted
+
+
+def row_parts(space: StateSpace) -> Iterator[Part]:
+    """Yield every row of the background with nothing out, and every step between two."""
+    share = float(np.prod(1 - space.outages.probability))
+    for seed, own in enumerate(blocks(len(space.probability), task_size(space) - 2)):
+        steps = space.flux[own].tocoo()
+        rows = np.append(own, np.setdiff1d(steps.col, own))
+        order = np.argsort(rows)
         edges = np.array([steps.row, order[np.searchsorted(rows, steps.col, sorter=order)]])
-        tally.add(found, weight, edges, share * steps.data / 2, random=False)
-        unsolved.append(own[~found.solved[: len(own)]])
-    return np.concatenate(unsolved)
+        weight, flux = share * space.probability[own], share * steps.data / 2
+        yield Part(seed, intact(rows[:, None]), weight, edges, flux, random=False)
 
 
-def tally_sample(
-    space: StateSpace, evaluator: CompiledEvaluator, workers: Workers, tally: Tally, among: Bools | None, count: int
-) -> None:
-    """Add ``count`` states in which some outage ``among`` those marked is out, or any states, each with one move."""
+def sampled_parts(space: StateSpace, among: Bools | None, count: int) -> Iterator[Part]:
+    """Yield ``count`` states in which some outage ``among`` those marked is out, or any states, each with one move."""
     rng = np.random.default_rng(1)
     states, weight = sample_states(space, among, count, rng)
-    runs = list(blocks(len(states), task_size(space) // (1 + space.timed)))
+    runs = enumerate(blocks(len(states), task_size(space) // (1 + space.timed)))
     if not space.timed:
-        for some, found in zip(runs, workers.solve(space, evaluator, map(states.take, runs)), strict=True):
-            tally.add(found, weight[some], np.empty((2, 0), dtype=np.intp), np.empty(0), random=True)
+        for seed, some in runs:
+            yield Part(seed, states.take(some), weight[some], np.empty((2, 0), dtype=np.intp), np.empty(0), random=True)
         return
     move = _one_move(space, states, rng)
     moved, flux = after(states, move), weight * move.rate / 2
     if among is not None:
         # No sampled state makes the failure that this repair undoes, and it is just as frequent.
         flux[moved.by_outage(len(among)) @ among == 0] *= 2
-    pairs = (joined([states.take(some), moved.take(some)]) for some in runs)
-    for some, found in zip(runs, workers.solve(space, evaluator, pairs), strict=True):
-        edges = np.arange(2 * len(some)).reshape(2, -1)
-        tally.add(found, np.append(weight[some], 0 * some), edges, flux[some], random=True)
+    for seed, some in runs:
+        pairs, edges = joined([states.take(some), moved.take(some)]), np.arange(2 * len(some)).reshape(2, -1)
+        yield Part(seed, pairs, weight[some], edges, flux[some], random=True)
 
 
 def sample_states(
