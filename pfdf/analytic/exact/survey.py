@@ -25,7 +25,7 @@ _PILOT_STATES = 128
 _ENOUGH_TO_RAKE = 20
 # Moves of outages are tried this much more often than their rate calls for, since they cross more levels.
 _OUTAGE_MOVE_BOOST = 4.0
-# A group of parts has this many flows for each cell of an output, so that its tally is about a ninth the size of its
+# A group of parts has this many flows for each cell of an output, so that its tally is about an eighth the size of its
 # values. Smaller groups would occupy more workers, and leave them waiting for the process that adds the tallies up.
 _FLOWS_PER_CELL = 24
 
