@@ -44,3 +44,29 @@ def law_of_sum(chains, terms, strength):
     for start, (p_term, f_term) in kept:
         first, p, f = first + start, np.convolve(p, p_term), np.convolve(f, p_term) + np.convolve(p, f_term)
     return first * cell, cell, np.array([p, f]), len(kept)
+
+
+def kernel(z, bandwidth):
+    weights = np.exp(-((z / bandwidth) ** 2) / 2)
+    return weights / weights.sum()
+
+
+def refit(chains, terms, states, values, chosen, mean, spread, bandwidth):
+    """Return the refitted terms and each flow's leverage. ``states`` is chains by flows, each numbered on its own."""
+    sums = sum(own[at] for own, at in zip(terms, states, strict=True))
+    z, tables = (sums - mean) / spread, []
+    for k in chosen:
+        both = np.array([terms[k], chains[k].values[:, 0]])
+        low, high = both[:, states[k]].min(axis=1, keepdims=True), both[:, states[k]].max(axis=1, keepdims=True)
+        of_term, of_input = (both.clip(low, high) - (low + high) / 2) / (high - low)
+        tables.append(np.array([of_term, of_input, of_input**2]))
+    features = np.vstack([z, z**2, *(table[:, states[k]] for k, table in zip(chosen, tables, strict=True))])
+    weights, refitted = kernel(z, bandwidth), list(terms)
+    features -= (features @ weights)[:, None]
+    solver = np.linalg.solve(
+        features * weights @ features.T + 0.05 / len(z) * np.eye(len(features)), features * weights
+    )
+    slopes = solver @ (values - sums)
+    for k, table, own in zip(chosen, tables, slopes[2:].reshape(-1, 3), strict=True):
+        refitted[k] = terms[k] + own @ table / max(1 + slopes[0] / spread, 0.3)
+    return refitted, (features * solver).sum(axis=0) + weights

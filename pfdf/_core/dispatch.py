@@ -1,12 +1,11 @@
 """Choose, at run time, the build of the kernels that suits the processor."""
 
 import os
-import sys
 from collections.abc import Callable
 from functools import cache
 from importlib import import_module
 from importlib.util import find_spec
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from pfdf.errors import PfdfError
 
@@ -27,13 +26,12 @@ def fastest(entry: _Entry) -> _Entry:
 
     The environment variable PFDF_INSTRUCTIONS can name another build.
     """
-    module = entry.__module__.removesuffix("baseline") + _chosen()
-    return getattr(sys.modules.get(module) or import_module(module), entry.__name__)
+    return cast(_Entry, _from_build(entry, os.environ.get("PFDF_INSTRUCTIONS")))
 
 
-def _chosen() -> str:
+@cache
+def _from_build(entry: Callable[..., object], name: str | None) -> object:
     available = instruction_sets()
-    name = os.environ.get("PFDF_INSTRUCTIONS") or available[0]
-    if name not in available:
+    if name and name not in available:
         raise PfdfError(f'PFDF_INSTRUCTIONS is "{name}", but this machine has only {" and ".join(available)}')
-    return name
+    return getattr(import_module(entry.__module__.removesuffix("baseline") + (name or available[0])), entry.__name__)

@@ -16,9 +16,9 @@ cdef enum:
     LANES = 16  # values worked on together; the columns of the inputs are padded to a multiple of it
 
 
-cdef object aligned_rows(intp rows, intp size):
-    """Return zeros whose rows start on cache lines. The size is a multiple of 8."""
-    cdef double[::1] memory = np.zeros(rows * size + 8)
+cdef object aligned_rows(intp rows, intp size, allocate=np.zeros):
+    """Return a table whose rows start on cache lines. The size is a multiple of 8."""
+    cdef double[::1] memory = allocate(rows * size + 8)
     cdef intp skip = -(<size_t>&memory[0] // 8) % 8
     return np.asarray(memory[skip : skip + rows * size]).reshape(rows, size)
 

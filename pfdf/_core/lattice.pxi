@@ -187,7 +187,7 @@ cdef class Lattice:
     def __init__(self, intp points, intp terms, transforms_from, by_transforms):
         # Each term may take three points more than its range, and each cut at a law's low end moves it along.
         cdef intp room = (points + 4 * terms + 8 * LANES) // 8 * 8
-        self.term_points, self.sum_points = np.empty((3, room)), aligned_rows(6, room)
+        self.term_points, self.sum_points = np.empty((3, room)), aligned_rows(6, room, np.empty)
         self.laws, self.taps = np.empty((terms + 1, sizeof(Law) // 8)), np.empty((room, sizeof(Tap) // 8))
         self.terms, self.lump = <Law*>&self.laws[0, 0], Law(&self.sum_points[0, LANES], room, 0, 2, 0)
         self.transforms_from, self.by_transforms = transforms_from, by_transforms

@@ -3,6 +3,7 @@
 
 include "lanes.pxi"
 include "lattice.pxi"
+include "regression.pxi"
 
 cdef enum:
     # The points of the lattice in a standard deviation of the tilted sum, and the most in all. More cost time.
@@ -156,6 +157,7 @@ cdef void place_lump(const double* moments, intp half, Law* law) noexcept nogil:
     cdef double variance = larger(moments[0], 0.4), x
     cdef intp k
     law.size, law.first = 2 * half + 1, -half
+    memset(law.points, 0, law.size * sizeof(double))
     edgeworth(variance, moments[1], moments[2], half, law.points)
     for k in range(law.size):
         x = k - half

@@ -55,3 +55,41 @@ def law_of_sum(
     law : 2 by points
         The tilted probability and incremental frequency.
     """
+
+def sums_in(terms: Floats, rows: Ints) -> Floats:
+    """Return the sum of the terms in each flow. ``rows`` holds the states: coordinates by flows."""
+
+def refit(
+    starts: Ints,
+    inputs: Floats,
+    rows: Ints,
+    values: Floats,
+    *,
+    terms: Floats,
+    chosen: Ints,
+    mean: float,
+    spread: float,
+    bandwidth: float,
+) -> tuple[Floats, Floats]:
+    """Add to some terms a multiple of each and a parabola in its input, within the range that the flows cover.
+
+    Parameters
+    ----------
+    inputs : states
+    rows : coordinates by flows
+    values : flows
+        Each state's input, the states that were solved, and the output there.
+    terms, chosen
+        The terms so far, and the coordinates to refit.
+    mean, spread, bandwidth
+        A flow counts by a normal kernel round that sum, of ``bandwidth`` times the ``spread``.
+
+    Returns
+    -------
+    terms : states
+    leverages : flows
+        0 for a flow that the regression has left out.
+    """
+
+def parabola(z: Floats, values: Floats, centre: float, bandwidth: float) -> tuple[float, float, float]:
+    """Fit ``values = a + b z + c z**2`` by least squares, under a normal kernel round ``centre``."""

@@ -1,5 +1,7 @@
 """The kernels of the expansion and of the sums, on each instruction set, against their twins in plain NumPy."""
 
+from dataclasses import replace
+
 import numpy as np
 import numpy_convolution
 import numpy_taylor
@@ -278,6 +280,24 @@ def test_the_law_of_a_tilted_sum(seed, transforms_from):
     cut = round((first - twin_first) / cell)
     assert 2 < kept < 12 and [cell, first] == pytest.approx([twin_cell, twin_first + cut * cell])
     np.testing.assert_allclose(np.pad(law, [(0, 0), (cut, 999)])[:, : twin.shape[1]], twin, rtol=1e-7, atol=1e-14)
+
+
+@pytest.mark.parametrize(("flows", "step"), [(150, 1), (1500, 2)])
+def test_terms_and_a_parabola_fitted_to_flows(flows, step):
+    (chains, terms, starts, joined, table), rng = random_sum(flows), np.random.default_rng(0)
+    states, chosen = np.array([rng.integers(max(len(own) - 1, 2), size=flows) for own in terms]), np.array([4, 0, 9, 2])
+    sums = fastest(tilted_baseline.sums_in)(table, rows := starts[:-1, None] + states)
+    values = 1.2 * sums + np.sin(table[rows[4]]) + rng.normal(size=flows)
+    given = {"chosen": chosen, "mean": sums.mean() + 1, "spread": 2.0, "bandwidth": 1.3}
+    found = fastest(tilted_baseline.refit)(starts, joined.values[:, 0] ** 3, rows, values, terms=table, **given)
+    cubed = [replace(one, values=one.values**3) for one in chains]
+    refitted, leverages = numpy_tilted.refit(cubed, terms, states[:, ::step], values[::step], **given)
+    np.testing.assert_allclose(sums, table[rows].sum(axis=0))
+    np.testing.assert_allclose(found[0], np.concatenate(refitted), rtol=1e-7)
+    np.testing.assert_allclose(found[1][::step], leverages, rtol=1e-7)
+    assert np.count_nonzero(found[1]) == len(leverages)
+    wanted = np.polyfit(sums, values, 2, w=np.sqrt(numpy_tilted.kernel(sums - 0.5, 1.3)))[::-1]
+    assert fastest(tilted_baseline.parabola)(sums, values, 0.5, 1.3) == pytest.approx(wanted)
 
 
 def test_the_users_wisdom_changes_no_digit_and_is_kept():

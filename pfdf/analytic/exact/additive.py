@@ -61,7 +61,7 @@ def draw(space: StateSpace, law: Floats, count: int, rng: np.random.Generator) -
 
 def sums_in(terms: Floats, rows: Ints) -> Floats:
     """Return the sum of the terms in each of some states."""
-    return terms.take(rows.T).sum(axis=0)
+    return fastest(kernel.sums_in)(terms, np.ascontiguousarray(rows.T))
 
 
 def divergence(first: Tilt, second: Tilt) -> float:

@@ -13,6 +13,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pfdf._core import tilted_baseline as kernel
+from pfdf._core.dispatch import fastest
 from pfdf._types import Bools, Floats, Ints
 from pfdf.analytic.exact.additive import Tilt, sums_in, upper_tail
 from pfdf.analytic.exact.ledger import ABSOLUTE_ERROR
@@ -20,8 +22,6 @@ from pfdf.analytic.exact.space import StateSpace
 
 # The most terms that are fitted one by one, and the flows that each takes. More leave smaller residuals, but noisier.
 _MOST_REFITTED, _FLOWS_PER_REFIT = 12, 24
-# A regression on more flows than this would cost time and gain little.
-_MOST_REGRESSED = 1200
 # In the fit and in the mean, a flow counts by a normal kernel of this many standard deviations round the limit. A wider
 # one uses the flows better, and lets in more of the residuals far from the limit, which are larger.
 _FIT_BANDWIDTH, _MEAN_BANDWIDTH = 1.3, 1.0
@@ -62,50 +62,27 @@ class Fit(NamedTuple):
 
 def fit_flows(space: StateSpace, tilt: Tilt, rows: Ints, values: Floats) -> Fit:
     """Refit the terms of a tilt to the ``values`` that flows gave in some states, and then the parabola."""
-    count, some = len(values), slice(None, None, len(values) // _MOST_REGRESSED + 1)
-    terms, leverage = _regressed(space, tilt, rows[some], values[some])
+    count, centre = len(values), float(values.sum()) / len(values)
+    terms, leverage = fastest(kernel.refit)(
+        space.starts,
+        space.first_signal,
+        np.ascontiguousarray(rows.T),
+        values,
+        terms=tilt.terms,
+        chosen=(-tilt.variances).argsort(kind="stable")[: min(count // _FLOWS_PER_REFIT, _MOST_REFITTED)],
+        mean=tilt.mean,
+        spread=tilt.spread,
+        bandwidth=_FIT_BANDWIDTH,
+    )
+    away = sums_in(terms, rows)
+    away -= (mean := away.sum() / count)
     # The sum is kept in the output's own range, so that the terms of two fits can be averaged.
-    away, centre = sums_in(terms, rows), float(values.sum()) / count
-    terms[: space.starts[1]] += centre - (mean := away.sum() / count)
-    away -= mean
-    spread = sqrt(away @ away / count) + 1e-12
-    powers = np.array([np.ones(count), z := away / spread, z * z])
-    weighted = powers * _kernel(z + (centre - tilt.law @ terms) / spread, _FIT_BANDWIDTH)
-    parabola = _inverse(weighted @ powers.T, 1e-9 / count) @ (weighted @ values)
-    residuals, (a, b, c) = values - parabola @ powers, parabola.tolist()
+    terms[: space.starts[1]] += centre - mean
+    z = away / (spread := sqrt(away @ away / count) + 1e-12)
+    a, b, c = fastest(kernel.parabola)(z, values, (tilt.law @ terms - centre) / spread, _FIT_BANDWIDTH)
     # A flow that the regression has seen has too small a residual.
-    residuals[some] /= np.sqrt(np.maximum(1 - leverage, 0.1))
+    residuals = (values - a - z * (b + c * z)) / np.sqrt(np.maximum(1 - leverage, 0.1))
     return Fit(terms, away + centre, residuals, [a, b / spread, c / spread**2], centre, away.min(), away.max())
-
-
-def _regressed(space: StateSpace, tilt: Tilt, rows: Ints, values: Floats) -> tuple[Floats, Floats]:
-    """Add to each of the largest terms a multiple of itself and a parabola in its input, by ridge regression.
-
-    Nothing is added beyond the range that the flows cover. Also return each flow's leverage.
-    """
-    largest = (-tilt.variances).argsort(kind="stable")[: min(len(values) // _FLOWS_PER_REFIT, _MOST_REFITTED)]
-    tables, sums = np.array([tilt.terms, space.first_signal]), sums_in(tilt.terms, rows)
-    seen = tables.take(rows.T[largest], axis=1)
-    low, high = seen.min(axis=2, keepdims=True), seen.max(axis=2, keepdims=True)
-    middle, per_range = (low + high) / 2, 1 / np.where(high > low, high - low, np.inf)
-    (of_term, of_input), z = (seen - middle) * per_range, (sums[None] - tilt.mean) / tilt.spread
-    kernel, features = _kernel(z[0], _FIT_BANDWIDTH), np.concatenate([z, z * z, of_term, of_input, of_input * of_input])
-    features -= (features @ kernel)[:, None]
-    weighted = features * kernel
-    solver = _inverse(weighted @ features.T, 0.05 / len(values)) @ weighted
-    slopes, terms, place = solver @ (values - sums), tilt.terms.copy(), np.full(len(tilt.means), -1)
-    place[largest] = np.arange(len(largest))
-    column = place[space.owner]
-    column = column[own := (column >= 0).nonzero()[0]]
-    scaled = (tables.take(own, axis=1) - middle[:, column, 0]) * per_range[:, column, 0]
-    (of_term, of_input), (a, b, c) = np.minimum(np.maximum(scaled, -0.5), 0.5), slopes[2:].reshape(3, -1)[:, column]
-    terms[own] += (a * of_term + of_input * (b + c * of_input)) / max(1 + slopes[0] / tilt.spread, 0.3)
-    return terms, (features * solver).sum(axis=0) + kernel
-
-
-def _inverse(products: Floats, ridge: float) -> Floats:
-    products.flat[:: len(products) + 1] += ridge
-    return np.linalg.inv(products)
 
 
 def tail_of_fit(
@@ -120,19 +97,21 @@ def tail_of_fit(
     """
     (sums, tails), order = upper_tail(space, tilt), (-fit.residuals).argsort()
     levels, residuals, own = np.maximum.accumulate(fit.output(sums)), fit.residuals[order], fit.sums[order]
-    needed, kernel = level - residuals, _kernel((own - tilt.mean) / tilt.spread, _MEAN_BANDWIDTH)
+    needed, z = level - residuals, (own - tilt.mean) / (_MEAN_BANDWIDTH * tilt.spread)
+    near = np.exp(np.maximum(-0.5 * z * z, -200))
+    near /= near.sum()
     each = np.exp([np.interp(needed, levels, tail) for tail in np.log(tails + 1e-300)])
-    probability, frequency, blurred = (each @ kernel).tolist()
+    probability, frequency, blurred = (each @ near).tolist()
     if (blurred := blurred / probability) > _MOST_BLURRED and probability > ABSOLUTE_ERROR:
         return None
-    scatter = sqrt(kernel @ (each[0] / probability - 1) ** 2)
-    error = hypot(scatter * sqrt(1.3 * (kernel @ kernel)), _BIAS_BY_VARIANCE * scatter**2 + _BIAS_BY_DIVERGENCE * moved)
+    scatter = sqrt(near @ (each[0] / probability - 1) ** 2)
+    error = hypot(scatter * sqrt(1.3 * (near @ near)), _BIAS_BY_VARIANCE * scatter**2 + _BIAS_BY_DIVERGENCE * moved)
     # Importance sampling, with the chance that the fit gives each flow as its control variate.
-    chance = np.minimum(np.concatenate([[0], kernel.cumsum()]), 1)[needed.searchsorted(np.interp(own, sums, levels))]
+    chance = np.minimum(np.concatenate([[0], near.cumsum()]), 1)[needed.searchsorted(np.interp(own, sums, levels))]
     factor, error = _corrected(error, np.minimum(weights[order] / probability, 1e30), violates[order], chance)
     # The residuals move too. If they are quadratic in the inputs, this is how much they add to the jumps (Rice).
     low, high = np.interp([tilt.mean - tilt.spread / 2, tilt.mean + tilt.spread / 2], sums, levels).tolist()
-    roughness = 2 * float(kernel @ residuals**2)
+    roughness = 2 * float(near @ residuals**2)
     roughness /= roughness + (high - low) ** 2 + 1e-24
     figures = factor * probability, factor * frequency * sqrt(1 + min(roughness, 0.5))
     doubts = 0.01 + blurred / 2, 0.03 + blurred + 0.05 * min(scatter, 1) + 0.06 * roughness
@@ -151,8 +130,3 @@ def _corrected(error: float, shares: Floats, violates: Bools, chance: Floats) ->
     doubt = max(error**2, correction**2 - 3 * noise, 1e-8)
     factor = max(1 + correction * doubt / (doubt + noise), 0.2)
     return factor, sqrt(doubt * noise / (doubt + noise)) / factor
-
-
-def _kernel(z: Floats, bandwidth: float) -> Floats:
-    weights = np.exp(np.maximum(z * z * (-0.5 / bandwidth**2), -200))
-    return weights / weights.sum()

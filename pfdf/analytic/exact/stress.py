@@ -28,12 +28,14 @@ class Sample:
 
     @classmethod
     def draw(cls, space: StateSpace, tilts: list[Tilt], each: int, rng: np.random.Generator) -> "Sample":
-        rows = np.vstack([draw(space, tilt.law, each, rng) for tilt in tilts])
+        rows = np.hstack([draw(space, tilt.law, each, rng).T for tilt in tilts]).T
         densities = [each / (tilt.weight(sums_in(tilt.terms, rows)) + 1e-300) for tilt in tilts]
         return cls(tilts, rows, 1 / np.sum(densities, axis=0))
 
     def missed(self, violates: Bools, points: list[Tilt], heavy: float) -> Floats:
         """Return the weight of each violation that would be ``heavy`` at every design point, and 0 elsewhere."""
+        if not violates.any():
+            return np.zeros(len(self.rows))
         rows, missed = self.rows[violates], np.zeros(len(self.rows))
         beyond = [point.weight(sums_in(point.terms, rows)) > heavy for point in points]
         missed[violates] = self.weights[violates] * np.all(beyond, axis=0)
