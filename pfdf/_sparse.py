@@ -16,10 +16,14 @@ def by_columns(values: np.ndarray, rows: Ints, columns: Ints, shape: tuple[int, 
     return sparse.csc_array(_compressed(values, columns, rows, *shape[::-1]), shape=shape)
 
 
-def _compressed(values: np.ndarray, major: Ints, minor: Ints, count: int, size: int) -> tuple[np.ndarray, ...]:
+def added_up(major: Ints, minor: Ints, values: np.ndarray, size: int) -> tuple[Ints, Ints, np.ndarray]:
+    """Sort entries by two positions, the second of which is under ``size``, and add those at one place."""
     places = major.astype(np.int64) * size + minor
     places = places[order := places.argsort(kind="stable")]
     first = (places != np.concatenate([[-1], places[:-1]])).nonzero()[0]
-    places = places[first]
-    starts = places.searchsorted(size * np.arange(count + 1))
-    return np.add.reduceat(values[order], first), (places % max(size, 1)).astype(np.int32), starts.astype(np.int32)
+    return major[order[first]], minor[order[first]], np.add.reduceat(values[order], first)
+
+
+def _compressed(values: np.ndarray, major: Ints, minor: Ints, count: int, size: int) -> tuple[np.ndarray, ...]:
+    major, minor, values = added_up(major, minor, values, size)
+    return values, minor.astype(np.int32), major.searchsorted(np.arange(count + 1)).astype(np.int32)

@@ -158,6 +158,13 @@ cdef void add_interval(
         before[k] = inside
 
 
+cdef inline bint lies_under(const double* values, intp count, double least) noexcept nogil:
+    cdef intp reaching = 0, k
+    for k in range(count):
+        reaching += values[k] >= least
+    return reaching == 0
+
+
 cdef void read_modulus(
     Table table, const double* lines, intp ends, intp nodes, double noise_rate, double jump_rate, const double* levels,
     intp count, double* out, double* scratch,
@@ -181,7 +188,10 @@ cdef void read_modulus(
         for end in range(ends):
             narrow_to_circle(lines + LINE * end, SCORES[node], levels + first, size, scratch, scratch + size)
         for end in range(2):
-            interpolate(table, scratch + end * size, size, 3, scratch + (2 + 3 * end) * size, size)
+            if lies_under(scratch + end * size, size, least):
+                memset(scratch + (2 + 3 * end) * size, 0, 3 * size * sizeof(double))
+            else:
+                interpolate(table, scratch + end * size, size, 3, scratch + (2 + 3 * end) * size, size)
         add_interval(
             scratch + 2 * size, scratch + 5 * size, size, jump_rate, WEIGHTS[node], noise_rate * BOUNDARIES[node],
             out + first, sums, out + count + first, sums + size, sums + 2 * size,

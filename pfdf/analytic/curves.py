@@ -37,18 +37,13 @@ class Tables:
 
     def curve(self, why_timeless: str, row: int, name: str) -> Curve:
         """Return one row as a curve. ``why_timeless`` is empty if it has frequencies."""
-        below, (low, high), curve = self.below[row], self.level_error[row].tolist(), object.__new__(Curve)
-        # A frozen class's own constructor would take as long as the query that follows.
-        vars(curve).update(
-            name=name,
-            unit=UNITS[name.partition(":")[0]],
-            mean=self.mean.item(row),
-            std=self.std.item(row),
-            floor=FLOOR,
-            _cuts=Cuts(self.levels[row], below, below.item(-1) - below, None if why_timeless else self.frequency[row]),
-            _level_error=None if isnan(low) else (low, high),
-            _why_timeless=why_timeless,
-        )
+        below, low, curve = self.below[row], self.level_error.item(row, 0), object.__new__(Curve)
+        # A frozen class's own constructor would take as long as the query that follows. Other fields keep defaults.
+        own = curve.__dict__
+        own["name"], own["unit"], own["floor"] = name, UNITS[name.partition(":")[0]], FLOOR
+        own["mean"], own["std"], own["_why_timeless"] = self.mean.item(row), self.std.item(row), why_timeless
+        own["_cuts"] = Cuts(self.levels[row], below, below[-1] - below, None if why_timeless else self.frequency[row])
+        own["_level_error"] = None if isnan(low) else (low, self.level_error.item(row, 1))
         return curve
 
 

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
+from pfdf._sparse import added_up
 from pfdf._types import Floats, Ints
 
 MOST_VALUES = 2**18
@@ -69,8 +70,8 @@ def transitions(flux: sparse.csr_array | None) -> tuple[Ints, Ints, Floats]:
         return np.empty(0, dtype=np.intp), np.empty(0, dtype=np.intp), np.empty(0)
     count = flux.shape[0]
     start, end = np.repeat(np.arange(count), np.diff(flux.indptr)), flux.indices.astype(np.intp)
-    pairs, pair = np.unique(np.minimum(start, end) * count + np.maximum(start, end), return_inverse=True)
-    return pairs // count, pairs % count, np.bincount(pair, flux.data, len(pairs)) / 2
+    first, second, both_ways = added_up(np.minimum(start, end), np.maximum(start, end), flux.data, count)
+    return first, second, both_ways / 2
 
 
 def incremental_frequency(values: Floats, flux: sparse.csr_array) -> Floats:

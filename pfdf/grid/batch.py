@@ -9,7 +9,6 @@ from scipy import sparse
 from pfdf._types import Bools, Complexes, Floats, Ints
 from pfdf.grid.chord import FrozenJacobian, chord
 from pfdf.grid.circuit import (
-    Circuit,
     block_positions,
     branch_admittances,
     build_circuit,
@@ -60,15 +59,12 @@ class BatchFlow:
         self.network, self.centre, self.reactive_limits = network, centre, reactive_limits
         self.circuit = build_circuit(network)
         self.equations = Equations(self.circuit.ybus, tolerance)
-        injection = specified_injection(network, centre)
-        what = what or f"{network.source}: the base case"
-        zip_load = zip_loads(network, centre)
-        self.base = solve_from_cold(network, self._first_start(), self.equations, injection, what, zip_load)
+        self.base = self._solve_base(what or f"{network.source}: the base case")
         self.regulator = Regulator(self, controls) if controls else None
 
-    def _first_start(self) -> Circuit:
-        """Return the circuit, with the voltages from which the base case is first tried."""
-        return self.circuit
+    def _solve_base(self, what: str) -> States:
+        injection, zip_load = specified_injection(self.network, self.centre), zip_loads(self.network, self.centre)
+        return solve_from_cold(self.network, self.circuit, self.equations, injection, what, zip_load)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if not name.startswith("_")}

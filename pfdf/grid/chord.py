@@ -39,7 +39,7 @@ class FrozenJacobian:
         self.dtype = np.float32 if np.abs(self.values).max() < _LARGEST_SINGLE_PRECISION_ENTRY else np.float64
         self.solve = BandedFactors(equations.factor(self.values), equations.slots.ravel(), self.dtype).solve
         natural = np.argsort(equations.slots.ravel())
-        self.rows, self.columns = natural[equations.rows], natural[equations.columns]
+        self.rows, self.columns = (natural[at] for at in equations.places)
 
     def power(self, voltage: Complexes, admittance: Complexes) -> Complexes:
         """Return the power that each bus injects."""

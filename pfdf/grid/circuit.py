@@ -187,8 +187,9 @@ def fixed_q_note(network: Network) -> str:
 def sum_by_bus(network: Network, by_unit: Any) -> Any:
     """Add up the rows of a dense or sparse array over the generators of each bus."""
     count = len(network.generators)
-    if isinstance(by_unit, np.ndarray) and by_unit.shape == (count, 1) and by_unit.dtype == float:
-        return np.bincount(network.generator_at, by_unit[:, 0], len(network.buses))[:, None]
+    if isinstance(by_unit, np.ndarray) and by_unit.shape in ((count, 1), (count, 2)) and by_unit.dtype == float:
+        # A sparse matrix would take ten times as long to build.
+        return np.array([np.bincount(network.generator_at, one, len(network.buses)) for one in by_unit.T], float).T
     entries = (np.ones(count), network.generator_at, np.arange(count + 1))
     return sparse.csc_array(entries, shape=(len(network.buses), count)) @ by_unit
 

@@ -1,4 +1,4 @@
-"""The compiled AC flow, which `solve` uses. It answers as `BatchFlow` does, and shares only the base case with it."""
+"""The compiled AC flow, which `solve` uses. It answers as `BatchFlow` does, and leaves it only a doubtful base case."""
 
 from copy import copy
 from dataclasses import dataclass, replace
@@ -15,18 +15,22 @@ from pfdf._types import Bools, Complexes, Floats, Ints
 from pfdf.grid.batch import BatchFlow
 from pfdf.grid.circuit import (
     COUPLER_REACTANCE_PU,
-    Circuit,
     block_positions,
     specified_injection,
+    zip_loads,
     zip_shares,
 )
 from pfdf.grid.network import ISOLATED, PV, REFERENCE
+from pfdf.grid.newton import States, some_fall
 from pfdf.grid.points import Flows, OperatingPoints, Overrides
+from pfdf.grid.start import angles_across
 
 # The buses, the features and the values of a sparse map's entries.
 Entries = tuple[Ints, Ints, Floats | Complexes]
 # A base case with a voltage under this may lie past the nose, so NumPy searches for it from the file's own voltages.
 _SOUND_PU = 0.7
+# The share by which the held voltages are raised to see that the others follow: far above the flow's tolerance.
+_RAISED = 1e-3
 
 
 class Reading(IntEnum):
@@ -108,19 +112,30 @@ class CompiledFlow(BatchFlow):
         other.equations.tolerance = np.maximum(self.equations.tolerance, tolerance)
         return other
 
-    def _first_start(self) -> Circuit:
-        """Start from the kernel's solution, if it finds one. NumPy then has only to check it."""
-        circuit, centre = self.circuit, replace(self.centre, unit_available=None, branch_in_service=None)
-        grid = self._grid_from(np.array([circuit.vm, circuit.va]), reactive_limits=False)
-        values, solved = self._run(grid, self.as_states(centre), self._of_buses([Reading.MAGNITUDE, Reading.ANGLE]))
-        vm, va = values[:-1].reshape(2, -1)
-        across = va[self.network.from_at] - va[self.network.to_at] - np.radians(self.network.branches.shift_deg)
-        sound = (
-            solved[0]
-            and vm[circuit.kind != ISOLATED].min() > _SOUND_PU
-            and np.abs(across[circuit.closed]).max(initial=0) < 1
+    def _solve_base(self, what: str) -> States:
+        """Take the kernel's solution if it is sound. A second state, with raised voltages, tests it for the nose."""
+        network, circuit = self.network, self.circuit
+        live, held = circuit.kind != ISOLATED, ((circuit.kind == PV) | (circuit.kind == REFERENCE)).nonzero()[0]
+        twice = OperatingPoints(
+            demand_mva=self.centre.demand_mva.repeat(2, axis=1),
+            injection_mva=self.centre.injection_mva.repeat(2, axis=1),
+            generation_mw=self.centre.generation_mw.repeat(2, axis=1),
+            overrides=Overrides.of_set_points(held, circuit.vm[held, None] * [1, 1 + _RAISED]),
         )
-        return replace(circuit, vm=vm, va=va) if sound else circuit
+        grid = self._grid_from(np.array([circuit.vm, circuit.va]), reactive_limits=False)
+        values, solved = self._run(grid, self.as_states(twice), self._of_buses([Reading.MAGNITUDE, Reading.ANGLE]))
+        vm, va = np.where(live[:, None], values[: len(live)], 1.0), values[len(live) : -1, :1].copy()
+        if (
+            not solved.all()
+            or vm.min() <= _SOUND_PU
+            or np.abs(angles_across(network, circuit, va[:, 0])).max(initial=0) >= 1
+            or some_fall(vm[:, 1] / vm[:, 0] - 1)
+        ):
+            return super()._solve_base(what)
+        injection, zip_load = specified_injection(network, self.centre), zip_loads(network, self.centre)
+        return States(
+            injection, circuit.kind[:, None].copy(), circuit.ybus.data[:, None], vm[:, :1].copy(), va, zip_load
+        )
 
     def _solve_states(self, points: OperatingPoints, *, reactive_limits: bool) -> Flows:
         if points.overrides and np.abs(points.overrides.branch_admittance).max(initial=0) > 0.1 / COUPLER_REACTANCE_PU:
@@ -194,16 +209,15 @@ class CompiledFlow(BatchFlow):
     def _overridden(self, states: LinearStates) -> dict[str, np.ndarray]:
         """Return the kernel's arguments for taps, shunts and set points."""
         count, overrides, none = states.features.shape[1], states.overrides, np.empty(0, dtype=np.intp)
-        if overrides is None:
-            entries, added, buses, set_points = none, np.empty((0, count), complex), none, np.empty((0, count))
-        else:
-            rows, shunts = overrides.branch_rows, overrides.shunt_buses
+        entries, added, buses, set_points = none, np.empty((0, count), complex), none, np.empty((0, count))
+        if overrides is not None:
+            buses, set_points = overrides.set_point_buses, overrides.set_point_pu
+        if overrides is not None and len(rows := overrides.branch_rows) + len(shunts := overrides.shunt_buses):
             closed = self.circuit.closed[rows, None] & ~((rows[:, None] == states.branches) @ states.branch_out)
             change = (overrides.branch_admittance - self._branch_blocks[:, rows, None]) * closed
             stored = np.append(self._block_entries[:, rows], self.equations.entries(shunts, shunts))
             entries = self._entry_place[stored]
             added = np.concatenate([change.reshape(-1, count), overrides.shunt_admittance])
-            buses, set_points = overrides.set_point_buses, overrides.set_point_pu
         return {
             "added_entries": entries,
             "added_y": np.ascontiguousarray(added),

@@ -11,6 +11,7 @@ whatever its bus kinds and outages, and the Jacobians of many states are factore
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
 import numpy as np
@@ -113,11 +114,6 @@ class Equations:
         The row and the column of each stored entry of ``ybus``.
     tolerance
         The mismatch that each bus may keep, in p.u.
-    slots
-        The row and column of the Jacobian for each bus's angle and magnitude (2 by buses), in an order that keeps
-        the factors sparse.
-    rows, columns
-        Where each value that `jacobian` returns belongs.
     """
 
     def __init__(self, ybus: sparse.csr_array, tolerance: float) -> None:
@@ -127,11 +123,24 @@ class Equations:
         self.near, self.far = np.repeat(np.arange(size), np.diff(ybus.indptr)), ybus.indices.astype(np.intp)
         self._diagonal = np.flatnonzero(self.near == self.far)
         self.tolerance = np.maximum(tolerance, _ROUND_OFF * np.abs(ybus.data[self._diagonal]))[:, None]
-        self.slots = 2 * _elimination_rank(ybus, self._diagonal) + np.arange(2)[:, None]
-        rows, columns = self.slots[[0, 0, 1, 1]][:, self.near], self.slots[[0, 1, 0, 1]][:, self.far]
-        self._by_column = np.argsort((columns * self.size + rows).ravel())
-        self.rows, self.columns = rows.ravel()[self._by_column], columns.ravel()[self._by_column]
-        self._column_starts = np.searchsorted(self.columns, np.arange(self.size))
+        self._ybus = ybus
+
+    @cached_property
+    def slots(self) -> Ints:
+        """The Jacobian's row and column for each bus's angle and magnitude (2 by buses), to keep its factors sparse."""
+        return 2 * _elimination_rank(self._ybus, self._diagonal) + np.arange(2)[:, None]
+
+    @property
+    def places(self) -> tuple[Ints, Ints]:
+        """The row and the column of each value that `jacobian` returns."""
+        return self._by_column[1:3]
+
+    @cached_property
+    def _by_column(self) -> tuple[Ints, Ints, Ints, Ints]:
+        """The order of the four blocks' entries by columns, their rows and columns, and where each column starts."""
+        rows, columns = self.slots[[0, 0, 1, 1]][:, self.near].ravel(), self.slots[[0, 1, 0, 1]][:, self.far].ravel()
+        order = np.argsort(columns * self.size + rows)
+        return order, rows[order], columns[order], np.searchsorted(columns[order], np.arange(self.size))
 
     def entries(self, rows: Ints, columns: Ints) -> Ints:
         """Return where entries of ``ybus`` are stored."""
@@ -169,14 +178,14 @@ class Equations:
         blocks = blocks * free[[0, 0, 1, 1]][:, self.near]
         blocks[0, diagonal] += ~free[0]
         blocks[3, diagonal] += ~free[1]
-        return blocks.reshape(len(self.rows), -1)[self._by_column]
+        return blocks.reshape(4 * len(self.near), -1)[self._by_column[0]]
 
     def factor(self, jacobian: Floats) -> SuperLU:
         """Factor the Jacobians of all states as one matrix. Raises RuntimeError if any is singular."""
         stored, count = jacobian.shape
-        shift = np.arange(count)[:, None]
-        indices = (self.rows + self.size * shift).ravel().astype(np.int32)
-        starts = np.append(self._column_starts + stored * shift, stored * count).astype(np.int32)
+        shift, (_, rows, _, column_starts) = np.arange(count)[:, None], self._by_column
+        indices = (rows + self.size * shift).ravel().astype(np.int32)
+        starts = np.append(column_starts + stored * shift, stored * count).astype(np.int32)
         matrix = sparse.csc_array((jacobian.T.flatten(), indices, starts), shape=(self.size * count,) * 2)
         matrix.eliminate_zeros()
         return splu(matrix, permc_spec="NATURAL", diag_pivot_thresh=_SMALLEST_PIVOT, relax=1, panel_size=1)
@@ -249,7 +258,11 @@ def past_the_nose(equations: Equations, states: States) -> Bools:
     """
     free = unknowns(states.kind)
     jacobian = equations.jacobian(equations.terms(states.voltage, states.admittance), free, states.load_slope)
-    rise = equations.step(jacobian, np.array([np.zeros(states.vm.shape), ~free[1]]))[1]
+    return some_fall(equations.step(jacobian, np.array([np.zeros(states.vm.shape), ~free[1]]))[1])
+
+
+def some_fall(rise: Floats) -> Bools:
+    """Say, for each state, whether a magnitude falls when the held ones are raised. ``rise`` is buses by states."""
     return ~(rise.min(axis=0) >= -_FALL_THAT_COUNTS * rise.max(axis=0))
 
 

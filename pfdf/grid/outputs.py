@@ -79,7 +79,7 @@ def all_outputs(network: Network, *, regulation: bool = False, extra: Collection
     groups += [(kind, ["system"], np.array([0])) for kind in _OF_SYSTEM]
     groups = [group for group in groups if group[0] in kinds]
     return Outputs(
-        tuple(f"{kind}:{labels[k]}" for kind, labels, at in groups for k in at.tolist()),
+        tuple([f"{kind}:{labels[k]}" for kind, labels, at in groups for k in at.tolist()]),
         np.repeat([kind for kind, _, _ in groups], [len(at) for _, _, at in groups]),
         np.concatenate([at for _, _, at in groups]),
     )

@@ -30,6 +30,19 @@ class Overrides:
     set_point_buses: Ints
     set_point_pu: Floats
 
+    @classmethod
+    def of_set_points(cls, buses: Ints, set_points: Floats) -> "Overrides":
+        """Change some set points (buses by states), and nothing else."""
+        nothing = np.empty((4, 0, set_points.shape[1]), dtype=complex)
+        return cls(
+            branch_rows=buses[:0],
+            branch_admittance=nothing,
+            shunt_buses=buses[:0],
+            shunt_admittance=nothing[0],
+            set_point_buses=buses,
+            set_point_pu=set_points,
+        )
+
     def take(self, states: Ints | slice) -> "Overrides":
         """Return some of the states."""
         return replace(

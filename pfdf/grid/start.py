@@ -47,7 +47,7 @@ def solve_from_cold(
     for voltages in _starts(network, circuit, saved, injection.real[:, 0]):
         state = start(*voltages)
         if upper_solution(equations, state)[0]:
-            if (np.cos(_angles_across(network, circuit, state.va[:, 0])) > 0).all():
+            if (np.cos(angles_across(network, circuit, state.va[:, 0])) > 0).all():
                 return _without_whole_turns(network, circuit, state)
             wide_angled.append(state)
     state = start(*_linear_start(network, circuit, saved, np.zeros(len(saved))))
@@ -79,14 +79,14 @@ def continuation(equations: Equations, origin: States, states: States) -> Floats
     return reached
 
 
-def _angles_across(network: Network, circuit: Circuit, va: Floats) -> Floats:
+def angles_across(network: Network, circuit: Circuit, va: Floats) -> Floats:
     """Return the angle across each branch's impedance, and 0 where it is open."""
     return (va[network.from_at] - va[network.to_at] - np.radians(network.branches.shift_deg)) * circuit.closed
 
 
 def _without_whole_turns(network: Network, circuit: Circuit, state: States) -> States:
     """Remove the multiples of 360 degrees that a poor start leaves across branches, from the slacks outward."""
-    turns = np.rint(_angles_across(network, circuit, state.va[:, 0]) / (2 * np.pi))
+    turns = np.rint(angles_across(network, circuit, state.va[:, 0]) / (2 * np.pi))
     if not turns.any():
         return state
     size, slacks = len(circuit.kind), np.flatnonzero(circuit.kind == REFERENCE).tolist()
@@ -112,7 +112,7 @@ def _starts(network: Network, circuit: Circuit, vm: Floats, power: Floats) -> It
     away = slack[network.from_at].astype(int) - slack[network.to_at]
     lead = np.zeros(circuit.island.max() + 1, dtype=complex)
     weight = np.abs(branch_admittances(network)[1] * away) * circuit.closed
-    across = away * _angles_across(network, circuit, circuit.va)
+    across = away * angles_across(network, circuit, circuit.va)
     np.add.at(lead, circuit.island[network.from_at], weight * np.exp(1j * across))
     yield vm, circuit.va + np.angle(lead)[circuit.island] * ~slack
 

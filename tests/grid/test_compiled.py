@@ -1,4 +1,4 @@
-"""The compiled flow against the NumPy flow, with which it shares only the base case."""
+"""The compiled flow against the NumPy flow, with which it shares no solver."""
 
 import pickle
 from dataclasses import replace

@@ -9,6 +9,7 @@ import pfdf
 from pfdf.grid import reactive
 from pfdf.grid.batch import BatchFlow
 from pfdf.grid.circuit import own_operating_point, sum_by_bus
+from pfdf.grid.compiled import CompiledFlow
 from pfdf.grid.network import PV
 from pfdf.grid.points import OperatingPoints
 from pfdf.inputs.controls import read_controls
@@ -126,6 +127,17 @@ def test_a_file_saved_past_the_nose_gives_the_upper_solution(load):
     case["bus"][1:, 7:9] = low, -np.angle(low**2 + drop, deg=True)
     assert solved(case)["bus"][1, 7] == pytest.approx(low)
     np.testing.assert_allclose(pfdf.power_flow(pfdf.read_network(case)).vm_pu[1:], high, atol=1e-9)
+
+
+def test_the_compiled_flow_refuses_a_lower_solution_that_looks_sound():
+    """Far along a resistive feeder, a generator's lower solution has no voltage under 0.7 and no wide angle."""
+    case, drop = chain([0j, -400 + 210j], {}, [0.15 + 0.05j] * 2), (0.3 + 0.1j) * (-4 - 2.1j)
+    low, high = np.sort(np.sqrt(np.roots([1, 2 * drop.real - 1, abs(drop) ** 2])))
+    far = low * np.exp(-1j * np.angle(low**2 + drop))
+    case["bus"][1:, 7:9] = [[abs(voltage), np.angle(voltage, deg=True)] for voltage in ((1 + far) / 2, far)]
+    network = pfdf.read_network(case)
+    assert case["bus"][:, 7].min() > 0.72 and solved(case)["bus"][2, 7] == pytest.approx(low)
+    assert CompiledFlow(network, own_operating_point(network)).base.vm[2, 0] == pytest.approx(high)
 
 
 def test_a_file_saved_past_the_limit_of_angle_gives_the_stable_solution():

@@ -133,8 +133,7 @@ def _worth_curving(exact: np.ndarray, limits: Floats) -> Bools:
 
 
 def _limit_levels(model: Model, outputs: Outputs) -> Floats:
-    levels, row = np.full((len(outputs), 2), np.nan), {name: k for k, name in enumerate(outputs.names)}
-    for limit in model.limits:
-        if limit.output in row:
-            levels[row[limit.output], int(limit.side == "above")] = limit.threshold
+    levels, row = np.full((len(outputs), 2), np.nan), dict(zip(outputs.names, range(len(outputs)), strict=True))
+    own = [limit for limit in model.limits if limit.output in row]
+    levels.flat[[2 * row[limit.output] + (limit.side == "above") for limit in own]] = [limit.threshold for limit in own]
     return levels

@@ -34,6 +34,8 @@ def divide(problem: Problem, rows: Ints, workers: int, at_once: int) -> list[Int
     # A node at the edge of a task is needed by the next one too.
     size = _response_bytes(problem, min(2 * len(nodes), int(1.4 * len(rank)))) * max(at_once / 2, 1)
     count = int(max(size / _TASK_BYTES + 1, min(workers, work / _WORKER_WORK), min(16, work / _STEP_WORK)))
+    if count == 1:
+        return [rows]
     if size < _SMALL_BYTES:
         # Each type of output in a task costs its own calls, which here outweigh the responses.
         order = order[np.argsort(problem.formulas.moduli[order], kind="stable")]
@@ -79,10 +81,10 @@ def _sums(problem: Problem, partition: Partition, rows: Ints, lumping: float) ->
     regions, waiting = partition.centres.regions, dict[int, list[Sums]]()
     checked = np.full((len(rows), len(partition.check_regions)), np.nan)
     for group, chunk, expansion in _expansions(problem, partition.centres, rows):
-        inside = np.flatnonzero((partition.check_regions >= group.start) & (partition.check_regions < group.stop))
+        inside = ((partition.check_regions >= group.start) & (partition.check_regions < group.stop)).nonzero()[0]
         if len(inside):
             located = partition.check_regions[inside] - group.start, partition.check_x[inside]
-            checked[np.ix_(chunk, inside)] = expansion.at(*located)
+            checked[chunk[:, None], inside] = expansion.at(*located)
         close = np.arange(len(chunk))
         if partition is problem.whole:
             close = close[close_enough(problem.exact[rows[chunk]], checked[chunk], problem.budget.unsplit_error)]
@@ -96,15 +98,14 @@ def _sums(problem: Problem, partition: Partition, rows: Ints, lumping: float) ->
 def _expansions(problem: Problem, centres: Centres, rows: Ints) -> Iterator[tuple[slice, Ints, Expansion]]:
     """Expand outputs in every region. Yield a group of regions, some positions in ``rows``, and their expansion."""
     formulas, count = problem.formulas, len(centres.regions)
-    nodes, columns = np.unique(formulas.nodes[rows]), centres.regions.columns.count
-    step = int(
-        np.clip(min(_TASK_BYTES / 4 / _response_bytes(problem, len(nodes)), _CHUNK_TERMS / 16 / columns), 1, count)
-    )
+    nodes, columns = np.bincount(formulas.nodes[rows].ravel()).nonzero()[0], centres.regions.columns.count
+    step = int(max(min(_TASK_BYTES / 4 / _response_bytes(problem, len(nodes)), _CHUNK_TERMS / 16 / columns, count), 1))
     step = -(-count // -(-count // step))
     size = max(_CHUNK_TERMS // (step * columns * 16), 2) * 16
     types = 2 * formulas.moduli[rows] + problem.curved[rows]
-    alike = [np.flatnonzero(types == one) for one in np.unique(types)]
-    chunks = [(at, formulas.take(rows[at])) for one in alike for at in np.split(one, range(size, len(one), size))]
+    alike = [(types == one).nonzero()[0] for one in sorted(set(types.tolist()))]
+    runs = [one[first : first + size] for one in alike for first in range(0, len(one), size)]
+    chunks = [(at, formulas.take(rows[at])) for at in runs]
     for first in range(0, count, step):
         group = slice(first, first + step)
         expander = Expander(centres.take(group), nodes, curved=problem.budget.curved)

@@ -47,7 +47,7 @@ class Formulas:
     coefficient: Complexes
     exponent: Complexes
     linear: Floats
-    direct: sparse.csr_array
+    direct: sparse.csr_array | None
     share: Floats
     constant: Floats
     unit: Floats
@@ -56,7 +56,7 @@ class Formulas:
         return len(self.nodes)
 
     def take(self, rows: Ints) -> "Formulas":
-        direct = self.direct[rows] if self.direct.nnz else self.direct
+        direct = None if self.direct is None else self.direct[rows]
         return Formulas(direct=direct, **{name: part[rows] for name, part in vars(self).items() if name != "direct"})
 
 
@@ -117,10 +117,12 @@ def _write_units(formulas: Formulas, centres: Centres, rows: Ints, units: Ints) 
     formulas.constant[rows] = model.generation_mw[units] * live
 
 
-def _direct_map(centres: Centres, outputs: Outputs) -> sparse.csr_array:
-    """Return what the features add to the outputs without passing through the grid."""
+def _direct_map(centres: Centres, outputs: Outputs) -> sparse.csr_array | None:
+    """Return what the features add to the outputs without passing through the grid, if anything."""
     model: Model = centres.regions.columns.model
     shape, rows = (len(outputs), model.generation_map.shape[1]), np.flatnonzero(outputs.kinds == "pg")
+    if not (len(rows) or isinstance(model, Regulated)):
+        return None
     direct = sparse.csr_array(shape)
     if len(rows):
         units = outputs.positions[rows]

@@ -55,7 +55,7 @@ class Expander:
         self._regions = centres.regions
         self._kernel = fastest(taylor_baseline.Expander)(
             centres.taylor(),
-            np.unique(nodes),
+            np.bincount(nodes.ravel()).nonzero()[0],
             vm=centres.vm,
             va=centres.va,
             moments=self._regions.moments,
@@ -80,12 +80,13 @@ class Expander:
     def _bypassing(self, formulas: Formulas) -> tuple[Floats, Floats | None]:
         """Return the part of the outputs that bypasses the grid: its value at the centres, and its slopes if any."""
         regions, constant = self._regions, formulas.constant + np.zeros((len(self._regions), 1))
-        if not (formulas.direct.nnz or formulas.share.any()):
+        direct = formulas.direct if formulas.direct is not None and formulas.direct.nnz else None
+        if direct is None and not formulas.share.any():
             return constant, None
         model, signals = regions.columns.model, regions.centres.T
         constant -= np.outer(model.surplus_mw(signals), formulas.share)
         slopes = -formulas.share[:, None] * np.array([moved.surplus for moved in regions.moved])[:, None]
-        if formulas.direct.nnz:
-            constant += (formulas.direct @ model.features(signals)).T
-            slopes += [(formulas.direct @ moved.features).toarray() for moved in regions.moved]
+        if direct is not None:
+            constant += (direct @ model.features(signals)).T
+            slopes += [(direct @ moved.features).toarray() for moved in regions.moved]
         return constant, slopes * regions.scale[:, None]

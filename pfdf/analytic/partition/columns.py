@@ -46,7 +46,7 @@ class Columns:
         taken = np.bincount(network.generator_at, allocation.generator_shares[0], len(network.buses))
         self.shares: Floats = (taken + allocation.load_shares[0]) / network.base_mva
         owners = np.repeat(np.arange(len(model.inputs)), np.diff(model.starts))
-        self.moving: list[int] = np.unique(owners[self.size_mw > 0]).tolist()
+        self.moving: list[int] = list(dict.fromkeys(owners[self.size_mw > 0].tolist()))
         # An input with one signal has that signal as its column, in every block.
         self.wide = [k for k in self.moving if model.inputs[k].width > 1]
         sources = {k: self.source(k) for k in self.moving}
@@ -64,10 +64,12 @@ class Columns:
         self.block_of, self.scale = np.zeros(self.count, dtype=np.intp), np.zeros(self.count)
         self.moments = np.zeros((len(Moments), self.count))
         if self.moving:
-            own, blocks = slice(len(self.owner)), [self.blocks[at] for at in self.whole.values()]
+            own, first = slice(len(self.owner)), np.cumsum([0, *(len(block.x) for block in self.blocks)])
             self.block_of[own] = np.repeat(list(self.whole.values()), widths)
-            self.moments[:, own] = np.concatenate([block.moments for block in blocks], axis=1)
-            self.scale[own] = np.concatenate([block.scale for block in blocks])
+            # Each column's place among those of the blocks.
+            at = first[self.block_of[own]] + np.arange(len(self.owner)) - self.owner.searchsorted(self.owner)
+            self.moments[:, own] = np.concatenate([block.moments for block in self.blocks], axis=1)[:, at]
+            self.scale[own] = np.concatenate([block.scale for block in self.blocks])[at]
         self.narrow: Ints = np.flatnonzero(np.diff(model.starts)[self.owner] == 1)
         self.narrow_signals: Ints = model.starts[self.owner[self.narrow]]
 

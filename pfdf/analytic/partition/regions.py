@@ -43,6 +43,8 @@ class Regions:
         return len(self.weights)
 
     def take(self, chosen: Bools | slice) -> "Regions":
+        if len(self.weights[chosen]) == len(self):
+            return self
         arrays = {name: value[chosen] for name, value in vars(self).items() if isinstance(value, np.ndarray)}
         return replace(self, moved=[self.moved[k] for k in np.arange(len(self))[chosen]], **arrays)  # type: ignore[arg-type]
 
