@@ -8,12 +8,9 @@ from pfdf._types import Ints
 
 def by_rows(values: np.ndarray, rows: Ints, columns: Ints, shape: tuple[int, int]) -> sparse.csr_array:
     """Return a matrix with sorted indices. Entries at one place are added, and zeros are stored."""
-    return sparse.csr_array(_compressed(values, rows, columns, *shape), shape=shape)
-
-
-def by_columns(values: np.ndarray, rows: Ints, columns: Ints, shape: tuple[int, int]) -> sparse.csc_array:
-    """Return the same matrix as `by_rows`, stored by columns."""
-    return sparse.csc_array(_compressed(values, columns, rows, *shape[::-1]), shape=shape)
+    rows, columns, values = added_up(rows, columns, values, shape[1])
+    starts = rows.searchsorted(np.arange(shape[0] + 1))
+    return sparse.csr_array((values, columns.astype(np.int32), starts.astype(np.int32)), shape=shape)
 
 
 def added_up(major: Ints, minor: Ints, values: np.ndarray, size: int) -> tuple[Ints, Ints, np.ndarray]:
@@ -22,8 +19,3 @@ def added_up(major: Ints, minor: Ints, values: np.ndarray, size: int) -> tuple[I
     places = places[order := places.argsort(kind="stable")]
     first = (places != np.concatenate([[-1], places[:-1]])).nonzero()[0]
     return major[order[first]], minor[order[first]], np.add.reduceat(values[order], first)
-
-
-def _compressed(values: np.ndarray, major: Ints, minor: Ints, count: int, size: int) -> tuple[np.ndarray, ...]:
-    major, minor, values = added_up(major, minor, values, size)
-    return values, minor.astype(np.int32), major.searchsorted(np.arange(count + 1)).astype(np.int32)

@@ -46,7 +46,7 @@ def filled_pattern(matrix: sparse.csr_array) -> Pattern:
     )
     lower = factors.L
     below, columns = lower.indices.astype(np.intp), np.repeat(np.arange(size), np.diff(lower.indptr))
-    entries = np.unique(np.concatenate([below * size + columns, columns * size + below]))
+    entries = np.sort(np.concatenate([below * size + columns, (columns * size + below)[below > columns]]))
     rank = factors.perm_c.astype(np.intp)
     order = np.argsort(rank)
     start = np.searchsorted(entries, size * np.arange(size + 1))

@@ -223,8 +223,8 @@ class Model:
     @cached_property
     def sharers_fail(self) -> bool:
         """Whether a unit that shares the surplus can be out."""
-        signals = self.unit_signals[np.isin(self.unit_rows, self.allocation.sharing)]
-        owners = np.searchsorted(self.starts, signals, side="right") - 1
+        signals = self.unit_signals[self.allocation.generator_shares[:, self.unit_rows].any(axis=0)]
+        owners = self.starts.searchsorted(signals, side="right") - 1
         return any(_can_be_zero(self.inputs[k], at - self.starts[k]) for k, at in zip(owners, signals, strict=True))
 
     @property
@@ -343,9 +343,6 @@ def _can_be_zero(one: Input, signal: int) -> bool:
 def _statuses(in_service: Bools, rows: Ints, signals: Floats) -> Bools | None:
     if not len(rows):
         return None
-    statuses, up = np.repeat(in_service[:, None], signals.shape[1], axis=1), signals != 0
-    while len(rows):
-        first = np.unique(rows, return_index=True)[1]
-        statuses[rows[first]] &= up[first]
-        rows, up = np.delete(rows, first), np.delete(up, first, axis=0)
+    statuses, (entry, state) = in_service[:, None].repeat(signals.shape[1], axis=1), (signals == 0).nonzero()
+    statuses[rows[entry], state] = False
     return statuses

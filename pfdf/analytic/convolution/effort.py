@@ -2,8 +2,6 @@
 
 from dataclasses import dataclass
 
-import numpy as np
-
 from pfdf.inputs.model import Model
 
 
@@ -51,8 +49,8 @@ def choose_budget(model: Model, *, curved: bool, effort: float) -> Budget:
     buses, joint = len(model.network.buses), any(one.width > 1 for one in model.inputs)
     # On a small grid the finest work costs next to nothing. On a very large one no few inputs make the error.
     small, large = buses <= 20, buses > 3000
-    regions = (1 if large else np.clip(1600 / buses, 4, 48 if buses > 12 else 96)) * (2 if joint and buses > 40 else 1)
-    finer = float(np.clip(effort, 0.5, 30)) ** 0.35
+    regions = (1 if large else min(max(1600 / buses, 4), 48 if buses > 12 else 96)) * (2 if joint and buses > 40 else 1)
+    finer = min(max(effort, 0.5), 30) ** 0.35
     # One linearization errs by ten times as much as the coarser tables do.
     levels, resolution = (288, 10) if small else (192, 10) if curved else (128, 8)
     return Budget(

@@ -19,7 +19,7 @@ class Centres:
     """The regions whose mean has an AC solution, and those solutions. Arrays are regions by nodes.
 
     The nodes are the buses, then one for each slack bus, and last the ground, which nothing moves. The "angle" of a
-    slack's node is the power, in p.u., that the bus gives beyond its schedule.
+    slack's node is the power, in p.u., that the bus gives beyond its schedule. ``terms`` is regions by entries of Y.
     """
 
     regions: Regions
@@ -27,6 +27,7 @@ class Centres:
     kind: Ints
     vm: Floats
     va: Floats
+    terms: Complexes
     load_lost_mw: Floats
 
     def take(self, chosen: slice) -> "Centres":
@@ -36,15 +37,14 @@ class Centres:
     def taylor(self) -> kernel.Taylor:
         """Factor the Jacobian at each solution."""
         regions, moved = self.regions, self.regions.moved
-        sizes = np.array([one.injections.nnz for one in moved])
+        sizes = np.array([len(one.bus) for one in moved])
         series = fastest(kernel.Taylor)(
             self.flow._pattern,
-            _power_terms(self.flow, self.vm, self.va),
+            self.terms,
             self.kind,
-            column_start=np.array([one.injections.indptr for one in moved], np.intp)
-            + (sizes.cumsum() - sizes)[:, None],
-            column_bus=np.concatenate([one.injections.indices for one in moved]),
-            column_power=np.concatenate([one.injections.data for one in moved]),
+            column_start=np.array([one.start for one in moved]) + (sizes.cumsum() - sizes)[:, None],
+            column_bus=np.concatenate([one.bus for one in moved]),
+            column_power=np.concatenate([one.power for one in moved]),
             shares=regions.columns.shares,
             surplus=np.array([one.surplus for one in moved]),
             scale=regions.scale,
@@ -71,7 +71,8 @@ def solve_centres(regions: Regions, flow: CompiledFlow) -> tuple[Centres, Bools]
     dead = kind == ISOLATED
     vm[dead] = 0
     lost = (points.demand_mva.real.T[solved].clip(0) * (dead & (model.network.buses.kind != ISOLATED))).sum(axis=1)
-    power = np.add.reduceat(_power_terms(flow, vm, va).real, flow.circuit.ybus.indptr[:-1], axis=1)
+    terms = _power_terms(flow, vm, va)
+    power = np.add.reduceat(terms.real, flow.circuit.ybus.indptr[:-1], axis=1)
     slack = (power - specified_injection(model.network, points).real.T[solved])[:, kind[0] == REFERENCE]
     centres = Centres(
         regions=regions.take(solved),
@@ -79,6 +80,7 @@ def solve_centres(regions: Regions, flow: CompiledFlow) -> tuple[Centres, Bools]
         kind=kind.astype(np.intp),
         vm=np.hstack([vm, np.ones((len(vm), slack.shape[1] + 1))]),
         va=np.hstack([va, slack, np.zeros((len(vm), 1))]),
+        terms=terms,
         load_lost_mw=lost,
     )
     return centres, solved
@@ -86,6 +88,5 @@ def solve_centres(regions: Regions, flow: CompiledFlow) -> tuple[Centres, Bools]
 
 def _power_terms(flow: CompiledFlow, vm: Floats, va: Floats) -> Complexes:
     """Return ``V_i conj(Y_ij V_j)`` for each entry of Y. A bus's power is the sum over its row."""
-    ybus, voltage = flow.circuit.ybus, vm * np.exp(1j * va)
-    rows = np.repeat(np.arange(ybus.shape[0]), np.diff(ybus.indptr))
-    return voltage[:, rows] * np.conj(ybus.data * voltage[:, ybus.indices])
+    voltage, equations = vm * np.exp(1j * va), flow.equations
+    return voltage[:, equations.near] * np.conj(flow.circuit.ybus.data * voltage[:, equations.far])

@@ -13,6 +13,7 @@ import numpy as np
 
 from pfdf._core import convolution_baseline, taylor_baseline
 from pfdf._core.dispatch import fastest
+from pfdf._sparse import by_rows
 from pfdf._types import Complexes, Floats, Ints
 from pfdf.analytic.expansion.centres import Centres
 from pfdf.analytic.expansion.formulas import Formulas
@@ -88,5 +89,6 @@ class Expander:
         slopes = -formulas.share[:, None] * np.array([moved.surplus for moved in regions.moved])[:, None]
         if direct is not None:
             constant += (direct @ model.features(signals)).T
-            slopes += [(direct @ moved.features).toarray() for moved in regions.moved]
+            shape = direct.shape[1], regions.columns.count
+            slopes += [(direct @ by_rows(*moved.features, shape)).toarray() for moved in regions.moved]
         return constant, slopes * regions.scale[:, None]

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pfdf._sparse import by_columns
-from pfdf._types import Floats, Ints
+from pfdf._sparse import added_up, by_rows
+from pfdf._types import Complexes, Floats, Ints
 from pfdf.analytic.partition.blocks import Block, Moments, cut_blocks, whole_blocks
 from pfdf.inputs.model import FiniteInput, Model
 
@@ -15,10 +15,22 @@ LANES = 16  # the kernels take columns in multiples of this
 
 
 class Moved(NamedTuple):
-    """What each column moves, before its scale: the features, the buses' injections in p.u., and the surplus in MW."""
+    """What each column moves, before its scale.
 
-    features: sparse.csc_array
-    injections: sparse.csc_array
+    Attributes
+    ----------
+    features
+        Entries of features by columns: their values, features and columns.
+    start, bus, power
+        Where each column's entries start, and their buses and injections in p.u. A bus may come twice.
+    surplus
+        In MW.
+    """
+
+    features: tuple[Floats, Ints, Ints]
+    start: Ints
+    bus: Ints
+    power: Complexes
     surplus: Floats
 
 
@@ -41,8 +53,9 @@ class Columns:
 
     def __init__(self, model: Model) -> None:
         self.model, network, allocation = model, model.network, model.allocation
-        self._injections = _injection_map(model)
-        self.size_mw = _signal_sizes(model, self._injections)
+        feature, self._bus, self._power = _injections(model)
+        self._start = feature.searchsorted(np.arange(model.demand_map.shape[1] + 1))
+        self.size_mw = _signal_sizes(model, np.bincount(feature, np.abs(self._power), len(self._start) - 1))
         taken = np.bincount(network.generator_at, allocation.generator_shares[0], len(network.buses))
         self.shares: Floats = (taken + allocation.load_shares[0]) / network.base_mva
         owners = np.repeat(np.arange(len(model.inputs)), np.diff(model.starts))
@@ -92,15 +105,22 @@ class Columns:
             rows, at = np.nonzero(block.basis)
             entries.append((block.basis[rows, at], model.starts[k] + rows, self.of_input[k].start + at))
         values, rows, at = (np.concatenate(part) for part in zip(*entries, strict=True))
-        features = by_columns(values, rows, at, (len(centre), self.count))
         if len(model.products):
             # A product is linearized at the centre. Splitting its factors takes care of the rest.
-            first, second = model.products.T
+            features, (first, second) = by_rows(values, rows, at, (len(centre), self.count)), model.products.T
             tangent = features[first] * centre[second, None] + features[second] * centre[first, None]
-            features = sparse.csc_array(sparse.vstack([features, tangent]))
-        column = np.arange(self.count).repeat(features.indptr[1:] - features.indptr[:-1])
-        surplus = np.bincount(column, model.surplus_map[features.indices] * features.data, self.count).astype(float)
-        return Moved(features, self._injections @ features, surplus)
+            whole = sparse.coo_array(sparse.vstack([features, tangent]))
+            values, rows, at = whole.data, whole.row, whole.col
+        at, rows, values = added_up(at, rows, values, len(self._start))
+        counts = self._start[rows + 1] - self._start[rows]
+        own = np.arange(counts.sum()) + (self._start[rows + 1] - counts.cumsum()).repeat(counts)
+        return Moved(
+            features=(values, rows, at),
+            start=at.repeat(counts).searchsorted(np.arange(self.count + 1)),
+            bus=self._bus[own],
+            power=self._power[own] * values.repeat(counts),
+            surplus=np.bincount(at, model.surplus_map[rows] * values, self.count).astype(float),
+        )
 
     def draw(self, flattening: Floats, seed: int) -> Floats:
         """Return signals by states, one for each ``flattening``: 0 follows the laws, and more favours the tails."""
@@ -126,8 +146,8 @@ class Columns:
         return signals
 
 
-def _injection_map(model: Model) -> sparse.csc_array:
-    """Return what each feature adds to the buses' injections, in p.u."""
+def _injections(model: Model) -> tuple[Ints, Ints, Complexes]:
+    """Return what the features add to the buses' injections: rising features, buses, and p.u."""
     network, buses = model.network, np.arange(len(model.network.buses))
     parts = [
         (1, network.generator_at, model.generation_map),
@@ -135,15 +155,13 @@ def _injection_map(model: Model) -> sparse.csc_array:
         (-1, buses, model.demand_map),
     ]
     values = np.concatenate([sign * part.data for sign, _, part in parts]).astype(complex)
-    rows = np.concatenate([np.repeat(at, np.diff(part.indptr)) for _, at, part in parts])
+    rows = np.concatenate([at.repeat(part.indptr[1:] - part.indptr[:-1]) for _, at, part in parts])
     columns = np.concatenate([part.indices for _, _, part in parts])
-    return by_columns(values / network.base_mva, rows, columns, model.demand_map.shape)
+    return added_up(columns, rows, values / network.base_mva, len(buses))
 
 
-def _signal_sizes(model: Model, injections: sparse.csc_array) -> Floats:
-    """Return roughly the power that a unit of each signal moves."""
-    count = injections.shape[1]
-    sums = np.bincount(np.repeat(np.arange(count), np.diff(injections.indptr)), np.abs(injections.data), count)
+def _signal_sizes(model: Model, sums: Floats) -> Floats:
+    """Return roughly the power that a unit of each signal moves, from that of each feature in p.u."""
     size, products = sums[: len(model.mean)].astype(float), sums[len(model.mean) :]
     for own, other in (model.products.T, model.products.T[::-1]):
         np.add.at(size, own, products * (np.abs(model.mean[other]) + 1e-9))

@@ -82,6 +82,8 @@ class Regions:
 
     def locate(self, signals: Floats) -> tuple[Ints, Floats]:
         """Return the region of some states (signals by states), and their x there (states by columns)."""
+        if not signals.shape[1]:
+            return np.empty(0, dtype=np.intp), np.empty((0, self.columns.count))
         columns, labels = self.columns, np.empty((signals.shape[1], len(self.splits)), dtype=np.intp)
         for axis, (k, split) in enumerate(self.splits.items()):
             labels[:, axis] = split.locate(signals[columns.signals_of(k)])
