@@ -17,9 +17,11 @@ cdef double[11] BOUNDARIES = [0, 0, 0.2498, 0.2498, 0, 0.0019, 0.0705, 0.3315, 0
 
 ctypedef struct Table:
     # At each of `size` rising values of v: the probability at or below it, and the running sums of steps and exits.
+    # Without a transform the cuts are even, and v lies at cut v * per_cell - first. With one, per_cell is 0.
     double* v
     double* sums
     intp size
+    double per_cell, first
 
 
 cdef inline intp first_node(intp nodes) noexcept nogil:
@@ -32,7 +34,7 @@ cdef void tabulate(Law law, double cell, double low, double high, Transform by, 
     cdef double* v = table.v
     cdef double* sums = table.sums
     cdef int k
-    table.size = law.size + 1
+    table.size, table.first, table.per_cell = law.size + 1, law.first - 0.5, (by.square == by.cube == 0) / cell
     for k in range(<int>table.size):
         v[k] = transformed(by, clipped((law.first + k - 0.5) * cell, low, high))
     sums[MASS] = sums[STEPS] = sums[EXITS] = 0
@@ -65,6 +67,8 @@ cdef inline void interpolate(
         elif at[k] >= table.v[last]:
             sums, part = table.sums + 3 * (last - 1), 1
         else:
+            if table.per_cell:
+                cut = min(<intp>(at[k] * table.per_cell - table.first), last - 1)
             while table.v[cut + 1] <= at[k]:
                 cut += 1
             while table.v[cut] > at[k]:

@@ -106,7 +106,7 @@ cdef class Mixture:
         double* frequency,
     ) except -1 nogil:
         """Write an output's probability at or below each level, and its frequency there."""
-        cdef Table table = Table(&self.table[0, 0], &self.table[1, 0], 0)
+        cdef Table table = Table(&self.table[0, 0], &self.table[1, 0], 0, 0, 0)
         cdef const double* lines
         cdef double* curve
         cdef intp region, nodes
