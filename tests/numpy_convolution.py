@@ -9,6 +9,20 @@ from numpy.polynomial.hermite_e import hermegauss, hermeval
 from pfdf.analytic.partition.blocks import Moments
 
 
+def describe_block(block):
+    """Return the rows of `Moments` for a block of several columns that are far from normal, and its fastest exit."""
+    x, p, (start, end) = block.x, block.probability, block.x.T[block.transitions.T]
+    third, fourth, reach, same = x**3 @ p, x**4 @ p, (x**16 @ p) ** (1 / 16), np.ones(len(x))
+    shape = [third, fourth - 3, fourth - 1 - third**2, x.min(axis=1), x.max(axis=1)]
+    size = [reach, reach**2, same, same * (0.003 + 0.15 * min(1 / (12 * p @ p), 1) ** 2)]
+    # The integrals of 1, x and x**2 - 1 over the levels that a jump crosses.
+    crossed = [
+        np.sign(end - start) * (f(end) - f(start)) for f in (lambda t: t, lambda t: t**2 / 2, lambda t: t**3 / 3 - t)
+    ]
+    leaving = np.bincount(block.transitions.ravel(), block.rates.repeat(2), len(p))
+    return [*shape, *size, *(block.rates @ part for part in (*crossed, (end - start) ** 2))], (leaving / p).max()
+
+
 def lump(slope, curvature, moments, threshold):
     """Return which terms are kept, and the cumulants and the moments of the crossing frequency of the others."""
     m = dict(zip(Moments.__members__, moments, strict=True))

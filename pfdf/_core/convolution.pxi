@@ -3,6 +3,7 @@
 
 include "lanes.pxi"
 include "terms.pxi"
+include "blocks.pxi"
 include "lattice.pxi"
 include "lumping.pxi"
 include "crossings.pxi"

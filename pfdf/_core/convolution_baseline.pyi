@@ -10,6 +10,28 @@ from numpy.typing import NDArray
 
 from pfdf._types import Complexes, Floats, Ints
 
+def describe_blocks(
+    x: Floats, probability: Floats, starts: Ints, block_of: Ints, pairs: Ints, rates: Floats
+) -> tuple[Floats, list[float]]:
+    """Describe blocks of an input's states, which are listed block by block.
+
+    Parameters
+    ----------
+    x : columns by states
+    probability, block_of : states
+    starts : blocks + 1
+    pairs : 2 by pairs
+    rates : pairs
+        The transitions within the blocks, as in `Block`.
+
+    Returns
+    -------
+    moments : blocks by rows of `Moments` by columns
+        KEPT is left at 0.
+    fastest_exits : blocks
+        The greatest rate, per hour, at which a state is left for another in its block.
+    """
+
 def lump(
     terms: Floats, chosen: Ints, moments: Floats, threshold: float, most: int
 ) -> tuple[Ints, NDArray[np.intc], Floats, Floats]:
@@ -48,8 +70,6 @@ class Mixture:
         Where each block starts in ``probability``, in ``x``, in ``transitions`` and in ``exits``.
     x, probability, transitions, rates, exits, exit_rates
         Those of the blocks, end to end.
-    likeliest : blocks
-        The state that is put exactly on a point of the lattice.
     weights : regions
     block_of : regions by columns
     split_of : columns
@@ -71,7 +91,6 @@ class Mixture:
         layout: Ints,
         x: Floats,
         probability: Floats,
-        likeliest: Ints,
         transitions: Ints,
         rates: Floats,
         exits: Ints,

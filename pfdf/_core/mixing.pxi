@@ -28,7 +28,8 @@ cdef class Mixture:
     cdef const intp[:, ::1] layout, block_of, switches
     cdef const int[:, ::1] transitions, exits
     cdef const intp[:, :, ::1] neighbours
-    cdef const intp[::1] split_of, likeliest
+    cdef const intp[::1] split_of
+    cdef intp[::1] likeliest
     cdef const double[::1] x, probability, rates, exit_rates, weights, switch_rates
     cdef double[::1] rising_steps
     cdef double[:, ::1] x_range
@@ -47,19 +48,18 @@ cdef class Mixture:
     cdef double[:, ::1] states, table, extent_memory
 
     def __init__(
-        self, *, layout, x, probability, likeliest, transitions, rates, exits, exit_rates, weights, block_of, split_of,
+        self, *, layout, x, probability, transitions, rates, exits, exit_rates, weights, block_of, split_of,
         neighbours, switches, switch_rates, fastest_exit, transforms_from, by_transforms,
     ):
         cdef intp block, states, longest = 1, longest_split = 1
-        self.layout, self.x, self.probability, self.likeliest = layout, x, probability, likeliest
+        self.layout, self.x, self.probability = layout, x, probability
         self.transitions, self.exits = np.ascontiguousarray(transitions, np.intc), np.ascontiguousarray(exits, np.intc)
         self.rates, self.exit_rates, self.exit_rate = rates, exit_rates, fastest_exit
         self.weights, self.block_of, self.split_of, self.neighbours = weights, block_of, split_of, neighbours
         self.switches, self.switch_rates, self.rising_steps = switches, switch_rates, np.empty(len(probability))
-        starts = layout[:len(likeliest), X]
-        self.x_range = np.array([np.minimum.reduceat(x, starts), np.maximum.reduceat(x, starts)])
+        self.likeliest, self.x_range = np.zeros(len(layout) - 1, np.intp), np.zeros((2, len(layout) - 1))
         for block in range(self.likeliest.shape[0]):
-            self.steps_within(block, &self.x[self.layout[block, X]], &self.rising_steps[self.layout[block, STATES]])
+            self.survey(block)
             states = self.size_of(block)
             longest, longest_split = max(longest, states), max(longest_split, states * self.is_left(block))
         self.lattice = Lattice(MOST_POINTS, len(split_of), transforms_from, by_transforms)
@@ -129,6 +129,19 @@ cdef class Mixture:
             add_weighted(frequency, self.weights[region], curve + size, size)
         self.add_switches(own, frequency, size)
         return 0
+
+    cdef void survey(self, intp block) noexcept nogil:
+        """Find a block's likeliest state, and the range and the steps of its first column."""
+        cdef const double* x = &self.x[self.layout[block, X]]
+        cdef const double* probability = &self.probability[self.layout[block, STATES]]
+        cdef intp k
+        self.steps_within(block, x, &self.rising_steps[self.layout[block, STATES]])
+        for k in range(self.size_of(block)):
+            self.x_range[0, block] = smaller(self.x_range[0, block], x[k])
+            self.x_range[1, block] = larger(self.x_range[1, block], x[k])
+            # In single precision, so that round-off breaks no tie.
+            if <float>probability[k] > <float>probability[self.likeliest[block]]:
+                self.likeliest[block] = k
 
     cdef inline bint is_left(self, intp block) noexcept nogil:
         return self.layout[block + 1, LEAVING] > self.layout[block, LEAVING]

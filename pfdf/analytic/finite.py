@@ -1,6 +1,7 @@
 """Restate a model with finite inputs only, which is what the regions are cut from."""
 
 from dataclasses import replace
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -169,13 +170,13 @@ def joint(inputs: list[FiniteInput], name: str) -> FiniteInput:
 def end_to_end(inputs: list[FiniteInput]) -> FiniteInput:
     """List the states of several inputs as one table, with the first signal of each. No flux passes between them."""
     parts = [sparse.csr_array((len(one.probability),) * 2) if one.flux is None else one.flux for one in inputs]
-    counts = np.concatenate([part.indptr[1:] - part.indptr[:-1] for part in parts])
-    starts = np.cumsum([0, *(len(one.probability) for one in inputs)])
+    counts = np.concatenate([[0], *(part.indptr[1:] - part.indptr[:-1] for part in parts)])
+    starts = accumulate((len(one.probability) for one in inputs), initial=0)
     targets = np.concatenate([part.indices + first for part, first in zip(parts, starts, strict=False)])
-    entries = (np.concatenate([part.data for part in parts]), targets, np.append(0, np.cumsum(counts)))
+    entries = (np.concatenate([part.data for part in parts]), targets, counts.cumsum(dtype=targets.dtype))
     values = np.concatenate([one.values[:, 0] if one.width else 0 * one.probability for one in inputs])
     probability = np.concatenate([one.probability for one in inputs])
-    return FiniteInput("", values[:, None], probability, sparse.csr_array(entries, shape=(len(counts),) * 2))
+    return FiniteInput("", values[:, None], probability, sparse.csr_array(entries, shape=(len(values),) * 2))
 
 
 def _is_small(one: Input) -> bool:

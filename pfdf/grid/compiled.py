@@ -95,10 +95,10 @@ class CompiledFlow(BatchFlow):
         """Join the entries of two complex maps from features to buses into the kernel's real one, over ``base``."""
         bus, feature, value = (np.concatenate(part) for part in zip(*supply, *load, strict=True))
         row = 4 * self._pattern.rank[bus] + 2 * (np.arange(len(bus)) >= sum(len(part[0]) for part in supply))
-        row, feature, value = np.append(row, row + 1), np.append(feature, feature), np.append(value.real, value.imag)
-        order = np.flatnonzero(value)
-        order = order[np.argsort(row[order], kind="stable")]
-        start = np.searchsorted(row[order], np.arange(4 * len(self.circuit.kind) + 1))
+        row, feature, value = map(np.concatenate, [(row, row + 1), (feature, feature), (value.real, value.imag)])
+        order = value.nonzero()[0]
+        order = order[row[order].argsort(kind="stable")]
+        start = row[order].searchsorted(np.arange(4 * len(self.circuit.kind) + 1))
         return PowerMap(start, feature[order].astype(np.intp), value[order] / base)
 
     def read(self, states: LinearStates, readings: Readings) -> tuple[Floats, Bools]:
@@ -180,7 +180,7 @@ class CompiledFlow(BatchFlow):
     def _of_buses(self, kinds: list[Reading]) -> Readings:
         """Read some quantities of every bus, and last the load lost."""
         size = len(self.circuit.kind)
-        kind = np.append(np.repeat(kinds, size), Reading.LOAD_LOST)
+        kind = np.array([one.value for one in (*kinds, Reading.LOAD_LOST)]).repeat([size] * len(kinds) + [1])
         return Readings(kind, np.arange(len(kind)) % size, np.ones((len(kind), 2)))
 
     def _run(self, grid: kernel.Grid, states: LinearStates, readings: Readings) -> tuple[Floats, Bools]:

@@ -120,6 +120,16 @@ def test_outputs_expanded_on_a_random_grid(seed, moduli):
         assert found.noise_rate[at] == pytest.approx(noise)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_moments_of_random_blocks(seed):
+    rng = np.random.default_rng(seed)
+    chain = chain_from_rates("", rng.normal(size=30), random_rates(rng, 30))
+    for block in cut_blocks(replace(chain, values=rng.normal(size=(30, 2))), np.ones(2), np.arange(30) % 4 % 3):
+        moments, fastest_exit = numpy_convolution.describe_block(block)
+        np.testing.assert_allclose(block.moments, moments, atol=1e-12)
+        assert block.fastest_exit == pytest.approx(fastest_exit)
+
+
 def one_region(blocks, transforms_from):
     """Return the kernel's mixture of one region, in which each block is a column."""
     sizes = [(len(one.probability), len(one.probability), len(one.rates), 0) for one in blocks]
@@ -130,7 +140,6 @@ def one_region(blocks, transforms_from):
             name: np.concatenate([getattr(one, name) for one in blocks])
             for name in ("probability", "transitions", "rates", "exits", "exit_rates")
         },
-        likeliest=np.array([one.probability.argmax() for one in blocks]),
         weights=np.ones(1),
         block_of=np.arange(COLUMNS)[None],
         split_of=np.full(COLUMNS, -1),

@@ -49,10 +49,9 @@ def _mixture(regions: Regions) -> kernel.Mixture:
             switches += [(region, others[label], weight * rate) for label, rate in moves if others[label] > region]
     sizes = [(len(one.probability), one.x.size, len(one.rates), len(one.exit_rates)) for one in blocks]
     return fastest(kernel.Mixture)(
-        layout=np.cumsum([(0, 0, 0, 0), *sizes], axis=0, dtype=np.intp),
+        layout=np.array([(0, 0, 0, 0), *sizes], dtype=np.intp).cumsum(axis=0),
         x=np.concatenate([[], *(one.x.ravel() for one in blocks)]),
         probability=np.concatenate([[], *(one.probability for one in blocks)]),
-        likeliest=np.array([one.probability.astype(np.float32).argmax() for one in blocks], dtype=np.intp),
         transitions=np.concatenate([np.empty((0, 2), int), *(one.transitions for one in blocks)]),
         rates=np.concatenate([[], *(one.rates for one in blocks)]),
         exits=np.concatenate([np.empty((0, 3), int), *(one.exits for one in blocks)]),
@@ -63,17 +62,7 @@ def _mixture(regions: Regions) -> kernel.Mixture:
         neighbours=neighbours,
         switches=np.array([one[:2] for one in switches], dtype=np.intp).reshape(-1, 2),
         switch_rates=np.array([one[2] for one in switches], dtype=float),
-        fastest_exit=_fastest_exit(regions),
+        fastest_exit=sum(columns.blocks[at].fastest_exit for at in columns.whole.values()),
         transforms_from=TRANSFORMS_FROM,
         by_transforms=convolve_by_transforms,
     )
-
-
-def _fastest_exit(regions: Regions) -> float:
-    """Return a bound on the rate, per hour, of leaving any joint state."""
-    columns = regions.columns
-    fastest_of_block = [
-        (np.bincount(one.transitions.ravel(), one.rates.repeat(2), len(one.probability)) / one.probability).max()
-        for one in columns.blocks
-    ]
-    return float(sum(fastest_of_block[at] for at in columns.whole.values()))

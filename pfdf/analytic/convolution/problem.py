@@ -74,13 +74,12 @@ def prepare(model: Model, outputs: Outputs, budget: Budget, flow: CompiledFlow |
     regions = combine_blocks(columns, {})
     (whole, solved), flows = solve_centres(regions, flow), 0
     centres, signals, exact = whole, np.empty((len(model.mean), 0)), np.empty((len(outputs), 0))
-    evaluator = CompiledEvaluator(model, outputs, flow=flow)
-    if budget.regions > 1 and columns.moving:
-        splits, flows = _measured_splits(whole, evaluator, budget)
+    if budget.curved:
+        evaluator = CompiledEvaluator(model, outputs, flow=flow)
+        splits, flows = _measured_splits(whole, evaluator, budget) if budget.regions > 1 and columns.moving else ({}, 0)
         if splits:
             regions = combine_blocks(columns, splits)
             centres, solved = solve_centres(regions, flow)
-    if budget.checks:
         drawn = columns.draw(np.repeat(FLATTENING, budget.checks // len(FLATTENING)), seed=2)
         signals = np.hstack([drawn, regions.centres[:: len(regions) // _CHECKED_MEANS + 1].T])
         exact = evaluator.values(signals).values

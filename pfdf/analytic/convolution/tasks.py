@@ -28,14 +28,14 @@ _COARSER = 1.4
 
 def divide(problem: Problem, rows: Ints, workers: int, at_once: int) -> list[Ints]:
     """Split some outputs into tasks of near neighbours, for ``workers`` of which ``at_once`` share this machine."""
-    centres, nodes = problem.centres, problem.formulas.nodes[rows]
-    rank = np.append(centres.flow._pattern.rank, np.arange(centres.kind.shape[1], centres.vm.shape[1]))
-    order, work = rows[np.argsort(rank[nodes].min(axis=1), kind="stable")], len(nodes) * len(centres.regions)
+    rank, work = problem.centres.flow._pattern.rank, len(rows) * len(problem.centres.regions)
     # A node at the edge of a task is needed by the next one too.
-    size = _response_bytes(problem, min(2 * len(nodes), int(1.4 * len(rank)))) * max(at_once / 2, 1)
+    size = _response_bytes(problem, min(2 * len(rows), int(1.4 * problem.centres.vm.shape[1]))) * max(at_once / 2, 1)
     count = int(max(size / _TASK_BYTES + 1, min(workers, work / _WORKER_WORK), min(16, work / _STEP_WORK)))
     if count == 1:
         return [rows]
+    rank = np.append(rank, np.arange(len(rank), problem.centres.vm.shape[1]))
+    order = rows[np.argsort(rank[problem.formulas.nodes[rows]].min(axis=1), kind="stable")]
     if size < _SMALL_BYTES:
         # Each type of output in a task costs its own calls, which here outweigh the responses.
         order = order[np.argsort(problem.formulas.moduli[order], kind="stable")]

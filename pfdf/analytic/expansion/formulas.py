@@ -63,7 +63,7 @@ class Formulas:
 def output_formulas(centres: Centres, outputs: Outputs) -> Formulas:
     """Write down the formula of each output."""
     model, count = centres.regions.columns.model, len(outputs)
-    network, ratings = model.network, model.ratings
+    network, ends = model.network, centres.flow.circuit.ends.T
     formulas = Formulas(
         nodes=np.full((count, 2), centres.vm.shape[1] - 1),
         moduli=np.zeros(count, dtype=np.intp),
@@ -75,7 +75,7 @@ def output_formulas(centres: Centres, outputs: Outputs) -> Formulas:
     # The power at the to end is taken as it leaves the branch, so that the two ends point the same way.
     admittance = np.conj(centres.flow.circuit.blocks[[0, 1, 3, 2]]).T.reshape(-1, 2, 2) * [[1], [-1]]
     for kind in dict.fromkeys(outputs.kinds.tolist()):
-        rows = np.flatnonzero(outputs.kinds == kind)
+        rows = (outputs.kinds == kind).nonzero()[0]
         at = outputs.positions[rows]
         if kind == "vm":
             formulas.nodes[rows, 0], formulas.unit[rows] = at, 1
@@ -84,15 +84,8 @@ def output_formulas(centres: Centres, outputs: Outputs) -> Formulas:
             formulas.nodes[rows, 0] = at
             formulas.linear[rows] = formulas.unit[rows] = np.degrees(1.0)
         elif kind in ("p", "q", "s", "loading", "i"):
-            moduli, exponent, per_mva = {
-                "p": (0, _POWER, np.array([1, 0])),
-                "q": (0, _POWER, np.array([-1j, 0])),
-                "s": (1, _POWER, np.array([1, 0])),
-                "loading": (2, _CURRENT if ratings.by_current else _POWER, 100 / ratings.ends_mva[:, at].T),
-                "i": (2, _CURRENT, ratings.ka_per_mva[:, at].T),
-            }[kind]
-            formulas.nodes[rows] = np.column_stack([network.from_at[at], network.to_at[at]])
-            formulas.moduli[rows], formulas.exponent[rows] = moduli, exponent
+            moduli, exponent, per_mva = _of_branch(kind, model, at)
+            formulas.nodes[rows], formulas.moduli[rows], formulas.exponent[rows] = ends[at], moduli, exponent
             formulas.coefficient[rows] = network.base_mva * per_mva[..., None] * admittance[at]
             formulas.unit[rows] = network.base_mva * np.abs(per_mva[..., 0])
         elif kind == "pg":
@@ -102,6 +95,15 @@ def output_formulas(centres: Centres, outputs: Outputs) -> Formulas:
         else:
             raise NotImplementedError(f'the convolution has no formula for outputs of the kind "{kind}"')
     return formulas
+
+
+def _of_branch(kind: str, model: Model, branches: Ints) -> tuple[int, Complexes, np.ndarray]:
+    """Return the moduli and the exponents of a branch's output, and its factor on the MVA at each end."""
+    if kind == "loading":
+        return 2, _CURRENT if model.ratings.by_current else _POWER, 100 / model.ratings.ends_mva[:, branches].T
+    if kind == "i":
+        return 2, _CURRENT, model.ratings.ka_per_mva[:, branches].T
+    return int(kind == "s"), _POWER, np.array([-1j if kind == "q" else 1, 0])
 
 
 def _write_units(formulas: Formulas, centres: Centres, rows: Ints, units: Ints) -> None:

@@ -4,11 +4,14 @@ Each coordinate ``x`` is a *column*. An input with one signal has one column, an
 principal axis of the block. An output takes from each column the term ``slope * x + curvature * (x**2 - 1)``.
 """
 
-from dataclasses import dataclass
 from enum import IntEnum
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
+from pfdf._core import convolution_baseline as kernel
+from pfdf._core.dispatch import fastest
 from pfdf._types import Floats, Ints
 from pfdf.analytic.discrete import transitions
 from pfdf.analytic.finite import end_to_end
@@ -36,8 +39,7 @@ class Moments(IntEnum):
     JUMP_SQUARE = 12  # the rate of jumps times their square
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class Block:
+class Block(NamedTuple):
     """Some states of one input.
 
     Attributes
@@ -54,6 +56,8 @@ class Block:
         The same for the transitions to other blocks, as rows of the state, the other block and the state in that.
     switches
         If the block is one state, the rate to each other block that is one state. Those are not among the exits.
+    fastest_exit
+        The greatest rate of the transitions from one state.
     """
 
     weight: float
@@ -69,39 +73,36 @@ class Block:
     exit_rates: Floats
     switches: dict[int, float]
     moments: Floats
+    fastest_exit: float
 
 
 def cut_blocks(source: FiniteInput, size_mw: Floats, labels: Ints, flat: float = _FLAT) -> list[Block]:
     """Return a block for each label of an input's states. ``size_mw`` is the power that a unit of each signal moves."""
     (basis, dual), sizes = _moving_axes(source, size_mw), np.bincount(labels)
     # From here on the states, and the transitions, are listed block by block.
-    order, starts = np.argsort(labels, kind="stable"), np.append(0, sizes.cumsum())
-    label, rank, weights = labels[order], np.argsort(order), np.bincount(labels, source.probability)
-    probability, place = source.probability[order] / weights[label], np.arange(len(order)) - starts[label]
-    centres = np.add.reduceat(probability[:, None] * source.values[order], starts[:-1])
-    x, axes = dual @ (source.values[order] - centres[label]).T, np.ones((len(sizes), 1, 1))
-    states = list(map(slice, starts.tolist(), starts[1:].tolist()))
+    order, starts = labels.argsort(kind="stable"), np.concatenate([[0], sizes.cumsum()])
+    label, rank, weights = labels[order], order.argsort(), np.bincount(labels, source.probability)
+    probability, values = source.probability[order] / weights[label], source.values[order]
+    centres = np.add.reduceat(probability[:, None] * values, starts[:-1])
+    x, axes = dual @ (values - centres[label]).T, np.ones((len(sizes), 1, 1))
+    states = [slice(*ends) for ends in pairwise(starts.tolist())]
     if len(x) > 1:
         axes = np.linalg.eigh([(x[:, own] * probability[own]) @ x[:, own].T for own in states])[1]
         x = np.hstack([turn.T @ x[:, own] for turn, own in zip(axes, states, strict=True)])
     scale = np.sqrt(np.add.reduceat(x * x * probability, starts[:-1], axis=1))
-    least = flat * np.sqrt(((dual @ (source.values - source.mean).T) ** 2 @ source.probability).max())
+    least = flat and flat * np.sqrt(((dual @ (source.values - source.mean).T) ** 2 @ source.probability).max())
     scale *= scale > least + _ROUND_OFF * np.abs(dual @ centres.T)
-    per_scale = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
+    per_scale = 1 / np.where(scale > 0, scale, np.inf)
     x *= per_scale[:, label]
 
-    first, second, flux = transitions(source.flux)
-    leaving = labels[first] != labels[second]
-    pairs = rank[np.array([np.append(first, second[leaving]), np.append(second, first[leaving])])]
-    (own, other), rates = label[pairs], np.append(flux, flux[leaving]) / weights[label[pairs[0]]]
-    # 0 for a transition within a block, 1 for an exit, and 2 for a switch.
-    kind = (own != other) * (1 + (sizes[own] + sizes[other] == 2))
-    order = np.argsort(3 * own + kind, kind="stable")
-    bounds = np.searchsorted((3 * own + kind)[order], np.arange(3 * len(sizes) + 1))
-    pairs, other, rates, inside = pairs[:, order], other[order], rates[order], kind[order] == 0
-    moments = _moments(x, probability, starts, pairs[:, inside], rates[inside])
-    moments[:, Moments.KEPT] = (len(x) > 1) | (bounds[2::3] > bounds[1::3])[:, None]
-    ends, parts = np.column_stack([place[pairs[0]], other, place[pairs[1]]]), list(map(slice, bounds, bounds[1:]))
+    pairs, rates, kind = _sorted_transitions(source, labels, sizes, weights)
+    bounds, pairs, inside = kind.searchsorted(np.arange(3 * len(sizes) + 1)), rank[pairs], kind % 3 == 0
+    moments, fastest_exits = fastest(kernel.describe_blocks)(
+        np.ascontiguousarray(x), probability, starts, label, pairs[:, inside], rates[inside]
+    )
+    moments[:, Moments.KEPT.value] = (len(x) > 1) | (bounds[2::3] > bounds[1::3])[:, None]
+    other, place = label[pairs[1]], pairs - starts[label[pairs]]
+    ends, parts = np.array([place[0], other, place[1]]).T, [slice(*ends) for ends in pairwise(bounds.tolist())]
     bases, duals = basis @ axes, per_scale.T[..., None] * (axes.mT @ dual)
     return [
         Block(
@@ -118,22 +119,38 @@ def cut_blocks(source: FiniteInput, size_mw: Floats, labels: Ints, flat: float =
             exit_rates=rates[exits],
             switches=dict(zip(other[switches].tolist(), rates[switches].tolist(), strict=True)),
             moments=moments[k],
+            fastest_exit=fastest_exits[k],
         )
         for k, (within, exits, switches) in enumerate(zip(parts[::3], parts[1::3], parts[2::3], strict=True))
     ]
+
+
+def _sorted_transitions(source: FiniteInput, labels: Ints, sizes: Ints, weights: Floats) -> tuple[Ints, Floats, Ints]:
+    """Return pairs of states (2 by pairs), their rates in the first one's block, and their rising kinds.
+
+    A kind is three times the block, plus 1 for an exit or 2 for a switch. Those are listed from both their ends.
+    """
+    first, second, flux = transitions(source.flux)
+    pairs = np.array([first, second])
+    if (leaving := labels[first] != labels[second]).any():
+        pairs, flux = np.hstack([pairs, pairs[::-1, leaving]]), np.append(flux, flux[leaving])
+    own, other = labels[pairs]
+    kind = 3 * own + (own != other) * (1 + (sizes[own] + sizes[other] == 2))
+    order = kind.argsort(kind="stable")
+    return pairs.take(order, axis=1), (flux / weights[own])[order], kind[order]
 
 
 def whole_blocks(sources: list[FiniteInput]) -> list[Block]:
     """Return the block of all states for each of some inputs with one signal, in little more time than one takes."""
     if not sources:
         return []
-    labels = np.repeat(np.arange(len(sources)), [len(one.probability) for one in sources])
+    labels = np.arange(len(sources)).repeat([len(one.probability) for one in sources])
     return cut_blocks(end_to_end(sources), np.ones(1), labels, flat=0.0)
 
 
 def _moving_axes(source: FiniteInput, size_mw: Floats) -> tuple[Floats, Floats]:
     """Return a basis of the ways in which an input moves power, and its dual."""
-    moving = np.eye(source.width)[:, size_mw > 0]
+    moving = 1.0 * (np.arange(source.width)[:, None] == (size_mw > 0).nonzero()[0])
     if moving.shape[1] == 1:
         return moving, moving.T
     # In single precision the sizes, and so the axes, do not follow the round-off in the grid's figures.
@@ -142,25 +159,3 @@ def _moving_axes(source: FiniteInput, size_mw: Floats) -> tuple[Floats, Floats]:
     spread, axes = np.linalg.eigh(scaled.T @ scaled)
     axes = axes[:, min(np.searchsorted(spread, 1e-12 * spread[-1], "right"), len(spread) - 1) :]
     return moving / size @ axes, (moving * size @ axes).T
-
-
-def _moments(x: Floats, probability: Floats, starts: Ints, pairs: Ints, rates: Floats) -> Floats:
-    """Describe each block's columns by the rows of `Moments`, but for KEPT: blocks by rows by columns."""
-    square, ends, first = x * x, x[:, pairs], starts[:-1]
-    powers = np.array([x * square, square * square, ((square * square) ** 2) ** 2, 0 * x + probability])
-    third, fourth, sixteenth, likeness = np.add.reduceat(powers * probability, first, axis=2)
-    # The 16th moment sees a rare large value, such as an outage, that the variance hides.
-    reach = sixteenth ** (1 / 16)
-    # The series of cumulants is exact for a normal x, so only the curvature of its term counts, and that counts more.
-    normal = (np.abs(third) + np.abs(fourth - 3) < 1e-6) & (reach**2 > 6)
-    # A jump crosses every level between its two ends.
-    middle, jump = (ends[:, 0] + ends[:, 1]) / 2, np.abs(ends[:, 0] - ends[:, 1])
-    terms = np.array([jump, jump * middle, jump * (middle**2 + jump**2 / 12 - 1), jump**2]) * rates
-    block = np.searchsorted(starts, pairs[0], "right") - 1
-    crossings = [[np.bincount(block, column, len(first)) for column in row] for row in terms]
-    # A law is as smooth as it gets from about twelve equally likely states, and one with two hides next to nothing.
-    smoothness = 0.003 + 0.15 * np.minimum(1 / (12 * likeness), 1.0) ** 2
-    extremes = [extreme.reduceat(x, first, axis=1) for extreme in (np.minimum, np.maximum)]
-    shape = [third, fourth - 3, np.maximum(fourth - 1 - third**2, 0), *extremes]
-    size = [reach * ~normal, reach**2 * (1 + 3 * normal), 0 * reach, smoothness]
-    return np.array([*shape, *size, *crossings]).transpose(2, 0, 1)

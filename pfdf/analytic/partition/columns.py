@@ -58,7 +58,7 @@ class Columns:
         self.size_mw = _signal_sizes(model, np.bincount(feature, np.abs(self._power), len(self._start) - 1))
         taken = np.bincount(network.generator_at, allocation.generator_shares[0], len(network.buses))
         self.shares: Floats = (taken + allocation.load_shares[0]) / network.base_mva
-        owners = np.repeat(np.arange(len(model.inputs)), np.diff(model.starts))
+        owners = np.arange(len(model.inputs)).repeat(model.starts[1:] - model.starts[:-1])
         self.moving: list[int] = list(dict.fromkeys(owners[self.size_mw > 0].tolist()))
         # An input with one signal has that signal as its column, in every block.
         self.wide = [k for k in self.moving if model.inputs[k].width > 1]
@@ -83,7 +83,7 @@ class Columns:
             at = first[self.block_of[own]] + np.arange(len(self.owner)) - self.owner.searchsorted(self.owner)
             self.moments[:, own] = np.concatenate([block.moments for block in self.blocks], axis=1)[:, at]
             self.scale[own] = np.concatenate([block.scale for block in self.blocks])[at]
-        self.narrow: Ints = np.flatnonzero(np.diff(model.starts)[self.owner] == 1)
+        self.narrow: Ints = (model.starts[self.owner + 1] == model.starts[self.owner] + 1).nonzero()[0]
         self.narrow_signals: Ints = model.starts[self.owner[self.narrow]]
 
     def source(self, k: int) -> FiniteInput:
