@@ -179,9 +179,11 @@ class _Supply:
         def entries(matrix: sparse.csr_array, bus: Ints) -> Entries:
             return bus.repeat(np.diff(matrix.indptr)), 2 + self._used.searchsorted(matrix.indices), matrix.data
 
-        steady_q, response = 1j * fixed_q, allocation.load_shares[0] if self.by_shares else allocation.load_pattern
+        steady_q = 1j * fixed_q.astype(complex)
+        response = allocation.load_shares[0] if self.by_shares else allocation.load_pattern
         steady_q[failing] = 0
-        supply = [(buses, 0 * buses, model.injection_mva), (at, 0 * at, steady_q), entries(model.injection_map, buses)]
+        supply: list[Entries] = [(buses, 0 * buses, model.injection_mva), entries(model.injection_map, buses)]
+        supply.append((at, 0 * at, steady_q))
         if self.by_shares:
             supply += [(at, 0 * at, model.generation_mw), (at, 0 * at + 1, -allocation.generator_shares[0])]
             supply.append(entries(model.generation_map, at))
@@ -189,7 +191,7 @@ class _Supply:
             supply.append((at, first + np.arange(len(at)), np.ones(len(at))))
             first += len(at)
         supply.append((at[failing], first + np.arange(len(failing)), 1j * fixed_q[failing]))
-        load = [
+        load: list[Entries] = [
             (buses, 0 * buses, model.demand_mva),
             (buses, 0 * buses + 1, response),
             entries(model.demand_map, buses),

@@ -87,8 +87,7 @@ class Replay:
     def redispatched(self, model: Model) -> "Replay":
         """Return the replay of a model that differs only in how it is balanced. This is quicker than a new one."""
         other = copy.copy(self)
-        other.model, other.evaluator = model, copy.copy(self.evaluator)
-        other.evaluator.model = model
+        other.model, other.evaluator = model, CompiledEvaluator(model, self.evaluator.outputs, flow=self.evaluator.flow)
         return other
 
     def described(self, limits: Ints) -> pd.DataFrame:

@@ -79,7 +79,7 @@ def fit_flows(space: StateSpace, tilt: Tilt, rows: Ints, values: Floats) -> Fit:
     # The sum is kept in the output's own range, so that the terms of two fits can be averaged.
     terms[: space.starts[1]] += centre - mean
     z = away / (spread := sqrt(away @ away / count) + 1e-12)
-    a, b, c = fastest(kernel.parabola)(z, values, (tilt.law @ terms - centre) / spread, _FIT_BANDWIDTH)
+    a, b, c = fastest(kernel.parabola)(z, values, float(tilt.law @ terms - centre) / spread, _FIT_BANDWIDTH)
     # A flow that the regression has seen has too small a residual.
     residuals = (values - a - z * (b + c * z)) / np.sqrt(np.maximum(1 - leverage, 0.1))
     return Fit(terms, away + centre, residuals, [a, b / spread, c / spread**2], centre, away.min(), away.max())

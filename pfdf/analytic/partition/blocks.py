@@ -81,7 +81,7 @@ def cut_blocks(source: FiniteInput, size_mw: Floats, labels: Ints, flat: float =
     (basis, dual), sizes = _moving_axes(source, size_mw), np.bincount(labels)
     # From here on the states, and the transitions, are listed block by block.
     order, starts = labels.argsort(kind="stable"), np.concatenate([[0], sizes.cumsum()])
-    label, rank, weights = labels[order], order.argsort(), np.bincount(labels, source.probability)
+    label, rank, weights = labels[order], order.argsort(), np.bincount(labels, source.probability).astype(float)
     probability, values = source.probability[order] / weights[label], source.values[order]
     centres = np.add.reduceat(probability[:, None] * values, starts[:-1])
     x, axes = dual @ (values - centres[label]).T, np.ones((len(sizes), 1, 1))

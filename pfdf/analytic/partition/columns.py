@@ -55,7 +55,7 @@ class Columns:
         self.model, network, allocation = model, model.network, model.allocation
         feature, self._bus, self._power = _injections(model)
         self._start = feature.searchsorted(np.arange(model.demand_map.shape[1] + 1))
-        self.size_mw = _signal_sizes(model, np.bincount(feature, np.abs(self._power), len(self._start) - 1))
+        self.size_mw = _signal_sizes(model, feature, np.abs(self._power))
         taken = np.bincount(network.generator_at, allocation.generator_shares[0], len(network.buses))
         self.shares: Floats = (taken + allocation.load_shares[0]) / network.base_mva
         owners = np.arange(len(model.inputs)).repeat(model.starts[1:] - model.starts[:-1])
@@ -110,7 +110,7 @@ class Columns:
             features, (first, second) = by_rows(values, rows, at, (len(centre), self.count)), model.products.T
             tangent = features[first] * centre[second, None] + features[second] * centre[first, None]
             whole = sparse.coo_array(sparse.vstack([features, tangent]))
-            values, rows, at = whole.data, whole.row, whole.col
+            values, rows, at = whole.data, whole.row.astype(np.intp), whole.col.astype(np.intp)
         at, rows, values = added_up(at, rows, values, len(self._start))
         counts = self._start[rows + 1] - self._start[rows]
         own = np.arange(counts.sum()) + (self._start[rows + 1] - counts.cumsum()).repeat(counts)
@@ -156,12 +156,13 @@ def _injections(model: Model) -> tuple[Ints, Ints, Complexes]:
     ]
     values = np.concatenate([sign * part.data for sign, _, part in parts]).astype(complex)
     rows = np.concatenate([at.repeat(part.indptr[1:] - part.indptr[:-1]) for _, at, part in parts])
-    columns = np.concatenate([part.indices for _, _, part in parts])
+    columns = np.concatenate([part.indices for _, _, part in parts], dtype=np.intp)
     return added_up(columns, rows, values / network.base_mva, len(buses))
 
 
-def _signal_sizes(model: Model, sums: Floats) -> Floats:
-    """Return roughly the power that a unit of each signal moves, from that of each feature in p.u."""
+def _signal_sizes(model: Model, feature: Ints, size_pu: Floats) -> Floats:
+    """Return roughly the power that a unit of each signal moves, from the entries of `_injections`."""
+    sums = np.bincount(feature, size_pu, model.demand_map.shape[1])
     size, products = sums[: len(model.mean)].astype(float), sums[len(model.mean) :]
     for own, other in (model.products.T, model.products.T[::-1]):
         np.add.at(size, own, products * (np.abs(model.mean[other]) + 1e-9))
