@@ -19,7 +19,7 @@ _TASK_BYTES = 400_000_000
 # Where all the responses fit in this, tasks are split by the type of output, and each may need every node.
 _SMALL_BYTES = 10_000_000
 # Outputs are expanded in chunks of about this many terms: enough to outweigh the calls, and few enough for the cache.
-_CHUNK_TERMS = 250_000
+_CHUNK_TERMS = 100_000
 # Outputs times regions: what is worth a worker of its own, and about half a second's work.
 _WORKER_WORK, _STEP_WORK = 500, 30_000
 # An output that one region does not fit errs by its expansions far more than by its lattices, which can be coarser.
