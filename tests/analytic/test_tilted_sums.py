@@ -55,7 +55,7 @@ def tail_errors(output, flows, terms=(1, 1, 1, 1), level=5.5):
     values = output(*space.first_signal[rows].T)
     fit = fit_flows(space, tilt, rows, values)
     fitted, weights = tilt_to(space, fit.terms, fit.sum_at(level)), tilt.weight(tilt.terms[rows].sum(axis=1))
-    found = tail_of_fit(
+    found, _ = tail_of_fit(
         space, fit, fitted, level=level, violates=values >= level, weights=weights, moved=divergence(fitted, tilt)
     )
     return found[0] / [exact.probability(above=level), exact.frequency(above=level)] - 1
@@ -85,8 +85,8 @@ def test_a_level_at_an_atom_is_left_to_exact_flows():
     rows = draw(space, tilt.law, 300, rng)
     values = space.first_signal[rows].sum(axis=1)
     given = {"fit": fit_flows(space, tilt, rows, values), "tilt": tilt, "weights": tilt.weight(values), "moved": 0.0}
-    assert tail_of_fit(space, level=7.001, violates=values >= 7.001, **given) is None
-    assert tail_of_fit(space, level=7.5, violates=values >= 7.5, **given) is not None
+    assert tail_of_fit(space, level=7.001, violates=values >= 7.001, **given)[1]
+    assert not tail_of_fit(space, level=7.5, violates=values >= 7.5, **given)[1]
 
 
 def test_local_terms_have_the_value_and_the_slopes_at_the_tilted_mean():

@@ -2,7 +2,7 @@
 
 The search starts from the terms of the guess, and `additive` tilts them to the limit. Flows at the tilted mean give the
 output's slopes there, and so a better tilt. A sample from the last tilt goes to `local_fit`. A limit that does not
-settle in this way is left to the rounds of `settle`.
+settle in this way is left to the rounds of `settle`, with what was found of it.
 """
 
 import threading
@@ -42,6 +42,8 @@ _SHARES, _FEWEST_SHARING = 2.0, 24
 _SHALLOW, _MOST_STEPS = 2.5, 6
 # Two tilts whose divergence is under this are about as good as each other: their means are 2 standard deviations apart.
 _NEAR = 2.0
+# A sample is drawn anew if its fit leads this far away, since more of the same flows would leave too much bias.
+_MOVED_ON = 0.5
 # The terms at a design point may miss a level by this share of its distance from the mean.
 _LEVEL_DOUBT = 0.03
 # A curve that gives this many times the probability may see a way to the limit that the search missed.
@@ -75,7 +77,10 @@ class _Shared:
 def settle_at_design_points(
     space: StateSpace, evaluator: CompiledEvaluator, workers: Workers, events: Events, budget: FlowBudget
 ) -> Settled:
-    """Measure the events that a few flows can settle. Every input of the space must be a coordinate."""
+    """Measure the events that a few flows can settle. Every input of the space must be a coordinate.
+
+    The figures of the others are those of the ways to them that were found, if any.
+    """
     evaluator, count = evaluator.of(events.outputs), len(events.sign)
     channels = Meter(space, evaluator, workers).background(space.typical, np.empty(0, dtype=np.intp)).T
     stress = stressed_states(space)
@@ -86,20 +91,22 @@ def settle_at_design_points(
     shared = _Shared(space, Circles(space), stress, evaluator, events, budget.effort, most_flows)
     figures, measured = np.zeros((2, 2, count)), np.zeros(count, dtype=bool)
     threads = workers.threads if len(space.model.network.buses) >= BUSES_FOR_THREADS else 1
-    for k, (found, flows) in enumerate(replace(workers, threads=threads).map(_settle, shared, tasks)):
+    for k, (found, whole, flows) in enumerate(replace(workers, threads=threads).map(_settle, shared, tasks)):
         workers.count(flows, 0, budget.limits / count)
-        if found is not None and events.expected[k] < CONTRADICTED * (found[0, 0] + ABSOLUTE_ERROR):
-            figures[..., k], measured[k] = found, True
+        figures[..., k], measured[k] = (
+            found,
+            whole and events.expected[k] < CONTRADICTED * (found[0, 0] + ABSOLUTE_ERROR),
+        )
     precise = figures[1, 0] <= 1.5 * figures[0, 0] * allowed_share(figures[0, 0], budget.effort)
-    precise |= figures[:, 0].sum(axis=0) < SLIGHT
+    precise |= (figures[:, 0].sum(axis=0) < SLIGHT) | ~measured
     return Settled(estimate=figures[0], error=figures[1], measured=measured, precise=precise, unsolved=np.zeros(2))
 
 
-def _settle(shared: _Shared, task: tuple[int, Floats, Bools]) -> tuple[Floats | None, int]:
-    """Return an event's figures and their errors, or None, and the flows taken."""
+def _settle(shared: _Shared, task: tuple[int, Floats, Bools]) -> tuple[Floats, bool, int]:
+    """Return an event's figures and their errors, whether those settle it, and the flows taken."""
     with _turn:
         search = _Search(shared, task[0])
-        return search.settle(*task[1:]), search.flows
+        return search.settle(*task[1:]), not search.failed, search.flows
 
 
 def _allowed(probability: Floats, samples: float, effort: float) -> Floats:
@@ -109,17 +116,17 @@ def _allowed(probability: Floats, samples: float, effort: float) -> Floats:
 
 
 class _Search:
-    """Measures one event: that ``sign * output`` reaches ``level``. It counts its ``flows``."""
+    """Measures one event: that ``sign * output`` reaches ``level``. It counts its ``flows``, and may have ``failed``."""
 
     def __init__(self, shared: _Shared, event: int) -> None:
         self._shared, self._space, self._sign = shared, shared.space, shared.events.sign[event]
         self._evaluator = shared.evaluator.of(shared.events.outputs.take(np.array([event])))
-        self.level, self.flows = self._sign * shared.events.threshold[event], 0
+        self.level, self.flows, self.failed = self._sign * shared.events.threshold[event], 0, False
         self._first_flows = max(_FIRST_VOLTAGES // len(shared.space.model.network.buses), _FEWEST_FLOWS)
         self._is_modulus = self._evaluator.outputs.kinds[0] in MODULI
         self._points: list[Tilt] = []
 
-    def settle(self, channels: Floats, stressed: Bools) -> Floats | None:
+    def settle(self, channels: Floats, stressed: Bools) -> Floats:
         """Add up the figures of the design points, given the guess's channels and the stressed states that violate."""
         if self._is_modulus:
             starts = headings(self._space, channels, self.level) if self._sign > 0 else []
@@ -127,12 +134,19 @@ class _Search:
             parts = [self._measure(start) for start in starts if start.rarity <= likeliest + _UNLIKELY_HEADING]
         else:
             parts = [self._measure(tilt_to(self._space, self._sign * channels[0], self.level))]
-            if parts[0] is not None and (start := self._second_start(self._sign * channels[0])) is not None:
+            if (start := self._second_start(self._sign * channels[0])) is not None:
                 parts.append(self._measure(start))
-        found = [part for part in parts if part is not None]
-        return self._with_missed(np.sum(found, axis=0), stressed) if parts and len(found) == len(parts) else None
+        found = np.sum(parts, axis=0) if parts else self._fail()
+        return found if self.failed else self._with_missed(found, stressed)
 
-    def _with_missed(self, found: Floats, stressed: Bools) -> Floats | None:
+    def _fail(self, tilt: Tilt | None = None, found: Floats | None = None) -> Floats:
+        """Give up on a design point, and return what is known of it."""
+        self.failed = True
+        known = tilt is not None and self._is_known(tilt)
+        self._points += [] if tilt is None else [tilt]
+        return np.zeros((2, 2)) if found is None or known else found
+
+    def _with_missed(self, found: Floats, stressed: Bools) -> Floats:
         """Add the violations that the stressed states show beyond the design points, by importance sampling there."""
         space, shared, first, probability = self._space, self._shared, self._points[0], found[0, 0] + ABSOLUTE_ERROR
         heavy = probability * _OUT_OF_REACH * max(self.flows, 300)
@@ -152,7 +166,7 @@ class _Search:
                 break
         # These violations are taken to last as long as the others.
         errors = np.hypot(found[1], found[0] * np.hypot(error, share * _MISSED_DOUBT))
-        return np.array([found[0] * (1 + share), errors]) if share < 1 else None
+        return np.array([found[0] * (1 + share), errors]) if share < 1 else self._fail(found=found)
 
     def _second_start(self, guess: Floats) -> Tilt | None:
         """Where the guess has missed some curvature, solve a circle of states and see if the output rises again."""
@@ -169,13 +183,13 @@ class _Search:
         """Tilt to the level by the output's slopes at the mean of another tilt."""
         return tilt_to(self._space, np.nan_to_num(local_terms(self._space, start, self._values)), self.level)
 
-    def _measure(self, tilt: Tilt) -> Floats | None:
+    def _measure(self, tilt: Tilt) -> Floats:
         """Return the figures and their errors at the design point that a tilt leads to: 0 if it is not a new one."""
         for _ in range(_MOST_STEPS if tilt.entropy > _SHALLOW else 0):
             if self._is_known(tilt) or self.flows + len(self._space.coordinates) > 0.7 * self._shared.most_flows:
                 break
             if np.isnan(terms := local_terms(self._space, tilt, self._values)).any():
-                return None
+                return self._fail(tilt)
             new = tilt_to(self._space, terms, self.level, tilt.strength)
             if self._is_negligible(new) and divergence(new, tilt) < 2 * _NEAR:
                 return self._negligible(new)
@@ -203,43 +217,43 @@ class _Search:
             figures[:] = [np.interp(self.level, sums, tail) for tail in tails[:2]]
         return np.array([figures, figures])
 
-    def _sample(self, tilt: Tilt) -> Floats | None:
+    def _sample(self, tilt: Tilt) -> Floats:
         """Sample until the figures are precise. Where the fit leads to another tilt, start anew nearer to that."""
         space, shared, rng = self._space, self._shared, np.random.default_rng(0)
         count, first, found = self._first_flows, self._first_flows, None
         samples: list[tuple[Tilt, Ints, Floats]] = []
         for _ in range(_MOST_SAMPLES):
             if tilt.spread < 1e-9:
-                return None
+                return self._fail(tilt)
             level = tilt.mean - _SHORT_OF_LIMIT * tilt.spread
             drawn = tilt_to(space, tilt.terms, level, tilt.strength) if samples else tilt
             rows = draw(space, drawn.law, count, rng)
             samples.append((drawn, rows, self._values(space.signals(intact(rows), rng))))
             rows, values = np.hstack([one[1].T for one in samples]).T, np.concatenate([one[2] for one in samples])
             if np.isnan(values).any():
-                return None
+                return self._fail(tilt)
             fit = fit_flows(space, tilt, rows, values)
             fitted = tilt_to(space, fit.terms, fit.sum_at(self.level), tilt.strength)
             moved, sums, found, excess = divergence(fitted, tilt), sums_in(tilt.terms, rows), None, np.inf
             if moved < _NEAR and fitted.spread > 1e-9:
                 weights = len(sums) / np.sum([len(some) / one.weight(sums) for one, some, _ in samples], axis=0)
-                found = tail_of_fit(
+                found, at_a_jump = tail_of_fit(
                     space, fit, fitted, level=self.level, violates=values >= self.level, weights=weights, moved=moved
                 )
-                if found is None:
-                    return None
+                if at_a_jump:
+                    return self._fail(fitted, found)
                 excess = (found[1, 0] / found[0, 0] / _allowed(found[0, 0], len(values) / first, shared.effort)) ** 2
             count = int(min(np.clip(excess - 1, 1, 2) * len(values), shared.most_flows - self.flows))
             if found is not None and found[:, 0].sum() < SLIGHT and self.flows > _FLOWS_IF_SLIGHT * shared.effort:
                 break
             if self._is_modulus and len(values) > _SLOW * first and excess > _SLOW / 2:
-                return None
+                return self._fail(tilt, found)
             if excess <= 1 or count < len(values) / 4:
                 break
-            if moved > _NEAR / 2:
+            if moved > _MOVED_ON:
                 tilt, samples = self._halfway(tilt, fitted), []
-        if found is not None and found[1, 0] > _FAILED * found[0, 0] and found[:, 0].sum() > SLIGHT:
-            return None
+        if found is None or (found[1, 0] > _FAILED * found[0, 0] and found[:, 0].sum() > SLIGHT):
+            return self._fail(tilt, found)
         known = self._is_known(fitted)
         self._points.append(fitted if tilt.entropy <= _SHALLOW else tilt)
         return np.zeros((2, 2)) if known else found

@@ -44,7 +44,8 @@ class LimitFigures:
 class _Row:
     """A limit, by the rarer of its two events: violating it, or keeping it.
 
-    ``figures`` holds that event's probability and frequency, and ``errors`` their standard errors.
+    ``figures`` holds that event's probability and frequency, and ``errors`` their standard errors. ``seen`` holds
+    both for the design points of a search that did not settle it.
     """
 
     limit: Limit
@@ -54,8 +55,12 @@ class _Row:
     figures: Floats
     errors: Floats
     known: bool = False
+    seen: Floats | None = None
 
     def settle(self, figures: Floats, errors: Floats) -> None:
+        """Take some figures. If they fall short of what was seen, they have missed a way to the limit."""
+        if self.seen is not None and self.seen[0, 0] - figures[0] > 3 * np.hypot(self.seen[1, 0], errors[0]):
+            figures, errors = self.seen[0], np.maximum(self.seen[1], np.abs(self.seen[0] - figures))
         self.figures, self.errors, self.known = figures, errors, True
 
     def figure(self) -> Figure:
@@ -97,8 +102,11 @@ def settle_limits(
         settled = settle_at_design_points(
             every_input, evaluator, workers, _events(evaluator, doubted, _ALLOWANCE), budget
         )
-        for k in np.flatnonzero(settled.measured).tolist():
-            doubted[k].settle(settled.estimate[:, k], settled.error[:, k])
+        for k, row in enumerate(doubted):
+            if settled.measured[k]:
+                row.settle(settled.estimate[:, k], settled.error[:, k])
+            else:
+                row.seen = np.array([settled.estimate[:, k], settled.error[:, k]])
         doubted, short = [row for row in doubted if not row.known], short + int((~settled.precise).sum())
     if doubted:
         allowance = _ALLOWANCE_IF_MANY if len(space.coordinates) > _MANY_COORDINATES else _ALLOWANCE

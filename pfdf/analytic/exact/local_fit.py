@@ -28,8 +28,10 @@ _FIT_BANDWIDTH, _MEAN_BANDWIDTH = 1.3, 1.0
 # The bias of the mean is taken to be these times the relative variance of its terms, and times the divergence of the
 # fit's tilt from the one that was sampled. They were set on six grids. Larger ones turn to importance sampling sooner.
 _BIAS_BY_VARIANCE, _BIAS_BY_DIVERGENCE = 0.15, 0.15
-# The share of a probability that the lattice's blur may put in doubt.
-_MOST_BLURRED = 0.03
+# Importance sampling cannot see the states that the sample lacks, so this much of the second always stays.
+_UNSEEN_BIAS = 0.1
+# The share of a probability that the lattice's blur may put in doubt. Between close atoms the error is thrice that.
+_MOST_BLURRED = 0.02
 # The sum at a level is sought at these multiples of the range that the flows cover.
 _WIDELY = np.linspace(-3.5, 3.5, 161)
 
@@ -87,10 +89,10 @@ def fit_flows(space: StateSpace, tilt: Tilt, rows: Ints, values: Floats) -> Fit:
 
 def tail_of_fit(
     space: StateSpace, fit: Fit, tilt: Tilt, *, level: float, violates: Bools, weights: Floats, moved: float
-) -> Floats | None:
+) -> tuple[Floats, bool]:
     """Return the probability and the frequency above a level, and under them their standard errors.
 
-    Return None if the level lies at a jump of the sum's law, where only exact flows can tell its side.
+    Also say whether the level lies at a jump of the sum's law, where only exact flows can tell its side.
 
     ``tilt`` is that of the fit's terms, and ``moved`` its divergence from the one that was sampled. ``weights`` are the
     flows' true probabilities over those that they were drawn with.
@@ -102,8 +104,8 @@ def tail_of_fit(
     near /= near.sum()
     each = np.exp([np.interp(needed, levels, tail) for tail in np.log(tails + 1e-300)])
     probability, frequency, blurred = (each @ near).tolist()
-    if (blurred := blurred / probability) > _MOST_BLURRED and probability > ABSOLUTE_ERROR:
-        return None
+    at_a_jump = (blurred := blurred / probability) > _MOST_BLURRED and probability > ABSOLUTE_ERROR
+    blurred *= 1 + 3 * at_a_jump
     scatter = sqrt(near @ (each[0] / probability - 1) ** 2)
     error = hypot(scatter * sqrt(1.3 * (near @ near)), _BIAS_BY_VARIANCE * scatter**2 + _BIAS_BY_DIVERGENCE * moved)
     # Importance sampling, with the chance that the fit gives each flow as its control variate.
@@ -115,7 +117,8 @@ def tail_of_fit(
     roughness /= roughness + (high - low) ** 2 + 1e-24
     figures = factor * probability, factor * frequency * sqrt(1 + min(roughness, 0.5))
     doubts = 0.01 + blurred / 2, 0.03 + blurred + 0.05 * min(scatter, 1) + 0.06 * roughness
-    return np.array([figures, [one * hypot(error, doubt) for one, doubt in zip(figures, doubts, strict=True)]])
+    errors = [one * hypot(error, doubt, _UNSEEN_BIAS * moved) for one, doubt in zip(figures, doubts, strict=True)]
+    return np.array([figures, errors]), at_a_jump
 
 
 def _corrected(error: float, shares: Floats, violates: Bools, chance: Floats) -> tuple[float, float]:
