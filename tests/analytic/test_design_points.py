@@ -1,6 +1,7 @@
 """The limits of smooth studies, settled at their design points, against every state of the same study."""
 
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from functools import cache
 from unittest import mock
 
@@ -12,6 +13,7 @@ from exact_studies import MESH, chain, solve_every_state, solve_in_parts, table_
 
 import pfdf
 from pfdf.analytic.exact import design_point, limits
+from pfdf.analytic.exact.settle import Settled
 
 
 def loads(states, falloff):
@@ -65,6 +67,29 @@ def test_a_trusted_limit_is_right(name, tail):
     assert trusted.p.abs().max() < 0.2
     assert trusted.f.abs().max() < 0.2
     assert (trusted.p.abs() < 0.06).mean() > 0.9
+
+
+def with_rounds_that_find(probability, name, tails):
+    found, yes = np.full((2, 1), probability), np.ones(1, bool)
+    short = Settled(estimate=found, error=found / 100, measured=yes, precise=yes, unsolved=np.zeros(2))
+    with mock.patch.object(limits.Settlement, "run", return_value=short):
+        return errors_at(name, tails).iloc[0]
+
+
+def test_rounds_that_find_less_than_a_failed_search_has_seen_are_not_believed():
+    row = with_rounds_that_find(1e-3, "equal units", {("s:3", "above"): 2e-3})
+    assert not row.trusted
+    assert abs(row.p) < 0.1
+
+
+def test_a_limit_just_past_the_greatest_value_of_the_sum_is_no_trusted_zero():
+    def read_as_never(*arguments, read=limits._read):
+        return replace(read(*arguments), nearness=1.0, figures=np.zeros(2), errors=np.zeros(2))
+
+    with mock.patch.object(limits, "_read", read_as_never):
+        row = with_rounds_that_find(0.0, "coarse", {("q:2", "below"): 3e-5})
+    assert row.probability == 0 < row.true
+    assert not row.trusted
 
 
 def test_a_smooth_study_needs_no_rounds(no_rounds):

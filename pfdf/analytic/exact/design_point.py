@@ -32,7 +32,8 @@ _SHORT_OF_LIMIT = 0.8
 # Where a few states carry much of the weight, the error falls slowly. So what is allowed grows with this power of the
 # flows, up to this share of the probability. Without that, one limit in ten takes most of a study's time.
 _EASING, _ERROR_IF_HARD = 0.2, 0.045
-# A search has failed if it ends with this relative error. A slight probability is given up after so many flows.
+# A search has failed if it ends with this relative error, or with residuals that are larger than its sum. A slight
+# probability is given up after so many flows.
 _FAILED, _FLOWS_IF_SLIGHT = 0.3, 1000
 # A modulus that is still far from its aim after this many first samples bends round zero, which the rounds follow.
 _SLOW = 8
@@ -224,7 +225,8 @@ class _Search:
         samples: list[tuple[Tilt, Ints, Floats]] = []
         for _ in range(_MOST_SAMPLES):
             if tilt.spread < 1e-9:
-                return self._fail(tilt)
+                # The limit lies just past the sum's greatest value, so states as likely as that one may violate it.
+                return self._fail(tilt, np.array([[0, 0], [np.exp(-tilt.entropy), 0]]))
             level = tilt.mean - _SHORT_OF_LIMIT * tilt.spread
             drawn = tilt_to(space, tilt.terms, level, tilt.strength) if samples else tilt
             rows = draw(space, drawn.law, count, rng)
@@ -252,7 +254,9 @@ class _Search:
                 break
             if moved > _MOVED_ON:
                 tilt, samples = self._halfway(tilt, fitted), []
-        if found is None or (found[1, 0] > _FAILED * found[0, 0] and found[:, 0].sum() > SLIGHT):
+        if found is None:
+            return self._fail(tilt)
+        if found[:, 0].sum() > SLIGHT and (found[1, 0] > _FAILED * found[0, 0] or fit.residuals.std() > fitted.spread):
             return self._fail(tilt, found)
         known = self._is_known(fitted)
         self._points.append(fitted if tilt.entropy <= _SHALLOW else tilt)

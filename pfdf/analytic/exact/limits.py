@@ -61,6 +61,8 @@ class _Row:
         """Take some figures. If they fall short of what was seen, they have missed a way to the limit."""
         if self.seen is not None and self.seen[0, 0] - figures[0] > 3 * np.hypot(self.seen[1, 0], errors[0]):
             figures, errors = self.seen[0], np.maximum(self.seen[1], np.abs(self.seen[0] - figures))
+        elif self.seen is not None and figures[0] == 0:
+            errors = np.maximum(errors, self.seen[1])
         self.figures, self.errors, self.known = figures, errors, True
 
     def figure(self) -> Figure:
