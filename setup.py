@@ -17,6 +17,8 @@ from setuptools.command.build_ext import build_ext
 CHECKED = os.environ.get("PFDF_BOUNDS_CHECKS") == "1"
 TARGET = os.environ.get("ARCHFLAGS") or sysconfig.get_platform()
 X86_64 = ("x86_64" in TARGET or "amd64" in TARGET) and "arm64" not in TARGET
+# Microsoft's compiler has no complex type, so every compiler gets Cython's own.
+MACROS = [("CYTHON_CCOMPLEX", "0")]
 
 
 class BuildKernels(build_ext):
@@ -60,7 +62,7 @@ setup(
         "pfdf.report": ["*.html", "*.css"],
     },
     ext_modules=cythonize(
-        [Extension(f"pfdf._core.{path.stem}", [path.as_posix()]) for path in sources],
+        [Extension(f"pfdf._core.{path.stem}", [path.as_posix()], define_macros=MACROS) for path in sources],
         build_dir="build/checked" if CHECKED else "build/cython",
         # A worker that is not forked would run this file again.
         nthreads=os.cpu_count() if multiprocessing.get_start_method() == "fork" else 0,

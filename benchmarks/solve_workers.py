@@ -6,9 +6,12 @@ would be free first. Sending the tasks is left out.
 
 import heapq
 import multiprocessing
+import os
 import time
 from collections import defaultdict
 from concurrent.futures import Future, ProcessPoolExecutor
+from contextlib import contextmanager
+from unittest import mock
 
 import studies
 from distributed import Client
@@ -44,10 +47,30 @@ def timed(study, **options):
     return time.perf_counter() - start
 
 
-def report(study, executors):
-    alone = timed(study, threads=1)
-    gains = {"threads": alone / timed(study, threads=2)}
-    gains |= {name: alone / timed(study, executor=executor) for name, executor in executors.items()}
+@contextmanager
+def processes():
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        yield pool
+
+
+@contextmanager
+def dask():
+    """Start two workers, with the settings of memory that docs/cluster.md advises."""
+    memory = {"MALLOC_MMAP_THRESHOLD_": str(2**25), "MALLOC_TRIM_THRESHOLD_": str(2**28)}
+    options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None, "host": "127.0.0.1"}
+    with mock.patch.dict(os.environ, memory), Client(**options) as client:
+        yield client
+
+
+def report(study):
+    """Each executor runs alone, since idle workers take time too. One thread is timed before and after the others."""
+    before, seconds = timed(study, threads=1), {"threads": timed(study, threads=2)}
+    for name, start in (("processes", processes), ("Dask workers", dask)):
+        with start() as executor:
+            pfdf.solve(studies.chains("case118"), executor=executor)
+            seconds[name] = timed(study, executor=executor)
+    alone = (before + timed(study, threads=1)) / 2
+    gains = {name: alone / own for name, own in seconds.items()}
     print(
         f"{study.name}: {alone:.1f} s on one thread; gain from two "
         + ", ".join(f"{k} {v:.2f}" for k, v in gains.items())
@@ -62,12 +85,5 @@ def report(study, executors):
 
 
 if __name__ == "__main__":
-    with (
-        ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool,
-        Client(n_workers=2, threads_per_worker=1, dashboard_address=None, host="127.0.0.1") as client,
-    ):
-        executors = {"processes": pool, "Dask workers": client}
-        for executor in (None, *executors.values()):
-            pfdf.solve(studies.chains("case118"), executor=executor)
-        report(studies.measured("case1354pegase", outages=True), executors)
-        report(studies.chains("case1354pegase", wind=0.02, swing=0.3), executors)
+    report(studies.measured("case1354pegase", outages=True))
+    report(studies.chains("case1354pegase", wind=0.02, swing=0.3))

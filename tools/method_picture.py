@@ -12,7 +12,7 @@ import pfdf
 from pfdf.analytic.convolution.effort import choose_budget
 from pfdf.analytic.convolution.problem import prepare
 from pfdf.analytic.convolution.tasks import tabulate
-from pfdf.analytic.expansion.terms import Expander, transformed
+from pfdf.analytic.expansion.terms import Expander
 from pfdf.analytic.finite import finite_model
 from pfdf.inputs.evaluate import outputs_of
 
@@ -41,7 +41,9 @@ def draw_expansion(left, right, problem):
     left.set_xticks([1, 5, 10, 15, 20])
     z, offset = np.linalg.norm(slopes) * np.linspace(-5, 5), expansion.lines[0, 0, 0, 0].real
     right.plot(z, offset + z, color=GREY, linestyle="--", label="z alone")
-    right.plot(z, offset + transformed(z, expansion.transform[0, 0]), color=BLUE, label="transformed")
+    square, cube, low, high = expansion.transform[0, 0]
+    z = z.clip(low, high)
+    right.plot(z, offset + z + square * z**2 + cube * z**3, color=BLUE, label="transformed")
     right.set(title="3. Convolve, and transform the sum", xlabel="Sum z, p.u.", ylabel=f"{OUTPUT}, p.u.")
     right.legend(frameon=False)
 

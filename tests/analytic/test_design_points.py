@@ -1,8 +1,10 @@
 """The limits of smooth studies, settled at their design points, against every state of the same study."""
 
+import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache
+from importlib import import_module
 from unittest import mock
 
 import numpy as np
@@ -12,6 +14,7 @@ from enumerated import ladder
 from exact_studies import MESH, chain, solve_every_state, solve_in_parts, table_errors, tail_limits
 
 import pfdf
+from pfdf._parallel import in_background
 from pfdf.analytic.exact import design_point, limits
 from pfdf.analytic.exact.settle import Settled
 
@@ -131,6 +134,21 @@ def test_threads_and_executors_change_no_digit():
         ]
     for table in tables[1:]:
         pd.testing.assert_frame_equal(table, tables[0], check_exact=True)
+
+
+def test_outputs_with_no_limit_are_whole_though_they_end_after_the_limits():
+    study = exact("fine")[0].replace(limit=[{"output": "vm:5", "below": exact("fine")[1]["vm:5"].quantile(1e-4)}])
+    options, threads = {"outputs": ["vm:5", "p", "q"]}, []
+
+    def late(work):
+        threads.append(in_background(lambda: (time.sleep(0.3), work())))
+        return threads[-1]
+
+    with mock.patch.object(import_module("pfdf.analytic.convolve"), "in_background", late):
+        found = solve_in_parts(study, threads=2, **options)
+    assert [thread.done() for thread in threads] == [True]
+    for name, curve in solve_in_parts(study, threads=1, **options).items():
+        np.testing.assert_array_equal(found[name]._cuts.below, curve._cuts.below)
 
 
 def test_values_that_lie_dense_keep_their_order_in_an_exact_curve():

@@ -117,7 +117,7 @@ def _allowed(probability: Floats, samples: float, effort: float) -> Floats:
 
 
 class _Search:
-    """Measures one event: that ``sign * output`` reaches ``level``. It counts its ``flows``, and may have ``failed``."""
+    """Measures one event: that ``sign * output`` reaches ``level``. It counts ``flows``, and may have ``failed``."""
 
     def __init__(self, shared: _Shared, event: int) -> None:
         self._shared, self._space, self._sign = shared, shared.space, shared.events.sign[event]
