@@ -6,9 +6,6 @@ from typing import Any
 
 from pfdf._types import Floats
 
-# Terms that fill more points than this go through FFTW, whose work does not grow with the points filled. Each call
-# costs more, so sparser terms are fastest by direct sums: benchmarks/convolution_routes.py times both.
-TRANSFORMS_FROM = 100.0
 _ROWS = 3
 _planning = threading.Lock()
 # The plans that no thread is using, by their points. Making one takes as long as hundreds of transforms.

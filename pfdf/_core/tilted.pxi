@@ -169,7 +169,7 @@ cdef void place_lump(const double* moments, intp half, Law* law) noexcept nogil:
 def law_of_sum(
     const intp[::1] starts, const double[::1] probability, const int[:, ::1] pairs, const double[::1] flux, *,
     const double[::1] terms, const double[::1] law, const double[::1] means, const double[::1] variances,
-    transforms_from, by_transforms,
+    by_transforms,
 ):
     cdef intp count = means.shape[0], one, first, size, half, k
     cdef double[:, ::1] by_state = np.zeros((2, law.shape[0])), memory = np.empty((count, sizeof(Term) // 8))
@@ -197,7 +197,7 @@ def law_of_sum(
         span += (own[one].high - own[one].low) * (own[one].reach > limit)
     per_cell = 1 / larger(spread * clipped(smoothing, 0.2, 1) / RESOLUTION, span / MOST_POINTS)
     cdef intp points = <intp>((span + 14 * spread) * per_cell) + 16
-    cdef Lattice lattice = Lattice(points, MOST_KEPT, transforms_from, by_transforms)
+    cdef Lattice lattice = Lattice(points, MOST_KEPT, -1, by_transforms)
     for one in range(count):
         first, size = starts[one], starts[one + 1] - starts[one]
         if own[one].reach > limit:

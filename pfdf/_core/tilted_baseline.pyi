@@ -33,7 +33,6 @@ def law_of_sum(
     law: Floats,
     means: Floats,
     variances: Floats,
-    transforms_from: float,
     by_transforms: Callable[[list[Floats]], Floats],
 ) -> tuple[float, float, Floats]:
     """Convolve the terms under a tilt, which must leave their sum some variance.
@@ -45,8 +44,8 @@ def law_of_sum(
         States with transitions between them, and half of those per hour.
     terms, law, means, variances
         Those of the `Tilt`.
-    transforms_from, by_transforms
-        Terms that are denser than this are convolved by that function, as in `pfdf._core.fourier`.
+    by_transforms
+        Convolves the terms on their lattice, as in `pfdf._core.fourier`.
 
     Returns
     -------

@@ -269,8 +269,7 @@ def test_draws_are_a_latin_hypercube_of_the_coordinates_laws():
 
 
 @pytest.mark.parametrize("seed", range(3))
-@pytest.mark.parametrize("transforms_from", [0, np.inf])
-def test_the_law_of_a_tilted_sum(seed, transforms_from):
+def test_the_law_of_a_tilted_sum(seed):
     chains, terms, starts, joined, table = random_sum(seed)
     (laws, means, variances, _), (*ends, flux) = numpy_tilted.tilt(chains, terms, 0.8), transitions(joined.flux)
     first, cell, law = fastest(tilted_baseline.law_of_sum)(
@@ -282,13 +281,11 @@ def test_the_law_of_a_tilted_sum(seed, transforms_from):
         law=np.concatenate(laws),
         means=means,
         variances=variances,
-        transforms_from=transforms_from,
         by_transforms=convolve_by_transforms,
     )
     twin_first, twin_cell, twin, kept = numpy_tilted.law_of_sum(chains, terms, 0.8)
-    cut = round((first - twin_first) / cell)
-    assert 2 < kept < 12 and [cell, first] == pytest.approx([twin_cell, twin_first + cut * cell])
-    np.testing.assert_allclose(np.pad(law, [(0, 0), (cut, 999)])[:, : twin.shape[1]], twin, rtol=1e-7, atol=1e-14)
+    assert 2 < kept < 12 and [first, cell] == pytest.approx([twin_first, twin_cell])
+    np.testing.assert_allclose(np.pad(law, [(0, 0), (0, 99)])[:, : twin.shape[1]], twin, rtol=1e-7, atol=1e-14)
 
 
 @pytest.mark.parametrize(("flows", "step"), [(150, 1), (1500, 2)])

@@ -4,11 +4,15 @@ import numpy as np
 
 from pfdf._core import convolution_baseline as kernel
 from pfdf._core.dispatch import fastest
-from pfdf._core.fourier import TRANSFORMS_FROM, convolve_by_transforms
+from pfdf._core.fourier import convolve_by_transforms
 from pfdf._types import Floats, Ints
 from pfdf.analytic.convolution.lumping import Sums
 from pfdf.analytic.curves import FLOOR, Tables
 from pfdf.analytic.partition.regions import Regions
+
+# Terms that fill more points than this go through FFTW, whose work does not grow with the points filled. Each call
+# costs more, so sparser terms are fastest by direct sums: benchmarks/convolution_routes.py times both.
+TRANSFORMS_FROM = 100.0
 
 
 class Mixer:

@@ -11,7 +11,7 @@ import numpy as np
 
 from pfdf._core import tilted_baseline as kernel
 from pfdf._core.dispatch import fastest
-from pfdf._core.fourier import TRANSFORMS_FROM, convolve_by_transforms
+from pfdf._core.fourier import convolve_by_transforms
 from pfdf._types import Floats, Ints
 from pfdf.analytic.exact.space import StateSpace
 
@@ -82,7 +82,6 @@ def upper_tail(space: StateSpace, tilt: Tilt) -> tuple[Floats, Floats]:
         law=tilt.law,
         means=tilt.means,
         variances=tilt.variances,
-        transforms_from=TRANSFORMS_FROM,
         by_transforms=convolve_by_transforms,
     )
     offsets, tails = first + cell * np.arange(law.shape[1]), np.empty((3, law.shape[1]))
