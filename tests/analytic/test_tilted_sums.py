@@ -89,6 +89,16 @@ def test_a_level_at_an_atom_is_left_to_exact_flows():
     assert not tail_of_fit(space, level=7.5, violates=values >= 7.5, **given)[1]
 
 
+def test_flows_that_violate_count_though_the_fit_cannot_reach_the_limit():
+    (space, _), rng = four_chains(), np.random.default_rng(0)
+    tilt = tilt_to(space, space.first_signal, 5.5)
+    rows = draw(space, tilt.law, 4000, rng)
+    sums = space.first_signal[rows].sum(axis=1)
+    fit, weights, violates = fit_flows(space, tilt, rows, sums), tilt.weight(sums), sums > 5.5
+    found, _ = tail_of_fit(space, fit, tilt, level=99.0, violates=violates, weights=weights, moved=0.0)
+    assert found[0, 0] == pytest.approx(np.mean(weights * violates), rel=0.02)
+
+
 def test_local_terms_have_the_value_and_the_slopes_at_the_tilted_mean():
     space, _ = four_chains()
     tilt, first = tilt_to(space, space.first_signal * (1 + space.owner), 12.0), space.starts[:-1]

@@ -32,6 +32,8 @@ _BIAS_BY_VARIANCE, _BIAS_BY_DIVERGENCE = 0.15, 0.15
 _UNSEEN_BIAS = 0.1
 # The share of a probability that the lattice's blur may put in doubt. Between close atoms the error is thrice that.
 _MOST_BLURRED = 0.02
+# Where the fit cannot reach the limit, it gives this probability, which the flows that violate can still scale up.
+_LEAST_TAIL = 1e-20
 # The sum at a level is sought at these multiples of the range that the flows cover.
 _WIDELY = np.linspace(-3.5, 3.5, 161)
 
@@ -102,7 +104,7 @@ def tail_of_fit(
     needed, z = level - residuals, (own - tilt.mean) / (_MEAN_BANDWIDTH * tilt.spread)
     near = np.exp(np.maximum(-0.5 * z * z, -200))
     near /= near.sum()
-    each = np.exp([np.interp(needed, levels, tail) for tail in np.log(tails + 1e-300)])
+    each = np.exp([np.interp(needed, levels, tail) for tail in np.log(tails + _LEAST_TAIL)])
     probability, frequency, blurred = (each @ near).tolist()
     at_a_jump = (blurred := blurred / probability) > _MOST_BLURRED and probability > ABSOLUTE_ERROR
     blurred *= 1 + 3 * at_a_jump
