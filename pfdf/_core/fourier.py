@@ -15,7 +15,7 @@ _idle: dict[int, list[tuple[Any, Any]]] = defaultdict(list)
 def convolve_by_transforms(terms: list[Floats]) -> Floats:
     """Return the law of a sum. A law has a row of probability, and one or two rows of incremental frequency.
 
-    In the Fourier domain the convolutions of eq. 22 to 25 are products of dual numbers: (P, F) <- (P p, F p + P f).
+    In the Fourier domain the convolutions of eq. 23 to 25 are products of dual numbers: (P, F) <- (P p, F p + P f).
     """
     size = sum(term.shape[1] - 1 for term in terms) + 1
     points = 1 << (size - 1).bit_length()

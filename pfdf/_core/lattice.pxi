@@ -1,4 +1,4 @@
-# The law of a sum of independent terms, on a lattice (Zhu et al. 2018, eq. 14, 17, 18 and 22 to 25).
+# The law of a sum of independent terms, on a lattice (Zhu et al. 2018, eq. 14, 17, 18 and 23 to 25).
 #
 # These are the direct sums, which are fastest for terms with few points. Dense ones go to `pfdf._core.fourier`.
 

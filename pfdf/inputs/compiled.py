@@ -116,6 +116,8 @@ class CompiledEvaluator:
         scale = np.zeros((len(kinds), 2))
         for name, rows in self._rows.items():
             if (reading := _READINGS.get(name)) is None:
+                if name not in _OF_BALANCING:
+                    raise NotImplementedError(f'the compiled flow has no reading for outputs of the kind "{name}"')
                 continue
             at = element[rows]
             kind[rows], scale[rows] = reading, {"vm": 1.0, "va": np.degrees(1.0)}.get(name, network.base_mva)

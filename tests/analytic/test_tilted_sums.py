@@ -99,6 +99,19 @@ def test_flows_that_violate_count_though_the_fit_cannot_reach_the_limit():
     assert found[0, 0] == pytest.approx(np.mean(weights * violates), rel=0.02)
 
 
+@pytest.mark.parametrize("factor", [0.6, 1, 1.5])
+def test_a_figure_that_plain_importance_sampling_contradicts_is_left_to_exact_flows(factor):
+    (space, _), rng = four_chains(), np.random.default_rng(0)
+    tilt = tilt_to(space, space.first_signal, 5.5)
+    rows = draw(space, tilt.law, 2000, rng)
+    sums = space.first_signal[rows].sum(axis=1)
+    values = sums + 0.2 * rng.normal(size=len(sums))
+    given = {"level": 5.5, "violates": values > 5.5, "weights": factor * tilt.weight(sums), "moved": 0.0}
+    found, in_doubt = tail_of_fit(space, fit_flows(space, tilt, rows, values), tilt, **given)
+    assert in_doubt == (factor != 1)
+    assert found[1, 0] / found[0, 0] == pytest.approx(abs(factor - 1), abs=0.1)
+
+
 def test_local_terms_have_the_value_and_the_slopes_at_the_tilted_mean():
     space, _ = four_chains()
     tilt, first = tilt_to(space, space.first_signal * (1 + space.owner), 12.0), space.starts[:-1]

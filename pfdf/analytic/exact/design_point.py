@@ -239,10 +239,10 @@ class _Search:
             moved, sums, found, excess = divergence(fitted, tilt), sums_in(tilt.terms, rows), None, np.inf
             if moved < _NEAR and fitted.spread > 1e-9:
                 weights = len(sums) / np.sum([len(some) / one.weight(sums) for one, some, _ in samples], axis=0)
-                found, at_a_jump = tail_of_fit(
+                found, in_doubt = tail_of_fit(
                     space, fit, fitted, level=self.level, violates=values >= self.level, weights=weights, moved=moved
                 )
-                if at_a_jump:
+                if in_doubt:
                     return self._fail(fitted, found)
                 excess = (found[1, 0] / found[0, 0] / _allowed(found[0, 0], len(values) / first, shared.effort)) ** 2
             count = int(min(np.clip(excess - 1, 1, 2) * len(values), shared.most_flows - self.flows))

@@ -17,7 +17,7 @@ from pfdf._core import tilted_baseline as kernel
 from pfdf._core.dispatch import fastest
 from pfdf._types import Bools, Floats, Ints
 from pfdf.analytic.exact.additive import Tilt, sums_in, upper_tail
-from pfdf.analytic.exact.ledger import ABSOLUTE_ERROR
+from pfdf.analytic.exact.ledger import ABSOLUTE_ERROR, ENOUGH_VIOLATIONS, SLIGHT
 from pfdf.analytic.exact.space import StateSpace
 
 # The most terms that are fitted one by one, and the flows that each takes. More leave smaller residuals, but noisier.
@@ -32,6 +32,8 @@ _BIAS_BY_VARIANCE, _BIAS_BY_DIVERGENCE = 0.15, 0.15
 _UNSEEN_BIAS = 0.1
 # The share of a probability that the lattice's blur may put in doubt. Between close atoms the error is thrice that.
 _MOST_BLURRED = 0.02
+# Plain importance sampling contradicts the fit from this many standard errors, and 5%. Fewer send more to the rounds.
+_CONTRADICTING = 3.0
 # Where the fit cannot reach the limit, it gives this probability, which the flows that violate can still scale up.
 _LEAST_TAIL = 1e-20
 # The sum at a level is sought at these multiples of the range that the flows cover.
@@ -94,7 +96,7 @@ def tail_of_fit(
 ) -> tuple[Floats, bool]:
     """Return the probability and the frequency above a level, and under them their standard errors.
 
-    Also say whether the level lies at a jump of the sum's law, where only exact flows can tell its side.
+    Also say whether only exact flows can settle it: the level lies at a jump of the sum's law, or the flows disagree.
 
     ``tilt`` is that of the fit's terms, and ``moved`` its divergence from the one that was sampled. ``weights`` are the
     flows' true probabilities over those that they were drawn with.
@@ -119,8 +121,18 @@ def tail_of_fit(
     roughness /= roughness + (high - low) ** 2 + 1e-24
     figures = factor * probability, factor * frequency * sqrt(1 + min(roughness, 0.5))
     doubts = 0.01 + blurred / 2, 0.03 + blurred + 0.05 * min(scatter, 1) + 0.06 * roughness
-    errors = [one * hypot(error, doubt, _UNSEEN_BIAS * moved) for one, doubt in zip(figures, doubts, strict=True)]
-    return np.array([figures, errors]), at_a_jump
+    gap = _gap_to_sample(figures[0], weights * violates)
+    errors = [one * hypot(error, doubt, _UNSEEN_BIAS * moved, gap) for one, doubt in zip(figures, doubts, strict=True)]
+    return np.array([figures, errors]), at_a_jump or gap > 0
+
+
+def _gap_to_sample(probability: float, terms: Floats) -> float:
+    """Return the share by which plain importance sampling, which needs no lattice, contradicts a probability, or 0."""
+    if np.count_nonzero(terms) < ENOUGH_VIOLATIONS or probability < SLIGHT:
+        return 0.0
+    gap = abs(float(terms.mean()) - probability)
+    allowed = hypot(_CONTRADICTING * terms.std() / sqrt(len(terms)), 0.05 * probability)
+    return gap / probability if gap > allowed else 0.0
 
 
 def _corrected(error: float, shares: Floats, violates: Bools, chance: Floats) -> tuple[float, float]:
