@@ -12,6 +12,7 @@ import pandas as pd
 import pytest
 from enumerated import ladder
 from exact_studies import MESH, chain, solve_every_state, solve_in_parts, table_errors, tail_limits
+from pypower.api import case14
 
 import pfdf
 from pfdf._parallel import in_background
@@ -93,6 +94,18 @@ def test_a_limit_just_past_the_greatest_value_of_the_sum_is_no_trusted_zero():
         row = with_rounds_that_find(0.0, "coarse", {("q:2", "below"): 3e-5})
     assert row.probability == 0 < row.true
     assert not row.trusted
+
+
+def test_a_common_violation_within_the_blur_of_an_atom_is_settled_by_exact_flows():
+    """The rare input parts each state of the other by less than a cell of the lattice."""
+    given = (3, -1.5, -10.6, 3.8), (6, -9.6, -0.4, 1.3)
+    injections = [{"bus": k, "p_mw": p, "q_mvar": q, "process": chain(np.arange(-1.0, 2), n)} for k, p, q, n in given]
+    study = pfdf.Study(pfdf.read_network(case14()), injection=injections)
+    truth = solve_every_state(study, outputs=["p:11"])
+    limit = tail_limits(truth, {("p:11", "below"): 0.1})
+    row = table_errors(solve_in_parts(study.replace(limit=limit), outputs=["p:11"]), truth).iloc[0]
+    assert row.true > 0.2
+    assert abs(row.p) < 0.1
 
 
 def test_a_smooth_study_needs_no_rounds(no_rounds):

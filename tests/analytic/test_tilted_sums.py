@@ -102,9 +102,9 @@ def test_flows_that_violate_count_though_the_fit_cannot_reach_the_limit():
 @pytest.mark.parametrize("factor", [0.6, 1, 1.5])
 def test_a_figure_that_plain_importance_sampling_contradicts_is_left_to_exact_flows(factor):
     (space, _), rng = four_chains(), np.random.default_rng(0)
-    tilt = tilt_to(space, space.first_signal, 5.5)
+    tilt = tilt_to(space, space.first_signal * np.take([1, 1.31, 0.71, 1.13], space.owner), 5.5)
     rows = draw(space, tilt.law, 2000, rng)
-    sums = space.first_signal[rows].sum(axis=1)
+    sums = tilt.terms[rows].sum(axis=1)
     values = sums + 0.2 * rng.normal(size=len(sums))
     given = {"level": 5.5, "violates": values > 5.5, "weights": factor * tilt.weight(sums), "moved": 0.0}
     found, in_doubt = tail_of_fit(space, fit_flows(space, tilt, rows, values), tilt, **given)

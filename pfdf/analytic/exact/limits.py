@@ -27,6 +27,9 @@ _LEAST_PROBABILITY, _SHARE_IF_SMOOTH, _SHARE_IF_ROUGH = 3e-9, 0.9, 0.5
 # How many times the probability's relative error a frequency may have. Past so many coordinates, their moves are too
 # many to try, and the smaller allowance would take too long.
 _ALLOWANCE, _ALLOWANCE_IF_MANY, _MANY_COORDINATES = 2.0, 4.0, 50
+# A lattice spreads an atom over about this many standard deviations. A smooth tail changes by less than this share
+# over such a step, and what is more counts as error.
+_BLUR, _SMOOTH_JUMP = 0.03, 0.15
 # The guess of all limits together may take this much memory. The limits that do not fit are those farthest off.
 _GUESS_BYTES = 800_000_000
 
@@ -151,7 +154,11 @@ def _read(curve: Curve, limit: Limit, convolved: bool, smooth: bool) -> _Row:
         row.figures[:] = probability, curve.frequency(**{side: level}) if timed else 0
         row.errors[:] = curve.probability_error(**{side: level}), curve.frequency_error(**{side: level}) if timed else 0
         if convolved:
-            row.errors = np.fmax(row.errors, _convolution_error(probability) * row.figures)
+            sides = (curve.probability(**{side: level + way * _BLUR * curve.std}) for way in (-1, 1))
+            jump = max(abs(one / probability - 1) for one in sides)
+            row.errors = np.fmax(
+                row.errors, np.fmax(_convolution_error(probability), jump - _SMOOTH_JUMP) * row.figures
+            )
     return row
 
 
