@@ -131,7 +131,8 @@ class Curve:
         if self._level_error == (0.0, 0.0) and (query == self.probability or self._cuts.frequency is not None):
             return np.zeros(np.shape(levels))
         shift = np.where(levels < self.mean, *self._level_error)[()]
-        lower, here, higher = (query(**{side: at}) for at in (levels - shift, levels, levels + shift))
+        near = levels - shift, levels, levels + shift
+        lower, here, higher = query(**{side: np.array(near)}) if levels.ndim else (query(**{side: at}) for at in near)
         return np.maximum(abs(lower - here), abs(higher - here))
 
     def _tail(self, side: Side, levels: Floats) -> Floats:
@@ -149,7 +150,7 @@ def one_side(above: ArrayLike | None, below: ArrayLike | None) -> tuple[Side, An
     side: Side = "below" if above is None else "above"
     given = below if above is None else above
     if isinstance(given, float) and isfinite(given):
-        return side, np.float64(given)
+        return side, given if type(given) is np.float64 else np.float64(given)
     try:
         levels = np.asarray(given, dtype=float)
     except (TypeError, ValueError):

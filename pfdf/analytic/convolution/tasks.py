@@ -22,6 +22,8 @@ _SMALL_BYTES = 10_000_000
 _CHUNK_TERMS = 100_000
 # Outputs times regions: what is worth a worker of its own, and about half a second's work.
 _WORKER_WORK, _STEP_WORK = 500, 30_000
+# A modulus takes about this many times as long as a real output, which evens out the tasks.
+_MODULUS_COST = 2.2
 # An output that one region does not fit errs by its expansions far more than by its lattices, which can be coarser.
 _COARSER = 1.4
 
@@ -39,7 +41,9 @@ def divide(problem: Problem, rows: Ints, workers: int, at_once: int) -> list[Int
     if size < _SMALL_BYTES:
         # Each type of output in a task costs its own calls, which here outweigh the responses.
         order = order[np.argsort(problem.formulas.moduli[order], kind="stable")]
-    return np.array_split(order, min(-(-count // workers) * workers if count > workers else count, len(order)))
+    count = -(-count // workers) * workers if count > workers else count
+    cost = np.where(problem.formulas.moduli[order] > 0, _MODULUS_COST, 1.0).cumsum()
+    return [task for task in np.split(order, cost.searchsorted(cost[-1] * np.arange(1, count) / count)) if len(task)]
 
 
 def tabulate(problem: Problem, rows: Ints) -> Tables:

@@ -1,6 +1,6 @@
 """Operations on finished curves: mix two, test one against a sample, and make one pass through settled figures."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -28,9 +28,8 @@ class Figure:
 
 def scaled(curve: Curve, factor: float) -> Curve:
     """Return a curve with every probability and frequency multiplied."""
-    columns: dict[str, Any] = {
-        name: None if part is None else factor * part for name, part in vars(curve._cuts).items()
-    }
+    parts = {field.name: getattr(curve._cuts, field.name) for field in fields(Cuts)}
+    columns: dict[str, Any] = {name: None if part is None else factor * part for name, part in parts.items()}
     return replace(curve, _cuts=Cuts(**columns | {"levels": curve._cuts.levels}))
 
 
