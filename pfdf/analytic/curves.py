@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, fields
-from functools import cached_property
 from math import isnan
 
 import numpy as np
@@ -13,14 +12,6 @@ from pfdf.results.curve import Curve, Cuts
 
 # Round-off in the transforms is near 1e-16 at each point of a lattice, and a tail sums hundreds of them.
 FLOOR = 1e-12
-
-
-class _RowCuts(Cuts):
-    """The cuts of one row. Few queries need ``above``, and making it would take a fifth of their time."""
-
-    @cached_property
-    def above(self) -> Floats:  # type: ignore[override]
-        return self.below[-1] - self.below
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +38,7 @@ class Tables:
     def curve(self, why_timeless: str, row: int, name: str) -> Curve:
         """Return one row as a curve. ``why_timeless`` is empty if it has frequencies."""
         # The classes' own constructors would take as long as the query that follows. Other fields keep their defaults.
-        cuts, curve, low = object.__new__(_RowCuts), object.__new__(Curve), self.level_error.item(row, 0)
+        cuts, curve, low = object.__new__(Cuts), object.__new__(Curve), self.level_error.item(row, 0)
         cuts.levels, cuts.below = self.levels[row], self.below[row]
         cuts.frequency, own = None if why_timeless else self.frequency[row], curve.__dict__
         own["name"], own["unit"], own["floor"], own["_cuts"] = name, UNITS[name.partition(":")[0]], FLOOR, cuts

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from math import isfinite
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -39,6 +39,15 @@ class Cuts:
     probability_error: Floats | None = None
     frequency_error: Floats | None = None
     above_error: Floats | None = None
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Floats:
+            """Make ``above`` for a row of `solve`'s tables, which leave it out since few queries need it."""
+            if name != "above":
+                raise AttributeError(name)
+            self.above = self.below[-1] - self.below
+            return self.above
 
 
 @dataclass(frozen=True, eq=False, repr=False)
