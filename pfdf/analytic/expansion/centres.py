@@ -19,7 +19,7 @@ class Centres:
     """The regions whose mean has an AC solution, and those solutions. Arrays are regions by nodes.
 
     The nodes are the buses, then one for each slack bus, and last the ground, which nothing moves. The "angle" of a
-    slack's node is the power, in p.u., that the bus gives beyond its schedule. ``terms`` is regions by entries of Y.
+    slack's node is the power, in p.u., that the bus gives beyond its schedule. ``terms`` holds `Equations.terms`.
     """
 
     regions: Regions
@@ -71,22 +71,16 @@ def solve_centres(regions: Regions, flow: CompiledFlow) -> tuple[Centres, Bools]
     dead = kind == ISOLATED
     vm[dead] = 0
     lost = (points.demand_mva.real.T[solved].clip(0) * (dead & (model.network.buses.kind != ISOLATED))).sum(axis=1)
-    terms = _power_terms(flow, vm, va)
-    power = np.add.reduceat(terms.real, flow.circuit.ybus.indptr[:-1], axis=1)
-    slack = (power - specified_injection(model.network, points).real.T[solved])[:, kind[0] == REFERENCE]
+    terms = flow.equations.terms((vm * np.exp(1j * va)).T, flow.circuit.ybus.data[:, None])
+    power = flow.equations.power(terms) - specified_injection(model.network, points)[:, solved]
+    slack = power.real[kind[0] == REFERENCE].T
     centres = Centres(
         regions=regions.take(solved),
         flow=flow,
         kind=kind.astype(np.intp),
         vm=np.hstack([vm, np.ones((len(vm), slack.shape[1] + 1))]),
-        va=np.hstack([va, slack, np.zeros((len(vm), 1))]),
-        terms=terms,
+        va=np.ascontiguousarray(np.hstack([va, slack, np.zeros((len(vm), 1))])),
+        terms=terms.T,
         load_lost_mw=lost,
     )
     return centres, solved
-
-
-def _power_terms(flow: CompiledFlow, vm: Floats, va: Floats) -> Complexes:
-    """Return ``V_i conj(Y_ij V_j)`` for each entry of Y. A bus's power is the sum over its row."""
-    voltage, equations = vm * np.exp(1j * va), flow.equations
-    return voltage[:, equations.near] * np.conj(flow.circuit.ybus.data * voltage[:, equations.far])
