@@ -75,7 +75,7 @@ ATTRIBUTES = {
     "Study": "name description network notes",
     "Curve": "name unit mean mean_error std floor omitted_probability",
     "Result": """study_name method network seconds power_flows unsolved_probability unsolved_frequency
-        omitted_probability load_lost_mw partial settings notes""",
+        unsolved_probability_error unsolved_frequency_error omitted_probability load_lost_mw partial settings notes""",
     "Comparison": "study_name summary outputs limits methods seconds power_flows notes",
     "PFDF": "values probabilities incremental_frequency decremental_frequency level_error mean std",
     "Adequacy": "study_name lole_h eens_mwh lolf duration_h lolp period_h notes",

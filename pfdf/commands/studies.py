@@ -43,10 +43,10 @@ def _inputs(model: "Model") -> str:
 
 def base_case(model: "Model") -> list[str]:
     """Solve the state with every input at its mean, and describe it. Raises `PfdfError` if it has no solution."""
-    from pfdf.grid.outputs import all_outputs, describe
-    from pfdf.inputs.evaluate import Evaluator
+    from pfdf.grid.outputs import describe
+    from pfdf.inputs.evaluate import Evaluator, outputs_of
 
-    outputs = all_outputs(model.network, regulation=model.regulated)
+    outputs = outputs_of(model)
     state = Evaluator(model, outputs).values(model.mean[:, None])
     if not state.solved[0]:
         raise PfdfError(f"{model.name}: the base case, with every input at its mean, has no AC solution")

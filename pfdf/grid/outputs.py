@@ -15,11 +15,15 @@ Side = Literal["below", "above"]
 
 UNITS = {
     **{"vm": "p.u.", "va": "deg", "p": "MW", "q": "Mvar", "s": "MVA", "loading": "%", "i": "kA"},
-    **{"pg": "MW", "df": "Hz", "shed": "MW", "curtailed": "MW"},
+    **{"pg": "MW", "df": "Hz", "shed": "MW", "curtailed": "MW", "lost": "MW"},
 }
-_OF_SYSTEM = {"df": "system frequency", "shed": "load shed", "curtailed": "output curtailed"}
+_OF_SYSTEM = {"df": "system frequency", "shed": "load shed", "curtailed": "output curtailed", "lost": "load cut off"}
 _OF_EVERY_STUDY = ("vm", "va", "p", "q", "s", "loading")
-_ON_REQUEST = ("i", "pg")
+_ON_REQUEST = ("i", "pg", "lost")
+
+LOST = "lost:system"
+UNSOLVED = "unsolved:system"
+"""Stands for the states with no AC solution. It is 1 in those and 0 in the others, and only a `Result` has it."""
 
 # A value this close to its limit is at the limit, not past it: a bus held at 1.05 p.u. does not violate 1.05.
 LIMIT_TOLERANCE = 1e-6
@@ -165,6 +169,8 @@ def branch_label(network: Network, element: str, *, either_way: bool) -> str:
 def describe(network: Network, name: str) -> str:
     """Return the element behind a canonical name in words, such as ``branch 14 (9-11)``."""
     kind, _, element = name.partition(":")
+    if name == UNSOLVED:
+        return "no AC solution"
     if kind in _OF_SYSTEM:
         return _OF_SYSTEM[kind]
     if kind in ("vm", "va"):

@@ -14,6 +14,7 @@ from pfdf.grid.network import ISOLATED
 from pfdf.grid.outputs import Outputs
 from pfdf.inputs.dispatch import Dispatch
 from pfdf.inputs.evaluate import Evaluator
+from pfdf.inputs.lost_load import Islands
 from pfdf.inputs.model import Model
 
 # What the kernel reads for each kind of output. The kinds that balancing alone decides read a placeholder.
@@ -71,7 +72,7 @@ class CompiledEvaluator:
     def of(self, outputs: Outputs) -> "CompiledEvaluator":
         """Return an evaluator of other outputs, which shares the flow and the map of the injections."""
         other = CompiledEvaluator(self.model, outputs, flow=self.flow)
-        other._supply = self._supply
+        other._supply, other._islands = self._supply, self._islands
         return other
 
     def values(self, signals: Floats, *, nearby: bool = False) -> ExactValues:
@@ -87,13 +88,16 @@ class CompiledEvaluator:
         else:
             states = replace(self.flow.as_states(model.operating_points(signals, dispatch)), nearby=nearby)
         read, solved = self.flow.read(states, self._readings)
-        values = read[:count]
+        values, stand_ins = read[:count], len(read) - 1 - len(self._islands.stand_ins)
+        lost = read[-1] + self._islands.shortage_mw(signals, read[stand_ins:-1])
+        if "lost" in self._rows:
+            values[self._rows["lost"]] = lost
         if dispatch is not None:
-            self._add_balancing(values, dispatch, read[count:-1] != ISOLATED)
+            self._add_balancing(values, dispatch, read[count:stand_ins] != ISOLATED)
         rows = self._rows.get("loading")
         if rows is not None and (factor := model.rating_factor(signals, self.outputs.positions[rows])) is not None:
             values[rows] /= factor
-        return ExactValues(values, solved, np.where(solved, read[-1], 0.0), np.zeros(len(solved), dtype=bool))
+        return ExactValues(values, solved, np.where(solved, lost, 0.0), np.zeros(len(solved), dtype=bool))
 
     def _add_balancing(self, values: Floats, dispatch: Dispatch, energised: Bools) -> None:
         """Write the outputs that the dispatch gives. Adding to what the kernel read keeps its NaN."""
@@ -105,18 +109,22 @@ class CompiledEvaluator:
                 values[rows] += system[kind]
 
     @cached_property
+    def _islands(self) -> Islands:
+        return Islands(self.model)
+
+    @cached_property
     def _supply(self) -> "_Supply":
         return _Supply(self.model, self.flow)
 
     @cached_property
     def _readings(self) -> Readings:
-        """The outputs, then the kind of each "pg" output's bus, and last the load lost."""
+        """The outputs, then the kind of each "pg" output's bus and of each stand-in slack, and last the load lost."""
         network, ratings, kinds = self.model.network, self.model.ratings, self.outputs.kinds
         kind, element = np.full(len(kinds), Reading.MAGNITUDE), self.outputs.positions.copy()
         scale = np.zeros((len(kinds), 2))
         for name, rows in self._rows.items():
             if (reading := _READINGS.get(name)) is None:
-                if name not in _OF_BALANCING:
+                if name not in (*_OF_BALANCING, "lost"):
                     raise NotImplementedError(f'the compiled flow has no reading for outputs of the kind "{name}"')
                 continue
             at = element[rows]
@@ -131,7 +139,7 @@ class CompiledEvaluator:
                 running = np.flatnonzero(network.generators.in_service)
                 first = running[np.unique(network.generator_at[running], return_index=True)[1]]
                 element[rows], scale[rows] = network.generator_at[at], scale[rows] * np.isin(at, first)[:, None]
-        buses = element[kinds == "pg"]
+        buses = np.append(element[kinds == "pg"], self._islands.stand_ins)
         return Readings(
             np.concatenate([kind, np.full(len(buses), Reading.BUS_KIND), [Reading.LOAD_LOST]]),
             np.concatenate([element, buses, [0]]),

@@ -16,6 +16,7 @@ from pfdf.inputs.costs import Offers, merit_order, read_offers
 from pfdf.inputs.dispatch import UNBOUNDED_MW, Allocation
 from pfdf.inputs.elements import Elements, Term
 from pfdf.inputs.limits import read_limits
+from pfdf.inputs.lost_load import Islands
 from pfdf.inputs.model import Model
 from pfdf.inputs.ranges import range_notes
 from pfdf.inputs.ratings import fixed_ratings
@@ -65,9 +66,8 @@ def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model
     weather = finish_weather()
     ratings = replace(fixed_ratings(model.network, by_current=by_current), rules=weather.rating_rules)
     ratings = limits.ratings.with_rules(ratings, model.outage_signals)
-    model = replace(
-        model, controls=controls, ratings=ratings, limits=limits.every(model.allocation, sheds=offers is not None)
-    )
+    every_limit = limits.every(model.allocation, sheds=offers is not None, loses=Islands(model).can_lose_load)
+    model = replace(model, controls=controls, ratings=ratings, limits=every_limit)
     following = np.isin(np.arange(len(model.generation_mw)), [*terms.profiled, *elements.varying])
     ac_notes = (*control_notes, *model.ac_notes, *range_notes(model, ~following))
     notes = [*model.network.notes, *wiring.notes, *elements.notes, *_idle(model, elements, terms), *notes, *ac_notes]

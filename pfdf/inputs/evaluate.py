@@ -10,6 +10,7 @@ from pfdf.grid.batch import BatchFlow, Flows
 from pfdf.grid.outputs import Outputs, all_outputs, select_outputs
 from pfdf.grid.points import OperatingPoints
 from pfdf.inputs.dispatch import Dispatch
+from pfdf.inputs.lost_load import Islands
 from pfdf.inputs.model import Model
 
 
@@ -38,18 +39,17 @@ class Evaluation:
         Outputs by states. NaN in a state that is not solved.
     flows
         The voltages, bus kinds and closed branches behind them.
+    load_lost_mw
+        The load of the dead islands, and what the live ones lack.
     """
 
     values: Floats
     flows: Flows
+    load_lost_mw: Floats
 
     @property
     def solved(self) -> Bools:
         return self.flows.solved
-
-    @property
-    def load_lost_mw(self) -> Floats:
-        return self.flows.load_lost_mw
 
 
 class Evaluator:
@@ -69,6 +69,7 @@ class Evaluator:
             what=f"{model.name}: the base case, with every input at its mean,",
         )
         self._rows: dict[str, Ints] = {str(kind): np.flatnonzero(outputs.kinds == kind) for kind in set(outputs.kinds)}
+        self._islands = Islands(model)
         on_branch = np.isin(outputs.kinds, ["p", "q", "s", "loading", "i"])
         self._branches = np.unique(outputs.positions[on_branch])
 
@@ -77,7 +78,11 @@ class Evaluator:
         dispatch = self.model.dispatch(signals)
         points = self.model.operating_points(signals, dispatch)
         flows = self.flow.solve(points)
-        return Evaluation(self.read(signals, points, flows, dispatch), flows)
+        return Evaluation(self.read(signals, points, flows, dispatch), flows, self._lost_mw(signals, flows))
+
+    def _lost_mw(self, signals: Floats, flows: Flows) -> Floats:
+        shortage = self._islands.shortage_mw(signals, flows.kind[self._islands.stand_ins])
+        return np.where(flows.solved, flows.load_lost_mw + shortage, 0.0)
 
     def read(self, signals: Floats, points: OperatingPoints, flows: Flows, dispatch: Dispatch | None = None) -> Floats:
         """Return the outputs (outputs by states) that go with given voltages."""
@@ -89,6 +94,8 @@ class Evaluator:
                 values[rows] = flows.vm[at] if kind == "vm" else np.degrees(flows.va[at])
             elif kind == "pg":
                 values[rows] = self.flow.generation_mw(points, flows)[at]
+            elif kind == "lost":
+                values[rows] = self._lost_mw(signals, flows)
             elif kind == "df":
                 values[rows] = self.model.frequency_deviation_hz(signals)
             elif kind in ("shed", "curtailed"):

@@ -6,7 +6,7 @@ import numpy as np
 
 from pfdf._words import listed
 from pfdf.grid.network import ISOLATED, Network
-from pfdf.grid.outputs import Limit, Side, network_limits, select_outputs
+from pfdf.grid.outputs import LOST, Limit, Side, network_limits, select_outputs
 from pfdf.inputs import rating_keys
 from pfdf.inputs.dispatch import Allocation
 from pfdf.inputs.elements import Elements
@@ -28,7 +28,7 @@ class Limits:
     on_outputs: list[Limit] = field(default_factory=list)
     allowances: dict[str, dict[str, float]] = field(default_factory=dict)
 
-    def every(self, allocation: Allocation, *, sheds: bool) -> tuple[Limit, ...]:
+    def every(self, allocation: Allocation, *, sheds: bool, loses: bool) -> tuple[Limit, ...]:
         """List the network's limits, the regulating units' (Huang et al. 2018, eq. 30), and the study's own."""
         units = self.network.generators
         limits = [
@@ -41,6 +41,8 @@ class Limits:
                 limits += [Limit(f"pg:{units.label[k]}", side, float(mw)) for side, mw in band if np.isfinite(mw)]
         if sheds:
             limits.append(Limit("shed:system", "above", 0.0))
+        if loses:
+            limits.append(Limit(LOST, "above", 0.0))
         return tuple({(limit.output, limit.side): limit for limit in (*limits, *self.on_outputs)}.values())
 
 

@@ -23,7 +23,9 @@ from pfdf.io.saved_curves import SavedCurves, TooLargeError, check_size, write_c
 from pfdf.results.result import Result
 
 FORMAT = "pfdf-result"
-VERSION = 2  # Version 1 has no costs, elements, profiles or controls in its network, and no complex numbers.
+# Version 1 has no costs, elements, profiles or controls in its network, and no complex numbers. Version 2 has no errors
+# of the unsolved states' figures, and no ratings in force.
+VERSION = 3
 _INDEX = "result.json"
 
 # The name of each record in the file, and its class. The names are part of the format; the classes may move.

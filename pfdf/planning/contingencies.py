@@ -12,6 +12,7 @@ from pfdf._random import Seed, root_seed
 from pfdf._types import HOURS_PER_YEAR, Floats, Ints
 from pfdf._words import counted
 from pfdf.errors import PfdfError
+from pfdf.grid.outputs import LOST
 from pfdf.inputs.study import Study, model_of
 from pfdf.planning import conditions as states
 from pfdf.planning.outages import Outage, Selection, failures, force, select_outages
@@ -76,7 +77,9 @@ def contingencies(
     drawn = states.random_inputs(model, held)
     conditions = states.samples(model, samples, seed, held) if drawn else states.history(model, None, seed, held)
     with one_blas_thread():
-        run = _Run(Replay(model), conditions, chosen, seed, screen)
+        # Load that is cut off has a row of its own, whether or not the study's own outages can cause it.
+        limits = [limit for limit in model.limits if (limit.output, limit.level) != (LOST, 0)]
+        run = _Run(Replay(model, limits), conditions, chosen, seed, screen)
     found, whole, by_state = [], run.intact.copy(), np.zeros((len(run.intact), 1))
     for rows, part in Workers(threads, executor, progress).map(_replay_outage, run, chosen, "outage"):
         found.append(rows)

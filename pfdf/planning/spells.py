@@ -11,7 +11,7 @@ from pfdf.planning.replay import Replay, Workers
 
 # Hours that differ by less than this are equal: sums of ten-minute steps are not exact.
 ROUND_OFF_H = 1e-7
-_IN_MW = ("p", "s", "pg", "shed", "curtailed")
+_IN_MW = ("p", "s", "pg", "shed", "curtailed", "lost")
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,6 +24,11 @@ _QUANTITIES = {
     "loading": "Loading",
     "pg": "Output",
     "df": "Frequency deviation",
+    "i": "Current",
+    "shed": "Load shed",
+    "curtailed": "Output curtailed",
+    "lost": "Load cut off",
+    "unsolved": "No AC solution",
 }
 _USUAL_DEPTH = 1e-6
 _POINTS = 400

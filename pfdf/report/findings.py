@@ -11,6 +11,7 @@ import pandas as pd
 from pfdf._estimate import figure, justified_digits, with_error
 from pfdf._types import HOURS_PER_YEAR
 from pfdf._words import counted
+from pfdf.grid.outputs import UNSOLVED
 from pfdf.report.wording import condition, extent, how_often, is_held, level, percent, sentence, span
 from pfdf.results.result import LINEAR_CAVEAT, Result
 from pfdf.results.violations import TRUSTED_ERROR
@@ -60,11 +61,17 @@ def first_varying(rows: pd.DataFrame, most: int) -> pd.DataFrame:
 
 
 class Findings:
-    """The violations of one result, and the doubts about them."""
+    """The violations of one result, and the doubts about them.
+
+    ``table`` has a row for each limit, and is cut into ``violated`` and ``clear``. ``listed`` is ``violated`` with the
+    row for the states that have no solution.
+    """
 
     def __init__(self, result: Result) -> None:
         self.result = result
-        self.table = result.violations()
+        every = result.violations()
+        self.listed = every[every.probability > 0]
+        self.table = every[every.output != UNSOLVED].reset_index(drop=True)
         self.violated = self.table[self.table.probability > 0]
         self.clear = self.table[self.table.probability == 0]
         self.simulated = result.method not in _ANALYTIC

@@ -19,6 +19,7 @@ _KINDS = {
     **{"any": "Any limit", "vm": "Any voltage", "loading": "Any overload", "va": "Any angle", "i": "Any current"},
     **{"p": "Any active flow", "q": "Any reactive flow", "s": "Any apparent flow", "pg": "Any unit's output"},
     **{"df": "The frequency", "shed": "Load shed", "curtailed": "Curtailment", UNSOLVED: "No AC solution"},
+    "lost": "Load cut off",
 }
 
 
@@ -40,7 +41,7 @@ def summarise(table: pd.DataFrame) -> Summary:
 
 def kind_name(row: Any) -> str:
     """Name a row of `pfdf.any_violation`."""
-    sided = row.side in ("below", "above") and row.kind not in ("loading", "shed", "curtailed")
+    sided = row.side in ("below", "above") and row.kind not in ("loading", "shed", "curtailed", "lost")
     return _KINDS[row.kind] + f" too {'low' if row.side == 'below' else 'high'}" * sided
 
 

@@ -36,8 +36,10 @@ def condition(row: Any) -> str:
     if kind == "loading":
         past = "overloaded" if (row.side, row.limit) == ("above", 100) else f"loaded {level(row)} of its rating"
         return f"{row.element} is {past}"
-    if kind in ("shed", "curtailed"):
-        what = "load is shed" if kind == "shed" else "output is curtailed"
+    if kind == "unsolved":
+        return "the AC flow has no solution"
+    if kind in ("shed", "curtailed", "lost"):
+        what = {"shed": "load is shed", "curtailed": "output is curtailed", "lost": "load is cut off"}[kind]
         return what if (row.side, row.limit) == ("above", 0) else f"the {row.element} is {level(row)}"
     subject = {
         "vm": "the voltage at",

@@ -152,6 +152,24 @@ class Curve:
         return _read_columns(self._cuts.levels, column, None, side, levels)[0]
 
 
+def indicator(
+    name: str, probability: tuple[float, float], frequency: tuple[float, float] | None, why_timeless: str
+) -> Curve:
+    """Return the curve of what is 1 in some states and 0 in the others. Each figure comes with its standard error."""
+    share, error = probability
+    between = np.array([0.0, 1.0, 1.0, 0.0])
+    cuts = Cuts(
+        levels=np.array([0.0, 0.0, 1.0, 1.0]),
+        below=np.array([0.0, 1 - share, 1 - share, 1.0]),
+        above=np.array([1.0, share, share, 0.0]),
+        frequency=None if frequency is None else frequency[0] * between,
+        probability_error=np.where(between, error, 0.0),
+        frequency_error=None if frequency is None else np.where(between, frequency[1], 0.0),
+    )
+    std = float(np.sqrt(share * (1 - share)))
+    return Curve(name, "", share, std, 0.0, cuts, _why_timeless=why_timeless, mean_error=error)
+
+
 def one_side(above: ArrayLike | None, below: ArrayLike | None) -> tuple[Side, Any]:
     """Return the side and the levels of a query that takes ``above=`` or ``below=``."""
     if (above is None) == (below is None):

@@ -3,12 +3,13 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from math import nan
 from typing import TYPE_CHECKING
 
 from pfdf.errors import UnknownOutputError
 from pfdf.grid.network import Network
-from pfdf.grid.outputs import Limit, canonical_name, why_absent
-from pfdf.results.curve import Curve
+from pfdf.grid.outputs import UNSOLVED, Limit, canonical_name, why_absent
+from pfdf.results.curve import Curve, indicator
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -30,10 +31,12 @@ class Result(Mapping[str, Curve]):
     unsolved_probability, unsolved_frequency
         The probability of the states with no AC solution, and the entries into them per hour (None without a
         chronology). They are in no curve, so a curve's two sides sum to less than 1.
+    unsolved_probability_error, unsolved_frequency_error
+        Their standard errors: 0 if every state was solved, and NaN where the method has none.
     omitted_probability
         0, since no outage is left out. A result saved by version 0.1 may have more.
     load_lost_mw
-        The mean load cut off in islands.
+        The mean of ``lost:system``: the load of dead islands, and what live ones lack in capacity.
     partial
         True for a simulation that was interrupted.
     settings
@@ -49,6 +52,8 @@ class Result(Mapping[str, Curve]):
     power_flows: int
     unsolved_probability: float = 0.0
     unsolved_frequency: float | None = None
+    unsolved_probability_error: float = nan
+    unsolved_frequency_error: float = nan
     omitted_probability: float = 0.0
     load_lost_mw: float = 0.0
     partial: bool = False
@@ -58,6 +63,8 @@ class Result(Mapping[str, Curve]):
     _curves: Mapping[str, Curve]
     # A row of `violations` is trusted when its errors are under this share of its figures.
     _trusted_error: float = 0.25
+    # For a loading with a moving rating, the mean factor on the fixed one, weighted by the excess over its limit.
+    _rating_in_force: Mapping[str, float] = field(default_factory=dict)
 
     __eq__ = object.__eq__
     __hash__ = object.__hash__
@@ -65,11 +72,20 @@ class Result(Mapping[str, Curve]):
     def __getitem__(self, name: str) -> Curve:
         if name in self._curves:
             return self._curves[name]
+        if name == UNSOLVED:
+            return self._unsolved
         canonical = canonical_name(self.network, name)
         if canonical not in self._curves:
             cause = f"it was not among outputs=, or {why_absent(canonical)}"
             raise UnknownOutputError(f'output "{name}" is not in this result: {cause}')
         return self._curves[canonical]
+
+    @cached_property
+    def _unsolved(self) -> Curve:
+        probability = self.unsolved_probability, self.unsolved_probability_error
+        if self.unsolved_frequency is None:
+            return indicator(UNSOLVED, probability, None, next(iter(self._curves.values()))._why_timeless)
+        return indicator(UNSOLVED, probability, (self.unsolved_frequency, self.unsolved_frequency_error), "")
 
     def __iter__(self) -> Iterator[str]:
         return iter(self._curves)
@@ -87,7 +103,8 @@ class Result(Mapping[str, Curve]):
         Returns
         -------
         pandas.DataFrame
-            One row per limit. ``output``, ``element``, ``side``, ``limit`` and ``unit`` name it. ``probability``,
+            One row per limit, and the row ``unsolved:system`` if some states have no AC solution.
+            ``output``, ``element``, ``side``, ``limit`` and ``unit`` name it. ``probability``,
             ``hours_per_year``, ``events_per_year`` and ``duration_h`` measure its violation, and ``trusted`` says
             whether their errors are small. docs/results.md explains every column.
 
@@ -104,7 +121,10 @@ class Result(Mapping[str, Curve]):
     def _violations(self) -> "pd.DataFrame":
         from pfdf.results.violations import violations
 
-        return violations(self.network, self._limits, self._curves, self._trusted_error)
+        limits = [limit for limit in self._limits if limit.output in self._curves]
+        if self.unsolved_probability > 0:
+            limits.append(Limit(UNSOLVED, "above", 0.0))
+        return violations(self.network, limits, self, self._trusted_error, self._rating_in_force)
 
     def risk(self) -> "pd.DataFrame":
         """Return the voltage and overload risk indices (Xia et al. 2019, eq. 24 and 25).

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pfdf._types import HOURS_PER_YEAR
 from pfdf.grid.network import Network
-from pfdf.grid.outputs import UNITS, Limit, describe
+from pfdf.grid.outputs import UNITS, UNSOLVED, Limit, describe
 from pfdf.results.curve import Curve, mean_duration
 
 # A trusted row is off by less than this share of its figures.
@@ -41,20 +41,24 @@ COLUMNS = {
 
 
 def violations(
-    network: Network, limits: Sequence[Limit], curves: Mapping[str, Curve], trusted_error: float
+    network: Network,
+    limits: Sequence[Limit],
+    curves: Mapping[str, Curve],
+    trusted_error: float,
+    rating_in_force: Mapping[str, float],
 ) -> pd.DataFrame:
-    """Tabulate the limits whose outputs were solved. Those never violated follow, nearest first."""
+    """Tabulate limits by their probability. Those with no violation found follow, nearest first."""
     # A curve may be made anew each time that it is asked for, so the limits of one output are read together.
     places: dict[str, list[int]] = defaultdict(list)
     for place, limit in enumerate(limits):
-        if limit.output in curves:
-            places[limit.output].append(place)
+        places[limit.output].append(place)
     found: dict[int, tuple[object, ...]] = {}
     for output, own in places.items():
         curve = curves[output]
         found |= {place: _row(network, limits[place], curve, trusted_error) for place in own}
     rows = [found[place] for place in sorted(found)]
     table = pd.DataFrame(rows, columns=list(COLUMNS)).astype(COLUMNS)
+    table["excess_mwh_per_year"] *= [rating_in_force.get(output, 1.0) for output in table["output"]]
     return table.sort_values(["probability", "margin_sd"], ascending=[False, True], kind="stable", ignore_index=True)
 
 
@@ -69,6 +73,8 @@ def _row(network: Network, limit: Limit, curve: Curve, trusted_error: float) -> 
         trusted_error * frequency, _NEGLIGIBLE_FREQUENCY * (probability > 0.5)
     )
     excess = _mean_excess(curve, limit) if probability > 0 else 0.0
+    if limit.output == UNSOLVED:
+        excess = np.nan
     margin = (limit.threshold - curve.mean) * (1 if limit.side == "above" else -1)
     return (
         limit.output,
@@ -104,4 +110,4 @@ def _mw_per_unit(network: Network, output: str) -> float:
     kind, _, element = output.partition(":")
     if kind == "loading":
         return network.branches.rating_mva[network.branch_position[element]] / 100
-    return 1.0 if UNITS[kind] in ("MW", "MVA") else np.nan
+    return 1.0 if UNITS.get(kind) in ("MW", "MVA") else np.nan

@@ -114,7 +114,7 @@ def choose_cells(evaluator: Evaluator, values: Floats, random: int) -> Cells:
 def _least_bulk(model: Model, outputs: Outputs, resting: Bools) -> Floats:
     """Return a bulk for load shed, output curtailed, and the idle units and held voltages that the pilot saw."""
     load_mw = np.abs(model.operating_points(model.mean[:, None]).demand_mva.real).sum()
-    in_mw = np.isin(outputs.kinds, ["shed", "curtailed"]) | (resting & (outputs.kinds == "pg"))
+    in_mw = np.isin(outputs.kinds, ["shed", "curtailed", "lost"]) | (resting & (outputs.kinds == "pg"))
     return _RESTING_SHARE_OF_LOAD * load_mw * in_mw + _RESTING_PU * (resting & (outputs.kinds == "vm"))
 
 

@@ -181,6 +181,7 @@ def _result(name: str, run: _Run) -> Result:
     if not np.isfinite(tally.low[0]).any():
         raise PfdfError(f"{model.name}: none of the {tally.sums['flows']:.0f} simulated states has an AC solution")
     estimates = Estimates(tally, run_size)
+    timed = run_size.method == "sequential"
     curves = {curve.name: curve for curve in make_curves(model, outputs, simulation.cells, estimates)}
     settings = {**_size(run_size.method, estimates.weight), "batches": tally.batches, "seed": simulation.seed}
     return Result(
@@ -190,7 +191,9 @@ def _result(name: str, run: _Run) -> Result:
         seconds=time.perf_counter() - run.started,
         power_flows=run.pilot_flows + int(tally.sums["flows"]),
         unsolved_probability=float(estimates.mean("unsolved")),
-        unsolved_frequency=float(estimates.mean("unsolved_entries")) if run_size.method == "sequential" else None,
+        unsolved_frequency=float(estimates.mean("unsolved_entries")) if timed else None,
+        unsolved_probability_error=float(estimates.probability_error("unsolved")),
+        unsolved_frequency_error=float(estimates.rate_error("unsolved_entries")) if timed else np.nan,
         load_lost_mw=float(estimates.mean("load_lost")),
         partial=tally.batches < run_size.batches,
         settings=settings | _scalar_errors(estimates),
@@ -215,7 +218,7 @@ def _doubts(model: Model, estimates: Estimates, run_size: RunSize) -> Iterable[s
     if estimates.tally.batches < run_size.batches:
         yield f"The run was interrupted after {estimates.tally.batches} of its {run_size.batches} batches."
     if unsolved := estimates.mean("unsolved"):
-        yield f"States with probability {unsolved:.3g} have no AC solution. They are in no curve and no violation."
+        yield f"States with probability {unsolved:.3g} have no AC solution. They count for no other limit."
     if model.controls is not None and (hunted := estimates.mean("hunted")):
         shares = estimates.mean("hunted_by")
         names = [model.controls.names[k] for k in np.argsort(-shares, kind="stable") if shares[k]]

@@ -92,6 +92,8 @@ def output_formulas(centres: Centres, outputs: Outputs) -> Formulas:
             _write_units(formulas, centres, rows, at)
         elif kind == "df" and model.allocation.hz_per_mw is not None:
             formulas.share[rows], formulas.unit[rows] = -model.allocation.hz_per_mw[0], 1
+        elif kind == "lost":
+            formulas.constant[rows], formulas.unit[rows] = centres.load_lost_mw[0], 1
         else:
             raise NotImplementedError(f'the convolution has no formula for outputs of the kind "{kind}"')
     return formulas
