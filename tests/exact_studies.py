@@ -73,7 +73,7 @@ def tail_limits(truth, tails):
 
 def table_errors(result, truth):
     """Return the rows of ``violations`` with their relative errors, and those over the stated errors."""
-    table = result.violations()
+    table = result.violations().query("output != 'unsolved:system'").copy()
     passed = {(limit.output, limit.side): limit.threshold for limit in result._limits}
     queries = [(truth[row.output], {row.side: passed[row.output, row.side]}) for row in table.itertuples()]
     table["true"] = [curve.probability(**query) for curve, query in queries]

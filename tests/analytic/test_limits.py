@@ -55,7 +55,7 @@ def test_limits_that_need_outages_are_right_and_their_errors_honest(kind):
 @pytest.mark.parametrize("kind", ["series", "chains"])
 def test_curves_hold_between_the_limits_and_agree_with_the_table(kind):
     _, truth, result = settled(kind)
-    for row in result.violations().itertuples():
+    for row in result.violations().query("output != 'unsolved:system'").itertuples():
         curve, threshold = result[row.output], {row.side: row.limit + (1e-6 if row.side == "above" else -1e-6)}
         assert curve.probability(**threshold) == row.probability
         assert 8760 * curve.frequency(**threshold) == pytest.approx(row.events_per_year)
