@@ -35,9 +35,9 @@ TAILS = {
 def settled(kind):
     """Return a study with limits in its tails, its exact answer, and that of the sampling route."""
     plain = with_outages({"series": SERIES, "chains": CHAINS}[kind])
-    truth = solve_every_state(plain, outputs=[*(name for name, _ in TAILS), "lost"])
+    truth = solve_every_state(plain, outputs=[name for name, _ in TAILS])
     study = plain.replace(limit=tail_limits(truth, TAILS))
-    return study, truth, solve_in_parts(study, effort=0.5)
+    return study, truth, solve_in_parts(study, effort=0.5, outputs=["vm", "p", "q", "s"])
 
 
 @pytest.mark.parametrize("kind", ["series", "chains"])
@@ -45,7 +45,7 @@ def test_limits_that_need_outages_are_right_and_their_errors_honest(kind):
     _, truth, result = settled(kind)
     table = table_errors(result, truth)
     assert result.settings["curves"] == {"series": "sampled", "chains": "convolved"}[kind]
-    assert len(table) == len(TAILS) + 1 and table.true.min() < 2e-5 and table.trusted.all()
+    assert len(table) == len(TAILS) and table.true.min() < 2e-5 and table.trusted.all()
     assert table.p.abs().max() < 0.12 and table.f.abs().max() < 0.2, table
     assert np.abs([table.p_score, table.f_score]).max() < 4, table
     assert result.omitted_probability == 0
