@@ -2,8 +2,8 @@
 
 cdef enum:
     # The kinds, as in `pfdf.grid.compiled.Reading`.
-    MAGNITUDE, ANGLE, BUS_KIND, LIMIT_SIDE, SLACK_POWER, LOAD_LOST
-    ACTIVE, REACTIVE, APPARENT, GREATER_APPARENT, GREATER_CURRENT
+    MAGNITUDE, ANGLE, BUS_KIND, LIMIT_SIDE, SLACK_POWER, LOAD_LOST, GRID_LOSSES
+    ACTIVE, REACTIVE, APPARENT, GREATER_APPARENT, GREATER_CURRENT, LOSSES
 
 
 cdef inline void end_current(const double* y, const Complex* first, const Complex* second, Complex* out) noexcept nogil:
@@ -18,20 +18,26 @@ cdef inline void end_current(const double* y, const Complex* first, const Comple
 cdef inline void read_branch(Lanes lanes, intp kind, intp branch, const double* scale, double* out) noexcept nogil:
     cdef intp start = lanes.grid.branch_ends[branch, 0], end = lanes.grid.branch_ends[branch, 1], k
     cdef const Complex* v = &lanes.voltage[start]
+    cdef const Complex* far_v = &lanes.voltage[end]
     cdef const double* near_vm = lanes.bus[start].vm
     cdef const double* far_vm = lanes.bus[end].vm
     cdef double near_scale = scale[0], far_scale = scale[1] * (kind != APPARENT), by_power = kind != GREATER_CURRENT
     cdef Complex near, far
     cdef double a, b
-    end_current(&lanes.grid.branch_y[branch, 0], v, &lanes.voltage[end], &near)
+    end_current(&lanes.grid.branch_y[branch, 0], v, far_v, &near)
     if kind == ACTIVE:
         for k in range(LANES):
             out[k] = near_scale * (v.re[k] * near.re[k] + v.im[k] * near.im[k])
     elif kind == REACTIVE:
         for k in range(LANES):
             out[k] = near_scale * (v.im[k] * near.re[k] - v.re[k] * near.im[k])
+    elif kind == LOSSES:
+        end_current(&lanes.grid.branch_y[branch, 4], v, far_v, &far)
+        for k in range(LANES):
+            a = v.re[k] * near.re[k] + v.im[k] * near.im[k]
+            out[k] = near_scale * (a + far_v.re[k] * far.re[k] + far_v.im[k] * far.im[k])
     else:
-        end_current(&lanes.grid.branch_y[branch, 4], v, &lanes.voltage[end], &far)
+        end_current(&lanes.grid.branch_y[branch, 4], v, far_v, &far)
         for k in range(LANES):
             a, b = near_scale * (1 + by_power * (near_vm[k] - 1)), far_scale * (1 + by_power * (far_vm[k] - 1))
             out[k] = sqrt(larger(
@@ -67,6 +73,16 @@ cdef void read_load_lost(Lanes lanes, double scale, double* out) noexcept nogil:
                 out[k] += scale * larger(lanes.settings[i].p_load[k], 0) if lanes.settings[i].kind[k] == ISOLATED else 0
 
 
+cdef void read_grid_losses(Lanes lanes, const double* scale, double* out) noexcept nogil:
+    cdef double one[LANES]
+    cdef intp branch, k
+    fill(out, 0)
+    for branch in range(lanes.grid.branch_ends.shape[0]):
+        read_branch(lanes, LOSSES, branch, scale, one)
+        for k in range(LANES):
+            out[k] += one[k]
+
+
 cdef void read_outputs(Lanes lanes, Readout readout, intp used, double[:, ::1] values) noexcept nogil:
     cdef bint plain = used == LANES and lanes.state[LANES - 1] - lanes.state[0] == LANES - 1
     cdef double out[LANES]
@@ -79,6 +95,8 @@ cdef void read_outputs(Lanes lanes, Readout readout, intp used, double[:, ::1] v
             read_branch(lanes, kind, readout.element[output], &readout.scale[output, 0], out)
         elif kind == LOAD_LOST:
             read_load_lost(lanes, readout.scale[output, 0], out)
+        elif kind == GRID_LOSSES:
+            read_grid_losses(lanes, &readout.scale[output, 0], out)
         else:
             read_bus(lanes, kind, readout.element[output], readout.scale[output, 0], out)
         if plain:

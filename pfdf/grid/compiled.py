@@ -34,7 +34,7 @@ _RAISED = 1e-3
 
 
 class Reading(IntEnum):
-    """What the kernel can read from a solved state, in p.u. and radians. The first six belong to buses."""
+    """What the kernel can read from a solved state, in p.u. and radians. Those from `ACTIVE` on belong to branches."""
 
     MAGNITUDE = 0
     ANGLE = 1
@@ -42,11 +42,13 @@ class Reading(IntEnum):
     LIMIT_SIDE = 3  # 1 at Qmax, -1 at Qmin
     SLACK_POWER = 4  # what a slack bus gives beyond its schedule
     LOAD_LOST = 5  # of the whole grid
-    ACTIVE = 6  # at the from end, as are the next two
-    REACTIVE = 7
-    APPARENT = 8
-    GREATER_APPARENT = 9  # the greater of the two ends, each times its own scale
-    GREATER_CURRENT = 10
+    GRID_LOSSES = 6  # the sum of all branches' `LOSSES`
+    ACTIVE = 7  # at the from end, as are the next two
+    REACTIVE = 8
+    APPARENT = 9
+    GREATER_APPARENT = 10  # the greater of the two ends, each times its own scale
+    GREATER_CURRENT = 11
+    LOSSES = 12  # the active power that enters at both ends
 
 
 class PowerMap(NamedTuple):

@@ -13,7 +13,7 @@ import pfdf
 from pfdf._core.dispatch import instruction_sets
 from pfdf.grid.batch import BatchFlow
 from pfdf.grid.circuit import branch_admittances, own_operating_point
-from pfdf.grid.compiled import CompiledFlow
+from pfdf.grid.compiled import CompiledFlow, Reading, Readings
 from pfdf.grid.equipment import ZipShares
 from pfdf.grid.network import ISOLATED, PQ, PV, REFERENCE
 from pfdf.grid.points import OperatingPoints, Overrides
@@ -127,6 +127,20 @@ def test_a_bus_coupler_is_too_stiff_for_single_precision_and_takes_the_damped_ro
     plain, compiled = both(network, random_states(network, 9, seed=6, branches_out=0))
     assert compiled.solved.all()
     assert_same(plain, compiled)
+
+
+@pytest.mark.parametrize("build", instruction_sets())
+def test_losses_are_what_enters_the_branches_at_both_ends(build, monkeypatch):
+    monkeypatch.setenv("PFDF_INSTRUCTIONS", build)
+    network = read_case("case14")
+    points, rows = random_states(network, 11, seed=8), np.arange(len(network.branches))
+    plain, compiled = (flow(network, own_operating_point(network)) for flow in (BatchFlow, CompiledFlow))
+    flows = plain.solve(points)
+    losses = sum(plain.branch_power(flows, rows, to_end=end).real for end in (False, True))
+    kinds = np.array([Reading.LOSSES] * len(rows) + [Reading.GRID_LOSSES])
+    readings = Readings(kinds, np.append(rows, 0), np.full((len(kinds), 2), network.base_mva))
+    values, _ = compiled.read(compiled.as_states(points), readings)
+    np.testing.assert_allclose(values, np.vstack([losses, losses.sum(axis=0)]), atol=1e-5)
 
 
 def test_a_flow_pickles():
