@@ -1,7 +1,15 @@
-"""Counts and lists, as messages and reports write them."""
+"""Counts, lists and the kinds of note, as messages and reports write them."""
 
 from collections.abc import Sequence
 from typing import SupportsInt
+
+
+class Assumption(str):
+    """A note on input that was left out or approximated. It can change a result, and no stated error covers that."""
+
+
+class DispatchAssumption(str):
+    """A note that is an `Assumption` only in a study that dispatches the units by cost."""
 
 
 def counted(number: SupportsInt, noun: str, plural: str = "") -> str:

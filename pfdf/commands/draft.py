@@ -89,15 +89,19 @@ class Draft:
             else "The reference bus follows the demand, and other generators keep their output."
         ]
         if network._rated_in_current:
-            self.blocks[0] += '\nrating_basis = "current"   # "power" limits each branch\'s MVA, whatever its voltage'
-            self.guesses.append("The branches are rated in current, so a loading is a share of the rated kA.")
+            basis, which = ("file", "Some") if network._rated_in_power else ("current", "The")
+            self.blocks[0] += f'\nrating_basis = "{basis}"   # "power" limits each branch\'s MVA, whatever its voltage'
+            self.guesses.append(f"{which} branches are rated in current, so a loading is a share of the rated kA.")
 
     def add_own_profiles(self) -> None:
         """Leave the network's profiles to move it, as they do when a study gives none, or else make up a pattern."""
         if not self._network._profiles:
             self.add_placeholder()
             return
-        parts = [f"{key[1]} of {counted(len(one.index), key[0])}" for key, one in self._network._profiles.items()]
+        parts = [
+            f"{quantity} of {counted(len(one.index), table, 'branches' if table == 'branch' else '')}"
+            for (table, quantity), one in self._network._profiles.items()
+        ]
         words = f"The network file's own profiles are used: {', '.join(parts)}."
         self.blocks.append(
             f"# {words}\n# If their rows have no dates, [profiles] takes step_h, the hours between them."

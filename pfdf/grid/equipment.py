@@ -71,13 +71,15 @@ class Elements:
 class Profile:
     """One quantity of some `Elements` of one table: ``values`` has a row for each time and a column for each element.
 
-    ``times`` are seconds since 1970 if ``dated``, and else the numbers of the steps.
+    ``times`` are seconds since 1970 if ``dated``, and else the numbers of the steps. ``hours`` is the length of each
+    row, where the times do not tell it.
     """
 
     index: tuple[int | str, ...]
     times: Ints
     dated: bool
     values: Floats
+    hours: Floats | None = None
 
     def frame(self) -> "pd.DataFrame":
         """Return the profile in the form that a study's ``profiles`` takes."""

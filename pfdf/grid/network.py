@@ -105,14 +105,24 @@ class Network:
     _costs: Mapping[int, Cost] = field(default_factory=dict)
     # Only where the file indexes its loads and units. Read `_elements`.
     _listed_elements: Elements | None = None
-    # By table and quantity, such as ("load", "p_mw"). They all have the same times.
+    # By the generator's position: False if the file fixes its output, and True if its profile is only one dispatch.
+    _dispatchable: Mapping[int, bool] = field(default_factory=dict)
+    _must_run: tuple[int, ...] = ()
+    # The generators that keep a power factor, and the Mvar that each gives for one MW.
+    _mvar_per_mw: Mapping[int, float] = field(default_factory=dict)
+    # By table and quantity, such as ("load", "p_mw"). They all have the same times. Beside those that a study can
+    # give, there are ("gen", "pmax_mw"), ("branch", "rating_share"), and "in_service" of "generator" and "branch".
     _profiles: Mapping[tuple[str, str], Profile] = field(default_factory=dict)
     # Whether the file's ratings are currents.
     _rated_in_current: bool = False
+    # The positions of the branches that such a file rates in MVA all the same.
+    _rated_in_power: tuple[int, ...] = ()
     # The voltages at which `rating_mva` is the rated current, where they are not the buses' own. Read `_rated_ka`.
     _rated_kv: Floats | None = None
     # Each branch's second and third rating in MVA (RATE_B and RATE_C), as two rows. 0 means that none is given.
     _emergency_mva: Floats | None = None
+    # By the branch's position: what `gs_mw + j bs_mvar` of its two buses gain when it is put in service.
+    _shunts_on_closing: Mapping[int, tuple[complex, complex]] = field(default_factory=dict)
     _zip_shares: ZipShares | None = None
     _tap_changers: tuple[TapChanger, ...] = ()
     _switched_shunts: tuple[SwitchedShunt, ...] = ()

@@ -131,7 +131,7 @@ class CompiledEvaluator:
             kind[rows], scale[rows] = reading, {"vm": 1.0, "va": np.degrees(1.0)}.get(name, network.base_mva)
             if name == "loading":
                 scale[rows] *= 100 / ratings.ends_mva[:, at].T
-                kind[rows] = Reading.GREATER_CURRENT if ratings.by_current else reading
+                kind[rows] = np.where(ratings.in_current[at], Reading.GREATER_CURRENT, reading)
             elif name == "i":
                 scale[rows] *= ratings.ka_per_mva[:, at].T
             elif name == "pg":

@@ -19,6 +19,7 @@ from pfdf.inputs.limits import read_limits
 from pfdf.inputs.lost_load import Islands
 from pfdf.inputs.model import Model
 from pfdf.inputs.ranges import range_notes
+from pfdf.inputs.rating_keys import BASES
 from pfdf.inputs.ratings import fixed_ratings
 from pfdf.inputs.selection import label
 from pfdf.inputs.tables import Table
@@ -43,7 +44,7 @@ def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model
     ``given`` is None if the network could not be read; the tables are then checked as far as they can be.
     """
     load_scale, reactive_limits = top.number("load_scale", 1.0, least=0), top.flag("reactive_limits")
-    by_current = top.choice("rating_basis", ["power", "current"], "power") == "current"
+    basis = top.choice("rating_basis", BASES, "power")
     wiring = Wiring(top)
     elements = Elements(
         given._within_reactive_limits() if given and reactive_limits else given, wiring, reactive_limits
@@ -64,7 +65,8 @@ def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model
     model, notes = _by_merit(unbalanced, balance, offers) if offers else _shared(unbalanced, balance, given)
     raise_problems(source, top.problems)
     weather = finish_weather()
-    ratings = replace(fixed_ratings(model.network, by_current=by_current), rules=weather.rating_rules)
+    ratings = fixed_ratings(model.network, by_current=limits.ratings.in_current(basis))
+    ratings = replace(ratings, rules=weather.rating_rules)
     ratings = limits.ratings.with_rules(ratings, model.outage_signals)
     every_limit = limits.every(model.allocation, sheds=offers is not None, loses=Islands(model).can_lose_load)
     model = replace(model, controls=controls, ratings=ratings, limits=every_limit)

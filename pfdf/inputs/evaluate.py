@@ -117,6 +117,7 @@ class Evaluator:
         for mva, scale, at in zip(ends, scales, (network.from_at, network.to_at), strict=True):
             mva *= scale[:, None]
             if kind == "i" or ratings.by_current:
-                np.divide(mva, flows.vm[at[branches]], out=mva, where=mva > 0)
+                in_current = ratings.in_current[branches, None] | (kind == "i")
+                np.divide(mva, flows.vm[at[branches]], out=mva, where=in_current & (mva > 0))
         factor = None if kind == "i" else self.model.rating_factor(signals, branches)
         return np.maximum(*ends) if factor is None else np.maximum(*ends) / factor

@@ -91,7 +91,7 @@ class Derivatives:
 
     @property
     def _is_current(self) -> bool:
-        return self._kind == "i" or (self._kind == "loading" and self.model.ratings.by_current)
+        return self._kind == "i" or (self._kind == "loading" and bool(self.model.ratings.in_current[self._at]))
 
     def _terms_mva(self, flows: Flows) -> Complexes:
         admittances = self._solver.admittances(flows.closed, flows.overrides)

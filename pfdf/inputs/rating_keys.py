@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pfdf._types import Floats, Ints
+from pfdf._types import Bools, Floats, Ints
 from pfdf._words import listed
 from pfdf.grid.network import Network
 from pfdf.inputs.elements import Elements
@@ -17,7 +17,8 @@ from pfdf.inputs.wiring import ONE
 
 _FIXED = ("rating_mva", "rating_ka", "rating_scale")
 _EMERGENCY = ("emergency_mva", "emergency_scale")
-KEYS = (*_FIXED, "rating_process", *_EMERGENCY)
+KEYS = (*_FIXED, "rating_process", "rating_basis", *_EMERGENCY)
+BASES = ("power", "current", "file")
 QUALIFIERS = ("months", "emergency_while")
 
 
@@ -32,6 +33,7 @@ class RatingTables:
         # An emergency rating is given in MVA, or else as a factor.
         self._emergency_mva, self._emergency_scale = np.zeros(count), np.ones(count)
         self._for_units_too = np.ones(count, dtype=bool)
+        self._basis: dict[int, str] = {}
 
     def read(self, table: Table, at: list[int]) -> None:
         """Apply one entry to some branches."""
@@ -54,6 +56,15 @@ class RatingTables:
             self._read_emergency(table, rows)
         if "rating_process" in table:
             self._read_process(table, at)
+        if "rating_basis" in table:
+            self._basis |= dict.fromkeys(at, table.choice("rating_basis", BASES))
+
+    def in_current(self, basis: str) -> Bools:
+        """Tell which branches are rated in current, given the study's basis for those that have none of their own."""
+        by_file = np.full(len(self._fixed), self._network._rated_in_current)
+        by_file[list(self._network._rated_in_power)] = False
+        bases = np.array([self._basis.get(k, basis) for k in range(len(by_file))], dtype=str)
+        return np.where(bases == "file", by_file, bases == "current")
 
     def applied(self, network: Network) -> Network:
         """Return a network with the fixed ratings."""

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from pfdf._types import Floats, Ints
+from pfdf._types import Bools, Floats, Ints
 from pfdf.grid.network import Network
 
 # A rating that a distribution takes to zero or below keeps this share, so that loadings stay finite.
@@ -69,7 +69,7 @@ class Ratings:
     """The ratings of all branches. The arrays have a row for the from end and one for the to end.
 
     With ``S`` the power and ``V`` the voltage in p.u. at an end, the loading is the larger of the two ends'
-    ``|S| / ends_mva``, or ``|S| / V / ends_mva`` if ``by_current``, over the product of the rules' factors.
+    ``|S| / ends_mva``, or ``|S| / V / ends_mva`` where ``in_current``, over the product of the rules' factors.
 
     Attributes
     ----------
@@ -81,11 +81,16 @@ class Ratings:
         Emergency ratings that no outage of the study calls for. A contingency does.
     """
 
-    by_current: bool
+    in_current: Bools
     ends_mva: Floats
     ka_per_mva: Floats
     rules: tuple[RatingRule, ...] = ()
     idle_rules: tuple[EmergencyRating, ...] = ()
+
+    @property
+    def by_current(self) -> bool:
+        """Whether any branch is rated in current."""
+        return bool(self.in_current.any())
 
     def factor(self, signals: Floats, branches: Ints | None = None) -> Floats | None:
         """Return the factor on the fixed ratings of all branches, or of some (by states). None if no rule acts."""
@@ -101,11 +106,12 @@ class Ratings:
         return factor
 
 
-def fixed_ratings(network: Network, *, by_current: bool) -> Ratings:
-    """Return the network's own ratings."""
+def fixed_ratings(network: Network, *, by_current: bool | Bools) -> Ratings:
+    """Return the network's own ratings, in current for all branches or for some."""
+    in_current = np.full(len(network.branches), by_current)
     rating, kv = network.branches.rating_mva, network.buses.base_kv[np.array([network.from_at, network.to_at])]
     ends_mva = np.tile(rating, (2, 1))
-    if by_current and network._rated_kv is not None:
-        ends_mva = np.where(kv > 0, np.sqrt(3) * kv * network._rated_ka, ends_mva)
+    if network._rated_kv is not None:
+        ends_mva = np.where(in_current & (kv > 0), np.sqrt(3) * kv * network._rated_ka, ends_mva)
     ka_per_mva = np.divide(1 / np.sqrt(3), kv, out=np.zeros(kv.shape), where=(kv > 0) & (kv == kv[0]))
-    return Ratings(by_current=by_current, ends_mva=np.where(ends_mva > 0, ends_mva, np.inf), ka_per_mva=ka_per_mva)
+    return Ratings(in_current=in_current, ends_mva=np.where(ends_mva > 0, ends_mva, np.inf), ka_per_mva=ka_per_mva)

@@ -40,8 +40,8 @@ class Study:
         Units and branches that are out between two dates.
     balance : dict
         Who takes up the imbalance. The default is the slack bus; ``{"mode": "merit_order"}`` dispatches by cost.
-    rating_basis : {"power", "current"}
-        What a branch's loading measures.
+    rating_basis : {"power", "current", "file"}
+        What a branch's loading measures. With "file" it is what the network's file rates that branch in.
     limit : dict or list of dict
         Voltage bands and ratings to use instead of the network's, and limits on other outputs.
     controls : bool or list of str

@@ -6,6 +6,7 @@ from pathlib import PureWindowsPath
 import numpy as np
 
 from pfdf._estimate import figure
+from pfdf._types import Bools
 from pfdf._words import counted, listed
 from pfdf.grid.network import Network
 from pfdf.grid.outputs import Limit
@@ -67,7 +68,7 @@ def model_facts(model: Model) -> list[Fact]:
         ),
         (
             "Ratings",
-            f"In {'current' if model.ratings.by_current else 'MVA'}." + " Some vary." * bool(model.ratings.rules),
+            _basis(model.ratings.in_current) + " Some vary." * bool(model.ratings.rules),
         ),
     ]
 
@@ -111,3 +112,9 @@ def _kind(one: Input) -> str:
         down = one.probability[one.values.argmin()]
         return f"out {figure(100 * down, 2)}% of the time, for {span(2 * down / changes)} at a time"
     return f"Markov chain, {counted(states, 'state')}" + (f", changing every {span(1 / changes)}" if changes else "")
+
+
+def _basis(in_current: Bools) -> str:
+    if not in_current.any():
+        return "In MVA."
+    return "In current." if in_current.all() else "In current or in MVA, by branch."

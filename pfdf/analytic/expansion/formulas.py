@@ -102,7 +102,8 @@ def output_formulas(centres: Centres, outputs: Outputs) -> Formulas:
 def _of_branch(kind: str, model: Model, branches: Ints) -> tuple[int, Complexes, np.ndarray]:
     """Return the moduli and the exponents of a branch's output, and its factor on the MVA at each end."""
     if kind == "loading":
-        return 2, _CURRENT if model.ratings.by_current else _POWER, 100 / model.ratings.ends_mva[:, branches].T
+        exponent = np.where(model.ratings.in_current[branches, None, None, None], _CURRENT, _POWER)
+        return 2, exponent, 100 / model.ratings.ends_mva[:, branches].T
     if kind == "i":
         return 2, _CURRENT, model.ratings.ka_per_mva[:, branches].T
     return int(kind == "s"), _POWER, np.array([-1j if kind == "q" else 1, 0])

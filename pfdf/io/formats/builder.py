@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pfdf._words import listed
+from pfdf._words import Assumption, listed
 from pfdf.errors import raise_problems
 from pfdf.grid.equipment import Elements, Profile, SwitchedShunt, ZipShares
 from pfdf.grid.network import ISOLATED, PQ, PV, Branches, Buses, Generators, Network
@@ -33,15 +33,15 @@ class Builder:
         self.rated_in_current = False
         self.aliases: dict[int, int] = {}
         self.notes: list[str] = []
-        self._remarks: dict[str, dict[object, None]] = defaultdict(dict)
+        self._remarks: dict[tuple[str, type[str]], dict[object, None]] = defaultdict(dict)
         self._highest = 0
         self._positions_left = _MOST_POSITIONS_IN_ALL
         self._units_at: dict[int, list[Unit]] = defaultdict(list)
         self._units_listed = 0
 
-    def remark(self, note: str, element: object) -> None:
-        """Add an element to the note that lists all of its kind."""
-        self._remarks[note][element] = None
+    def remark(self, note: str, element: object, kind: type[str] = Assumption) -> None:
+        """Add an element to the note that lists all like it. A note that can change no result is of the kind str."""
+        self._remarks[note, kind][element] = None
 
     def add_bus(self, bus: Bus) -> None:
         if bus.number in self.buses and bus.number >= 0:
@@ -53,7 +53,7 @@ class Builder:
         """Add a bus inside an element, numbered after the user's, with no voltage band."""
         bus = Bus(number=self._highest + 1, base_kv=base_kv, name=name)
         self.add_bus(bus)
-        self.remark("Buses added inside elements", f"{bus.number} ({name})")
+        self.remark("Buses added inside elements", f"{bus.number} ({name})", str)
         return bus
 
     def bus(self, record: Record, key: str = "bus") -> Bus:
@@ -97,7 +97,8 @@ class Builder:
                 if other.kind > kept.kind:
                     kept.kind, kept.va_deg = other.kind, other.va_deg
                 self.aliases[other.number] = kept.number
-                self.remark("Buses fused by closed switches, with their loads", f"{other.number} into {kept.number}")
+                fused = f"{other.number} into {kept.number}"
+                self.remark("Buses fused by closed switches, with their loads", fused, str)
                 del self.buses[other.number]
 
     def hold(self, converter: Unit, vm_pu: float) -> None:
@@ -128,11 +129,14 @@ class Builder:
         """Add what a branch that is open at one end still draws, as a shunt at the other."""
         near, far = (branch.y_to, branch.y_from) if from_end else (branch.y_from, branch.y_to)
         admittance = (near + far / (1 + np.complex128(far) * branch.impedance)) * self.base_mva
-        if from_end:
-            self.kept(branch.to_bus).shunt_mva += admittance
-        else:
-            self.kept(branch.from_bus).shunt_mva += admittance / branch.tap**2
-        self.remark("Branches open at one end, taken as out of service, with their charging kept", branch.label)
+        shunts = (0j, admittance) if from_end else (admittance / branch.tap**2, 0j)
+        self._add_shunts(branch, shunts)
+        branch.on_closing_mva = -shunts[0], -shunts[1]
+        self.remark("Branches open at one end, taken as out of service, with their charging kept", branch.label, str)
+
+    def _add_shunts(self, branch: Branch, shunts_mva: tuple[complex, complex]) -> None:
+        self.kept(branch.from_bus).shunt_mva += shunts_mva[0]
+        self.kept(branch.to_bus).shunt_mva += shunts_mva[1]
 
     def network(self) -> Network:
         if not self.buses:
@@ -140,7 +144,7 @@ class Builder:
         self.check()
         generators, branches = self._generators(), self._branches()
         equipment = self._ratings() | self._equipment()
-        remarks = [f"{note}: {listed(list(elements))}." for note, elements in self._remarks.items()]
+        remarks = [kind(f"{note}: {listed(list(elements))}.") for (note, kind), elements in self._remarks.items()]
         return checked(
             Network(
                 source=self.source,
@@ -157,8 +161,15 @@ class Builder:
     def _ratings(self) -> dict[str, Any]:
         second, third = np.array([branch.emergency_mva for branch in self.branches]).reshape(-1, 2).T
         kv = [b.rated_kv or (self.kept(b.from_bus).base_kv, self.kept(b.to_bus).base_kv) for b in self.branches]
+        in_current = {
+            k: self.rated_in_current if branch.in_current is None else branch.in_current
+            for k, branch in enumerate(self.branches)
+            if branch.rating_mva
+        }
+        in_power = tuple(k for k, current in in_current.items() if not current)
         return {
-            "_rated_in_current": self.rated_in_current and any(branch.rating_mva for branch in self.branches),
+            "_rated_in_current": any(in_current.values()),
+            "_rated_in_power": in_power if any(in_current.values()) else (),
             "_rated_kv": np.array(kv, dtype=float).reshape(-1, 2).T.copy(),
             "_emergency_mva": emergency_ratings(second, third),
         }
@@ -177,6 +188,10 @@ class Builder:
         return {
             "_regions": {key: names for key, names in regions.items() if any(names)},
             "_costs": {k: unit.cost for k, unit in enumerate(self.units) if unit.cost},
+            "_dispatchable": {k: u.dispatchable for k, u in enumerate(self.units) if u.dispatchable is not None},
+            "_must_run": tuple(k for k, unit in enumerate(self.units) if unit.must_run),
+            "_mvar_per_mw": {k: float(unit.mvar_per_mw) for k, unit in enumerate(self.units) if unit.mvar_per_mw},
+            "_shunts_on_closing": {k: b.on_closing_mva for k, b in enumerate(self.branches) if any(b.on_closing_mva)},
             "_listed_elements": elements or None,
             "_profiles": self.profiles,
             "_zip_shares": shares if current.any() or impedance.any() else None,
@@ -212,9 +227,12 @@ class Builder:
         """Return the admittance that is equal at both ends, and move the excess of one end to its bus."""
         even = min(branch.y_from, branch.y_to, key=np.abs)
         ends = self.kept(branch.from_bus), self.kept(branch.to_bus)
-        if branch.y_from != branch.y_to and branch.in_service and ISOLATED not in (ends[0].kind, ends[1].kind):
-            ends[0].shunt_mva += (branch.y_from - even) * (self.base_mva / branch.tap**2)
-            ends[1].shunt_mva += (branch.y_to - even) * self.base_mva
+        if branch.y_from == branch.y_to or ISOLATED in (ends[0].kind, ends[1].kind):
+            return 2 * even
+        excess = (branch.y_from - even) * (self.base_mva / branch.tap**2), (branch.y_to - even) * self.base_mva
+        branch.on_closing_mva = branch.on_closing_mva[0] + excess[0], branch.on_closing_mva[1] + excess[1]
+        if branch.in_service:
+            self._add_shunts(branch, excess)
             self.remark("Branches with more admittance to ground at one end, the excess a bus shunt", branch.label)
         return 2 * even
 

@@ -54,6 +54,9 @@ class Unit:
     vg_pu: float | None = None
     cost: Cost | None = None
     remote: RemoteControl | None = None
+    must_run: bool = False
+    dispatchable: bool | None = None  # As in `Network._dispatchable`. None if the file does not say.
+    mvar_per_mw: float = 0.0
 
 
 @dataclass(kw_only=True)
@@ -74,7 +77,11 @@ class Branch:
     emergency_mva: tuple[float, float] = (0.0, 0.0)
     # The voltage of each end at which the rating is the rated current, unless it is the bus's. 0 means no limit.
     rated_kv: tuple[float, float] | None = None
+    # Whether the rating is a current. None leaves that to `Builder.rated_in_current`.
+    in_current: bool | None = None
     changer: TapChanger | None = None
+    # What the shunts of its two buses gain when it is put in service. The builder fills it in.
+    on_closing_mva: tuple[complex, complex] = (0j, 0j)
 
     @property
     def ratio(self) -> complex:
