@@ -4,10 +4,12 @@ The columns are a multiple of 16.
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 
 import numpy as np
 from numpy.typing import NDArray
 
+from pfdf._core.fourier import Plan
 from pfdf._types import Complexes, Floats, Ints
 
 def describe_blocks(
@@ -81,8 +83,8 @@ class Mixture:
         Regions that differ in a block of one state, and half the transitions per hour between them.
     fastest_exit
         A bound on the rate, per hour, of leaving any joint state.
-    transforms_from, by_transforms
-        A sum whose terms are denser than this is convolved by that function, as in `pfdf._core.fourier`.
+    plans
+        Lends a batch of transforms of one length, as `pfdf._core.fourier.borrowed_plan` does.
     """
 
     def __init__(
@@ -102,8 +104,7 @@ class Mixture:
         switches: Ints,
         switch_rates: Floats,
         fastest_exit: float,
-        transforms_from: float,
-        by_transforms: Callable[[list[Floats]], Floats],
+        plans: Callable[[int], AbstractContextManager[Plan]],
     ) -> None: ...
     def tabulate(
         self,

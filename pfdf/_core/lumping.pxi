@@ -141,6 +141,11 @@ def lump(
     return np.asarray(counts), np.array(columns[:at]), np.array(factors[:at]), np.asarray(summaries)
 
 
+cdef inline intp lump_size(const double* summary, double per_cell) noexcept nogil:
+    """The lump's points: its extent, and room for the differences of its density."""
+    return 2 * <intp>ceil(summary[LUMP_EXTENT] * per_cell) + 7
+
+
 cdef double place_lump(const double* summary, double crossing, double per_cell, double blur, Law* law) noexcept nogil:
     """Write the lumped terms, narrowed by as much of the lattice's blur as they can take. Return the blur left.
 
@@ -152,9 +157,7 @@ cdef double place_lump(const double* summary, double crossing, double per_cell, 
     cdef double c0 = (moments[0] + crossing) * per_cell, c1 = moments[1] * area, c2 = moments[2] * area * per_cell
     cdef double mean = 0, square = 0
     cdef double* g = law.points
-    cdef intp half = <intp>ceil(summary[LUMP_EXTENT] * per_cell) + 1, k
-    law.size, law.rows = 2 * half + 5, 2
-    memset(g - LANES, 0, (law.size + 2 * LANES) * sizeof(double))
+    cdef intp half = law.size // 2 - 2, k
     edgeworth(narrowed, cumulants[1] * area * per_cell, cumulants[2] * area * area, half, g + 2)
     # A central difference adds a third of a cell's square to the variance, which a smooth density can give back.
     c2 = c2 - c0 / 3 if narrowed > 2 else 0

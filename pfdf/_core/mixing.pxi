@@ -8,6 +8,12 @@ cdef enum:
 cdef double ONE_SIDED = 1.25
 
 
+ctypedef struct Axis:
+    # How to read a sum's law: the size of a cell, the sum's true range, and the points at which its noise is read.
+    double cell, low, high
+    intp nodes
+
+
 cdef void scatter_exits(
     const double* values, const double* exits, intp count, double per_cell, Law* law
 ) noexcept nogil:
@@ -42,14 +48,15 @@ cdef class Mixture:
     cdef bint modulus
     cdef double tie
     # Work space.
-    cdef Lattice lattice
+    cdef Batch batch
+    cdef Axis axes[MOST_SUMS]
     cdef Extent* extents
     cdef double[:, :, :, ::1] positions
     cdef double[:, ::1] states, table, extent_memory
 
     def __init__(
         self, *, layout, x, probability, transitions, rates, exits, exit_rates, weights, block_of, split_of,
-        neighbours, switches, switch_rates, fastest_exit, transforms_from, by_transforms,
+        neighbours, switches, switch_rates, fastest_exit, plans,
     ):
         cdef intp block, states, longest = 1, longest_split = 1
         self.layout, self.x, self.probability = layout, x, probability
@@ -62,8 +69,8 @@ cdef class Mixture:
             self.survey(block)
             states = self.size_of(block)
             longest, longest_split = max(longest, states), max(longest_split, states * self.is_left(block))
-        self.lattice = Lattice(MOST_POINTS, len(split_of), transforms_from, by_transforms)
-        self.states, self.table = np.empty((3, longest)), np.empty((4, self.lattice.lump.stride))
+        self.batch = Batch(MOST_POINTS, len(split_of), plans)
+        self.states, self.table = np.empty((3, longest)), np.empty((4, self.batch.room))
         self.positions = np.empty((len(weights), neighbours.shape[1], longest_split, 2))
         self.extent_memory = np.empty((len(weights), sizeof(Extent) // 8))
         self.extents = <Extent*>&self.extent_memory[0, 0]
@@ -73,24 +80,58 @@ cdef class Mixture:
         const double[:, ::1] limits, const double[::1] unit, double resolution, double floor, const intp[::1] rows,
         double[:, ::1] levels, double[:, ::1] below, double[:, ::1] frequency, double[::1] mean, double[::1] std,
     ):
-        cdef intp size = levels.shape[1], output, row
+        cdef intp size = levels.shape[1], regions = self.weights.shape[0], first = 0, output, region, row, k
         cdef double[:, ::1] scratch = np.empty((12, size))
         cdef double[:, ::1] own = np.empty((self.weights.shape[0] if self.switches.shape[0] else 1, 2 * size))
-        cdef Outline outline
+        cdef double[:, ::1] outline_memory = np.empty((rows.shape[0], sizeof(Outline) // 8))
+        cdef Outline* outlines = <Outline*>&outline_memory[0, 0]
+        cdef double* read_at = &scratch[0, 0]
+        cdef double* spare = &scratch[1, 0]
+        cdef double* curve
         self.counts, self.starts = counts, counts.cumsum().reshape(counts.shape) - counts
         self.columns, self.factors, self.summaries, self.noise_rates = columns, factors, summaries, noise_rates
         self.transforms, self.gains, self.modulus = transforms, gains, modulus
         self.lines = real_pairs(lines).reshape(*counts.shape, -1)
         with nogil:
-            for output in range(rows.shape[0]):
-                row, outline = rows[output], self.outline(output, resolution, unit[output])
-                self.tie = outline.tie
-                place_levels(outline, &limits[output, 0], size, &scratch[1, 0], &levels[row, 0], &scratch[0, 0])
-                self.mix(output, &scratch[0, 0], size, own, &scratch[1, 0], &below[row, 0], &frequency[row, 0])
-                tidy(&levels[row, 0], size, floor, self.exit_rate, &below[row, 0], &frequency[row, 0])
-                mean[row], std[row] = outline.centre, outline.spread
-                if not outline.has_moments:
-                    mean[row], std[row] = moments_of(&levels[row, 0], &below[row, 0], size)
+            # The sums go output by output, and within each region by region. A batch may end anywhere.
+            while first < rows.shape[0] * regions:
+                self.fill_batch(first, rows.shape[0] * regions, resolution, &unit[0], outlines)
+                self.batch.transform()
+                for k in range(self.batch.count):
+                    output, region = (first + k) // regions, (first + k) % regions
+                    row = rows[output]
+                    if region == 0:
+                        place_levels(outlines[output], &limits[output, 0], size, spare, &levels[row, 0], read_at)
+                        memset(&below[row, 0], 0, size * sizeof(double))
+                        memset(&frequency[row, 0], 0, size * sizeof(double))
+                    curve = &own[region if self.switches.shape[0] else 0, 0]
+                    self.read_curve(k, region, output, read_at, size, curve, spare)
+                    add_weighted(&below[row, 0], self.weights[region], curve, size)
+                    add_weighted(&frequency[row, 0], self.weights[region], curve + size, size)
+                    if region == regions - 1:
+                        self.add_switches(own, &frequency[row, 0], size)
+                        tidy(&levels[row, 0], size, floor, self.exit_rate, &below[row, 0], &frequency[row, 0])
+                        mean[row], std[row] = outlines[output].centre, outlines[output].spread
+                        if not outlines[output].has_moments:
+                            mean[row], std[row] = moments_of(&levels[row, 0], &below[row, 0], size)
+                first += self.batch.count
+
+    cdef void fill_batch(
+        self, intp first, intp last, double resolution, const double* unit, Outline* outlines
+    ) noexcept nogil:
+        """Put the terms of some sums on their lattices, until the batch is full. Outline each output as it starts."""
+        cdef intp regions = self.weights.shape[0], output, region, at
+        self.batch.clear()
+        for at in range(first, last):
+            output = at // regions
+            if at % regions == 0:
+                outlines[output] = self.outline(output, resolution, unit[output])
+                self.tie = outlines[output].tie
+                for region in range(regions if self.neighbours.shape[1] else 0):
+                    self.locate_states(region, output)
+            self.axes[at - first] = self.place_sum(at % regions, output)
+            if self.batch.is_full():
+                break
 
     cdef Outline outline(self, intp output, double resolution, double unit) noexcept nogil:
         cdef intp region
@@ -101,34 +142,24 @@ cdef class Mixture:
             )
         return outline_of(self.extents, &self.weights[0], self.weights.shape[0], unit)
 
-    cdef int mix(
-        self, intp output, const double* levels, intp size, double[:, ::1] own, double* scratch, double* below,
-        double* frequency,
-    ) except -1 nogil:
-        """Write an output's probability at or below each level, and its frequency there."""
+    cdef void read_curve(
+        self, intp at, intp region, intp output, const double* levels, intp size, double* curve, double* scratch
+    ) noexcept nogil:
+        """Write the probability at or below each level, and after them the frequencies, from one sum of the batch."""
         cdef Table table = Table(&self.table[0, 0], &self.table[1, 0], 0, 0, 0)
-        cdef const double* lines
-        cdef double* curve
-        cdef intp region, nodes
-        memset(below, 0, size * sizeof(double))
-        memset(frequency, 0, size * sizeof(double))
-        for region in range(self.weights.shape[0] if self.neighbours.shape[1] else 0):
-            self.locate_states(region, output)
-        for region in range(self.weights.shape[0]):
-            self.convolve(region, output, &table)
-            curve, lines = &own[region if self.switches.shape[0] else 0, 0], &self.lines[region, output, 0]
-            nodes = self.extents[region].nodes
-            if self.modulus:
-                read_modulus(
-                    table, lines, self.lines.shape[2] // LINE, nodes, self.noise_rates[region, output],
-                    self.summaries[region, output, JUMP_RATE], levels, size, curve, scratch,
-                )
-            else:
-                read_sum(table, lines, nodes, levels, size, curve, scratch)
-            add_weighted(below, self.weights[region], curve, size)
-            add_weighted(frequency, self.weights[region], curve + size, size)
-        self.add_switches(own, frequency, size)
-        return 0
+        cdef const double* summary = &self.summaries[region, output, 0]
+        cdef const double* lines = &self.lines[region, output, 0]
+        cdef Axis axis = self.axes[at]
+        tabulate(self.batch.law_of(at), axis.cell, axis.low, axis.high, self.transform(region, output), &table)
+        if self.gains[region, output, 0] != 0:
+            scale_frequency(table, &self.gains[region, output, 0], sqrt(summary[VARIANCE]))
+        if self.modulus:
+            read_modulus(
+                table, lines, self.lines.shape[2] // LINE, axis.nodes, self.noise_rates[region, output],
+                summary[JUMP_RATE], levels, size, curve, scratch,
+            )
+        else:
+            read_sum(table, lines, axis.nodes, levels, size, curve, scratch)
 
     cdef void survey(self, intp block) noexcept nogil:
         """Find a block's likeliest state, and the range and the steps of its first column."""
@@ -235,35 +266,31 @@ cdef class Mixture:
             sense, steps = 1, &self.states[1, 0]
         for k in range(count):
             low, high = smaller(low, values[k]), larger(high, values[k])
-        cdef Law law = self.lattice.new_term(
-            low * per_cell, high * per_cell, values[self.likeliest[block]] * per_cell, 2 + (leaves and self.modulus)
+        cdef double anchor = values[self.likeliest[block]] * per_cell
+        cdef Law* law = self.batch.new_term(
+            spanning(low * per_cell, high * per_cell, anchor, 2 + (leaves and self.modulus))
         )
         totals[0], totals[1] = totals[0] + low, totals[1] + high
-        totals[2] += scatter(values, &self.probability[first], steps, copysign(1, sense), count, per_cell, &law)
+        totals[2] += scatter(values, &self.probability[first], steps, copysign(1, sense), count, per_cell, law)
         if leaves:
             totals[3] += self.count_exits(region, output, block, self.split_of[self.columns[term]], &self.states[2, 0])
-            scatter_exits(values, &self.states[2, 0], count, per_cell, &law)
+            scatter_exits(values, &self.states[2, 0], count, per_cell, law)
         return width
 
-    cdef int convolve(self, intp region, intp output, Table* table) except -1 nogil:
-        """Add the kept terms to the lumped one."""
+    cdef Axis place_sum(self, intp region, intp output) noexcept nogil:
+        """Add a sum to the batch: its kept terms, and then its lump."""
         cdef const double* summary = &self.summaries[region, output, 0]
         cdef intp term = self.starts[region, output], last = term + self.counts[region, output]
         cdef double cell = self.extents[region].cell, blur, variance = summary[VARIANCE] / (cell * cell) + 1e-9
         # Reading a table between its cuts adds a twelfth of a cell's square to the variance.
         cdef double[4] totals = [-summary[LUMP_EXTENT], summary[LUMP_EXTENT], 1 / 12.0, 0]
-        self.lattice.clear()
         while term < last:
             term += self.place_term(region, output, term, totals)
-        blur = place_lump(summary, totals[3], 1 / cell, totals[2], &self.lattice.lump)
-        cdef Law law
-        self.lattice.add_up(&law)
+        blur = place_lump(summary, totals[3], 1 / cell, totals[2], self.batch.new_lump(lump_size(summary, 1 / cell)))
+        cdef intp points = self.batch.close_sum()
         # The blur that is left is taken back by shrinking the axis, which may move its ends by two cells at most.
-        cell *= larger(sqrt(variance / (variance + larger(blur, 0))), 1 - 4.0 / (law.size + 4))
-        tabulate(law, cell, totals[0], totals[1], self.transform(region, output), table)
-        if self.gains[region, output, 0] != 0:
-            scale_frequency(table[0], &self.gains[region, output, 0], sqrt(summary[VARIANCE]))
-        return 0
+        cell *= larger(sqrt(variance / (variance + larger(blur, 0))), 1 - 4.0 / (points + 4))
+        return Axis(cell, totals[0], totals[1], self.extents[region].nodes)
 
     cdef void add_switches(self, const double[:, ::1] own, distinct frequency, intp size) noexcept nogil:
         """Add the moves between blocks of one state, which cross a level by as much as they move its probability."""

@@ -152,12 +152,18 @@ cdef void add_moments(
     moments[3], moments[4], moments[5] = moments[3] + total, moments[4] + by_x, moments[5] + by_square - total * second
 
 
-cdef void place_lump(const double* moments, intp half, Law* law) noexcept nogil:
+cdef object give_points(Law* law):
+    """Return an array of zeros, which holds the law's points from now on."""
+    points = np.zeros((law.rows, law.size))
+    cdef double[:, ::1] view = points
+    law.points = &view[0, 0]
+    return points
+
+
+cdef void place_lump(const double* moments, Law* law) noexcept nogil:
     """Write the small terms as an Edgeworth series. Its steps are the density times their regression on the sum."""
     cdef double variance = larger(moments[0], 0.4), x
-    cdef intp k
-    law.size, law.first = 2 * half + 1, -half
-    memset(law.points, 0, law.size * sizeof(double))
+    cdef intp half = law.size // 2, k
     edgeworth(variance, moments[1], moments[2], half, law.points)
     for k in range(law.size):
         x = k - half
@@ -177,9 +183,9 @@ def law_of_sum(
     cdef double* steps = &by_state[1, 0]
     cdef Term* own = <Term*>&memory[0, 0]
     cdef double[6] moments = [0, 0, 0, 0, 0, 0]
-    cdef double variance = 0, smooth = 0, span = 0, spread, smoothing, limit, per_cell
+    cdef double variance = 0, smooth = 0, span = 0, lowest = 0, spread, smoothing, limit, per_cell
     cdef Term term
-    cdef Law total
+    cdef Law placed
     if flux.shape[0]:
         count_steps(&pairs[0, 0], &flux[0], flux.shape[0], &terms[0], steps)
     for one in range(count):
@@ -196,20 +202,19 @@ def law_of_sum(
     for one in range(count):
         span += (own[one].high - own[one].low) * (own[one].reach > limit)
     per_cell = 1 / larger(spread * clipped(smoothing, 0.2, 1) / RESOLUTION, span / MOST_POINTS)
-    cdef intp points = <intp>((span + 14 * spread) * per_cell) + 16
-    cdef Lattice lattice = Lattice(points, MOST_KEPT, -1, by_transforms)
+    laws = []
     for one in range(count):
         first, size = starts[one], starts[one + 1] - starts[one]
         if own[one].reach > limit:
             term = own[one]
-            total = lattice.new_term(term.low * per_cell, term.high * per_cell, term.likeliest * per_cell, 2)
-            scatter(offsets + first, &law[first], steps + first, 1, size, per_cell, &total)
+            placed = spanning(term.low * per_cell, term.high * per_cell, term.likeliest * per_cell, 2)
+            laws.append(give_points(&placed))
+            scatter(offsets + first, &law[first], steps + first, 1, size, per_cell, &placed)
+            lowest += placed.first
         else:
             add_moments(&law[first], steps + first, offsets + first, size, per_cell, moments)
     half = <intp>(7 * sqrt(larger(moments[0], 0.4))) + 1
-    place_lump(moments, half, &lattice.lump)
-    lattice.add_up(&total)
-    cdef double[:, ::1] out = np.empty((2, total.size))
-    for k in range(2):
-        memcpy(&out[k, 0], total.points + k * total.stride, total.size * sizeof(double))
-    return total.first / per_cell, 1 / per_cell, np.asarray(out)
+    placed = Law(NULL, 2 * half + 1, 2 * half + 1, 2, -half)
+    laws.append(give_points(&placed))
+    place_lump(moments, &placed)
+    return (lowest - half) / per_cell, 1 / per_cell, by_transforms(laws)

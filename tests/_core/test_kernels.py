@@ -14,7 +14,7 @@ from scipy import sparse
 import pfdf
 from pfdf._core import convolution_baseline, taylor_baseline, tilted_baseline
 from pfdf._core.dispatch import fastest, instruction_sets
-from pfdf._core.fourier import _idle, convolve_by_transforms
+from pfdf._core.fourier import _idle, borrowed_plan, convolve_by_transforms
 from pfdf._core.ordering import filled_pattern
 from pfdf.analytic.curves import Tables
 from pfdf.analytic.discrete import transitions
@@ -130,7 +130,7 @@ def test_the_moments_of_random_blocks(seed):
         assert block.fastest_exit == pytest.approx(fastest_exit)
 
 
-def one_region(blocks, transforms_from):
+def one_region(blocks):
     """Return the kernel's mixture of one region, in which each block is a column."""
     sizes = [(len(one.probability), len(one.probability), len(one.rates), 0) for one in blocks]
     return fastest(convolution_baseline.Mixture)(
@@ -147,8 +147,7 @@ def one_region(blocks, transforms_from):
         switches=np.empty((0, 2), int),
         switch_rates=np.empty(0),
         fastest_exit=FASTEST_EXIT,
-        transforms_from=transforms_from,
-        by_transforms=convolve_by_transforms,
+        plans=borrowed_plan,
     )
 
 
@@ -156,8 +155,7 @@ def one_region(blocks, transforms_from):
     ("seed", "ends", "noise", "nodes"),
     [(0, 0, 0.01, 1), (1, 0, 0.2, 3), (2, 1, 0.001, 1), (3, 1, 0.5, 7), (4, 2, 0.03, 3)],
 )
-@pytest.mark.parametrize("transforms_from", [0, np.inf])
-def test_the_curve_of_a_random_sum(seed, ends, noise, nodes, transforms_from):
+def test_the_curve_of_a_random_sum(seed, ends, noise, nodes):
     rng = np.random.default_rng(seed)
     chains = [chain_from_rates("", rng.normal(size=n), random_rates(rng, n)) for n in rng.integers(2, 9, COLUMNS)]
     blocks = [cut_blocks(one, np.ones(1), np.zeros(len(one.probability), int))[0] for one in chains]
@@ -181,7 +179,7 @@ def test_the_curve_of_a_random_sum(seed, ends, noise, nodes, transforms_from):
     lines[:, 0] *= 1 if nodes == 7 else 5 * ends or 1
     lines, limits = lines if ends else np.array([[3, 1, noise]], complex), np.array([np.nan, 2 * spread])
     found = Tables.empty(3, 60)
-    one_region(blocks, transforms_from).tabulate(
+    one_region(blocks).tabulate(
         counts=counts,
         columns=columns,
         factors=factors,
@@ -307,10 +305,10 @@ def test_terms_and_a_parabola_fitted_to_flows(flows, step):
 
 
 def test_the_users_wisdom_changes_no_digit_and_is_kept():
-    terms = list(np.random.default_rng(0).random((3, 3, 128)))
+    terms = list(np.random.default_rng(0).random((3, 2, 128)))
     plain = convolve_by_transforms(terms)
     _idle.clear()
-    pyfftw.FFTW(pyfftw.empty_aligned((3, 384)), pyfftw.empty_aligned((3, 193), complex), planning_timelimit=0.1)
+    pyfftw.FFTW(pyfftw.empty_aligned((42, 384)), pyfftw.empty_aligned((42, 193), complex), planning_timelimit=0.1)
     wisdom = sorted(pyfftw.export_wisdom()[0].split())
     assert np.array_equal(convolve_by_transforms(terms), plain)
     assert sorted(pyfftw.export_wisdom()[0].split()) == wisdom

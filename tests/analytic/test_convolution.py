@@ -14,7 +14,9 @@ from pypower.api import case9, case30
 from scipy import stats
 
 import pfdf
+from pfdf._core.fourier import borrowed_plan
 from pfdf.analytic import convolve
+from pfdf.analytic.convolution import mixture
 from pfdf.analytic.convolution.effort import choose_budget
 from pfdf.analytic.convolution.problem import prepare
 from pfdf.analytic.expansion.terms import Expander
@@ -84,6 +86,29 @@ def test_a_tail_under_the_floor_is_zero_and_one_over_it_is_right():
     found, wanted = curve.probability(below=10 * np.arange(9) + 5), stats.binom.cdf(np.arange(9), 9, 0.99)
     np.testing.assert_allclose(found, wanted * (wanted > curve.floor), rtol=1e-4)
     assert (wanted < curve.floor).sum() == 3
+
+
+def geometric(count, ratio):
+    """Return a chain of the values 0, 1, 2 and so on, in which each is ``ratio`` times as likely as the last."""
+    return {"values": list(range(count)), "rates_per_h": (np.eye(count, k=1) * ratio + np.eye(count, k=-1)).tolist()}
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_both_tails_survive_the_transform_down_to_the_floor(sign):
+    curve, exact = both([(sign * 10.0, geometric(12, 0.1))] * 3)
+    levels = sign * (10 * np.arange(13) + 5.0)
+    assert 1e-12 < exact.probability(**{"above" if sign > 0 else "below": levels[-1]}) < 1e-11
+    assert errors(curve, exact, levels).max() < 2e-3
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_transform_that_is_shorter_than_the_span_of_its_terms_wraps_nothing_round(sign, monkeypatch):
+    lengths = []
+    monkeypatch.setattr(mixture, "borrowed_plan", lambda length: lengths.append(length) or borrowed_plan(length))
+    curve, exact = both([(sign * 10.0, geometric(14, 0.05))] * 20)
+    # The terms span 260 steps, and a step is about a standard deviation.
+    assert max(lengths) < 260 * 24 / 3
+    assert errors(curve, exact, sign * (10 * np.arange(16) + 5.0)).max() < 2e-3
 
 
 @cache
@@ -221,14 +246,14 @@ def test_round_off_does_not_steer_the_answer():
             assert errors(second[name], curve, levels).max() < 1e-6, name
 
 
-def test_the_transforms_and_the_direct_sums_agree(monkeypatch):
-    tables = []
-    for transforms_from in (0, np.inf):
-        monkeypatch.setattr("pfdf.analytic.convolution.mixture.TRANSFORMS_FROM", transforms_from)
-        tables.append(convolved(ring()[0], effort=0.2)[1].tables)
-    assert not np.array_equal(tables[0].below, tables[1].below)
-    np.testing.assert_allclose(tables[0].below, tables[1].below, atol=1e-3)
-    np.testing.assert_allclose(tables[0].frequency, tables[1].frequency, atol=1e-3)
+@pytest.mark.parametrize("curved", [False, True])
+def test_terms_of_many_points_go_through_fftw_and_units_do_not(curved, monkeypatch):
+    lengths = []
+    monkeypatch.setattr(mixture, "borrowed_plan", lambda length: lengths.append(length) or borrowed_plan(length))
+    convolved(pfdf.Study(pfdf.read_network(case9()), generator={"rows": [2, 3], "process": UNIT}), curved=curved)
+    assert not lengths
+    convolved(ring()[0], curved=curved, effort=0.1)
+    assert lengths
 
 
 def test_an_output_gets_all_regions_only_if_one_is_not_close_enough(monkeypatch):

@@ -23,7 +23,7 @@ class Budget:
         A term is lumped if its reach is under this many standard deviations of what smooths it. A lower threshold
         convolves more terms, and keeps more of the shape of the far tails.
     resolution
-        The points of a lattice in each standard deviation. The time of a convolution grows with its square.
+        The points of a lattice in each standard deviation. A transform's time grows in proportion.
     levels
         The levels of each curve. They cost memory, and the curve is straight between them.
     checks
@@ -52,13 +52,13 @@ def choose_budget(model: Model, *, curved: bool, effort: float) -> Budget:
     regions = (1 if large else min(max(1600 / buses, 4), 48 if buses > 12 else 96)) * (2 if joint and buses > 40 else 1)
     finer = min(max(effort, 0.5), 30) ** 0.35
     # One linearization errs by ten times as much as the coarser tables do.
-    levels, resolution = (288, 10) if small else (192, 10) if curved else (128, 8)
+    levels, resolution = (288, 24) if small else (192, 16) if curved else (128, 12)
     return Budget(
         curved=curved,
         regions=max(int(regions * effort), 1) if curved else 1,
         error=0.002 / effort,
         unsplit_error=0.0 if small else 0.03 / effort,
-        lumping=0.6 / finer,
+        lumping=0.45 / finer,
         resolution=resolution * finer,
         levels=int(levels * max(finer, 1)),
         checks=(64 if buses > 200 else 192) if curved else 0,

@@ -4,15 +4,11 @@ import numpy as np
 
 from pfdf._core import convolution_baseline as kernel
 from pfdf._core.dispatch import fastest
-from pfdf._core.fourier import convolve_by_transforms
+from pfdf._core.fourier import borrowed_plan
 from pfdf._types import Floats, Ints
 from pfdf.analytic.convolution.lumping import Sums
 from pfdf.analytic.curves import FLOOR, Tables
 from pfdf.analytic.partition.regions import Regions
-
-# Terms that fill more points than this go through FFTW, whose work does not grow with the points filled. Each call
-# costs more, so sparser terms are fastest by direct sums: benchmarks/convolution_routes.py times both.
-TRANSFORMS_FROM = 100.0
 
 
 class Mixer:
@@ -67,6 +63,5 @@ def _mixture(regions: Regions) -> kernel.Mixture:
         switches=np.array([one[:2] for one in switches], dtype=np.intp).reshape(-1, 2),
         switch_rates=np.array([one[2] for one in switches], dtype=float),
         fastest_exit=sum(columns.blocks[at].fastest_exit for at in columns.whole.values()),
-        transforms_from=TRANSFORMS_FROM,
-        by_transforms=convolve_by_transforms,
+        plans=borrowed_plan,
     )
