@@ -1,6 +1,6 @@
 """The arithmetic of probability-frequency distributions on arrays (Zhu et al. 2018, eq. 14 to 29).
 
-Nothing here goes through a Fourier transform, so the rarest tail keeps its digits.
+The rarest tail keeps its digits, in the long sums that go through FFTW too.
 """
 
 from dataclasses import dataclass, replace
@@ -12,6 +12,7 @@ from scipy import sparse
 
 from pfdf._sparse import added_up
 from pfdf._types import Floats, Ints
+from pfdf.analytic.long_sums import convolved
 
 MOST_VALUES = 2**18
 _ROUNDED_VALUES = 2**16
@@ -156,33 +157,22 @@ def _sum_on_lattice(x: Discrete, y: Discrete, step: float) -> Discrete:
 
     That move keeps the order of the values, so it keeps every crossing: only the levels are off.
     """
-    (px, fx, moved_x), (py, fy, moved_y) = _on_lattice(x, step), _on_lattice(y, step)
-    probability, increments = _convolve(px, py), _convolve(px, fy) + _convolve(fx, py)
+    (x_law, moved_x), (y_law, moved_y) = _on_lattice(x, step), _on_lattice(y, step)
+    probability, increments = convolved(x_law, y_law, _NEGLIGIBLE)
     kept = np.flatnonzero(probability > _NEGLIGIBLE)
     values, error = x.values[0] + y.values[0] + step * kept, x.error + y.error + moved_x + moved_y
     return Discrete(values, probability[kept], increments[kept], x.magnitude + y.magnitude, error)
 
 
-def _on_lattice(x: Discrete, step: float) -> tuple[Floats, Floats, float]:
+def _on_lattice(x: Discrete, step: float) -> tuple[Floats, float]:
     points, moved = _nearest_points(x, step)
-    probability, increments = (np.bincount(points, part).astype(float) for part in (x.probability, x.increments))
-    return probability, increments, moved
+    return np.array([np.bincount(points, x.probability), np.bincount(points, x.increments)]), moved
 
 
 def _nearest_points(x: Discrete, step: float) -> tuple[Ints, float]:
     offsets = x.values - x.values[0]
     points = np.rint(offsets / step).astype(np.intp)
     return points, float(np.abs(offsets - step * points).max())
-
-
-def _convolve(a: Floats, b: Floats) -> Floats:
-    a, b = sorted((a, b), key=np.count_nonzero)
-    if 8 * np.count_nonzero(a) > len(a):
-        return np.convolve(a, b)
-    total = np.zeros(len(a) + len(b) - 1)
-    for k in np.flatnonzero(a):
-        total[k : k + len(b)] += a[k] * b
-    return total
 
 
 def _rounding_step(span: float) -> float:

@@ -107,7 +107,7 @@ def test_a_transform_that_is_shorter_than_the_span_of_its_terms_wraps_nothing_ro
     monkeypatch.setattr(mixture, "borrowed_plan", lambda length: lengths.append(length) or borrowed_plan(length))
     curve, exact = both([(sign * 10.0, geometric(14, 0.05))] * 20)
     # The terms span 260 steps, and a step is about a standard deviation.
-    assert max(lengths) < 260 * 24 / 3
+    assert max(lengths) < 260 * 20 / 3
     assert errors(curve, exact, sign * (10 * np.arange(16) + 5.0)).max() < 2e-3
 
 
