@@ -95,7 +95,8 @@ NETWORK_COLUMNS = {
 LIMIT = "output element side limit unit"
 TABLE_COLUMNS = {
     "violations": """output element side limit unit probability hours_per_year events_per_year duration_h
-        probability_error trusted below_floor mean margin_sd events_error expected_excess excess_mwh_per_year""",
+        probability_error trusted below_floor mean margin_sd events_error expected_excess excess_mwh_per_year
+        cut_off_probability""",
     "risk": "output element kind risk risk_error",
     "regulation_risk": """output element lower_mw upper_mw probability_below probability_above probability
         probability_error""",
@@ -120,7 +121,7 @@ TABLE_COLUMNS = {
     "causes": """quadrant load_from_mw load_to_mw dns_from_mw dns_to_mw hours_per_year ens_mwh cascade_mwh
         p5_ambient_c median_ambient_c p95_ambient_c p5_wind_m_s median_wind_m_s p95_wind_m_s p5_infeed_mw
         median_infeed_mw p95_infeed_mw""",
-    "spells": f"{LIMIT} start duration_h peak excess_mwh cut_short allowed simulated year",
+    "spells": f"{LIMIT} start duration_h peak excess_mwh cut_short allowed simulated year new_event",
     "any_violation": """kind side limits probability hours_per_year events_per_year duration_h longest_h
         probability_error events_error""",
     "timed_limits": f"""{LIMIT} allowed_minutes required_share window_h hours_per_year worst_h breaches_per_year

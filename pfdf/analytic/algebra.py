@@ -97,7 +97,7 @@ class PFDF:
         Parameters
         ----------
         values
-            The measurements. A NaN is a gap, not a transition.
+            The measurements. A NaN is a gap, and the values on its two sides count as successive.
         step_h
             The hours between them.
         states
@@ -123,7 +123,7 @@ class PFDF:
         rows = np.flatnonzero(~np.isnan(series))
         if not len(rows):
             raise PfdfError("the series has no values")
-        ends = np.flatnonzero(np.diff(rows, prepend=rows[0] - 1) == 1)
+        ends = np.arange(len(rows))
         flux = sparse.csr_array(
             (np.full(len(ends), 1 / (len(ends) * step_h)), ((ends - 1) % len(rows), ends)), shape=(len(rows), len(rows))
         )

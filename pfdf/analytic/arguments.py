@@ -23,7 +23,7 @@ def as_finite(number: Any) -> float:
 
 def as_numbers(given: Any, name: str) -> Floats:
     try:
-        return np.array(given, dtype=float)
+        return np.ma.array(given, dtype=float, copy=True).filled(np.nan)
     except (TypeError, ValueError):
         raise PfdfError(f"{name} must hold numbers, in rows of one length") from None
 

@@ -27,7 +27,7 @@ _PROBLEMS, _PLANNING_ROWS = 3, 25
 
 def print_violations(findings: Findings, arguments: Namespace, study: "Study | None" = None) -> None:
     """Print the limits, the notes, the doubts and the verdict, with the worst problems' when and why."""
-    result, violated = findings.result, findings.violated
+    result, violated = findings.result, findings.listed
     say(f"{result.study_name}: {findings.run()}, {figure(result.seconds, 2)} s")
     if len(violated):
         _print_violated(findings, arguments)
@@ -63,7 +63,7 @@ def print_planning(table: "pd.DataFrame", arguments: Namespace) -> None:
 
 
 def _print_violated(findings: Findings, arguments: Namespace) -> None:
-    violated = findings.violated
+    violated = findings.listed
     shown = violated.iloc[: arguments.top]
     _section("", findings.limits(shown))
     if left := len(violated) - len(shown):

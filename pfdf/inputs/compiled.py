@@ -88,8 +88,8 @@ class CompiledEvaluator:
         else:
             states = replace(self.flow.as_states(model.operating_points(signals, dispatch)), nearby=nearby)
         read, solved = self.flow.read(states, self._readings)
-        values, stand_ins = read[:count], len(read) - 1 - len(self._islands.stand_ins)
-        lost = read[-1] + self._islands.shortage_mw(signals, read[stand_ins:-1])
+        values, stand_ins = read[:count], len(read) - 1 - len(self._islands.watched)
+        lost = read[-1] + self._islands.further_loss_mw(signals, read[stand_ins:-1])
         if "lost" in self._rows:
             values[self._rows["lost"]] = lost
         if dispatch is not None:
@@ -139,7 +139,7 @@ class CompiledEvaluator:
                 running = np.flatnonzero(network.generators.in_service)
                 first = running[np.unique(network.generator_at[running], return_index=True)[1]]
                 element[rows], scale[rows] = network.generator_at[at], scale[rows] * np.isin(at, first)[:, None]
-        buses = np.append(element[kinds == "pg"], self._islands.stand_ins)
+        buses = np.append(element[kinds == "pg"], self._islands.watched)
         return Readings(
             np.concatenate([kind, np.full(len(buses), Reading.BUS_KIND), [Reading.LOAD_LOST]]),
             np.concatenate([element, buses, [0]]),

@@ -81,7 +81,7 @@ class Evaluator:
         return Evaluation(self.read(signals, points, flows, dispatch), flows, self._lost_mw(signals, flows))
 
     def _lost_mw(self, signals: Floats, flows: Flows) -> Floats:
-        shortage = self._islands.shortage_mw(signals, flows.kind[self._islands.stand_ins])
+        shortage = self._islands.further_loss_mw(signals, flows.kind[self._islands.watched])
         return np.where(flows.solved, flows.load_lost_mw + shortage, 0.0)
 
     def read(self, signals: Floats, points: OperatingPoints, flows: Flows, dispatch: Dispatch | None = None) -> Floats:

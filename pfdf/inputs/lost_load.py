@@ -1,7 +1,7 @@
-"""The load that an island cannot supply from its own units.
+"""The load that islands lose.
 
-The AC flow gives the load of the islands that are dead. In a live one its slack makes up any shortage, so that part
-of the lost load is found here, as the island's net load less the capacity of its available units.
+The AC flow gives the demand of the buses that are dead. The rest is found here: what negative injections would have
+drawn at those buses, and what a live island lacks, which in the flow its slack makes up.
 """
 
 from dataclasses import replace
@@ -16,12 +16,12 @@ from pfdf.grid.network import ISOLATED, PV, REFERENCE, Network
 from pfdf.inputs.merit_order import INFEED
 from pfdf.inputs.model import Model
 
-# States are searched for islands some at a time, to keep the graph to about this many branches.
-_BRANCHES_AT_ONCE = 2**18
+# States are searched for islands some at a time, to keep the graph to about this many buses.
+_BUSES_AT_ONCE = 2**17
 
 
 class Islands:
-    """The islands of a model's grid. An island that holds the file's slack never runs short, but under a merit order.
+    """The islands of a model's grid. One that holds the file's slack never runs short, but under a merit order.
 
     Attributes
     ----------
@@ -29,8 +29,8 @@ class Islands:
         Whether load can be lost with every branch in service.
     can_lose_load
         Whether it can be lost in some state.
-    stand_ins
-        The buses that can be the slack of an island that runs short.
+    watched
+        The buses that can be the slack of an island that runs short, or that have an injection.
     """
 
     def __init__(self, model: Model) -> None:
@@ -39,64 +39,68 @@ class Islands:
         self._closed = closed_branches(network)
         self._present = network.buses.kind != ISOLATED
         whole = _labels(network, self._closed[:, None])[:, 0]
-        self._base_kind = bus_kinds(network, whole)
-        self._sources = (self._base_kind == REFERENCE) & np.isin(whole, whole[network.buses.kind == REFERENCE])
-        firm = self._closed.copy()
-        firm[model.outage_rows] = False
+        kind = bus_kinds(network, whole)
+        self._sources = (kind == REFERENCE) & np.isin(whole, whole[network.buses.kind == REFERENCE])
+        injecting = (model.injection_mva.real < 0) | (np.diff(model.injection_map.indptr) > 0)
+        self._drawing = self._present & (injecting | (model.demand_mva.real > 0) | (np.diff(model.demand_map.indptr) > 0))
         self.split_at_base = self._strands_load(whole)
-        self.can_lose_load = self._strands_load(_labels(network, firm[:, None])[:, 0])
-        candidates = np.isin(self._base_kind, (PV, REFERENCE)) & ~self._sources
-        self.stand_ins: Ints = np.flatnonzero(candidates & self.can_lose_load)
+        self.can_lose_load = self.stranded_by(model.outage_rows) if len(model.outage_rows) else self.split_at_base
+        watched = (injecting | np.isin(kind, (PV, REFERENCE))) & self._present & ~self._sources
+        self.watched: Ints = np.flatnonzero(watched & self.can_lose_load)
 
-    def shortage_mw(self, signals: Floats, stand_in_kind: Floats | Ints) -> Floats:
-        """Return what the live islands lack in each state, given how the flow treated each of the `stand_ins`."""
+    def stranded_by(self, branches: Ints) -> bool:
+        """Tell whether load can be lost with these branches out."""
+        closed = self._closed.copy()
+        closed[branches] = False
+        return self._strands_load(_labels(self._model.network, closed[:, None])[:, 0])
+
+    def further_loss_mw(self, signals: Floats, kind: Floats | Ints) -> Floats:
+        """Return the load that each state loses beyond its dead demand, given the kinds of the `watched` buses."""
         model = self._model
-        shortage = np.zeros(signals.shape[1])
-        suspect = np.any(stand_in_kind == REFERENCE, axis=0)
-        if model.merit_order is not None and self.can_lose_load:
+        lost = np.zeros(signals.shape[1])
+        if not self.can_lose_load:
+            return lost
+        suspect = np.any((kind == REFERENCE) | (kind == ISOLATED), axis=0)
+        if model.merit_order is not None:
             suspect |= self.split_at_base | (signals[model.outage_signals] == 0).any(axis=0)
-        states = np.flatnonzero(suspect)
-        size = _BRANCHES_AT_ONCE // len(self._closed) + 1 if len(self._closed) else len(shortage)
+        states, size = np.flatnonzero(suspect), _BUSES_AT_ONCE // len(self._present) + 1
         for start in range(0, len(states), size):
             some = states[start : start + size]
-            shortage[some] = self._shortage_mw(signals[:, some], stand_in_kind[:, some] == REFERENCE)
-        return shortage
+            lost[some] = self._loss_mw(signals[:, some], kind[:, some])
+        return lost
 
     def _strands_load(self, island: Ints) -> bool:
-        """Whether these islands can leave a load without a source."""
-        model = self._model
-        if model.merit_order is not None and np.ptp(island[self._present]):
+        if self._model.merit_order is not None and np.ptp(island[self._present]):
             return True
-        fixed = (model.demand_mva.real > 0) | (model.injection_mva.real < 0)
-        moving = (np.diff(model.demand_map.indptr) > 0) | (np.diff(model.injection_map.indptr) > 0)
-        return bool(np.any((fixed | moving) & self._present & ~np.isin(island, island[self._sources])))
+        return bool(np.any(self._drawing & ~np.isin(island, island[self._sources])))
 
-    def _shortage_mw(self, signals: Floats, is_slack: Bools) -> Floats:
+    def _loss_mw(self, signals: Floats, kind: Floats | Ints) -> Floats:
         model, count = self._model, signals.shape[1]
-        in_service = model.branch_in_service(signals)
-        closed = self._closed[:, None] & (np.ones(count, bool) if in_service is None else in_service)
-        island = _labels(model.network, closed)
-        lack = np.bincount(island.ravel(), self._net_load_mw(signals).ravel())
-        judged = np.zeros(len(lack), bool)
-        judged[island[self.stand_ins][is_slack]] = True
-        if model.merit_order is not None:
-            # The merit order has shed what the whole grid lacks, so the slack's island counts only after a split.
-            split = np.ptp(island[self._present], axis=0) > 0
-            judged[island[self._sources][:, split]] = True
-        state = np.empty(len(lack), np.intp)
-        state[island] = np.arange(count)
-        return np.bincount(state, lack.clip(0) * judged, count).astype(float)
-
-    def _net_load_mw(self, signals: Floats) -> Floats:
-        """Return each bus's load after any shedding, less all that its sources could give."""
-        model, network = self._model, self._model.network
         features = model.features(signals)
         dispatch = model.dispatch(signals, features)
         if dispatch.kept is not None:
+            # Load that is shed is not lost again, but an island can use the infeed that the whole grid could not.
             kept = dispatch.kept.copy()
             kept[INFEED] = 1.0
             dispatch = replace(dispatch, kept=kept)
         points = model.operating_points(signals, dispatch)
+        in_service = np.ones(count, bool) if points.branch_in_service is None else points.branch_in_service
+        island = _labels(model.network, self._closed[:, None] & in_service)
+        net_load = (points.demand_mva - points.injection_mva).real - self._capacity_mw(features)
+        lack = np.bincount(island.ravel(), net_load.ravel()).clip(0)
+        judged = np.zeros(len(lack), bool)
+        judged[island[self.watched][kind == REFERENCE]] = True
+        if model.merit_order is not None:
+            # The merit order has shed what the whole grid lacks, so the slack's island counts only after a split.
+            judged[island[self._sources][:, np.ptp(island[self._present], axis=0) > 0]] = True
+        state = np.empty(len(lack), np.intp)
+        state[island] = np.arange(count)
+        drawn = -points.injection_mva.real[self.watched].clip(max=0)
+        return np.bincount(state, lack * judged, count) + np.sum(drawn, axis=0, where=kind == ISOLATED)
+
+    def _capacity_mw(self, features: Floats) -> Floats:
+        """Return the load that the available units at each bus could supply."""
+        model, network = self._model, self._model.network
         capacity = model.capacity_mw[:, None] + model.capacity_map @ features
         if model.merit_order is None:
             # A file may give no Pmax, or one under the unit's schedule.
@@ -104,10 +108,8 @@ class Islands:
         else:
             capacity /= 1 + model.merit_order.loss_share
         units = np.flatnonzero(network.generators.in_service)
-        at_bus = sparse.csr_array(
-            (np.ones(len(units)), (network.generator_at[units], units)), (len(network.buses), len(capacity))
-        )
-        return (points.demand_mva - points.injection_mva).real - at_bus @ capacity
+        at = (np.ones(len(units)), (network.generator_at[units], units))
+        return np.asarray(sparse.csr_array(at, (len(network.buses), len(capacity))) @ capacity)
 
 
 def _labels(network: Network, closed: Bools) -> Ints:

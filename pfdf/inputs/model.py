@@ -42,11 +42,13 @@ class FiniteInput:
         Transitions per hour from row to column, with an empty diagonal. None where there is no chronology.
     cycle_h
         For a measured series, its length. Its states are then visited in order, each for ``probability * cycle_h``
-        hours, and a step that has no flux is a gap in the record, not a transition. None for a Markov chain.
+        hours. None for a Markov chain.
     times, utc
         For a series with dates, the time at which each state begins, and whether that is in UTC.
     step_h, signal_names
         For a series, the hours of one state, and the name of the series behind each signal.
+    after_gaps
+        For a series, the states that come after a gap in the record.
     """
 
     name: str
@@ -58,6 +60,7 @@ class FiniteInput:
     utc: bool = False
     step_h: float | None = None
     signal_names: tuple[str, ...] = ()
+    after_gaps: tuple[int, ...] = ()
 
     @property
     def mean(self) -> Floats:

@@ -134,19 +134,24 @@ def check_joint_size(rows: int, columns: int) -> None:
 def cyclic_input(
     name: str, signals: Floats, joint: JointRecord, signal_names: Sequence[str] = ()
 ) -> tuple[FiniteInput, list[str]]:
-    """Return the input whose states are the rows, with flux from each to the next and from the last to the first."""
+    """Return the input whose states are the rows, with flux from each to the next and from the last to the first.
+
+    The rows on the two sides of a gap follow each other too. A level that lies between them was crossed in the gap,
+    and with every entry matched by an exit, all methods count the same events.
+    """
     rows = len(signals)
     cycle_h = rows * joint.step_h
-    targets = np.flatnonzero(joint.follows)
-    flux = sparse.csr_array((np.full(len(targets), 1 / cycle_h), ((targets - 1) % rows, targets)), shape=(rows, rows))
+    targets = np.arange(rows)
+    flux = sparse.csr_array((np.full(rows, 1 / cycle_h), ((targets - 1) % rows, targets)), shape=(rows, rows))
     notes = list(joint.notes)
-    if gaps := rows - len(targets):
+    after_gaps = tuple(np.flatnonzero(~joint.follows).tolist())
+    if after_gaps:
         notes.append(
-            f"The measured series have {counted(gaps, 'gap')} in {rows:,} rows. A gap is not a transition, "
-            f"so the frequencies that they cause are low by about {100 * gaps / rows:.2g}%."
+            f"The measured series have {counted(len(after_gaps), 'gap')} in {rows:,} rows. The time in a gap is left "
+            "out, and the rows on its two sides count as successive."
         )
     clock = (cycle_h, joint.times, joint.utc, joint.step_h)
-    return FiniteInput(name, signals, np.full(rows, 1 / rows), flux, *clock, tuple(signal_names)), notes
+    return FiniteInput(name, signals, np.full(rows, 1 / rows), flux, *clock, tuple(signal_names), after_gaps), notes
 
 
 def _common_rows(records: Mapping[str, Record]) -> tuple[dict[str, Ints], list[str]]:

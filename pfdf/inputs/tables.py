@@ -184,7 +184,10 @@ class Table:
 
 
 def as_numbers(value: object, dimensions: int) -> Floats | None:
-    """Convert nested lists or an array to floats. Text, truth values and ragged rows give None."""
+    """Convert nested lists or an array to floats, with NaN where it is masked.
+
+    Text, truth values and ragged rows give None.
+    """
     if isinstance(value, list):
         rows = value if dimensions == 2 else [value]
         if not all(isinstance(row, np.ndarray) or (isinstance(row, list) and _all_numbers(row)) for row in rows):
@@ -192,7 +195,7 @@ def as_numbers(value: object, dimensions: int) -> Floats | None:
     elif not hasattr(value, "__array__"):
         return None
     try:
-        numbers = np.array(value, dtype=float)
+        numbers: Floats = np.ma.array(value, dtype=float, copy=True).filled(np.nan)
     except (TypeError, ValueError, OverflowError):
         return None
     return numbers if numbers.ndim == dimensions else None

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pfdf._types import HOURS_PER_YEAR, Bools, Floats, Ints
+from pfdf.grid.outputs import LIMIT_TOLERANCE
 from pfdf.inputs.model import Model
 from pfdf.planning.conditions import Conditions
 from pfdf.planning.replay import NO_LIMITS, UNSOLVED, Replay, Workers
@@ -51,6 +52,8 @@ class Chronicle:
                 own = spells.of(k)
                 allowed[own] = usage(limit, conditions, first[own], stop[own]).allowed
         unseen = real & (self._unsolved[first - 1] | self._unsolved[after])
+        # Pairs of a limit and a state, as one number each. A spell that begins where another stops goes on from it.
+        goes_on = np.isin(spells.limit * len(conditions) + first, spells.limit * len(conditions) + after)
         table = replay.described(spells.limit).assign(
             start=start_times(replay.model, clock_h),
             duration_h=durations_h(conditions, first, stop),
@@ -60,6 +63,7 @@ class Chronicle:
             allowed=allowed,
             simulated=conditions.seed is not None,
             year=year.astype(int) + 1,
+            new_event=~goes_on,
         )
         return self._labelled(table.iloc[np.argsort(first, kind="stable")].reset_index(drop=True))
 
@@ -71,7 +75,12 @@ class Chronicle:
         ]
         names = ["probability", "hours_per_year", "events_per_year", "duration_h", "longest_h"]
         table = pd.DataFrame(rows, columns=["kind", "side", "limits", *names, "probability_error", "events_error"])
-        return self._labelled(table)
+        self._labelled(table)
+        real = self.spells.limit < len(self.replay.limits)
+        limits = self.spells.limit[real]
+        worst = self.replay.value(limits, self.spells.peak[real])
+        table.attrs["dead_buses"] = bool(np.any(worst[self.replay.kinds[limits] == "vm"] < LIMIT_TOLERANCE))
+        return table
 
     def timed_limits(self) -> pd.DataFrame:
         """Return the table of `pfdf.timed_limits`."""
@@ -95,7 +104,7 @@ class Chronicle:
         """Yield each set of limits that has a row, as a mask whose last entry is for the unsolved states."""
         kinds = np.append(self.replay.kinds, UNSOLVED)
         sides = np.array([*(limit.side for limit in self.replay.limits), ""])
-        yield "any", "either", kinds != UNSOLVED
+        yield "any", "either", np.ones(len(kinds), bool)
         for kind in dict.fromkeys(self.replay.kinds.tolist()):
             own = list(dict.fromkeys(sides[kinds == kind].tolist()))
             if len(own) > 1:
@@ -111,7 +120,7 @@ class Chronicle:
         return np.cumsum(change[:-1]) > 0
 
     def _rates(self, violated: Bools) -> tuple[float, ...]:
-        """Count as `Result.violations` does: an event is a transition into the set, and a gap is no transition."""
+        """Count as `Result.violations` does: an event is a step into the set, with the series closed into a cycle."""
         conditions = self.conditions
         first, stop = runs(conditions, np.flatnonzero(violated))
         length_h = durations_h(conditions, first, stop)
@@ -119,7 +128,7 @@ class Chronicle:
         hours, error = self._per_year(by_batch, least=length_h.mean() if len(first) else np.nan)
         if not conditions.timed:
             return hours / HOURS_PER_YEAR, hours, np.nan, np.nan, np.nan, error / HOURS_PER_YEAR, np.nan
-        entries = np.flatnonzero(violated & ~np.roll(violated, 1) & conditions.follows)
+        entries = np.flatnonzero(violated & ~np.roll(violated, 1))
         events, events_error = self._per_year(self._by_batch(conditions.elapsed_h[entries]), least=1.0)
         duration_h = hours / events if events else np.inf if hours else 0.0
         longest_h = length_h.max(initial=0.0)
@@ -157,7 +166,9 @@ class Chronicle:
         conditions, notes = self.conditions, (notes or []) if self.replay.limits else [NO_LIMITS]
         if self._unsolved.any():
             hours = float(conditions.hours @ self._unsolved) / conditions.years
-            notes.append(f"The AC flow has no solution for {_hours(hours)} hours a year, which count for no limit.")
+            notes.append(
+                f"The AC flow has no solution for {_hours(hours)} hours a year, which count for no single limit."
+            )
         if self._hunted_h:
             hours = self._hunted_h / conditions.years
             notes.append(f"A voltage control hunts, and was stopped, for {_hours(hours)} hours a year.")

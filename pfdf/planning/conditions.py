@@ -47,8 +47,8 @@ class Conditions:
         Its row of the series, and the pass through the series, from 0. Both are 0 without a series.
     clock_h
         When it begins, from the start of its lap. Gaps in the series count.
-    follows
-        Whether a transition leads to it from the state before: not after a gap, and never among samples.
+    after_gap
+        Whether it is the first after a gap in the series.
     steady, tracks
         The signals of the inputs that stay as they are, and the course of the others.
     seed
@@ -59,7 +59,7 @@ class Conditions:
     row: Ints
     lap: Ints
     clock_h: Floats
-    follows: Bools
+    after_gap: Bools
     steady: Floats
     tracks: tuple[Track, ...]
     timed: bool
@@ -79,8 +79,8 @@ class Conditions:
 
     @cached_property
     def continues(self) -> Bools:
-        """Whether a spell can run on into each state. The end of the series cuts it."""
-        return self.follows & np.append(False, np.diff(self.lap) == 0)
+        """Whether a spell can run on into each state. A gap or the end of the series cuts it."""
+        return self.timed & ~self.after_gap & np.append(False, np.diff(self.lap) == 0)
 
     @cached_property
     def batch_edges_h(self) -> Floats:
@@ -135,13 +135,12 @@ def history(model: Model, years: float | None, seed: int, held: Sequence[int] = 
         for k, one, walk in zip(drawn, inputs, walks, strict=True)
     ]
     into_h = time_h - steps_h[step]
-    entered = np.ones(1, bool) if series is None or series.flux is None else series.flux.sum(axis=0) > 0
     return Conditions(
         hours=np.diff(time_h, append=span_h) if drawn else np.full(len(time_h), step_h),
         row=row,
         lap=lap,
         clock_h=_row_clock_h(series)[row] + into_h,
-        follows=entered[row] | (into_h > 0),
+        after_gap=np.isin(row, series.after_gaps if series else ()) & (into_h == 0),
         steady=_steady(model, held),
         tracks=(*tracks, *_series_track(model, row)),
         timed=True,
@@ -165,7 +164,7 @@ def samples(model: Model, count: int, seed: int, held: Sequence[int] = ()) -> Co
         row=row,
         lap=np.zeros_like(row),
         clock_h=np.zeros(len(row)),
-        follows=np.zeros(len(row), bool),
+        after_gap=np.zeros(len(row), bool),
         steady=_steady(model, held),
         tracks=(*tracks, *_series_track(model, row)),
         timed=False,

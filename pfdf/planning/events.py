@@ -43,7 +43,8 @@ def events(
         limit, or are ``"unsolved"`` for a spell with no AC solution. ``start`` is a time, or hours if there are no
         dates. ``duration_h``, ``peak`` and ``excess_mwh`` measure the spell. ``cut_short`` marks one that a gap, an
         end of the series or an unsolved state cuts, and ``allowed`` one within its limit's time allowance.
-        ``simulated`` and ``year`` say where it comes from. ``attrs`` holds ``years``, ``seed`` and ``notes``.
+        ``simulated`` and ``year`` say where it comes from. ``new_event`` is False if it goes on from
+        a spell before a gap, or at the end of the series. ``attrs`` holds ``years``, ``seed`` and ``notes``.
 
     Examples
     --------
@@ -78,7 +79,8 @@ def any_violation(
     -------
     DataFrame
         A row for ``kind`` ``"any"``, then for each kind of output and ``side``, with its number of ``limits``, and
-        one for ``"unsolved"`` if some states have no AC solution. ``probability``, ``hours_per_year``,
+        one for ``"unsolved"`` if some states have no AC solution. Those count in ``"any"`` too.
+        ``probability``, ``hours_per_year``,
         ``events_per_year`` and ``duration_h`` are as in `Result.violations`, and ``longest_h`` is the longest spell.
         ``probability_error`` and ``events_error`` are standard errors, and 0 for series alone.
 

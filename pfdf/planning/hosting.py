@@ -1,7 +1,7 @@
 """How large a new plant or load each bus can take."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -14,7 +14,7 @@ from pfdf._types import HOURS_PER_YEAR, Bools, Floats, Ints
 from pfdf._words import listed
 from pfdf.errors import PfdfError, raise_problems
 from pfdf.grid.network import ISOLATED
-from pfdf.grid.outputs import LIMIT_TOLERANCE
+from pfdf.grid.outputs import LIMIT_TOLERANCE, LOST, Limit
 from pfdf.inputs.model import Model
 from pfdf.inputs.selection import select
 from pfdf.inputs.study import Study, model_of, plain_copy
@@ -99,6 +99,10 @@ def hosting_capacity(
     at, most = _checked(model, {"buses": buses, **bounds, **flags})
     newcomer = read_newcomer(study, process, complex(1, mvar_per_mw) * (-1 if load else 1))
     chosen = [] if outages is False or outages is None else select_outages(model, None if outages is True else outages)
+    if (load or chosen) and all(limit.output != LOST for limit in model.limits):
+        # The newcomer or an outage may cut off load where the study alone does not.
+        model = replace(model, limits=(*model.limits, Limit(LOST, "above", 0.0)))
+        newcomer = replace(newcomer, model=replace(newcomer.model, limits=model.limits))
     conditions = conditions_of(newcomer.model, years, seed, list(failures(model)) if chosen else ())
     if not conditions.timed and (max_events_per_year is not None or any(map(is_timed, model.limits))):
         raise PfdfError(
@@ -276,10 +280,9 @@ def _table(run: _Run, at: list[int], rows: list[_Row]) -> pd.DataFrame:
 
 
 def _notes(run: _Run, table: pd.DataFrame) -> list[str]:
-    notes, criterion = (
-        [] if run.criterion.limits else [f"{NO_LIMITS} Only the AC flow bounds the capacity."],
-        run.criterion,
-    )
+    notes, criterion = [], run.criterion
+    if all(limit.output == LOST for limit in criterion.limits):
+        notes.append(f"{NO_LIMITS} Only the AC flow and lost load bound the capacity.")
     if run.past.any():
         cure = (
             "" if criterion.added_only else " A capacity is 0 unless it relieves them; added_only counts what it adds."

@@ -189,4 +189,8 @@ class Case:
             # A bus that the outage cuts off is dead whatever is connected, so its voltage bounds nothing.
             low, floor = found.values[self._voltages], self.connection.intact.thresholds[self._voltages, None]
             found.values[self._voltages] = np.where(low == floor, -floor, low)
+            # Nor does the load that it cuts off anyway, but only what is lost for the newcomer's sake.
+            if len(at := np.flatnonzero(found.load_lost_mw > 0)):
+                anyway_mw = self._forced.excess(self.connection.signals(states[at], 0.0)).load_lost_mw
+                found.values[np.ix_(self.connection.intact.kinds == "lost", at)] -= anyway_mw
         return found

@@ -13,6 +13,7 @@ import numpy as np
 
 from pfdf._random import stream
 from pfdf._types import Bools, Floats, Ints
+from pfdf.inputs.lost_load import Islands
 from pfdf.planning.outages import Outage
 from pfdf.planning.replay import Excess, Replay
 
@@ -101,12 +102,14 @@ class Screen:
         # Near a collapse the outputs follow no fit.
         self.screens &= not self.intact.violated[-2].any()
         if self.screens:
+            self._islands = Islands(replay.model)
             self._prepare(excess, signals)
 
     def outcome(self, solve: Solve, outage: Outage) -> Outcome:
-        """Replay one outage. One that changes which units run, under a merit order, follows no smooth fit."""
+        """Replay one outage. No smooth fit follows one that can cut off load, or that changes which units run."""
         outcome = Outcome.empty(len(self._replay.limits), len(self.intact.solved))
-        if self.screens and not (outage.units and self._replay.model.merit_order):
+        recommits = bool(outage.units and self._replay.model.merit_order)
+        if self.screens and not recommits and not self._islands.stranded_by(np.array(outage.branches, np.intp)):
             self._settle(outcome, solve)
             # No fit tells where a solution is lost, or how much load is cut off.
             lost = (outcome.violated[-2:] & ~self.intact.violated[-2:]).any()

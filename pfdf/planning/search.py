@@ -63,7 +63,8 @@ class Criterion:
         counts = np.array([np.bincount(found.limit, conditions.hours[found.state], size), np.zeros(size)])
         order = np.lexsort((found.state, found.limit))
         limit, state = found.limit[order], found.state[order]
-        begins = (np.diff(limit, prepend=-1) != 0) | (np.diff(state, prepend=-2) != 1) | ~conditions.continues[state]
+        goes_on = (conditions.continues | conditions.after_gap)[state]
+        begins = (np.diff(limit, prepend=-1) != 0) | (np.diff(state, prepend=-2) != 1) | ~goes_on
         counts[1] = np.bincount(limit[begins], None, size)
         for k in np.flatnonzero(counts[1, :-1]):
             if is_timed(self.limits[k]):

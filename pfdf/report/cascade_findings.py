@@ -62,7 +62,7 @@ class CascadeFindings:
         """Put the branches that trip most into sentences."""
         return [
             f"{capitalised(self._element(row))} is overloaded for {span(row.overload_h_per_year)} a year,"
-            + (f" trips {how_often(row.trips_per_year)}," if row.trips_per_year else " never trips,")
+            + (f" trips {how_often(row.trips_per_year)}," if row.trips_per_year else " was not seen to trip,")
             + f" and is out {percent(row.unavailability)} of the time."
             for row in records(self.stressed.head(most))
         ]

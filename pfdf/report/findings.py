@@ -12,7 +12,18 @@ from pfdf._estimate import figure, justified_digits, with_error
 from pfdf._types import HOURS_PER_YEAR
 from pfdf._words import counted
 from pfdf.grid.outputs import UNSOLVED
-from pfdf.report.wording import condition, extent, how_often, is_held, level, percent, sentence, span
+from pfdf.report.wording import (
+    condition,
+    extent,
+    has_excess,
+    how_often,
+    is_held,
+    level,
+    percent,
+    sentence,
+    span,
+    violation,
+)
 from pfdf.results.result import LINEAR_CAVEAT, Result
 from pfdf.results.violations import TRUSTED_ERROR
 
@@ -26,6 +37,8 @@ METHODS = {
 _ANALYTIC = ("multilinear", "linear")
 DOUBT_MARK = "?"
 _REACH = 1e-4
+# A simulation that saw no event states the error of which this multiple is its 95% bound.
+_STANDARD_ERRORS_95 = 1.95996
 _WORTH_A_PLACE = 1e-6
 _HOW_MUCH = {
     True: ("for an hour a year or more", "but for less than an hour a year"),
@@ -79,6 +92,16 @@ class Findings:
         self.has_errors = bool(self.table.probability_error.notna().any())
 
     @property
+    def exhaustive(self) -> bool:
+        """Whether every state of the inputs was solved, so that what was not found does not happen."""
+        if self.simulated:
+            return bool(len(self.table) and (self.table.probability_error == 0).all())
+        curves = self.result.settings.get("curves")
+        # A result saved by version 0.1 does not say how its curves came, but has no floor if they are exact.
+        unstated = curves is None and self.result.method == "multilinear" and len(self.table) > 0
+        return curves == "exact" or (unstated and self.floor == 0)
+
+    @property
     def floor(self) -> float:
         """The smallest probability that the curves of the worst and nearest limits resolve."""
         return max((self.result[name].floor for name in self.table.output.head(200)), default=0.0)
@@ -91,15 +114,20 @@ class Findings:
         return f"{sizes}; {method}, {counted(result.power_flows, 'AC flow')}"
 
     def headline(self) -> str:
-        """Say how many limits are violated."""
+        """Say how many limits are violated, and whether some states have no solution."""
+        if unsolved := records(self.listed[self.listed.output == UNSOLVED]):
+            return f"{self._count()} {self.statement(unsolved[0])}"
+        return self._count()
+
+    def _count(self) -> str:
         limits, violated = len(self.table), len(self.violated)
         if not limits:
             return "There is no limit to check: none of the solved outputs has a voltage band or a rating."
         if not violated:
-            where = " in the simulation" * self.simulated + " where the AC flow solves" * bool(
-                self.result.unsolved_probability
-            )
-            return f"No limit is violated{where} ({limits:,} checked)."
+            where = " where the AC flow solves" * bool(self.result.unsolved_probability)
+            if self.exhaustive:
+                return f"No limit is violated{where} ({limits:,} checked, in every state)."
+            return f"No violation was found{where} ({counted(limits, 'limit')} checked){self._largest_bound()}."
         often = int((self.violated.probability >= (1 / HOURS_PER_YEAR if self.timed else 1e-4)).sum())
         text = (
             f"{often or violated:,} of {counted(limits, 'limit')} "
@@ -124,9 +152,9 @@ class Findings:
         header = ["Output", "Element", "Limit", "Probability", "Hours/year"]
         header += ["Events/year", "Duration h"] if self.timed else []
         listed = records(rows)
-        cells = [[row.output, row.element, level(row), *self._figures(row)][: len(header)] for row in listed]
+        cells = [[row.output, row.element, violation(row), *self._figures(row)][: len(header)] for row in listed]
         for row, own in zip(listed, cells, strict=True):
-            own.insert(3, f"by {figure(row.expected_excess, 2)}" if row.expected_excess > 0 else "")
+            own.insert(3, f"by {figure(row.expected_excess, 2)}" if has_excess(row) else "")
         return TextTable([*header[:3], "Mean excess", *header[3:]], cells, 4, [self.doubted(row) for row in listed])
 
     def nearest(self, rows: pd.DataFrame) -> TextTable:
@@ -158,11 +186,21 @@ class Findings:
     def rest(self) -> str:
         """Say what is known of the limits that are not violated."""
         others = counted(len(self.clear), "other limit")
-        if self.simulated:
-            return f"{others}: never passed in this run, which does not rule out rarer events."
-        if self.floor == 0 or any(map(self.doubted, records(self.clear))):
-            return f"{others}: no violation found."
-        return f"{others}: probability below the numerical floor of {figure(self.floor, 1)}."
+        return (
+            f"{others}: violated in no state." if self.exhaustive else f"{others}: none found{self._largest_bound()}."
+        )
+
+    def _bound(self, row: Any) -> float:
+        """Return the probability that a violation which was not found may have. NaN if the method has no bound."""
+        if not row.probability_error > 0:
+            return math.nan
+        return float(_STANDARD_ERRORS_95 * row.probability_error if self.simulated else row.probability_error)
+
+    def _largest_bound(self) -> str:
+        bounds = np.array([self._bound(row) for row in records(self.clear)])
+        if not len(bounds) or np.isnan(bounds).any():
+            return ", which does not rule out rarer events"
+        return f"; each has a probability under {_rounded_up(bounds.max())}"
 
     def warnings(self) -> list[str]:
         """List what a reader must know before using any figure."""
@@ -177,7 +215,7 @@ class Findings:
         if self.result.method == "linear":
             yield LINEAR_CAVEAT
         cure = "simulate for longer" if self.simulated else "raise the effort, or check by simulation"
-        if marked := sum(map(self.doubted, records(self.violated))):
+        if marked := sum(map(self.doubted, records(self.listed))):
             rows = f"{counted(marked, 'limit')} marked {DOUBT_MARK}"
             yield f"{rows} may be off by more than {percent(TRUSTED_ERROR)}: {cure}."
         if errors := [row.probability_error for row in records(self.clear) if self.doubted(row)]:
@@ -193,7 +231,9 @@ class Findings:
                 " so no probability is off by more than that on their account."
             )
         if result.load_lost_mw > 0:
-            lines.append(f"Load cut off in islands: {figure(result.load_lost_mw, 2)} MW on average.")
+            lines.append(
+                f"Load lost in islands that are dead or short: {figure(result.load_lost_mw, 2)} MW on average."
+            )
         if len(self.table) and not self.timed:
             lines.append(sentence(f"no events or durations: {self.result[self.table.output[0]]._why_timeless}"))
         if not any(limit.output.startswith("vm:") for limit in result._limits):
@@ -212,16 +252,24 @@ class Findings:
         return [
             with_error(row.probability, row.probability_error) if self.simulated else probability,
             figure(row.hours_per_year, digits),
-            figure(row.events_per_year, digits),
+            "-" if math.isnan(row.duration_h) else figure(row.events_per_year, digits),
             "always" if math.isinf(row.duration_h) else figure(row.duration_h, 2),
         ]
 
     def _none(self, row: Any) -> str:
-        floor = self.result[row.output].floor
-        return "not seen" if self.simulated else f"<{figure(floor, 1)}" if floor else "0"
+        if self.exhaustive:
+            return "0"
+        bound = self._bound(row)
+        return "none found" if math.isnan(bound) else f"none found, <{_rounded_up(bound)}"
 
     def _reach(self, row: Any) -> str:
         return figure(self.result[row.output].quantile(_REACH if row.side == "below" else 1 - _REACH), 4)
+
+
+def _rounded_up(bound: float) -> str:
+    """Write a bound to one digit, so that it still holds."""
+    step = 10.0 ** math.floor(math.log10(bound))
+    return figure(math.ceil(bound / step - 1e-9) * step, 1)
 
 
 def _margin(deviations: float) -> str:
@@ -231,6 +279,6 @@ def _margin(deviations: float) -> str:
 def _unsolved(result: Result) -> str:
     probability, frequency = result.unsolved_probability, result.unsolved_frequency
     text = f"The AC flow has no solution with probability {figure(probability, 2)}"
-    if frequency is not None:
+    if frequency:
         text += f" ({span(probability * HOURS_PER_YEAR)} a year, entered {how_often(frequency * HOURS_PER_YEAR)})"
     return f"{text}. Those states, which may be voltage collapse, come on top of every figure here."

@@ -13,7 +13,7 @@ from pfdf.planning.contingencies import ISLANDS, NO_SOLUTION, VIOLATION
 from pfdf.planning.replay import UNSOLVED
 from pfdf.planning.tables import maker_of
 from pfdf.report.findings import TextTable, records
-from pfdf.report.wording import condition, how_often, level, percent, sentence, span
+from pfdf.report.wording import condition, how_often, level, percent, sentence, span, violation
 
 _KINDS = {
     **{"any": "Any limit", "vm": "Any voltage", "loading": "Any overload", "va": "Any angle", "i": "Any current"},
@@ -47,7 +47,7 @@ def kind_name(row: Any) -> str:
 
 def limit_name(row: Any) -> str:
     """Name the limit of a row briefly."""
-    return f"{row.output} {level(row)}" if row.side else row.element
+    return f"{row.output} {violation(row)}" if row.side else row.element
 
 
 def moment(start: Any) -> str:
@@ -55,29 +55,43 @@ def moment(start: Any) -> str:
     return start.strftime("%Y-%m-%d %H:%M") if isinstance(start, pd.Timestamp) else f"hour {start:,.1f}"
 
 
+def _is_exhaustive(table: pd.DataFrame) -> bool:
+    """Whether every state was solved, so that what a table lacks does not happen."""
+    return table.attrs.get("seed", 0) is None and not table.attrs.get("screened")
+
+
+def _no_violation(table: pd.DataFrame) -> str:
+    if _is_exhaustive(table):
+        return "No limit is violated in this replay, which holds every state."
+    return "No violation was found in this replay, which does not rule out rarer events."
+
+
 def _events(table: pd.DataFrame) -> Summary:
     years, cells = table.attrs.get("years", 1.0), []
     by_limit = table.groupby(["output", "side"], sort=False).duration_h
     totals = by_limit.agg(["size", "sum", "median", "idxmax"]).assign(ninth=by_limit.quantile(0.9))
+    totals["size"] = table.groupby(["output", "side"], sort=False).new_event.sum()
     totals = totals.sort_values("sum", ascending=False, kind="stable")
     for (count, hours, median, _, ninth), row in zip(
         totals.to_numpy(), records(table.loc[totals["idxmax"]]), strict=True
     ):
         figures = [figure(x, 3) for x in (count / years, hours / years, median, ninth)]
         longest = figure(row.duration_h, 3) + "+" * row.cut_short
-        cells.append([row.output, row.element, level(row) if row.side else "", *figures, longest, moment(row.start)])
+        cells.append(
+            [row.output, row.element, violation(row) if row.side else "", *figures, longest, moment(row.start)]
+        )
     header = [
         "Output",
         "Element",
         "Limit",
-        "Spells/year",
+        "Events/year",
         "Hours/year",
         "Median h",
         "90% under h",
         "Longest h",
         "It began",
     ]
-    headline = "No limit is violated in this replay."
+    headline = _no_violation(table)
     if len(table):
         worst = records(table.nlargest(1, "duration_h"))[0]
         what = condition(worst) if worst.side else "the AC flow has no solution"
@@ -93,17 +107,16 @@ def _any_violation(table: pd.DataFrame) -> Summary:
     header = ["Violation", "Limits", "Probability", "Hours/year", "Events/year", "Duration h", "Longest h"][
         : 7 if timed else 4
     ]
-    cells = []
+    cells, cut_off = [], table.attrs.get("dead_buses", False)
     for row in rows:
         hours = figure(row.hours_per_year, justified_digits(row.probability, row.probability_error))
         times = [with_error(row.events_per_year, row.events_error), figure(row.duration_h, 2), figure(row.longest_h, 3)]
-        figures = (
-            [with_error(row.probability, row.probability_error), hours, *times] if row.probability else ["0", *"----"]
-        )
-        cells.append(
-            [kind_name(row), f"{row.limits:,}", *(text.replace("inf", "always") for text in figures)][: len(header)]
-        )
-    headline = "No limit is violated in this replay."
+        figures = [with_error(row.probability, row.probability_error), hours, *times]
+        if not row.probability:
+            figures = ["0" if _is_exhaustive(table) else "none found", *"----"]
+        name = kind_name(row) + ", or bus cut off" * (cut_off and row.kind == "vm" and row.side != "above")
+        cells.append([name, f"{row.limits:,}", *(text.replace("inf", "always") for text in figures)][: len(header)])
+    headline = _no_violation(table)
     if rows and (first := rows[0]).probability:
         subject = "Some limit" if first.kind == "any" else kind_name(first)
         headline = f"{subject} is violated {percent(first.probability, 3)} of the time"
@@ -140,11 +153,8 @@ def _timed_limits(table: pd.DataFrame) -> Summary:
     failing, limits = int((~table.complies).sum()), counted(len(table), "limit")
     headline = f"{failing:,} of {limits} with a time allowance {'breaches' if failing == 1 else 'breach'} it."
     if not failing:
-        headline = (
-            f"No time allowance is breached ({len(table):,} checked)."
-            if len(table)
-            else "No limit has a time allowance."
-        )
+        none = "No time allowance is breached" if _is_exhaustive(table) else "No breach of a time allowance was found"
+        headline = f"{none} ({len(table):,} checked)." if len(table) else "No limit has a time allowance."
     legend = (
         "A breach is a spell or a window with more time past the limit than is allowed. Worst h is the most in one."
     )
@@ -167,13 +177,16 @@ def _contingencies(table: pd.DataFrame) -> Summary:
         cells.append([row.outage_element, what, *hours, *risk, f"{counts.get(row.outage, 0):,}"])
     header = ["Outage", "Worst effect", "Hours/year", "Intact", "Peak", *["Real h/year", "Share"] * risks, "Limits"]
     studied = table.attrs.get("outages", table.outage.nunique())
-    headline = f"No outage adds to any violation ({studied:,} checked)."
+    adds = "adds" if _is_exhaustive(table) else "was found to add"
+    headline = f"No outage {adds} to any violation ({studied:,} checked)."
     if len(first := worse[worse.outcome == VIOLATION].head(1)):
         row = records(first)[0]
         headline = f"{len(counts):,} of {counted(studied, 'outage')} would add to a violation."
         headline += f" With {row.outage_element} out, {condition(row)} for {span(row.hours_per_year, 3)} a year."
     elif len(worse):
-        headline = f"No outage adds to a violation where the AC flow solves ({studied:,} checked)."
+        headline = (
+            f"{worse.outage.nunique():,} of {counted(studied, 'outage')} would cut off load or leave no solution."
+        )
     warnings = [
         f"{counted(len(names), 'outage')} {words}: {', '.join(names[:6])}{', ...' * (len(names) > 6)}."
         for outcome, words in ((NO_SOLUTION, "can leave the AC flow with no solution"), (ISLANDS, "can cut off load"))

@@ -28,7 +28,7 @@ def replayed_tables(findings: Findings, study: "Study", threads: int | None = No
     """Return the tables that one short replay gives, for the limits that a result holds."""
     model = study._model
     limits = [limit for limit in model.limits if limit.output in findings.result]
-    if not len(findings.violated):
+    if not len(findings.listed):
         return []
     conditions = conditions_of(model, None, 0, effort=_EFFORT)
     chronicle = Chronicle(study.name, Replay(model, limits), conditions, Workers(threads))

@@ -16,7 +16,7 @@ from pfdf.inputs.model import Model
 from pfdf.planning.causes import ALWAYS, LEAST_SEEN, Occurrences
 from pfdf.planning.outages import select_outages
 from pfdf.report.findings import Findings, leading, records
-from pfdf.report.wording import capitalised, condition, extent, percent, sentence
+from pfdf.report.wording import capitalised, condition, extent, has_excess, percent, sentence
 from pfdf.results.result import Result
 
 if TYPE_CHECKING:
@@ -177,7 +177,7 @@ def _stretch(violated: Ints, rows: Ints) -> tuple[str, int, int]:
 
 def _severity(row: Any) -> str:
     excess, energy = row.expected_excess, row.excess_mwh_per_year
-    if not excess > 0:
+    if not has_excess(row):
         return ""
     unit = "% of the rating" if row.unit == "%" else f" {row.unit}"
     text = f"{figure(excess, 2)}{unit} past the limit, on average while it lasts"

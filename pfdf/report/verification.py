@@ -183,7 +183,7 @@ class Verification:
                 row.output,
                 level(row),
                 row.verdict + f": {row.difference}" * (row.verdict == DISAGREES) + " *" * row.importance_sampled,
-                figure(row.probability),
+                figure(row.probability) if row.probability else "none found",
                 _simulated(row.check_probability, row.probability_noise),
                 figure(row.events_per_year),
                 _simulated(row.check_events_per_year, row.events_noise),
@@ -255,4 +255,4 @@ def _event(row: Any) -> dict[str, Any]:
 
 
 def _simulated(value: float, noise: float) -> str:
-    return "not seen" if value == 0 else str(Estimate(value, noise))
+    return "none found" if value == 0 else str(Estimate(value, noise))

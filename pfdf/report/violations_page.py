@@ -78,7 +78,7 @@ def violations_page(
 
 
 def _tables(findings: Findings) -> list[dict[str, Any]]:
-    violated, parts = findings.violated, []
+    violated, parts = findings.listed, []
     if len(violated):
         parts.append(("", findings.limits(violated.head(_OPEN_ROWS)), False))
     if len(more := violated.iloc[_OPEN_ROWS : _OPEN_ROWS + _FOLDED_ROWS]):
@@ -133,9 +133,7 @@ def _trust(findings: Findings, study: "Study | None", check: Result | None) -> I
 
 def _accuracy(findings: Findings) -> Iterator[str]:
     method, violated, floor = findings.result.method, findings.violated, findings.floor
-    curves = findings.result.settings.get("curves")
-    # A result saved by version 0.1 does not say how its curves came, but has no floor if they are exact.
-    if curves == "exact" or (curves is None and method == "multilinear" and len(findings.table) and floor == 0):
+    if findings.exhaustive:
         yield _ENUMERATION
         return
     yield _METHODS.get(method, _SIMULATION)
@@ -147,4 +145,4 @@ def _accuracy(findings: Findings) -> Iterator[str]:
             f" {percent(TRUSTED_ERROR)}, or by less than a second a year.{others}"
         )
     if floor and not findings.simulated:
-        yield f"Probabilities under {figure(floor, 1)} lie below the numerical floor, and count as none."
+        yield f"Probabilities under {figure(floor, 1)} lie below the numerical floor, and are not found."

@@ -4,6 +4,10 @@ import math
 from typing import Any
 
 from pfdf._estimate import figure, justified_digits
+from pfdf.grid.outputs import LIMIT_TOLERANCE, UNSOLVED
+
+# A low voltage is worded as a dead bus too, or as that alone, to within this share of its probability.
+_WORTH_A_WORD = 0.02
 
 
 def percent(share: float, digits: int = 2) -> str:
@@ -22,12 +26,30 @@ def how_often(per_year: float, digits: int = 2) -> str:
     """Write a rate as times a year, or as once in so many years."""
     if per_year >= 1:
         return f"{figure(per_year, digits)} times a year"
-    return f"once in {_quantity(1 / per_year, digits, 'year')}" if per_year > 0 else "never"
+    return f"once in {_quantity(1 / per_year, digits, 'year')}" if per_year > 0 else "an unknown number of times"
 
 
 def level(row: Any) -> str:
     """Write the limit of a row of `Result.violations`, such as ``below 0.95 p.u.``."""
-    return f"{row.side} {row.limit:g}{'' if row.unit == '%' else ' '}{row.unit}"
+    return f"{row.side} {row.limit:g}{'' if row.unit == '%' else ' '}{row.unit}".rstrip()
+
+
+def cut_off_share(row: Any) -> float:
+    """Return the share of a row's violation in which its bus is dead, and so has no low voltage but none at all.
+
+    A row of a planning table has only its worst value, so a half stands for "some or all".
+    """
+    if hasattr(row, "cut_off_probability"):
+        return row.cut_off_probability / row.probability if row.probability > 0 else 0.0
+    return 0.5 * (row.output.startswith("vm:") and getattr(row, "peak", 1.0) < LIMIT_TOLERANCE)
+
+
+def violation(row: Any) -> str:
+    """Write the limit of a row as `level` does, but name a dead bus as such."""
+    share = cut_off_share(row)
+    if share < _WORTH_A_WORD:
+        return level(row) if row.output != UNSOLVED else ""
+    return "cut off" if share > 1 - _WORTH_A_WORD else f"cut off or {level(row)}"
 
 
 def condition(row: Any) -> str:
@@ -36,6 +58,8 @@ def condition(row: Any) -> str:
     if kind == "loading":
         past = "overloaded" if (row.side, row.limit) == ("above", 100) else f"loaded {level(row)} of its rating"
         return f"{row.element} is {past}"
+    if cut_off_share(row) >= _WORTH_A_WORD:
+        return f"{row.element} is {violation(row)}"
     if kind == "unsolved":
         return "the AC flow has no solution"
     if kind in ("shed", "curtailed", "lost"):
@@ -54,6 +78,11 @@ def condition(row: Any) -> str:
     return f"{subject} {row.element} is {level(row)}"
 
 
+def has_excess(row: Any) -> bool:
+    """Whether a row's mean excess says how far its limit is passed. That of a dead bus does not."""
+    return bool(row.expected_excess > 0 and cut_off_share(row) < _WORTH_A_WORD)
+
+
 def is_held(margin_sd: Any) -> Any:
     """Whether an output does not vary, as at a bus whose generator holds its voltage."""
     return abs(margin_sd) > 1e6
@@ -69,7 +98,7 @@ def extent(row: Any) -> str:
         return f"with a probability of {percent(row.probability, digits)}"
     total = f"for {span(row.hours_per_year, digits)} a year"
     total += f" ({share})" if row.probability >= 1e-4 else " on average"
-    if row.events_per_year == 0:
+    if not math.isfinite(row.duration_h):
         return total
     digits = min(digits, 2)
     return f"{total}: about {how_often(row.events_per_year, digits)}, for {span(row.duration_h)} each time"

@@ -100,7 +100,10 @@ class Curve:
         return _plain(frequency * ((tail >= self.floor) & (tail > 0)))
 
     def duration(self, *, above: ArrayLike | None = None, below: ArrayLike | None = None) -> Any:
-        """Return the mean stay at or past a level, in hours: 0 if never there, infinite if never elsewhere."""
+        """Return the mean stay at or past a level, in hours.
+
+        It is 0 if never there, infinite if never elsewhere, and NaN if the method saw no entry into a tail.
+        """
         return mean_duration(self.probability(above=above, below=below), self.frequency(above=above, below=below))
 
     def quantile(self, q: ArrayLike) -> Any:
@@ -196,9 +199,14 @@ def one_level(above: float | None, below: float | None) -> tuple[Side, float]:
 
 
 def mean_duration(probability: ArrayLike, frequency: ArrayLike) -> Any:
-    """Return probability over frequency (Zhu et al. 2018, eq. 30), and 0 where the probability is 0."""
+    """Return probability over frequency (Zhu et al. 2018, eq. 30), and 0 where the probability is 0.
+
+    What holds for less than half of the time does end, so if no entry into it was seen its duration is unknown: NaN.
+    """
+    share = np.asarray(probability)
     with np.errstate(divide="ignore", invalid="ignore"):
-        return _plain(np.where(np.asarray(probability) > 0, np.divide(probability, frequency), 0.0))
+        duration = np.where(share > 0, np.divide(share, frequency), 0.0)
+    return _plain(np.where(np.isinf(duration) & (share < 0.5), np.nan, duration))
 
 
 def _read_columns(

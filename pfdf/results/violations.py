@@ -15,9 +15,11 @@ from pfdf.results.curve import Curve, mean_duration
 TRUSTED_ERROR = 0.25
 # An error of under one second a year does not count against a row, nor one of two minutes where no violation was found.
 NEGLIGIBLE_PROBABILITY = 1 / (3600 * HOURS_PER_YEAR)
-_NEGLIGIBLE_IF_NEVER = 120 * NEGLIGIBLE_PROBABILITY
+_NEGLIGIBLE_IF_NONE_FOUND = 120 * NEGLIGIBLE_PROBABILITY
 # Nor does an error in the frequency of one event in a century.
 _NEGLIGIBLE_FREQUENCY = 0.01 / HOURS_PER_YEAR
+# A dead bus has 0 p.u., which a curve's cells may blur. No bus that has a supply is solved at so low a voltage.
+_DEAD_PU = 0.1
 
 COLUMNS = {
     "output": str,
@@ -37,6 +39,7 @@ COLUMNS = {
     "events_error": float,
     "expected_excess": float,
     "excess_mwh_per_year": float,
+    "cut_off_probability": float,
 }
 
 
@@ -63,15 +66,15 @@ def violations(
 
 
 def _row(network: Network, limit: Limit, curve: Curve, trusted_error: float) -> tuple[object, ...]:
-    query = {limit.side: limit.threshold}
+    query, timed = {limit.side: limit.threshold}, curve._cuts.frequency is not None
     probability = curve.probability(**query)
-    frequency = np.nan if curve._cuts.frequency is None else curve.frequency(**query)
     error = curve.probability_error(**query) + curve.omitted_probability
-    frequency_error = np.nan if curve._cuts.frequency is None else curve.frequency_error(**query)
-    negligible = error <= (NEGLIGIBLE_PROBABILITY if probability > 0 else _NEGLIGIBLE_IF_NEVER)
-    sure_of_frequency = not frequency_error > max(
-        trusted_error * frequency, _NEGLIGIBLE_FREQUENCY * (probability > 0.5)
-    )
+    frequency = curve.frequency(**query) if timed else np.nan
+    frequency_error = curve.frequency_error(**query) if timed else np.nan
+    duration = mean_duration(probability, frequency) if probability > 0 else 0.0 * frequency
+    negligible = error <= (NEGLIGIBLE_PROBABILITY if probability > 0 else _NEGLIGIBLE_IF_NONE_FOUND)
+    allowed_frequency_error = max(trusted_error * frequency, _NEGLIGIBLE_FREQUENCY * (probability > 0.5))
+    unsure_of_events = timed and (frequency_error > allowed_frequency_error or np.isnan(duration))
     excess = _mean_excess(curve, limit) if probability > 0 else 0.0
     if limit.output == UNSOLVED:
         excess = np.nan
@@ -85,16 +88,24 @@ def _row(network: Network, limit: Limit, curve: Curve, trusted_error: float) -> 
         probability,
         probability * HOURS_PER_YEAR,
         frequency * HOURS_PER_YEAR,
-        mean_duration(probability, frequency) if probability > 0 else 0.0 * frequency,
+        duration,
         error,
-        negligible or (error <= trusted_error * probability and sure_of_frequency),
+        negligible or (error <= trusted_error * probability and not unsure_of_events),
         probability == 0,
         curve.mean,
         margin / curve.std if curve.std > 0 else np.copysign(np.inf, margin),
         frequency_error * HOURS_PER_YEAR,
         excess / probability if probability > 0 else 0.0,
         excess * HOURS_PER_YEAR * _mw_per_unit(network, limit.output),
+        _cut_off_probability(curve, limit) if probability > 0 else 0.0,
     )
+
+
+def _cut_off_probability(curve: Curve, limit: Limit) -> float:
+    """Return the part of a low voltage's probability in which the bus is dead."""
+    if limit.side != "below" or not limit.output.startswith("vm:"):
+        return 0.0
+    return float(curve.probability(below=min(_DEAD_PU, limit.threshold)))
 
 
 def _mean_excess(curve: Curve, limit: Limit) -> float:

@@ -7,13 +7,14 @@ import numpy as np
 
 from pfdf._random import stream
 from pfdf._types import Bools, Floats
-from pfdf.inputs.evaluate import Evaluation, Evaluator
+from pfdf.inputs.evaluate import Evaluator
 from pfdf.sampling.cells import Cells, choose_cells, pilot_signals
 from pfdf.sampling.designs import Sampler
 from pfdf.sampling.histories import Chronology
+from pfdf.sampling.overloads import Overloads
 from pfdf.sampling.sizing import RunSize
 from pfdf.sampling.states import StateTable
-from pfdf.sampling.tally import Tally, tally_batch
+from pfdf.sampling.tally import Part, Tally, tally_batch
 
 _PILOT_STREAM, _BATCH_STREAM = 0, 1
 # The pilot places the cells. A larger one finds more of the values that recur, and its flows count in no curve.
@@ -42,6 +43,7 @@ class Simulation:
         )
         widest = max(len(evaluator.outputs), model.starts[-1], len(model.network.buses))
         self._size = int(np.clip(_VALUES_AT_ONCE // widest, *_STATES_AT_ONCE))
+        self.overloads = Overloads(model, evaluator.outputs)
         self.cells, self.pilot_flows = (cells, 0) if cells else self._pilot(table)
 
     def _pilot(self, table: StateTable) -> tuple[Cells, int]:
@@ -50,8 +52,8 @@ class Simulation:
         values = np.hstack([self.evaluator.values(part).values for part, _, _ in self._in_parts(signals)])
         return choose_cells(self.evaluator, values, count), signals.shape[1]
 
-    def solved_states(self, batch: int) -> Iterator[tuple[Evaluation, Floats, Bools]]:
-        """Yield a batch's states in parts, with their weights and whether a transition led to each."""
+    def solved_states(self, batch: int) -> Iterator[Part]:
+        """Yield a batch's states in parts."""
         rng = stream(self.seed, _BATCH_STREAM, batch)
         if self._chronology is not None:
             parts = self._chronology.history(batch, rng, self._size)
@@ -61,7 +63,8 @@ class Simulation:
         for signals, weights, entered in parts:
             if self.abandoned:
                 raise CancelledError
-            yield self.evaluator.values(signals), weights, entered
+            evaluation = self.evaluator.values(signals)
+            yield Part(evaluation, weights, entered, self.overloads.sums(signals, evaluation.values, weights))
 
     def _in_parts(self, signals: Floats) -> Iterator[tuple[Floats, Floats, Bools]]:
         for start in range(0, signals.shape[1], self._size):

@@ -18,7 +18,7 @@ _DRAWS_AT_ONCE = 1024
 
 @dataclass(frozen=True, eq=False)
 class Moves:
-    """When one input enters which state, from time 0. ``real`` is False for its start, a gap or a new stretch."""
+    """When one input enters which state, from time 0. ``real`` is False for its start or a new stretch."""
 
     time_h: Floats
     state: Ints
@@ -55,10 +55,9 @@ class Series:
     """A measured series, closed into a cycle."""
 
     def __init__(self, one: FiniteInput) -> None:
-        assert one.flux is not None and one.cycle_h is not None
+        assert one.cycle_h is not None
         self.cycle_h, self.rows = one.cycle_h, len(one.probability)
         self._begins_h = np.concatenate([[0.0], np.cumsum(one.probability[:-1])]) * one.cycle_h
-        self._entered = one.flux.sum(axis=0) > 0
 
     def moves(self, starts_h: Floats, ends_h: Floats) -> Moves:
         """Play stretches of the cycle, one after the other."""
@@ -69,7 +68,7 @@ class Series:
         cycle, row = np.divmod(first[stretch] + step, self.rows)
         into_h = np.maximum(cycle * self.cycle_h + self._begins_h[row] - starts_h[stretch], 0.0)
         time_h = (np.cumsum(lengths_h) - lengths_h)[stretch] + into_h
-        return Moves(np.maximum.accumulate(time_h), row, self._entered[row] & (step > 0))
+        return Moves(np.maximum.accumulate(time_h), row, step > 0)
 
     def _row_at(self, time_h: Floats) -> Ints:
         cycle, into_h = np.divmod(time_h, self.cycle_h)

@@ -200,6 +200,7 @@ def _result(name: str, run: _Run) -> Result:
         notes=(*model.notes, *run_size.notes, *_doubts(model, estimates, run_size)),
         _limits=model.limits,
         _curves=curves,
+        _rating_in_force=simulation.overloads.mean_factors(tally.sums["overloads"]) if model.ratings.rules else {},
     )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,6 +12,15 @@ from pfdf.sampling.cells import Cells
 
 # Sums whose scatter between batches gives a standard error.
 _WITH_ERROR = ("below", "above", "crossings", "first_moment", "unsolved", "unsolved_entries", "load_lost")
+
+
+class Part(NamedTuple):
+    """Solved states, their weights, whether a transition led to each, and their `Overloads.sums`."""
+
+    evaluation: Evaluation
+    weights: Floats
+    entered: Bools
+    overloads: Floats
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,7 +33,7 @@ class Tally:
         ``below``, ``above`` and ``crossings`` are outputs by cells, and belong to each cell's upper edge.
         ``first_moment`` and ``second_moment`` are per output, about its centre. ``weight``, ``batches``, ``flows``,
         ``unsolved``, ``unsolved_entries``, ``load_lost`` and ``hunted`` are scalars.
-        ``hunted_by`` is per voltage control.
+        ``hunted_by`` is per voltage control, and ``overloads`` holds the `Overloads.sums`.
     squares
         For some of the sums, each batch's sum squared over its weight, added up.
     low, high
@@ -68,11 +78,11 @@ class Tally:
         return cls({}, np.array(np.inf), np.array(-np.inf))
 
 
-def tally_batch(cells: Cells, parts: Iterable[tuple[Evaluation, Floats, Bools]]) -> Tally:
-    """Count one batch. Each part holds solved states, their weights, and whether a transition led to each."""
+def tally_batch(cells: Cells, parts: Iterable[Part]) -> Tally:
+    """Count one batch."""
     counter = _Counter(cells)
-    for evaluation, weights, entered in parts:
-        counter.add(evaluation, weights, entered)
+    for part in parts:
+        counter.add(*part)
     return counter.tally()
 
 
@@ -85,9 +95,11 @@ class _Counter:
         self._first, self._second = np.zeros(outputs), np.zeros(outputs)
         self._scalars = dict.fromkeys(("weight", "flows", "unsolved", "unsolved_entries", "load_lost", "hunted"), 0.0)
         self._hunted_by = np.zeros(1)
+        self._overloads = np.zeros((2, 1))
         self._last_solved, self._last_cells = False, np.zeros((outputs, 1), dtype=np.intp)
 
-    def add(self, evaluation: Evaluation, weights: Floats, entered: Bools) -> None:
+    def add(self, evaluation: Evaluation, weights: Floats, entered: Bools, overloads: Floats) -> None:
+        self._overloads = self._overloads + overloads
         solved, scalars = evaluation.solved, self._scalars
         solved_before = np.concatenate([[self._last_solved], solved[:-1]])
         self._last_solved = bool(solved[-1])
@@ -141,6 +153,7 @@ class _Counter:
             "first_moment": self._first,
             "second_moment": self._second,
             "hunted_by": self._hunted_by,
+            "overloads": self._overloads,
         }
         scalars = {name: np.array(value) for name, value in (self._scalars | {"batches": 1.0}).items()}
         return Tally(sums | scalars, low, high)

@@ -113,9 +113,10 @@ def test_durations_and_quantiles_of_one_unit():
     assert_same(pickle.loads(pickle.dumps(np.float64(0.5) * unit)), unit / 2)
 
 
-def test_series_is_a_cycle_and_a_gap_is_no_transition():
+def test_series_is_a_cycle_that_closes_over_its_gaps():
     assert PFDF.from_series([1, 3, 1, 3, 3], step_h=0.5).frequency(above=2) == pytest.approx(2 / 2.5)
-    assert PFDF.from_series([1, 1, np.nan, 3, 3, np.nan, 1]).frequency(above=2) == 0
+    assert PFDF.from_series([1, 1, np.nan, 3, 3, np.nan, 1]).frequency(above=2) == pytest.approx(1 / 5)
+    assert PFDF.from_series(np.ma.array([1, 9, 3], mask=[0, 1, 0])).mean == 2
     fitted = PFDF.from_series([1, 1.2, 3, 3.2, 1.1, 3.1], states=2)
     assert fitted.values == pytest.approx([1.1, 3.1])
     assert fitted.frequency(above=2) == pytest.approx(2 / 6)

@@ -46,7 +46,7 @@ def test_a_note_that_is_also_a_warning_is_given_once(pfdf_command):
 def test_run_says_when_nothing_is_violated(pfdf_command):
     Path("s.toml").write_text(STUDY.replace("175", "0"), encoding="utf-8")
     out = pfdf_command("run s.toml").out
-    assert out.endswith("No limit is violated (28 checked).\n")
+    assert out.endswith("No limit is violated (28 checked, in every state).\n")
     assert "The limits that come nearest" in out
     assert "No branch has a rating" in out
 

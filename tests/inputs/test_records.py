@@ -24,12 +24,13 @@ def test_series_form_one_cycle_on_their_common_times():
 
 
 @pytest.mark.parametrize("drop", [False, True])
-def test_a_gap_is_not_a_transition(drop):
+def test_the_rows_beside_a_gap_follow_each_other(drop):
     series = dated([1, 2, np.nan, 4, 5], freq="15min")["series"]
     made = study(**injections(a={"series": (series.dropna() if drop else series)[::-1]}))
     (joint,) = made._model.inputs
     assert joint.values[:, 0].tolist() == [1, 2, 4, 5]
-    assert (steps(joint), joint.cycle_h) == ([(0, 1), (2, 3), (3, 0)], 1)
+    assert (steps(joint), joint.cycle_h) == ([(0, 1), (1, 2), (2, 3), (3, 0)], 1)
+    assert joint.after_gaps == (2,)
     assert "1 gap in 4 rows" in " ".join(made.notes)
 
 

@@ -49,7 +49,7 @@ def test_any_violation_is_the_union():
             if row.kind in ("any", name.split(":")[0]) and row.side in (side, "either")
         ]
         union = np.any(own, axis=0)
-        entries = sum(union[k] and not union[k - 1] and (k == 0 or times[k] - times[k - 1] == HOUR) for k in range(399))
+        entries = sum(union[k] and not union[k - 1] for k in range(399))
         assert (row.limits, row.probability_error, row.events_error) == (len(own), 0, 0)
         assert (row.probability, row.events_per_year) == pytest.approx((union.mean(), entries * 8760 / 399))
         assert row.duration_h == pytest.approx(union.sum() / entries)
@@ -118,9 +118,7 @@ def test_rows_without_a_solution_are_listed_and_cut_their_neighbours():
         ["loading:1", 3.0, 0.5, False],
     ]
     assert "no solution for 2,190 hours" in table.attrs["notes"][-1]
-    assert pfdf.any_violation(study).set_index("kind").probability.to_dict() == dict.fromkeys(
-        ["any", "loading", "unsolved"], 0.25
-    )
+    assert pfdf.any_violation(study).set_index("kind").probability.to_dict() == {"any": 0.5, "loading": 0.25, "unsolved": 0.25}
 
 
 def test_a_time_zone_is_kept():

@@ -76,7 +76,7 @@ def test_thousands_of_violations_leave_the_page_short(page):
 def test_a_page_with_no_violation_shows_the_nearest_limits(page):
     written = page(made_result({}, curve_options={"timed": False}))
     written.assert_self_contained()
-    assert "No limit is violated" in written.text
+    assert "No violation was found" in written.text
     assert "The nearest limits" in written.text
 
 

@@ -1,8 +1,11 @@
 import math
 
+import numpy as np
 import pytest
+from line_studies import load_study, normal
 from made_results import made_result, small_network
 
+import pfdf
 from pfdf._estimate import figure, with_error
 from pfdf.grid.outputs import network_limits
 from pfdf.report.findings import Findings, first_varying, leading, records
@@ -69,12 +72,12 @@ def test_a_row_whose_error_is_large_is_marked_and_loses_digits():
     assert "1 limit marked ? may be off by more than 25%" in findings.warnings()[0]
 
 
-def test_a_tail_under_the_floor_is_called_that_and_the_nearest_comes_first():
+def test_a_tail_that_was_not_found_is_no_guarantee_and_the_nearest_comes_first():
     findings = Findings(made_result({}))
-    assert findings.headline() == "No limit is violated (27 checked)."
-    assert findings.rest() == "27 other limits: probability below the numerical floor of 1e-12."
+    assert findings.headline() == "No violation was found (27 limits checked), which does not rule out rarer events."
+    assert findings.rest() == "27 other limits: none found, which does not rule out rarer events."
     first = findings.nearest(findings.clear).rows[0]
-    assert [first[0], *first[3:]] == ["vm:9", "<1e-12", "1.000", "0.9665", "11"]
+    assert [first[0], *first[3:]] == ["vm:9", "none found", "1.000", "0.9665", "11"]
 
 
 def test_no_violation_is_not_claimed_for_states_without_a_solution():
@@ -101,3 +104,20 @@ def test_the_linear_method_gets_one_caveat_in_place_of_marks():
     findings = Findings(made_result(method="linear", curve_options={"level_error": None}))
     assert not any(findings.limits(findings.table).doubted)
     assert ["does not check itself" in line for line in findings.warnings()] == [True]
+
+
+def test_only_a_run_of_every_state_says_that_no_limit_is_violated():
+    every_state = load_study({"series": [0.9, 1.0], "step_h": 1})
+    for result in (pfdf.solve(every_state), pfdf.simulate(every_state)):
+        assert Findings(result).headline() == "No limit is violated (4 checked, in every state)."
+    # After no event in 1,000 samples, the 95% bound is 3 of them.
+    sampled = Findings(pfdf.simulate(load_study(normal()), "mc", samples=1000, rng=1))
+    assert sampled.headline() == "No violation was found (4 limits checked); each has a probability under 0.003."
+    assert sampled.nearest(sampled.clear).rows[0][3] == "none found, <0.003"
+
+
+def test_a_rare_row_with_no_entry_seen_does_not_last_for_ever():
+    result = made_result({}, unsolved_probability=1e-4, unsolved_probability_error=1e-6, unsolved_frequency=0.0)
+    findings = Findings(result)
+    assert np.isnan(findings.listed.duration_h[0]) and not findings.listed.trusted[0]
+    assert findings.limits(findings.listed).rows[0][-2:] == ["-", "-"]

@@ -63,9 +63,9 @@ def test_a_series_gives_its_own_record_exactly_at_a_limit():
     limits = [{"output": "p:1", "below": 99.0, "above": 103.0}]
     result = pfdf.simulate(load_study({"series": values, "step_h": 3.0}, limit=limits), years=2, rng=1)
     rows = result.violations().query("output == 'p:1'").set_index("side")
-    linked, hours = ~np.isnan(values + np.roll(values, 1)), 2917 * 3
-    for side, inside in (("above", values > 1.03), ("below", values < 0.99)):
-        crossings = np.sum(linked & (inside != np.roll(inside, 1))) / 2
+    known, hours = values[~np.isnan(values)], 2917 * 3
+    for side, inside in (("above", known > 1.03), ("below", known < 0.99)):
+        crossings = np.sum(inside & ~np.roll(inside, 1))
         assert rows.probability[side] == pytest.approx(inside.sum() / 2917, rel=1e-10)
         assert rows.events_per_year[side] == pytest.approx(crossings / hours * 8760, rel=1e-10)
         assert rows.probability_error[side] == 0
