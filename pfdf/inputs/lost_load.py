@@ -42,7 +42,9 @@ class Islands:
         kind = bus_kinds(network, whole)
         self._sources = (kind == REFERENCE) & np.isin(whole, whole[network.buses.kind == REFERENCE])
         injecting = (model.injection_mva.real < 0) | (np.diff(model.injection_map.indptr) > 0)
-        self._drawing = self._present & (injecting | (model.demand_mva.real > 0) | (np.diff(model.demand_map.indptr) > 0))
+        self._drawing = self._present & (
+            injecting | (model.demand_mva.real > 0) | (np.diff(model.demand_map.indptr) > 0)
+        )
         self.split_at_base = self._strands_load(whole)
         self.can_lose_load = self.stranded_by(model.outage_rows) if len(model.outage_rows) else self.split_at_base
         watched = (injecting | np.isin(kind, (PV, REFERENCE))) & self._present & ~self._sources

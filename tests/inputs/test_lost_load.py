@@ -111,7 +111,7 @@ def test_states_with_no_solution_have_a_row(method, tmp_path):
         figures = row.output, row.probability, row.events_per_year, row.duration_h
         assert figures == pytest.approx(("unsolved:system", 0.25, 365, 6))
         assert one[row.output].probability(above=0.5) == pytest.approx(0.25)
-    assert re.search(r"no solution for 2,\d+ hours a year \(25",  Findings(result).headline())
+    assert re.search(r"no solution for 2,\d+ hours a year \(25", Findings(result).headline())
     pfdf.export_result(result, tmp_path / "r.json")
     assert json.loads((tmp_path / "r.json").read_text("utf-8"))["violations"][0]["output"] == "unsolved:system"
 

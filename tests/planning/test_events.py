@@ -118,7 +118,11 @@ def test_rows_without_a_solution_are_listed_and_cut_their_neighbours():
         ["loading:1", 3.0, 0.5, False],
     ]
     assert "no solution for 2,190 hours" in table.attrs["notes"][-1]
-    assert pfdf.any_violation(study).set_index("kind").probability.to_dict() == {"any": 0.5, "loading": 0.25, "unsolved": 0.25}
+    assert pfdf.any_violation(study).set_index("kind").probability.to_dict() == {
+        "any": 0.5,
+        "loading": 0.25,
+        "unsolved": 0.25,
+    }
 
 
 def test_a_time_zone_is_kept():
