@@ -111,7 +111,7 @@ class Network:
     # The generators that keep a power factor, and the Mvar that each gives for one MW.
     _mvar_per_mw: Mapping[int, float] = field(default_factory=dict)
     # By table and quantity, such as ("load", "p_mw"). They all have the same times. Beside those that a study can
-    # give, there are ("gen", "pmax_mw"), ("branch", "rating_share"), and "in_service" of "generator" and "branch".
+    # give, there are "pmax_mw" and "in_service" of "generator", and "rating_share" and "in_service" of "branch".
     _profiles: Mapping[tuple[str, str], Profile] = field(default_factory=dict)
     # Whether the file's ratings are currents.
     _rated_in_current: bool = False

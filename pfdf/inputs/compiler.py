@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from pfdf._types import Complexes, Floats, Ints
-from pfdf._words import listed
+from pfdf._words import Assumption, DispatchAssumption, listed
 from pfdf.errors import PfdfWarning, raise_problems
 from pfdf.grid.network import Network
 from pfdf.inputs.balance import Balance, allocate, dispatch_factor, read_balance
@@ -18,6 +18,7 @@ from pfdf.inputs.elements import Elements, Term
 from pfdf.inputs.limits import read_limits
 from pfdf.inputs.lost_load import Islands
 from pfdf.inputs.model import Model
+from pfdf.inputs.power_factors import with_power_factors
 from pfdf.inputs.ranges import range_notes
 from pfdf.inputs.rating_keys import BASES
 from pfdf.inputs.ratings import fixed_ratings
@@ -54,7 +55,8 @@ def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model
     terms = collect_terms(top, elements) if given else Terms([], [], [], set())
     balance, offers = read_balance(top.child("balance"), elements.network, {*terms.profiled, *elements.schedules}), None
     if balance.mode == "merit_order" and elements.network:
-        offers = read_offers(balance.table, elements.network, terms.profiled, elements.varying)
+        varying = {*elements.varying, *elements.profiles.of("generator", "pmax_mw")}
+        offers = read_offers(balance.table, elements.network, terms.profiled - terms.available.keys(), varying)
     limits = read_limits(top.entries("limit"), elements, balance.output_kinds)
     finish_weather = read_weather(top, limits.network if limits else None, elements)
     controls, control_notes = read_controls(top, limits.network, reactive_limits) if limits else (None, [])
@@ -64,6 +66,7 @@ def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model
     unbalanced = _unbalanced_model(source, limits.network, elements, terms, offers, load_scale)
     model, notes = _by_merit(unbalanced, balance, offers) if offers else _shared(unbalanced, balance, given)
     raise_problems(source, top.problems)
+    model = with_power_factors(model, elements.profiles, notes)
     weather = finish_weather()
     ratings = fixed_ratings(model.network, by_current=limits.ratings.in_current(basis))
     ratings = replace(ratings, rules=weather.rating_rules)
@@ -72,9 +75,10 @@ def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model
     model = replace(model, controls=controls, ratings=ratings, limits=every_limit)
     following = np.isin(np.arange(len(model.generation_mw)), [*terms.profiled, *elements.varying])
     ac_notes = (*control_notes, *model.ac_notes, *range_notes(model, ~following))
-    notes = [*model.network.notes, *wiring.notes, *elements.notes, *_idle(model, elements, terms), *notes, *ac_notes]
+    own = [Assumption(one) if offers and isinstance(one, DispatchAssumption) else one for one in model.network.notes]
+    notes = [*own, *wiring.notes, *elements.notes, *_idle(model, elements, terms), *notes, *ac_notes]
     notes += _doubts(unbalanced if offers else model, load_scale, elements)
-    sentences = dict.fromkeys(note if note.endswith((".", "?")) else f"{note}." for note in notes)
+    sentences = dict.fromkeys(note if note.endswith((".", "?")) else type(note)(f"{note}.") for note in notes)
     return replace(model, notes=tuple(sentences), ac_notes=ac_notes), weather
 
 
@@ -121,7 +125,7 @@ def _unbalanced_model(
     wiring, buses, generators = elements.wiring, network.buses, network.generators
     features = _Features(wiring.forms, sum(one.width for one in wiring.inputs))
     pmax_mw = offers.size_mw if offers else generators.pmax_mw.clip(-UNBOUNDED_MW, UNBOUNDED_MW)
-    powers = terms.demand, terms.injections, terms.sized(generators.pg_mw), terms.sized(pmax_mw)
+    powers = terms.demand, terms.injections, terms.sized(generators.pg_mw), terms.capacities(pmax_mw)
     demand, injection, generation, capacities = map(features.expand, powers)
     demand_mva, demand_map = features.linear_map(demand, len(buses))
     injection_mva, injection_map = features.linear_map(injection, len(buses))
@@ -216,7 +220,7 @@ def _labels(model: Model, generators: Ints) -> str:
 
 def _doubts(model: Model, load_scale: float, elements: Elements) -> list[str]:
     """Warn of the commonest slip, a series in MW taken as a multiplier. Profiles are in MW, and free of it."""
-    if elements.profiles:
+    if elements.profiles.columns:
         return []
     demand, injection, generation = (np.abs(mean).sum() for mean in _means_mw(model))
     network = model.network

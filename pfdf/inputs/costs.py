@@ -30,6 +30,8 @@ class Offers:
         Those of the units that are dispatched, by position.
     scheduled, fixed
         The other units in service, as in `MeritOrder`.
+    held
+        The generators whose output the file fixes, although they have a cost.
     size_mw
         What each unit's processes multiply: Pmax, or Pg for a unit whose output the file fixes.
     """
@@ -40,12 +42,15 @@ class Offers:
     size_mw: Floats
     must_run: list[int]
     loss_share: float
+    held: tuple[int, ...] = ()
 
 
 def read_offers(table: Table, network: Network, profiled: set[int], varying: set[int]) -> Offers:
     """Sort the units by how they are dispatched. ``varying`` are those that follow a series or a distribution."""
     units, known = network.generators, network._elements
-    costs = {**network._costs, **_read_costs(table.child("costs"), network)}
+    given = _read_costs(table.child("costs"), network)
+    held = {k for k, dispatchable in network._dispatchable.items() if not dispatchable} - given.keys()
+    costs = {k: cost for k, cost in network._costs.items() if k not in held} | given
     live = units.in_service & (network.buses.kind[network.generator_at] != ISOLATED)
     static = {int(k) for k, kind in zip(known.generator, known.table, strict=True) if kind in ("sgen", "storage")}
     size_mw = np.where(live, units.pmax_mw.clip(-UNBOUNDED_MW, UNBOUNDED_MW), 0.0)
@@ -55,7 +60,10 @@ def read_offers(table: Table, network: Network, profiled: set[int], varying: set
         free = cost is None or not (any(cost.coefficients[1:]) or len({y for _, y in cost.points}) > 1)
         if k in profiled or (k in varying and free) or (k in static and cost is None):
             scheduled.append(k)
-            size_mw[k] = units.pg_mw[k] if (k in static and cost is None) or np.isinf(pmax) else pmax
+            size_mw[k] = units.pg_mw[k] if (k in static and cost is None) or k in held or np.isinf(pmax) else pmax
+        elif k in held:
+            fixed.append(k)
+            size_mw[k] = units.pg_mw[k]
         elif pmin > pmax or pmax <= 0 < units.pg_mw[k]:
             table.fail(f"generator {units.label[k]} has no usable range: Pmin is {pmin:g} and Pmax {pmax:g} MW")
         elif pmax <= 0 or (pmin == pmax and cost is None):
@@ -72,8 +80,11 @@ def read_offers(table: Table, network: Network, profiled: set[int], varying: set
             f"give each its cost per MWh, like costs = {{ {row} = 40 }}"
         )
     must_run = select(table, "must_run", "generator", network, {"all": live}) if "must_run" in table else []
+    must_run = [*must_run, *network._must_run]
     loss_share = table.number("loss_percent", 0.0, least=0, most=50) / 100
-    return Offers(dispatched, np.array(scheduled, np.intp), np.array(fixed, np.intp), size_mw, must_run, loss_share)
+    priced = tuple(k for k in sorted(held) if live[k] and k in network._costs and k not in profiled)
+    rows = np.array(scheduled, np.intp), np.array(fixed, np.intp)
+    return Offers(dispatched, *rows, size_mw, must_run, loss_share, priced)
 
 
 def merit_order(
@@ -93,6 +104,9 @@ def merit_order(
         notes.append(
             f"The incremental cost of generator {names} falls as its output rises. It is taken as level there."
         )
+    if offers.held:
+        names = listed([generators.label[k] for k in offers.held])
+        notes.append(f"{network.source} fixes the output of generator {names}. To dispatch one, name it in costs.")
     if np.count_nonzero(network.buses.kind == REFERENCE) > 1:
         notes.append("The merit order takes the grid as one system, but each of its slack buses balances its own part.")
     supply_mw = _supply([(mw, np.maximum.accumulate(price)) for mw, price in curves])

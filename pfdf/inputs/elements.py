@@ -1,6 +1,6 @@
 """The loads, generators, injections and branches that processes move."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -11,15 +11,17 @@ from pfdf._words import listed
 from pfdf.grid.network import ISOLATED, PQ, Network
 from pfdf.inputs.model import FiniteInput, Group
 from pfdf.inputs.processes import Process
-from pfdf.inputs.profiles import Column, read_profiles
+from pfdf.inputs.profiles import Profiles, read_profiles
 from pfdf.inputs.reactive import VOLTAGE_KEYS, with_voltage_held, without_fixed_q
 from pfdf.inputs.records import Record
 from pfdf.inputs.selection import label, select
+from pfdf.inputs.statuses import with_branches_switched, with_units_switched
 from pfdf.inputs.tables import Table, quote
 from pfdf.inputs.timetable import Derived, Window, outside, read_window
 from pfdf.inputs.wiring import ONE, Wiring
 
 _NO_ROWS = np.empty(0, dtype=np.intp)
+_TABLES = {"generator": "generators", "branch": "branches"}
 _GROUP_FIELDS = {"generator": "units", "branch": "branches"}
 
 
@@ -55,7 +57,7 @@ class Elements:
     reactive_limits: bool = False
     demand: dict[int, Term] = field(default_factory=dict)
     injections: list[Term] = field(default_factory=list)
-    profiles: list[Column] = field(default_factory=list)
+    profiles: Profiles = field(default_factory=Profiles)
     units: dict[int, list[int]] = field(default_factory=dict)
     outages: dict[int, list[int]] = field(default_factory=dict)
     schedules: dict[int, int] = field(default_factory=dict)
@@ -80,6 +82,7 @@ class Elements:
             for k in np.argsort(last, kind="stable"):
                 read(tables[k])
         self._read_planned(top.entries("planned_outage"))
+        self._follow_statuses()
 
     def hold_voltage(self, table: Table, at: list[int]) -> None:
         """Let a farm or an injection hold its bus's voltage, if its entry asks for that."""
@@ -100,11 +103,19 @@ class Elements:
 
     def _read_profiles(self, top: Table) -> None:
         self.profiles = read_profiles(top, self.network, self.wiring, self.reactive_limits)
-        if self.network is not None and self.profiles:
+        if self.network is not None and self.profiles.columns:
             known, kind = self.network._elements, self.network.buses.kind
-            reactive = [one.element for one in self.profiles if one.reactive and known.generator[one.element] >= 0]
+            reactive = [k for k, of_q, _, _ in self.profiles.columns if of_q and known.generator[k] >= 0]
             fixed_q = [k for k in reactive if known.table[k] != "gen" or kind[known.bus[k]] == PQ]
             self.network = without_fixed_q(self.network, known.generator[fixed_q].tolist())
+
+    def _follow_statuses(self) -> None:
+        """Take out the units and branches in the rows in which the network's own series has them out."""
+        for kind, causes in (("generator", self.units), ("branch", self.outages)):
+            for k, (_, tap) in self.profiles.of(kind, "in_service").items():
+                if getattr(self.network, _TABLES[kind]).in_service[k]:
+                    causes.setdefault(k, []).append(tap)
+                    self.down_taps.add(tap)
 
     def _read_injection(self, table: Table) -> None:
         table.allow(["bus", "p_mw", "q_mvar", "process", "shared", *VOLTAGE_KEYS])
@@ -176,7 +187,7 @@ class Elements:
                     windows.setdefault(row, []).append(window)
         taps: dict[tuple[Window, ...], int] = {}
         for (kind, k), own in windows.items():
-            if not getattr(self.network, "generators" if kind == "generator" else "branches").in_service[k]:
+            if not getattr(self.network, _TABLES[kind]).in_service[k]:
                 self.notes.append(f"{own[0].place}: {self.name(kind, k)} is out of service all the time.")
                 continue
             if tuple(own) not in taps:
@@ -217,7 +228,7 @@ class Elements:
     def _profiled_buses(self) -> Bools:
         assert self.network is not None
         known = self.network._elements
-        loads = [one.element for one in self.profiles if known.generator[one.element] < 0]
+        loads = [one.element for one in self.profiles.columns if known.generator[one.element] < 0]
         return np.isin(np.arange(len(self.network.buses)), known.bus[loads])
 
     def _load_sizes(self, table: Table, at: list[int]) -> list[complex]:
@@ -263,16 +274,15 @@ class Elements:
         """Return the rows in service that an entry names, after applying its ``in_service``."""
         if self.network is None:
             return select(table, "rows", kind, None, {})
-        group = "generators" if kind == "generator" else "branches"
-        elements = getattr(self.network, group)
+        elements = getattr(self.network, _TABLES[kind])
         words = self._words(kind, elements.in_service) if isinstance(table.content.get("rows"), str) else {}
         rows = select(table, "rows", kind, self.network, words)
         # A group's failure comes on top of those that its members have by themselves.
         rows = rows if "group" in table else self._claim(table, kind, rows)
         if isinstance(status := table.content.get("in_service"), bool):
-            in_service = elements.in_service.copy()
-            in_service[rows] = status
-            self.network = replace(self.network, **{group: replace(elements, in_service=in_service)})
+            switched = with_units_switched if kind == "generator" else with_branches_switched
+            self.network, notes = switched(self.network, rows, status)
+            self.notes += notes
             return rows
         if idle := [self.name(kind, k) for k in rows if not elements.in_service[k]]:
             self.notes.append(f"{table.place}: {listed(idle)}: out of service, so the process has no effect there.")

@@ -8,7 +8,7 @@ import numpy as np
 
 from pfdf._types import Floats, Ints
 from pfdf.errors import PfdfError
-from pfdf.inputs.records import Record, dated_record
+from pfdf.inputs.records import Record, dated_record, uneven_record
 from pfdf.inputs.tables import LARGEST_NUMBER, quote
 
 # Columns are compared by this many random projections. That two which differ by a thousand times the tolerance
@@ -34,8 +34,8 @@ class Frame:
     clock: Record
 
 
-def from_pandas(data: Any) -> Frame:
-    """Take a DataFrame whose index holds dates, or the numbers of the steps."""
+def from_pandas(data: Any, hours: Floats | None = None) -> Frame:
+    """Take a DataFrame whose index holds dates, or the numbers of the steps, and perhaps the length of each row."""
     try:
         values = data.to_numpy(dtype=float)
     except (TypeError, ValueError):
@@ -47,11 +47,14 @@ def from_pandas(data: Any) -> Frame:
     index = data.index.to_timestamp() if hasattr(data.index, "to_timestamp") else data.index
     names = [str(int(name) if isinstance(name, float) and name.is_integer() else name) for name in data.columns]
     if hasattr(index, "tz"):
-        clock = dated_record(np.arange(len(index), dtype=float), index, None)
+        rows = np.arange(len(index), dtype=float)
+        clock = dated_record(rows, index, None) if hours is None else uneven_record(rows, index, hours)
         frame = _merged(names, values, clock)
         return replace(frame, shapes=frame.shapes[clock.values.astype(np.intp)])
     if index.dtype.kind not in "iuf" or not (np.diff(steps := index.to_numpy(dtype=float)) > 0).all():
         raise PfdfError("the index must hold dates (see pandas.to_datetime), or the rising numbers of the steps")
+    if hours is not None:
+        return _merged(names, values, uneven_record(steps, None, hours))
     strides = np.diff(steps)
     follows = np.append(True, strides < 1.5 * strides.min(initial=np.inf))
     return _merged(names, values, Record(values=steps, step_h=np.nan, follows=follows))

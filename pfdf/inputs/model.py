@@ -46,7 +46,7 @@ class FiniteInput:
     times, utc
         For a series with dates, the time at which each state begins, and whether that is in UTC.
     step_h, signal_names
-        For a series, the hours of one state, and the name of the series behind each signal.
+        For a series, the hours of one state, or None if they differ, and the name of the series behind each signal.
     after_gaps
         For a series, the states that come after a gap in the record.
     """
@@ -65,6 +65,12 @@ class FiniteInput:
     @property
     def mean(self) -> Floats:
         return self.probability @ self.values
+
+    @property
+    def row_hours(self) -> Floats:
+        """The length of each row of a series."""
+        assert self.cycle_h is not None
+        return self.probability * self.cycle_h if self.step_h is None else np.full(len(self.values), self.step_h)
 
     @cached_property
     def width(self) -> int:

@@ -7,7 +7,7 @@ from typing import Literal
 import numpy as np
 from scipy import sparse
 
-from pfdf._types import HOURS_PER_YEAR
+from pfdf._types import HOURS_PER_YEAR, Floats
 from pfdf.errors import PfdfError
 from pfdf.inputs.chains import chain_from_rates, two_state_chain
 from pfdf.inputs.fitting import fit_chain
@@ -60,6 +60,12 @@ def read_states(table: Table) -> States:
         table.choice("states", ["auto"])
         return "auto"
     return table.count("states", most=MOST_STATES)
+
+
+def read_step(table: Table) -> float | Floats:
+    """Read ``step_h``: the hours of every row, or of each."""
+    listed = hasattr(table.content["step_h"], "__len__") and not isinstance(table.content["step_h"], str)
+    return table.array("step_h") if listed else table.number("step_h", above=0)
 
 
 def _kind(table: Table) -> str:
@@ -123,7 +129,7 @@ def _series(name: str, table: Table) -> Process | None:
         raise PfdfError("only a study file can name a file; in Python, give the values as `series`")
     table.allow(SERIES_KEYS)
     data, states = table.get("series"), read_states(table) if "states" in table else None
-    step_h = table.number("step_h", above=0) if "step_h" in table else None
+    step_h = read_step(table) if "step_h" in table else None
     by_word = isinstance(table.content.get("divide_by"), str)
     divisor = table.choice("divide_by", ["peak", "mean"]) if by_word else table.number("divide_by", 1.0, above=0)
     if not table.ok or isinstance(data, Unreadable):
@@ -131,5 +137,7 @@ def _series(name: str, table: Table) -> Process | None:
     record = divided(data if isinstance(data, Record) else record_from_data(data, step_h), divisor)
     if states is None:
         return Process(name, record, record.notes)
+    if record.hours is not None:
+        raise PfdfError("a chain is fitted to rows of one length; leave out states, or resample the series")
     fit = fit_chain(name, record.values, record.step_h, states, follows=record.follows)
     return Process(name, fit.chain, (*record.notes, *fit.notes))

@@ -1,20 +1,22 @@
-"""The ``profiles`` key: the active and reactive power of single elements, row by row."""
+"""The ``profiles`` key: the active and reactive power of single elements row by row, or the network's own series."""
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pfdf._words import counted, listed
+from pfdf._types import Floats
+from pfdf._words import Assumption, counted, listed
 from pfdf.errors import PfdfError, did_you_mean
 from pfdf.grid.network import Network
 from pfdf.inputs.frames import Frame, from_pandas, merge_shapes
 from pfdf.inputs.frames import from_records as from_records
-from pfdf.inputs.processes import Process, Unreadable
+from pfdf.inputs.processes import Process, Unreadable, read_step
 from pfdf.inputs.records import Record
-from pfdf.inputs.tables import Table, quote
+from pfdf.inputs.tables import Table, as_numbers, quote
 from pfdf.inputs.timetable import read_time
 from pfdf.inputs.wiring import ONE, Wiring
 
@@ -33,6 +35,33 @@ class Column(NamedTuple):
     tap: int
 
 
+class Course(NamedTuple):
+    """A quantity that is ``size`` times a tap."""
+
+    size: float
+    tap: int
+
+
+@dataclass(frozen=True)
+class Profiles:
+    """The powers that follow the rows, and what else the network's own series move.
+
+    Attributes
+    ----------
+    courses
+        By a key such as ``("branch", "rating_share")``, and then by the generator's or the branch's position.
+    own
+        Whether they are the network's own.
+    """
+
+    columns: list[Column] = field(default_factory=list)
+    courses: dict[tuple[str, str], dict[int, Course]] = field(default_factory=dict)
+    own: bool = False
+
+    def of(self, table: str, quantity: str) -> dict[int, Course]:
+        return self.courses.get((table, quantity), {})
+
+
 @dataclass(frozen=True)
 class _Fault:
     """Stands for a frame that could not be taken, until the study lists its faults."""
@@ -45,61 +74,99 @@ def compacted(profiles: Any) -> Any:
     if not isinstance(profiles, Mapping):
         return profiles
     nested: dict[Any, Any] = {}
+    step_h = profiles.get("step_h")
+    hours = as_numbers(step_h, 1) if hasattr(step_h, "__len__") else None
     for key, value in profiles.items():
         value = {key[1]: value} if isinstance(key, tuple) and len(key) == 2 else value
         name = key[0] if isinstance(key, tuple) and len(key) == 2 else key
         if isinstance(value, Mapping):
             earlier = nested[name] if isinstance(nested.get(name), dict) else {}
-            nested[name] = earlier | {quantity: _compact(data) for quantity, data in value.items()}
+            nested[name] = earlier | {quantity: _compact(data, hours) for quantity, data in value.items()}
         else:
             nested[name] = value
     return nested
 
 
-def _compact(data: Any) -> Any:
+def _compact(data: Any, hours: Floats | None) -> Any:
     if not (hasattr(data, "columns") and hasattr(data, "to_numpy") and hasattr(data, "index")):
         return data
     try:
-        return from_pandas(data) if len(data.columns) else None
+        return from_pandas(data, hours) if len(data.columns) else None
     except PfdfError as error:
         return _Fault(str(error))
 
 
-def read_profiles(top: Table, network: Network | None, wiring: Wiring, reactive_limits: bool) -> list[Column]:
+def read_profiles(top: Table, network: Network | None, wiring: Wiring, reactive_limits: bool) -> Profiles:
     """Tap the study's profiles or, if it gives none, the network's own. Columns of one shape share a signal."""
     if top.content.get("profiles") is False:
-        return []
+        return Profiles()
     table = top.child("profiles")
-    frames = _read_frames(table)
-    if network is not None and not any(name in table for name in _TABLES):
-        own = compacted({key: profile.frame() for key, profile in network._profiles.items()})
-        frames = _read_frames(Table(f"{network.source}, profiles", own, top.problems))
+    frames, own = _read_frames(table), not any(name in table for name in _TABLES)
+    if network is not None and own:
+        frames = _own_frames(Table(f"{network.source}, profiles", {}, top.problems), network)
+    elif network is not None and network._profiles:
+        wiring.notes.append(Assumption("The study has profiles of its own, so none of the network's series is used."))
     if not frames and table.ok and not top.problems and ("step_h" in table or "start" in table):
         table.fail("there is no profile for step_h or start to apply to")
     if not frames or network is None:
-        return []
-    elements = [_locate(table, network, key, frame) for key, frame in frames.items()]
+        return Profiles()
+    positions = {key: _locate(table, network, key, frame) for key, frame in frames.items()}
     clock = _common_clock(table, frames, wiring.notes)
     if clock is None or not table.ok:
-        return []
-    shapes, shape_of, scale = merge_shapes(np.hstack([frame.shapes for frame in frames.values()]))
-    taps: dict[int, int] = {-1: ONE}
-    known, columns, first = network._elements, [], 0
-    for (kind, quantity), frame, at in zip(frames, frames.values(), elements, strict=True):
-        for name, k, own_shape, size in zip(frame.columns, at, frame.shape_of, frame.scale, strict=True):
-            shape, label = int(shape_of[first + own_shape]) if size else -1, f"{kind} {name} {quantity}"
-            size *= known.sign[k] * known.scaling[k] * (scale[first + own_shape] if size else 0.0)
+        return Profiles()
+    shapes, profiles, known = _Shapes(table, wiring, clock, frames), Profiles(own=own), network._elements
+    for (kind, quantity), frame in frames.items():
+        for name, k, (shape, size) in zip(frame.columns, positions[kind, quantity], shapes.of[frame], strict=True):
+            label = f"{kind} {name} {quantity}"
+            if kind not in _TABLES:
+                profiles.courses.setdefault((kind, quantity), {})[k] = Course(size, shapes.tap(shape, label))
+                continue
+            size *= float(known.sign[k] * known.scaling[k])
             bounds = known.qmin_mvar[k], known.qmax_mvar[k]
             if quantity == "q_mvar" and reactive_limits and np.isfinite(bounds).any():
-                values = size * shapes[:, shape] if size else np.zeros(len(shapes))
+                values = size * shapes.values[:, shape] if size else np.zeros(len(shapes.values))
                 if not np.array_equal(clipped := values.clip(*bounds), values, equal_nan=True):
-                    columns.append(Column(k, True, 1.0, _tap(table, wiring, label, replace(clock, values=clipped))))
+                    tap = _tap(table, wiring, label, replace(clock, values=clipped))
+                    profiles.columns.append(Column(k, True, 1.0, tap))
                     continue
-            if shape not in taps:
-                taps[shape] = _tap(table, wiring, label, replace(clock, values=shapes[:, shape]))
-            columns.append(Column(k, quantity == "q_mvar", float(size), taps[shape]))
-        first += frame.shapes.shape[1]
-    return columns
+            profiles.columns.append(Column(k, quantity == "q_mvar", size, shapes.tap(shape, label)))
+    return profiles
+
+
+class _Shapes:
+    """The shapes of all frames together. ``of`` has each column's shape, which is -1 for zeros, and its size."""
+
+    def __init__(self, table: Table, wiring: Wiring, clock: Record, frames: dict[tuple[str, str], Frame]) -> None:
+        self._table, self._wiring, self._clock = table, wiring, clock
+        self._taps = {-1: ONE}
+        self.values, shape_of, scale = merge_shapes(np.hstack([frame.shapes for frame in frames.values()]))
+        self.of: dict[Frame, list[tuple[int, float]]] = {}
+        first = 0
+        for frame in frames.values():
+            self.of[frame] = [
+                (int(shape_of[at]), float(size * scale[at])) if size else (-1, 0.0)
+                for at, size in zip(first + frame.shape_of, frame.scale, strict=True)
+            ]
+            first += frame.shapes.shape[1]
+
+    def tap(self, shape: int, name: str) -> int:
+        if shape not in self._taps:
+            record = replace(self._clock, values=self.values[:, shape])
+            self._taps[shape] = _tap(self._table, self._wiring, name, record)
+        return self._taps[shape]
+
+
+def _own_frames(table: Table, network: Network) -> dict[tuple[str, str], Frame]:
+    """Return the network's profiles, those of power first and in the order of a study's."""
+    frames = {}
+    for key in dict.fromkeys([*product(_TABLES, _QUANTITIES), *network._profiles]):
+        profile = network._profiles.get(key)
+        frame = profile and _compact(profile.frame(), profile.hours)
+        if isinstance(frame, Frame):
+            frames[key] = frame
+        elif isinstance(frame, _Fault):
+            table.fail(f"{' '.join(key)}: {frame.cause}")
+    return frames
 
 
 def _tap(table: Table, wiring: Wiring, name: str, record: Record) -> int:
@@ -129,6 +196,9 @@ def _read_frames(table: Table) -> dict[tuple[str, str], Frame]:
 def _locate(table: Table, network: Network, key: tuple[str, str], frame: Frame) -> list[int]:
     """Return the position among the network's elements of each column, which holds an index or a name."""
     known, kind = network._elements, key[0]
+    if kind not in _TABLES:
+        labels = network.generator_position if kind == "generator" else network.branch_position
+        return [labels[name] for name in frame.columns]
     own = [k for k, name in enumerate(known.table) if name == kind]
     uses = Counter(known.name[k] for k in own)
     position = {known.name[k]: k for k in own if known.name[k] and uses[known.name[k]] == 1}
@@ -155,9 +225,15 @@ def _common_clock(table: Table, frames: dict[tuple[str, str], Frame], notes: lis
             table.fail(f"{first} and {name} must have the same times, but {difference}")
             return None
     notes += [note for frame in frames.values() for note in frame.clock.notes]
-    step_h = table.number("step_h", above=0) if "step_h" in table else clock.step_h
+    step_h = read_step(table) if "step_h" in table else clock.step_h
     start = read_time(table, "start") if "start" in table else None
-    if clock.times is not None and (start or ("step_h" in table and not np.isclose(step_h, clock.step_h))):
+    if isinstance(step_h, np.ndarray):
+        return _uneven_clock(table, clock, step_h, start)
+    if clock.hours is not None and "step_h" not in table:
+        return _uneven_clock(table, clock, clock.hours, start)
+    if clock.hours is not None:
+        table.fail(f"{first} has rows of unequal length, so step_h must give the length of each")
+    elif clock.times is not None and (start or ("step_h" in table and not np.isclose(step_h, clock.step_h))):
         table.fail(f"start and step_h are for rows without dates; {first} has dates, {clock.step_h:g} h apart")
     if not table.ok:
         return None
@@ -175,6 +251,24 @@ def _common_clock(table: Table, frames: dict[tuple[str, str], Frame], notes: lis
     steps = (clock.values - clock.values[0]) / np.diff(clock.values).min()
     times = start[0] + np.rint(steps * step_h * 3600).astype("timedelta64[s]")
     return replace(clock, step_h=step_h, times=times, utc=start[1], notes=())
+
+
+def _uneven_clock(
+    table: Table, clock: Record, hours: Floats, start: tuple[np.datetime64, bool] | None
+) -> Record | None:
+    if table.ok and (len(hours) != len(clock.values) or not (hours > 0).all()):
+        table.fail(f"step_h must be one number, or a length above 0 for each of the {len(clock.values):,} rows")
+    if start and clock.times is not None:
+        table.fail("start is for rows without dates")
+    if not table.ok:
+        return None
+    if clock.hours is not None and clock.times is not None:
+        hours = hours[clock.values.astype(np.intp)] if "step_h" in table else hours  # The rows are sorted by now.
+    clock = replace(clock, step_h=float(hours.min()), hours=hours, notes=())
+    if start is None:
+        return clock
+    times = start[0] + np.rint((np.cumsum(hours) - hours) * 3600).astype("timedelta64[s]")
+    return replace(clock, times=times, utc=start[1])
 
 
 def _difference(one: Record, other: Record) -> str:

@@ -9,7 +9,7 @@ from pfdf._words import listed
 from pfdf.grid.network import Network
 from pfdf.inputs.elements import Elements
 from pfdf.inputs.model import FiniteInput
-from pfdf.inputs.ratings import EmergencyRating, ProcessRating, Ratings, SeasonalRating
+from pfdf.inputs.ratings import EmergencyRating, ProcessRating, Ratings, SeasonalRating, SeriesRating
 from pfdf.inputs.records import Record
 from pfdf.inputs.tables import Table, quote
 from pfdf.inputs.timetable import Derived, month_of
@@ -34,6 +34,7 @@ class RatingTables:
         self._emergency_mva, self._emergency_scale = np.zeros(count), np.ones(count)
         self._for_units_too = np.ones(count, dtype=bool)
         self._basis: dict[int, str] = {}
+        self._series = dict(elements.profiles.of("branch", "rating_share"))
 
     def read(self, table: Table, at: list[int]) -> None:
         """Apply one entry to some branches."""
@@ -49,6 +50,9 @@ class RatingTables:
             self._fixed[rows] = scale * (self._fixed[rows] if given is None else given)
             self._monthly[rows] = scale * (self._monthly[rows] if given is None else given[:, None])
             self._emergency_mva[rows] *= scale
+            if given is not None and (replaced := [k for k in at if self._series.pop(k, None)]):
+                names = self._named(np.array(replaced))
+                self._elements.notes.append(f"{table.place} takes the place of the series of ratings of {names}.")
         moving = [key for key in ("months", "rating_process", *_EMERGENCY) if key in table]
         if moving and table.ok and not self._fixed[rows].any():
             table.fail(f"{moving[0]} changes a rating, and these branches have none; give rating_mva first")
@@ -79,6 +83,10 @@ class RatingTables:
             assert self._month is not None
             month = np.array([forms[self._month][0][0]])
             rules.append(SeasonalRating(rows, month, self._monthly[rows] / fixed[rows, None]))
+        if self._series:
+            sizes, taps = zip(*self._series.values(), strict=True)
+            signals = np.array([forms[tap][0][0] for tap in taps])
+            rules.append(SeriesRating(np.array(list(self._series)), signals, np.array(sizes)))
         for at, tap in self._elements.rating_taps:
             signals, weights = (np.array(column) for column in zip(*forms[tap], strict=True))
             moves = signals != ONE

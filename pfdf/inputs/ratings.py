@@ -8,8 +8,8 @@ import numpy as np
 from pfdf._types import Bools, Floats, Ints
 from pfdf.grid.network import Network
 
-# A rating that a distribution takes to zero or below keeps this share, so that loadings stay finite.
-_LEAST_FACTOR = 1e-3
+# A rating that a distribution or a series takes to zero or below keeps this share, so that loadings stay finite.
+LEAST_FACTOR = 1e-3
 
 
 class RatingRule(Protocol):
@@ -33,7 +33,19 @@ class ProcessRating:
     constant: float
 
     def factor(self, signals: Floats) -> Floats:
-        return np.maximum(self.constant + self.weights @ signals[self.signals], _LEAST_FACTOR)[None]
+        return np.maximum(self.constant + self.weights @ signals[self.signals], LEAST_FACTOR)[None]
+
+
+@dataclass(frozen=True, eq=False)
+class SeriesRating:
+    """Each rating times a series of its own, which is ``sizes`` times a signal."""
+
+    rows: Ints
+    signals: Ints
+    sizes: Floats
+
+    def factor(self, signals: Floats) -> Floats:
+        return np.maximum(self.sizes[:, None] * signals[self.signals], LEAST_FACTOR)
 
 
 @dataclass(frozen=True, eq=False)

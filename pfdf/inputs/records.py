@@ -31,6 +31,8 @@ class Record:
         Ascending and unique, or None if the rows have no dates.
     utc
         Whether the times are tied to UTC, and not to an unknown local clock.
+    hours
+        The length of each row, if they differ. ``step_h`` is then the shortest.
     """
 
     values: Floats
@@ -40,6 +42,7 @@ class Record:
     utc: bool = False
     name: str = ""
     notes: tuple[str, ...] = ()
+    hours: Floats | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,16 +55,19 @@ class JointRecord:
     notes: tuple[str, ...]
     times: np.ndarray | None = None
     utc: bool = False
+    hours: Floats | None = None
 
 
-def record_from_data(data: Any, step_h: float | None) -> Record:
-    """Take a pandas Series with dates, or any sequence of numbers and its step."""
+def record_from_data(data: Any, step_h: float | Floats | None) -> Record:
+    """Take a pandas Series with dates, or any sequence of numbers and its step, or the hours of each of its rows."""
     values = as_numbers(data, 1)
     if values is None:
         raise PfdfError("series must be a pandas Series, or a flat array or list, of numbers")
     index = getattr(data, "index", None)
     if hasattr(index, "to_timestamp"):
         index = data.index.to_timestamp()
+    if isinstance(step_h, np.ndarray):
+        return uneven_record(values, index, step_h)
     if hasattr(index, "tz"):
         return dated_record(values, index, step_h)
     if step_h is None:
@@ -89,6 +95,19 @@ def dated_record(values: Floats, index: Any, step_h: float | None) -> Record:
     return Record(values=values[order], step_h=step_h, follows=follows, times=times[order], utc=index.tz is not None)
 
 
+def uneven_record(values: Floats, index: Any, hours: Floats) -> Record:
+    """Give each row its own length. Where the index has dates, a gap is a wait well beyond the end of a row."""
+    if len(hours) != len(values) or not (hours > 0).all():
+        raise PfdfError(f"step_h must be one number, or a length above 0 for each of the {len(values):,} rows")
+    if not hasattr(index, "tz"):
+        return Record(values=values, step_h=float(hours.min()), follows=np.ones(len(values), bool), hours=hours)
+    order = dated_record(np.arange(len(values), dtype=float), index, 0.0)
+    assert order.times is not None
+    rows, waits_h = order.values.astype(np.intp), np.diff(order.times) / np.timedelta64(1, "h")
+    follows = np.append(True, waits_h < 1.5 * np.maximum(hours[rows[:-1]], waits_h.min(initial=np.inf)))
+    return replace(order, values=values[rows], step_h=float(hours.min()), follows=follows, hours=hours[rows])
+
+
 def divided(record: Record, divisor: str | float) -> Record:
     """Check a record's values, and divide them by a number, by their "peak" or by their "mean"."""
     known = record.values[~np.isnan(record.values)]
@@ -96,7 +115,12 @@ def divided(record: Record, divisor: str | float) -> Record:
         raise PfdfError(f"a series needs at least two values, and this has {len(known)}")
     if np.abs(known).max() > LARGEST_NUMBER:
         raise PfdfError(f"the series holds {known[np.argmax(np.abs(known))]:g}, which cannot be a measurement")
-    base = {"peak": known.max(), "mean": known.mean()}[divisor] if isinstance(divisor, str) else divisor
+    weights = None if record.hours is None else record.hours[~np.isnan(record.values)]
+    base = (
+        {"peak": known.max(), "mean": np.average(known, weights=weights)}[divisor]
+        if isinstance(divisor, str)
+        else divisor
+    )
     if base < 1 / LARGEST_NUMBER:
         raise PfdfError(f"the series cannot be divided by its {divisor}, which is {base:g}")
     return replace(record, values=record.values / base)
@@ -111,7 +135,7 @@ def join(records: Mapping[str, Record]) -> JointRecord:
     if not complete.all():
         lacking = ", ".join(name for name, column in zip(records, values.T, strict=True) if np.isnan(column).any())
         notes.append(f"{(~complete).sum():,} of {len(values):,} rows are skipped for a missing value in {lacking}.")
-    coarsest = max(records, key=lambda name: records[name].step_h)
+    coarsest = max(records, key=lambda name: (records[name].hours is not None, records[name].step_h))
     kept = rows[coarsest][complete]
     follows = np.append(True, np.diff(kept) == 1)[: len(kept)] & records[coarsest].follows[kept]
     if not follows[1:].any():
@@ -120,7 +144,18 @@ def join(records: Mapping[str, Record]) -> JointRecord:
     dated = next((name for name, record in records.items() if record.times is not None), coarsest)
     times, utc = records[dated].times, records[dated].utc
     times = None if times is None else times[rows[dated][complete]].astype("datetime64[s]")
-    return JointRecord(values[complete], records[coarsest].step_h, follows, tuple(notes), times, utc)
+    hours = _common_hours(records, {name: at[complete] for name, at in rows.items()})
+    return JointRecord(values[complete], records[coarsest].step_h, follows, tuple(notes), times, utc, hours)
+
+
+def _common_hours(records: Mapping[str, Record], rows: Mapping[str, Ints]) -> Floats | None:
+    """Return the lengths of the rows that are kept, if some series gives them."""
+    given = {name: record.hours[rows[name]] for name, record in records.items() if record.hours is not None}
+    first = next(iter(given), "")
+    for name, hours in given.items():
+        if not np.allclose(hours, given[first]):
+            raise PfdfError(f"{first} and {name} give their rows different lengths")
+    return given.get(first)
 
 
 def check_joint_size(rows: int, columns: int) -> None:
@@ -140,7 +175,12 @@ def cyclic_input(
     and with every entry matched by an exit, all methods count the same events.
     """
     rows = len(signals)
-    cycle_h = rows * joint.step_h
+    if joint.hours is None:
+        step_h, cycle_h = joint.step_h, rows * joint.step_h
+        probability = np.full(rows, 1 / rows)
+    else:
+        step_h, cycle_h = None, float(joint.hours.sum())
+        probability = joint.hours / cycle_h
     targets = np.arange(rows)
     flux = sparse.csr_array((np.full(rows, 1 / cycle_h), ((targets - 1) % rows, targets)), shape=(rows, rows))
     notes = list(joint.notes)
@@ -150,8 +190,8 @@ def cyclic_input(
             f"The measured series have {counted(len(after_gaps), 'gap')} in {rows:,} rows. The time in a gap is left "
             "out, and the rows on its two sides count as successive."
         )
-    clock = (cycle_h, joint.times, joint.utc, joint.step_h)
-    return FiniteInput(name, signals, np.full(rows, 1 / rows), flux, *clock, tuple(signal_names), after_gaps), notes
+    clock = (cycle_h, joint.times, joint.utc, step_h)
+    return FiniteInput(name, signals, probability, flux, *clock, tuple(signal_names), after_gaps), notes
 
 
 def _common_rows(records: Mapping[str, Record]) -> tuple[dict[str, Ints], list[str]]:
@@ -177,7 +217,8 @@ def _common_rows(records: Mapping[str, Record]) -> tuple[dict[str, Ints], list[s
 
 
 def _rows_by_position(records: Mapping[str, Record], times: dict[str, np.ndarray]) -> tuple[dict[str, Ints], list[str]]:
-    shapes = {(len(record.values), round(record.step_h, 9)) for record in records.values()}
+    uneven = any(record.hours is not None for record in records.values())
+    shapes = {(len(record.values), uneven or round(record.step_h, 9)) for record in records.values()}
     stamps = list(times.values())
     gaps = bool(times) and not all(record.follows[1:].all() for record in records.values())
     if len(shapes) > 1 or gaps or not all(np.array_equal(stamps[0], other) for other in stamps[1:]):

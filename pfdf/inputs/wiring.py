@@ -268,6 +268,8 @@ class Wiring:
         if len(_taps_of(variables)) > MOST_CORRELATED:
             raise PfdfError(f"more than {MOST_CORRELATED:,} series would not fit in memory")
         joint, signals = _joined(variables)
+        if joint.hours is not None:
+            raise PfdfError("orthogonal chains are fitted to rows of one length; resample the series")
         chains, loadings, notes = orthogonal_chains(group.name, signals, joint, group.states)
         constants = signals.mean(axis=0) - np.array([chain.mean[0] for chain in chains]) @ loadings
         for tap, constant, column in zip(_taps_of(variables), constants, loadings.T, strict=True):

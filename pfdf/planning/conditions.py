@@ -120,8 +120,9 @@ def history(model: Model, years: float | None, seed: int, held: Sequence[int] = 
     drawn, series = random_inputs(model, held), model.series
     inputs = [one for k in drawn if isinstance(one := model.inputs[k], FiniteInput) and one.flux is not None]
     span_h = _span_h(model, inputs, years, effort)
-    step_h, rows = (series.step_h or 1.0, len(series.values)) if series else (span_h, 1)
-    steps_h = np.arange(round(span_h / step_h)) * step_h
+    row_h = series.row_hours if series else np.array([span_h])
+    rows, laps = len(row_h), round(span_h / row_h.sum())
+    steps_h = (row_h.sum() * np.arange(laps)[:, None] + np.cumsum(row_h) - row_h).ravel()
     rng, chains = stream(seed), {id(one.flux): Chain(one) for one in inputs}
     draws = _draws(rng)
     walks = [
@@ -136,7 +137,7 @@ def history(model: Model, years: float | None, seed: int, held: Sequence[int] = 
     ]
     into_h = time_h - steps_h[step]
     return Conditions(
-        hours=np.diff(time_h, append=span_h) if drawn else np.full(len(time_h), step_h),
+        hours=np.diff(time_h, append=span_h) if drawn else row_h[row],
         row=row,
         lap=lap,
         clock_h=_row_clock_h(series)[row] + into_h,
@@ -160,7 +161,7 @@ def samples(model: Model, count: int, seed: int, held: Sequence[int] = ()) -> Co
         for j, k in enumerate(drawn)
     ]
     return Conditions(
-        hours=np.full(len(row), HOURS_PER_YEAR / len(row)),
+        hours=HOURS_PER_YEAR / len(row) * (rows * model.series.probability[row] if model.series else np.ones(len(row))),
         row=row,
         lap=np.zeros_like(row),
         clock_h=np.zeros(len(row)),
@@ -214,7 +215,7 @@ def _row_clock_h(series: FiniteInput | None) -> Floats:
     if series is None:
         return np.zeros(1)
     if series.times is None:
-        return (np.arange(len(series.values)) * (series.step_h or 1.0)).astype(np.float64)
+        return np.cumsum(series.row_hours) - series.row_hours
     return (series.times - series.times[0]) / np.timedelta64(1, "h")
 
 

@@ -61,7 +61,11 @@ def read_newcomer(study: Study, process: Any, mva_per_mw: complex) -> Newcomer:
         else:
             model = with_inputs(model, [_as_input(law)])
     values = by_row if by_row is not None else getattr(model.inputs[-1], "values", None)
-    mean = float(model.mean[-1] if by_row is None else by_row.mean())
+    mean = float(
+        model.mean[-1]
+        if by_row is None
+        else np.average(by_row, weights=model.series.probability if model.series else None)
+    )
     peak = abs(mean) + 3 * float(law.std()) if values is None else float(np.abs(values).max())
     if not peak > 0:
         raise PfdfError(f"{model.name}: the process is always zero, so no size of it changes anything")
@@ -78,7 +82,7 @@ def _read_law(study: Study, process: Any) -> tuple[Any, tuple[str, ...]]:
     data = keys.get("series")
     dated = isinstance(getattr(data, "index", None), pd.DatetimeIndex | pd.PeriodIndex)
     if model.series and data is not None and not dated and not isinstance(data, Record):
-        keys.setdefault("step_h", model.series.step_h)
+        keys.setdefault("step_h", model.series.step_h or model.series.row_hours)
     table = Table("process", keys, [])
     read = read_process("the newcomer", table)
     raise_problems(model.name, table.problems)
@@ -97,7 +101,7 @@ def _as_input(law: Any) -> Input:
 
 def _aligned(record: Record, series: FiniteInput, source: str) -> Floats:
     """Return a record's value in each row of the series: by time if both have dates, and else by position."""
-    times, rows, step_h = series.times, len(series.values), series.step_h or 1.0
+    times, rows, step_h = series.times, len(series.values), float(series.row_hours.min())
     if times is not None and record.times is not None:
         if record.utc != series.utc:
             which = "has a time zone, and the study's series have none" if record.utc else "needs a time zone"
@@ -106,7 +110,7 @@ def _aligned(record: Record, series: FiniteInput, source: str) -> Floats:
         values = np.where(record.times[at] == times, record.values[at], np.nan)
     else:
         at = np.arange(rows)
-        if times is not None and len(record.values) != rows:
+        if times is not None and series.step_h and len(record.values) != rows:
             at = np.rint((times - times[0]) / np.timedelta64(1, "h") / step_h).astype(np.intp)
         if len(record.values) != at[-1] + 1 or not np.isclose(record.step_h, step_h):
             own = f"{len(record.values):,} rows of {record.step_h:g} h"
