@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from pfdf._types import Bools
 from pfdf._words import counted, listed
 from pfdf.commands.columns import Column, judge_columns
-from pfdf.grid.network import PQ, Network
+from pfdf.grid.network import PQ, REFERENCE, Network
 from pfdf.grid.outputs import network_limits
 from pfdf.io.series import SeriesTable
 from pfdf.io.study_file import VERSION
@@ -28,6 +29,10 @@ _SLACK_BALANCE = """\
 # The reference bus takes up every change in load and generation.
 [balance]
 mode = "slack\""""
+_MERIT_BALANCE = """\
+# Each state is dispatched by cost, as if all stood at one bus. The reference bus takes the losses.
+[balance]
+mode = "merit_order\""""
 _PLACEHOLDER = """\
 # A PLACEHOLDER: all loads move together between 60%, 80% and 100% of the network file's, about once a day.
 # Put measured data in its place: give [process.daily] the keys file, column and divide_by = "peak" instead.
@@ -66,8 +71,24 @@ cut_out_m_s = 25"""
 def _has_power_stations(network: Network) -> bool:
     """Whether most generation comes from several units that hold a voltage. Others, like rooftop PV, follow no load."""
     output = network.generators.pg_mw * network.generators.in_service
-    stations = output[(network.buses.kind[network.generator_at] != PQ) & (output > 0)]
+    stations = output[(network.buses.kind[network.generator_at] != PQ) & (output > 0) & ~_has_profile(network)]
     return bool(len(stations) > 1 and 2 * stations.sum() > output.sum() and network.buses.pd_mw.sum() > 0)
+
+
+def _has_profile(network: Network) -> Bools:
+    """Tell the generators whose output follows one of the network's own profiles."""
+    known = network._elements
+    named = {(table, k) for (table, what), one in network._profiles.items() if what == "p_mw" for k in one.index}
+    rows = [k for k, *name in zip(known.generator, known.table, known.index, strict=True) if tuple(name) in named]
+    return np.isin(np.arange(len(network.generators)), rows)
+
+
+def _awaits_dispatch(network: Network) -> bool:
+    """Whether the file leaves the output of some unit, other than a slack, to an optimiser that has not run."""
+    units, at_slack = network.generators, network.buses.kind[network.generator_at] == REFERENCE
+    unset = units.in_service & (units.pg_mw == 0) & (units.pmax_mw > 0) & ~_has_profile(network)
+    free = [k for k, dispatchable in network._dispatchable.items() if dispatchable and unset[k]]
+    return len(free) > len(set(network.generator_at[free][at_slack[free]]))
 
 
 class Draft:
@@ -88,6 +109,9 @@ class Draft:
             if shared
             else "The reference bus follows the demand, and other generators keep their output."
         ]
+        if _awaits_dispatch(network):
+            self.blocks[1] = _MERIT_BALANCE
+            self.guesses = ["The network has costs and no dispatch, so its generators run in the order of their cost."]
         if network._rated_in_current:
             basis, which = ("file", "Some") if network._rated_in_power else ("current", "The")
             self.blocks[0] += f'\nrating_basis = "{basis}"   # "power" limits each branch\'s MVA, whatever its voltage'

@@ -31,12 +31,10 @@ def from_pypsa(network: Any, name: str) -> Network:
     kinds = given.buses.kind
     if (kinds == PV).any() or not (kinds[given.generator_at[given.generators.pmax_mw > 0]] == PQ).any():
         return given
-    heaviest = _heaviest_snapshot(given)
-    if not (_solves(given) and _solves(_convert(source, heaviest))):
-        regulated = _convert(source, all_regulate=True)
-        if _solves(regulated):
-            return replace(regulated, notes=(*regulated.notes, _ALL_REGULATE))
-    return replace(given, notes=(*given.notes, _ONLY_SLACK))
+    if _solves(given) and _solves(_convert(source, _heaviest_snapshot(given))):
+        return replace(given, notes=(*given.notes, _ONLY_SLACK))
+    regulated = _convert(source, all_regulate=True)
+    return replace(regulated, notes=(*regulated.notes, _ALL_REGULATE))
 
 
 def _convert(source: Source, snapshot: int = 0, *, all_regulate: bool = False) -> Network:

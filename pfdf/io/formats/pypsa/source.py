@@ -140,7 +140,7 @@ class Source:
             own += [f"{table} {key}" for key in sorted(foreign)]
             ports -= known.names
             notes += known.notes(table, self._inputs(component, known), {*outputs, *ports, *foreign})
-        return notes + [f"Columns that are not PyPSA's own, and are unused: {listed(own)}."] * bool(own)
+        return notes + [f"Columns that are not PyPSA's own, and are unused: {listed(own, 40)}."] * bool(own)
 
     def _inputs(self, component: Any, known: Attributes) -> list[Record]:
         """Return the active rows, where a series stands as a text, and an unlisted attribute's default as None."""
