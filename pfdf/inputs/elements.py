@@ -22,6 +22,7 @@ from pfdf.inputs.wiring import ONE, Wiring
 
 _NO_ROWS = np.empty(0, dtype=np.intp)
 _TABLES = {"generator": "generators", "branch": "branches"}
+_SWITCHES = {"generator": with_units_switched, "branch": with_branches_switched}
 _GROUP_FIELDS = {"generator": "units", "branch": "branches"}
 
 
@@ -103,6 +104,11 @@ class Elements:
 
     def _read_profiles(self, top: Table) -> None:
         self.profiles = read_profiles(top, self.network, self.wiring, self.reactive_limits)
+        for table, switched in _SWITCHES.items():
+            for k, (size, _) in self.profiles.of(table, "in_service").items():
+                assert self.network is not None
+                self.network, notes = switched(self.network, [k], size != 0)
+                self.notes += notes
         if self.network is not None and self.profiles.columns:
             known, kind = self.network._elements, self.network.buses.kind
             reactive = [k for k, of_q, _, _ in self.profiles.columns if of_q and known.generator[k] >= 0]
@@ -113,7 +119,7 @@ class Elements:
         """Take out the units and branches in the rows in which the network's own series has them out."""
         for kind, causes in (("generator", self.units), ("branch", self.outages)):
             for k, (_, tap) in self.profiles.of(kind, "in_service").items():
-                if getattr(self.network, _TABLES[kind]).in_service[k]:
+                if tap != ONE and getattr(self.network, _TABLES[kind]).in_service[k]:
                     causes.setdefault(k, []).append(tap)
                     self.down_taps.add(tap)
 
@@ -280,8 +286,7 @@ class Elements:
         # A group's failure comes on top of those that its members have by themselves.
         rows = rows if "group" in table else self._claim(table, kind, rows)
         if isinstance(status := table.content.get("in_service"), bool):
-            switched = with_units_switched if kind == "generator" else with_branches_switched
-            self.network, notes = switched(self.network, rows, status)
+            self.network, notes = _SWITCHES[kind](self.network, rows, status)
             self.notes += notes
             return rows
         if idle := [self.name(kind, k) for k in rows if not elements.in_service[k]]:

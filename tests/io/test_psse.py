@@ -89,7 +89,9 @@ def test_other_spellings_give_the_same_network(tmp_path, change):
 
 @pytest.mark.parametrize("revision", ["psse34", "psse35"])
 def test_later_revisions_with_switches_and_distributed_generation(tmp_path, revision):
-    text = powerio.emit(powerio.parse(RAW.replace("1,-2", "1,2").encode(), format="psse"), revision).text
+    # powerio takes a blank reactive limit for 0.
+    spelt_out = RAW.replace("1,-2", "1,2").replace(",,,1.01", ",9999,-9999,1.01")
+    text = powerio.emit(powerio.parse(spelt_out.encode(), format="psse"), revision).text
     flows = [pfdf.power_flow(read_text_as(tmp_path, "a.raw", version)) for version in (RAW, text)]
     np.testing.assert_allclose(flows[0].vm_pu, flows[1].vm_pu, atol=1e-9)
     text = in_section(text, "SYSTEM SWITCHING DEVICE", "3,5,'1',0.0001,70" + ",0" * 11 + ",1,1,1,2,'CB'")
@@ -193,7 +195,7 @@ def test_a_wind_machine_at_a_fixed_power_factor_does_not_hold_its_voltage(tmp_pa
     [
         (RAW.replace("33, 0, 1, 60.0", "26"), 'line 1: the header gives revision "26"'),
         ("0, 100\n\n\n1,2,3\n", "line 1: the header gives no revision"),
-        ("1" + RAW[1:], "a change to another case"),
+        ("1, 100, 33\n\n\n0\n5,'2',1,1,1,9,4\nQ", "a change to another case"),
         (RAW[: RAW.index("2,5,0")], "cut short in the transformer section"),
         (in_section(RAW, "FACTS DEVICE", "'F1',3,5,4"), 'line 42 "F1": pfdf cannot model a FACTS device in mode 4'),
         (in_section(RAW, "MULTI-TERMINAL DC", "'M',0,0,0,1"), "cannot model this multi-terminal DC line"),

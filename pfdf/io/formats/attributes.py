@@ -1,5 +1,6 @@
 """What a reader knows of each attribute of a format, and the notes on those that it leaves out."""
 
+import re
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
@@ -37,8 +38,13 @@ class Attributes:
     def names(self) -> set[str]:
         return {*self.used.split(), *self.idle.split(), *self.of_flow, *self.of_dispatch}
 
-    def notes(self, table: str, records: Iterable[Record], also_known: Collection[str] = ()) -> list[str]:
-        """Name each attribute that is left out although some of the records set it."""
+    def notes(
+        self, table: str, records: Iterable[Record], also_known: Collection[str] = (), unknown: type[str] = Assumption
+    ) -> list[str]:
+        """Name each attribute that is left out although some of the records set it.
+
+        ``unknown`` is the kind of note for those in no list: str where they can only be columns of the user's own.
+        """
         defaults, found = {**self.of_flow, **self.of_dispatch}, defaultdict(list)
         silent = {*self.used.split(), *self.idle.split(), *also_known}
         for record in records:
@@ -49,11 +55,16 @@ class Attributes:
         for kind, keys, words in (
             (Assumption, self.of_flow, "are set, and that pfdf leaves out"),
             (DispatchAssumption, self.of_dispatch, "are set, and that a merit order leaves out"),
-            (Assumption, found.keys() - defaults.keys(), "pfdf does not know, and leaves out"),
+            (unknown, found.keys() - defaults.keys(), "pfdf does not know, and leaves out"),
         ):
             if named := [f"{key:.40} ({listed(at, _MOST_NAMED)})" for key, at in found.items() if key in keys]:
                 notes.append(kind(f"Attributes of {table} that {words}: {listed(named, 40, '; ')}."))
         return notes
+
+
+def release(version: object) -> list[int]:
+    """Return the first two numbers of a version, to compare."""
+    return [int(number) for number in re.findall(r"\d{1,9}", str(version))[:2]]
 
 
 def _is_among(value: Any, defaults: Any) -> bool:

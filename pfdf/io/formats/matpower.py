@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 
 from pfdf._types import Bools, Floats, Ints
-from pfdf._words import listed
+from pfdf._words import Assumption, DispatchAssumption, listed
 from pfdf.errors import PfdfError, raise_problems
 from pfdf.grid.equipment import Cost
 from pfdf.grid.network import ISOLATED, PQ, PV, REFERENCE, Branches, Buses, Generators, Network
+from pfdf.io.formats.attributes import Attributes
 from pfdf.io.formats.checks import checked, emergency_ratings, is_bus_number
 from pfdf.io.formats.matlab.functions import COLUMNS, DC_LINE_COLUMNS
+from pfdf.io.formats.records import Record
 
 _Table = dict[str, Floats]
 
@@ -26,6 +28,18 @@ _TABLES = {
     "gen": _first("idx_gen", 0, 10),
     "branch": _first("idx_brch", 0, 11),
     "dcline": list(DC_LINE_COLUMNS),
+}
+# What pfdf makes of the later columns. Those of the buses hold only results.
+LATER_COLUMNS = {
+    "gen": Attributes(
+        idle="RAMP_AGC RAMP_10 RAMP_30 RAMP_Q MU_PMAX MU_PMIN MU_QMAX MU_QMIN",
+        of_flow=dict.fromkeys(("PC1", "PC2", "QC1MIN", "QC1MAX", "QC2MIN", "QC2MAX"), 0),
+        of_dispatch={"APF": 0},
+    ),
+    "branch": Attributes(
+        idle="PF QF PT QT MU_SF MU_ST MU_ANGMIN MU_ANGMAX",
+        of_flow={"ANGMIN": (0, -90, -180, -360), "ANGMAX": (0, 90, 180, 360)},
+    ),
 }
 _REGIONS = {"area": "BUS_AREA", "zone": "ZONE"}
 _REQUIRED = ("baseMVA", "bus", "gen", "branch")
@@ -73,7 +87,7 @@ def from_case(case: Mapping[str, Any], source: str, notes: list[str] | None = No
         _regions={key: tuple(f"{n:.15g}" for n in bus[column]) for key, column in _REGIONS.items()},
         _costs=reader.costs(len(gen["PG"])),
         _emergency_mva=emergency_ratings(branch["RATE_B"], branch["RATE_C"]),
-        notes=(*reader.notes, *_unused(case)),
+        notes=(*reader.notes, *reader.later_columns(), *_unused(case)),
     )
     return checked(network, reader.problems)
 
@@ -102,6 +116,21 @@ class _Reader:
         if values is None or values.shape[1] < len(names):
             values = np.zeros((0, len(names)))
         return {name: values[:, k].copy() for k, name in enumerate(names)}
+
+    def later_columns(self) -> Iterator[str]:
+        """Name the limits and shares in the columns that are not read."""
+        for field, function in (("gen", "idx_gen"), ("branch", "idx_brch")):
+            known, values = LATER_COLUMNS[field], self.numbers(field)
+            if values is None:
+                continue
+            defaults = {**known.of_flow, **known.of_dispatch}
+            at = {name: COLUMNS[function][name] - 1 for name in defaults if COLUMNS[function][name] <= values.shape[1]}
+            records = [
+                Record(f"row {k + 1}", {name: values[k, column]}, [])
+                for name, column in at.items()
+                for k in np.flatnonzero(~np.isin(values[:, column], defaults[name]))
+            ]
+            yield from known.notes(field, records)
 
     def column(self, field: str, length: int) -> Floats:
         values = self.numbers(field)
@@ -180,7 +209,8 @@ class _Reader:
         aside = _Reader(self.case, [])
         rows = aside.numbers("gencost") if _holds_something(self.case.get("gencost")) else np.zeros((0, 0))
         if rows is None or len(rows) not in (0, count, 2 * count):
-            self.notes.append(f"gencost is left unused, since it is not one row for each of the {count} generators.")
+            note = f"gencost is left unused, since it is not one row for each of the {count} generators."
+            self.notes.append(DispatchAssumption(note))
             return {}
         costs = dict(enumerate(map(_cost, rows[:count])))
         if faulty := [k + 1 for k, cost in costs.items() if cost is None]:
@@ -245,7 +275,7 @@ def _not_modelled(case: Mapping[str, Any]) -> Iterator[str]:
 def _unused(case: Mapping[str, Any]) -> list[str]:
     known = _USED | _NO_BEARING_ON_FLOWS
     fields = [field for field, value in case.items() if field not in known and _holds_something(value)]
-    return [f"Fields of the case that pfdf does not use: {listed(fields)}."] if fields else []
+    return [Assumption(f"Fields of the case that pfdf does not use: {listed(fields)}.")] if fields else []
 
 
 def _holds_something(value: Any) -> bool:

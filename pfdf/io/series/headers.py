@@ -134,7 +134,8 @@ def _heading(header: str, unit_below: str) -> Heading:
     name, unit = split_unit(header)
     if len(header) < 200 and (inside := _INSIDE.fullmatch(header)):  # As in "Actual Total Load [MW] - BZN|FR".
         return Heading(header, name, inside[2], (inside[1], f"{inside[1]} {inside[2]}", inside[1] + inside[3]))
-    return Heading(header, name, unit or unit_below)
+    short = name.partition(" - ")[0]  # As in "Wind Onshore - Actual Aggregated [MW]".
+    return Heading(header, name, unit or unit_below, (short,) if short != name else ())
 
 
 def _at_level(one: Heading, level: str, windy: bool, *, rename: bool) -> Heading:

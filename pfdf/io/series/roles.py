@@ -18,7 +18,7 @@ COUNT = re.compile(r"(?:he|hb|hr|hour|h)? ?(\d{1,4})(?:\.0+)? ?(\*|x|a|b|dst|r)?
 _COMPACT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])(?:(?:[01]\d|2[0-4])(?:[0-5]\d){0,2})?")
 _ENDING = re.compile(r"\b(?:(?:hour|hr|interval|period|time)?end(?:ing|s|time|date)?|he|ende|bis|fin|until|to)\b")
 _STARTING = re.compile(r"start|\bbeg|\b(?:hb|von|from|anfang|début|inicio)\b")
-_PUBLISHED = re.compile(r"publi|creat|updat|issue|revis|modif|export|\brun\b|forecast date ?time")
+_PUBLISHED = re.compile(r"publi|creat|updat|issue|revis|modif|chang|export|\brun\b|forecast date ?time")
 _ZONES = {
     "cet/cest|mez/mesz": "Europe/Berlin",
     "eet/eest": "Europe/Athens",
@@ -142,7 +142,7 @@ def says_end(layout: Layout, column: int) -> bool | None:
     heading = layout.headings[column]
     words = words_of(f"{heading.header} {heading.unit}")
     ends, starts = bool(_ENDING.search(words)), bool(_STARTING.search(words))
-    if heading.header == "SETTLEMENTDATE":  # AEMO's name for the end of a trading interval.
+    if heading.header.upper() in ("SETTLEMENTDATE", "INTERVAL_DATETIME"):  # AEMO's names for the end of an interval.
         return True
     return None if ends == starts else ends
 

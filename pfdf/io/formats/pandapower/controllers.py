@@ -17,6 +17,12 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _HELD = "Controllers that pfdf does not model, whose elements are held as saved"
+_FOLLOWED = {
+    **dict.fromkeys(("load", "sgen", "storage"), ("p_mw", "q_mvar", "scaling", "in_service")),
+    "gen": ("p_mw", "scaling", "in_service"),
+    **dict.fromkeys(("line", "trafo"), ("in_service",)),
+}
+_BEFORE_2_2 = {"vm_lower_pu": "u_lower", "vm_upper_pu": "u_upper", "vm_set_pu": "u_set"}
 _LEAST_DATE_MS = 1e10  # JSON keeps a date as milliseconds since 1970. A smaller number counts steps.
 
 
@@ -38,6 +44,7 @@ def add_controllers(tables: Tables, grid: Builder) -> None:
                 continue
             if not understood:
                 grid.remark(_HELD, f"{row.label} ({kind[:40]})")
+    controllers.add_automatic_taps()
     controllers.add_profiles()
 
 
@@ -50,6 +57,14 @@ class _Controllers:
         self.tapped = {".".join(branch.label.split(".")[:2]): branch for branch in grid.branches if branch.changer}
         self.shunts = {shunt.label: k for k, shunt in enumerate(grid.shunts)}
         self.elements: dict[Any, Element] = {(element.table, element.index): element for element in grid.elements}
+        self.indices: dict[Any, int | str] = {key: element.index for key, element in self.elements.items()}
+        for table in ("line", "trafo"):
+            self.indices |= {(table, row.cells["index"]): row.label for row in tables.records(table)}
+        self.switched_off = {
+            f"{'line' if switch.text('et') == 'l' else 'trafo'}.{switch.whole('element')}"
+            for switch in tables.records("switch")
+            if switch.text("et") in ("l", "t") and not switch.flag("closed", True)
+        }
         self.slack_buses = {unit.bus for unit in grid.units if unit.in_service and unit.label.startswith("ext_grid")}
         self.owners: dict[str, tuple[str, object]] = {}
         self.series: dict[tuple[str, str], dict[int | str, pd.Series]] = defaultdict(dict)
@@ -65,7 +80,7 @@ class _Controllers:
         table = state.get("element", state.get("trafotable", old_table))
         indices = as_list(state.get("element_index", state.get("tid")))
         keys = ("side", "vm_lower_pu", "vm_upper_pu", "vm_set_pu", "tol", "check_tap_bounds")
-        settings = {key: as_list(state.get(key)) for key in keys}
+        settings = {key: as_list(state.get(key, state.get(_BEFORE_2_2.get(key, key)))) for key in keys}
         for k, index in enumerate(indices):
             cells = {key: values[k if len(values) == len(indices) else 0] for key, values in settings.items() if values}
             controller = Record(label, cells, self.grid.problems)
@@ -106,6 +121,23 @@ class _Controllers:
             tolerance=float(controller.number("tol", 1e-3)),
         )
 
+    def add_automatic_taps(self) -> None:
+        """Let SimBench's ``autoTap`` hold its set point to half a step, where no controller has the transformer."""
+        for label, trafo in self.trafos.items():
+            if not (trafo.flag("autoTap") and trafo.flag("in_service", True)) or label in self.owners:
+                continue
+            if label not in self.tapped or not (trafo.has("autoTapSetp") and trafo.has("autoTapSide")):
+                self.grid.remark("Transformers whose autoTap lacks autoTapSetp or a range, held as saved", label)
+                continue
+            target, half = trafo.number("autoTapSetp"), abs(trafo.number("tap_step_percent", 0)) / 200 + 1e-3
+            cells = {
+                "side": trafo.text("autoTapSide").lower(),
+                "vm_lower_pu": target - half,
+                "vm_upper_pu": target + half,
+            }
+            self.tap(Record(label, cells, self.grid.problems), trafo, discrete=True)
+            self.grid.remark("Transformers whose autoTap acts when controls are on", label, str)
+
     def shunt(self, label: str, _: str, state: dict[str, Any]) -> bool:
         controller = Record(label, {key: plain(value) for key, value in state.items()}, self.grid.problems)
         at, bus = self.shunts.get(f"shunt.{controller.whole('shunt_index')}"), controller.whole("controlled_bus")
@@ -122,23 +154,21 @@ class _Controllers:
             return True  # It writes back what the table holds.
         table, quantity = str(state.get("element")), str(state.get("variable"))
         frame = self.frame(state["data_source"])
-        if frame is None or quantity not in ("p_mw", "q_mvar", "scaling") or (table, quantity) == ("gen", "q_mvar"):
-            return False
-        if table not in ("load", "sgen", "storage", "gen"):
+        if frame is None or quantity not in _FOLLOWED.get(table, ()):
             return False
         indices, names = as_list(state.get("element_index")), as_list(state.get("profile_name"))
         controller = Record(label, {"scale_factor": plain(state.get("scale_factor"))}, self.grid.problems)
         if len(names) not in (1, len(indices)):
             controller.fail(f"it has {len(names)} profile names for {len(indices)} elements")
         for index, name in zip(indices, names * len(indices) if len(names) == 1 else names, strict=False):
-            if not isinstance(index, int | float | str) or (table, index) not in self.elements:
+            if not isinstance(index, int | float | str) or (table, index) not in self.indices:
                 controller.fail(f"there is no {table}.{index}")
             elif str(name) not in frame.columns:
                 controller.fail(f'its data source has no column "{name}"')
             else:
                 factor = controller.number("scale_factor", 1)
                 self.claim(controller, f"{quantity} of {table}.{index}", (id(frame), name, factor))
-                self.series[table, quantity][self.elements[table, index].index] = frame[str(name)] * factor
+                self.series[table, quantity][self.indices[table, index]] = frame[str(name)] * factor
         return True
 
     def frame(self, source: Any) -> "pd.DataFrame | None":
@@ -163,6 +193,7 @@ class _Controllers:
             self.grid.notes.append(f"The profiles are cut to the {len(times):,} times that all data sources have.")
         for table in ("load", "sgen", "storage", "gen"):
             self.apply_scaling(table)
+        self.apply_statuses()
         for key, columns in self.series.items():
             if columns:
                 frame = pd.DataFrame({index: series.loc[times] for index, series in columns.items()})
@@ -178,6 +209,25 @@ class _Controllers:
             for quantity in ("p_mw",) if table == "gen" else ("p_mw", "q_mvar"):
                 columns = self.series[table, quantity]
                 columns[index] = columns.get(index, getattr(element, quantity)) * scaling / element.scaling
+
+    def apply_statuses(self) -> None:
+        """Restate each profile of ``in_service``: as a load's P and Q, or as the status of a unit or a branch."""
+        for table in _FOLLOWED:
+            for index, series in self.series.pop((table, "in_service"), {}).items():
+                status = (series != 0).astype(float).where(series.notna())
+                if table == "load":
+                    self.switch_load(self.elements[table, index], status)
+                elif table not in ("line", "trafo"):
+                    self.series["generator", "in_service"][f"{table}.{index}"] = status
+                elif index not in self.switched_off:
+                    self.series["branch", "in_service"][index] = status
+
+    def switch_load(self, load: Element, status: "pd.Series") -> None:
+        for quantity in ("p_mw", "q_mvar"):
+            columns = self.series["load", quantity]
+            columns[load.index] = columns.get(load.index, getattr(load, quantity)) * status
+        if not load.in_service:  # It draws nothing in the saved state.
+            load.in_service, load.p_mw, load.q_mvar = True, 0.0, 0.0
 
 
 def _numeric_frame(stored: Any) -> "pd.DataFrame | None":

@@ -6,10 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from pfdf._words import Assumption
 from pfdf.errors import PfdfError
 from pfdf.grid.network import ISOLATED, PQ, REFERENCE, Network
+from pfdf.io.formats.attributes import release
 from pfdf.io.formats.builder import Builder
 from pfdf.io.formats.pandapower import injections
+from pfdf.io.formats.pandapower.attributes import ATTRIBUTES, IDLE_TABLES, NEWEST_KNOWN
 from pfdf.io.formats.pandapower.controllers import add_controllers
 from pfdf.io.formats.pandapower.older_versions import in_todays_terms
 from pfdf.io.formats.pandapower.tables import Tables, tables_of_json, tables_of_object
@@ -59,7 +62,22 @@ def _convert(tables: Tables, source: str) -> Network:
     injections.add_voltage_dependence(tables, grid)
     add_controllers(tables, grid)
     _energise(grid)
+    _note_unread(tables, grid)
     return grid.network()
+
+
+def _note_unread(tables: Tables, grid: Builder) -> None:
+    """A column that pfdf does not know is the user's own, unless a newer pandapower wrote the network."""
+    newer = release(tables.entries.get("version")) > release(NEWEST_KNOWN)
+    for table, known in ATTRIBUTES.items():
+        running = [record for record in tables.records(table) if record.cells.get("in_service") is not False]
+        grid.notes += known.notes(table, running, unknown=Assumption if newer else str)
+    branches = {branch.label for branch in grid.branches}
+    for switch in tables.records("switch"):
+        if switch.has("in_ka") and switch.label not in branches:
+            grid.remark("Switches whose in_ka is no limit, since they have no impedance", switch.label)
+    if tables.entries.get("profiles"):
+        grid.notes.append("SimBench's own table of profiles is unused; give a study the frames of get_absolute_values.")
 
 
 def _refuse_the_rest(tables: Tables, grid: Builder) -> None:
@@ -68,11 +86,11 @@ def _refuse_the_rest(tables: Tables, grid: Builder) -> None:
         if table in _MODELLED or table in _NO_BEARING_ON_FLOWS:
             continue
         connected = any(column == "bus" or column.endswith("_bus") for column in frame.columns)
-        if table != "protection" and (connected or "in_service" in frame.columns):
+        if refusable := table != "protection" and (connected or "in_service" in frame.columns):
             for record in tables.records(table):
                 if record.flag("in_service", True):
                     record.fail(f"pfdf cannot model this {table}; to do without it, set in_service to False")
-        grid.remark("Tables that pfdf does not use", table)
+        grid.remark("Tables that pfdf does not use", table, str if table in IDLE_TABLES or refusable else Assumption)
     options = tables.options()
     for option in options.cells:
         if option in _OPTIONS_REFUSED and options.flag(option):

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from pfdf._words import DispatchAssumption
 from pfdf.grid.equipment import Cost, SwitchedShunt
 from pfdf.grid.network import PQ, PV, REFERENCE
 from pfdf.io.formats.builder import Builder, hold_voltage
@@ -84,7 +85,12 @@ def add_costs(tables: Tables, grid: Builder) -> None:
             if unit and not record.problems:
                 unit.cost = cost
             else:
-                grid.remark("Costs that are left unused, being faulty or of no generator", record.label)
+                note = "Costs that are left unused, being faulty or of no generator"
+                grid.remark(note, record.label, DispatchAssumption)
+    for unit in units.values():
+        if unit.cost and unit.in_service and unit.pmin_mw > 0 and unit.dispatchable is not False:
+            note = "Units that runopp keeps at min_p_mw or more, and that a merit order may stop unless they must_run"
+            grid.remark(note, unit.label, DispatchAssumption)
 
 
 def _polynomial(cost: Record) -> Cost:
@@ -121,11 +127,15 @@ def add_units(tables: Tables, grid: Builder) -> None:
         unit.pmin_mw = unit.pmin_mw if gen.has("min_p_mw") else min(unit.pg_mw, 0)
         unit.qmin_mvar, unit.qmax_mvar = _reactive_limits(gen, curves, grid)
         grid.elements.append(_element(gen, 1, generator=len(grid.units) - 1))
+        if not gen.flag("controllable", True):
+            unit.dispatchable = False
     for table, sign in (("sgen", 1), ("asymmetric_sgen", 1), ("storage", -1)):
         for record in tables.records(table):
             _static_unit(record, grid, sign)
             if table != "asymmetric_sgen":
                 grid.elements.append(element := _element(record, sign, generator=len(grid.units) - 1))
+            if table == "sgen" and not record.flag("controllable"):
+                grid.units[-1].dispatchable = False
             if table == "sgen":  # pandapower limits the reactive power first, and then scales it.
                 limits = np.array(_reactive_limits(record, curves, grid)) * (element.scaling or 1)
                 element.qmin_mvar, element.qmax_mvar = sorted(limits)

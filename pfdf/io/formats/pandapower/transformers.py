@@ -129,6 +129,10 @@ class Transformers:
         """Return a tap changer that does not regulate yet, if it moves the voltage and its data are whole."""
         trial = Record(trafo.label, trafo.cells, [])
         tabulated = trial.flag("tap_dependency_table")
+        if trial.flag("autoTap") and not (tabulated or _changer_type(trial, "tap")):
+            # SimBench gives no changer type. pandapower then leaves the tap at neutral, where the control starts.
+            cells = {**trafo.cells, "tap_changer_type": "Ratio", "tap_pos": trafo.cells.get("tap_neutral")}
+            trafo = trial = Record(trafo.label, cells, [])
         if not tabulated and (_changer_type(trial, "tap") in ("", "Ideal") or not trial.number("tap_step_percent", 0)):
             return None
         low, high, saved = (trial.number(f"tap_{key}") for key in ("min", "max", "pos"))

@@ -12,7 +12,6 @@ from pfdf.io.formats.powsybl.model import BASE_MVA, Model, band
 from pfdf.io.formats.records import Record
 
 _SIDES = {"1": "ONE", "2": "TWO", "3": "THREE"}
-_NO_LIMIT = 1e15  # The largest number there is stands for a limit that is not given.
 
 
 class Branches:
@@ -22,7 +21,7 @@ class Branches:
         self.steps = model.grouped("ratio_tap_changer_steps")
         self.limits = defaultdict(list)
         limits = model.network.get_loading_limits(all_attributes=True)
-        for row in records_of(limits[limits["value"].between(0, _NO_LIMIT, "neither")], self.grid.problems):
+        for row in records_of(limits[limits["value"] > 0], self.grid.problems):
             self.limits[row.label, row.text("side")].append(row)
         for shifter in model.records("phase_tap_changers"):
             if shifter.flag("regulating"):
@@ -99,25 +98,36 @@ class Branches:
         if any(connected) and not all(connected) and (branch.y_from or branch.y_to):
             self.grid.open_end(branch, from_end=connected[1])
         kv = np.array([self.grid.buses[number].base_kv for number in (branch.from_bus, branch.to_bus)])
-        mva = np.array([self.ratings(self.limits[element, side], base) for side, base in zip(sides, kv, strict=True)])
-        least = np.where(np.isfinite(mva).any(axis=0), mva.min(axis=0), 0)
-        branch.rating_mva, branch.emergency_mva = least[0], (least[1], least[2])
-        if least[0]:  # Each end keeps its own rated current.
-            branch.rated_kv = tuple(kv * least[0] / mva[:, 0])
+        ends = [self.limits[element, side] for side in sides]
+        given = {limit.number("acceptable_duration") for end in ends for limit in end if _mva(limit, 1) < np.inf}
+        longest = sorted((seconds for seconds in given if seconds >= 0), reverse=True)[:2]
+        permanent = [_allowed_mva(end, base, np.inf) for end, base in zip(ends, kv, strict=True)]
+        temporary = [[_allowed_mva(end, base, s) for end, base in zip(ends, kv, strict=True)] for s in longest]
+        least = [min((mva, kind) for end in both for kind, mva in end.items()) for both in (permanent, *temporary)]
+        branch.rating_mva, second, third = (*(mva if mva < np.inf else 0.0 for mva, _ in least), 0.0, 0.0)[:3]
+        branch.emergency_mva = second, third
+        if branch.rating_mva:  # Each end keeps its own rated current.
+            branch.rated_kv = tuple(kv * branch.rating_mva / [min(end.values()) for end in permanent])
+            branch.in_current = least[0][1] == "CURRENT"
+        kinds = {kind for end in permanent for kind, mva in end.items() if mva < np.inf}
+        if "ACTIVE_POWER" in kinds:
+            self.grid.remark("Branches whose limit in MW is taken as one in MVA", element)
+        if "CURRENT" in kinds and len(kinds) > 1:
+            self.grid.remark("Branches with limits of current and of power, where the lower at 1 p.u. holds", element)
         self.grid.branches.append(branch)
 
-    def ratings(self, limits: list[Record], kv: float) -> list[float]:
-        """Return one end's permanent limit in MVA, and the two temporary limits that last the longest."""
-        by_duration: dict[float, float] = defaultdict(lambda: np.inf)
-        for limit in limits:
-            kind, seconds = limit.text("type"), limit.number("acceptable_duration")
-            mva = limit.number("value") * (np.sqrt(3) * kv / 1000 if kind == "CURRENT" else 1)
-            by_duration[seconds] = min(by_duration[seconds], mva)
-            self.grid.rated_in_current |= kind == "CURRENT"
-            if kind == "ACTIVE_POWER" and seconds < 0:
-                self.grid.remark("Branches whose limit in MW is taken as one in MVA", limit.label)
-        temporary = [by_duration[seconds] for seconds in sorted(by_duration, reverse=True) if seconds >= 0]
-        return [by_duration[-1], *temporary, np.inf, np.inf][:3]
+
+def _mva(limit: Record, kv: float) -> float:
+    return limit.limit("value", np.inf) * (np.sqrt(3) * kv / 1000 if limit.text("type") == "CURRENT" else 1)
+
+
+def _allowed_mva(limits: list[Record], kv: float, seconds: float) -> dict[str, float]:
+    """Return what each kind of limit lets one end carry for so long: its highest limit that lasts, or the permanent."""
+    allowed: dict[str, float] = {}
+    for limit in limits:
+        if not 0 <= limit.number("acceptable_duration") < seconds:
+            allowed[limit.text("type")] = max(allowed.get(limit.text("type"), 0), _mva(limit, kv))
+    return allowed or {"": np.inf}
 
 
 def _drop_needless_ratio(line: Branch) -> None:

@@ -39,6 +39,7 @@ def from_powsybl(network: Any, source: str) -> Network:
     _add_boundaries(model, branches, units)
     grid.check()
     _choose_slack(model)
+    model.note_unread()
     for bus in grid.buses.values():
         bus.vm_pu = bus.vm_pu if np.isfinite(bus.vm_pu) else 1.0
     return grid.network()
@@ -141,6 +142,8 @@ class _Units:
         self.grid.units.append(unit)
         if unit.in_service and (record.flag("voltage_regulator_on") if regulates is None else regulates):
             self.regulate(unit, record, bus)
+        elif regulates is None and record.flag("voltage_regulator_on") and record.number("target_v", 0) > 0:
+            unit.vg_pu = record.number("target_v") / (self.model.regulated(record, "regulated_bus_id") or bus).base_kv
         return unit
 
     def regulate(self, unit: Unit, record: Record, bus: Bus) -> None:

@@ -11,6 +11,7 @@ from pfdf.grid.network import ISOLATED, PQ
 from pfdf.io.formats.builder import Builder
 from pfdf.io.formats.extras import records_of
 from pfdf.io.formats.parts import Bus
+from pfdf.io.formats.powsybl.attributes import ATTRIBUTES, IDLE_EXTENSIONS, USED_EXTENSIONS
 from pfdf.io.formats.records import Record
 
 BASE_MVA = 100.0
@@ -22,6 +23,7 @@ class Model:
     def __init__(self, network: Any, source: str) -> None:
         self.network, self.grid = network, Builder(source, BASE_MVA, [])
         self.numbers: dict[str, int] = {}  # By the identifier of a bus in either view, or of a voltage level.
+        self._records: dict[str, list[Record]] = {}
         levels = {level.label: level for level in self.records("voltage_levels")}
         groups = defaultdict(list)
         for number, record in enumerate(self.records("bus_breaker_view_buses"), 1):
@@ -34,9 +36,12 @@ class Model:
         self.grid.fuse([(numbers[0], other) for numbers in groups.values() for other in numbers[1:]])
 
     def records(self, table: str) -> list[Record]:
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Column .* is deprecated", DeprecationWarning)
-            frame = getattr(self.network, f"get_{table}")(all_attributes=True)
+        if table not in self._records:
+            self._records[table] = self._read(table)
+        return self._records[table]
+
+    def _read(self, table: str) -> list[Record]:
+        frame = _table(self.network, table)
         if "regulation_value" in frame and "regulation_mode" in frame:
             frame = frame.assign(**{name: cells for name, cells in _regulation(frame).items() if name not in frame})
         return records_of(frame, self.grid.problems)
@@ -53,6 +58,29 @@ class Model:
             return {}
         return {record.label: record for record in records_of(self.network.get_extensions(name), self.grid.problems)}
 
+    def note_unread(self) -> None:
+        """Name the columns and the extensions that the network sets, and that no reader takes."""
+        empty = import_module("pypowsybl.network").create_empty()
+        for table, known in ATTRIBUTES.items():
+            if hasattr(self.network, f"get_{table}") and (records := self.records(table)):
+                # A column that an empty network lacks is a property: a free text, which no flow reads.
+                properties = records[0].cells.keys() - set(_table(empty, table).columns)
+                self.grid.notes += known.notes(table, records, properties)
+        for table in ("generators", "batteries", "vsc_converter_stations", "ratio_tap_changers"):
+            for record in self.records(table):
+                if _regulates_otherwise(record, changer=table == "ratio_tap_changers"):
+                    self.grid.remark("Controls whose regulation_mode pfdf does not model, held as saved", record.label)
+        silent = {*USED_EXTENSIONS.split(), *IDLE_EXTENSIONS.split()}
+        for name in import_module("pypowsybl.network").get_extensions_names():
+            if name not in silent and self._has_extension(name):
+                self.grid.remark("Extensions that pfdf leaves out", name)
+
+    def _has_extension(self, name: str) -> bool:
+        try:
+            return not self.network.get_extensions(name, "zones" if name == "secondaryVoltageControl" else "").empty
+        except import_module("pypowsybl").PyPowsyblError:  # So it says that the network has none of some kinds.
+            return False
+
     def bus(self, record: Record, side: str = "") -> Bus:
         """Return a terminal's bus. One that is disconnected may have none, and is put at any of its voltage level."""
         level = record.text(f"voltage_level{side}_id")
@@ -65,6 +93,20 @@ class Model:
     def regulated(self, record: Record, key: str) -> Bus | None:
         number = self.merged.get(record.text(key))
         return self.grid.kept(number) if number else None
+
+
+def _table(network: Any, table: str) -> Any:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Column .* is deprecated", DeprecationWarning)
+        return getattr(network, f"get_{table}")(all_attributes=True)
+
+
+def _regulates_otherwise(record: Record, *, changer: bool) -> bool:
+    """Tell a control of something else than a voltage. A unit's own reactive power needs no control."""
+    if not record.flag("regulating") or record.text("regulation_mode") in ("", "VOLTAGE"):
+        return False
+    own = record.text("regulated_element_id") in ("", record.label)
+    return changer or not (own and record.text("regulation_mode") == "REACTIVE_POWER")
 
 
 def _regulation(frame: Any) -> dict[str, Any]:

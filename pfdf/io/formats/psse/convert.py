@@ -11,6 +11,7 @@ from pfdf.grid.network import ISOLATED, PQ, PV, REFERENCE, Network
 from pfdf.io.formats.builder import Builder
 from pfdf.io.formats.parts import MOST_POSITIONS, Branch, Bus, Unit
 from pfdf.io.formats.psse import converters
+from pfdf.io.formats.psse.attributes import ATTRIBUTES, IDLE_TABLES
 from pfdf.io.formats.psse.fields import CONTROLS, NOT_FOLLOWED, bus_of, controlled_bus, is_on, ratings, regulate
 from pfdf.io.formats.psse.sections import SECTIONS
 from pfdf.io.formats.psse.substations import split_buses
@@ -36,7 +37,12 @@ def _convert(case: Case, source: str) -> Network:
     tables = case.tables
     header = next(iter(tables["caseid"]), Record("caseid", {}, case.problems))
     if header.number("ic", 0):
-        raise PfdfError(f"{source}, {header.label}: IC is not 0, so this is a change to another case")
+        if not (any(bus.cells.get("ide") == REFERENCE for bus in tables["bus"]) and tables["generator"]):
+            cause = "IC is not 0 and there is no swing bus with a machine, so this is a change to another case"
+            raise PfdfError(f"{source}, {header.label}: {cause}")
+        case.notes.append(
+            "IC is not 0, which marks a change to another case. It has a swing bus, and is read as whole."
+        )
     grid = Builder(source, header.number("sbase", 100, positive=True), case.problems)
     grid.rated_in_current = bool(header.number("nxfrat", 0) > 0)
     unused = [name.lower() for name, table in SECTIONS.items() if table in _UNUSED and tables[table]]
@@ -53,7 +59,7 @@ def _convert(case: Case, source: str) -> Network:
         if is_on(shunt):
             _add_switched_shunt(shunt, f"shunt.{row}", grid)
     grid.units += [_unit(unit, str(row), grid) for row, unit in _present(tables["generator"], grid, "ibus")]
-    _add_branches(case, grid)
+    _add_branches(case, grid, transformers_in_current=bool(header.number("xfrrat", 0) > 0))
     for row, line in _present(tables["twotermdc"], grid, "ipr", "ipi", status="mdc"):
         converters.add_two_terminal_line(line, f"dcline.{row}", grid)
     for row, line in _present(tables["vscdc"], grid, "ibus1", "ibus2", status="mdc"):
@@ -61,7 +67,17 @@ def _convert(case: Case, source: str) -> Network:
     for row, device in _present(tables["facts"], grid, "ibus", "jbus", status="mode"):
         converters.add_facts_device(device, f"facts.{row}", grid)
     grid.release_fixed_buses()
+    _note_unread(case, grid)
     return grid.network()
+
+
+def _note_unread(case: Case, grid: Builder) -> None:
+    for table, records in case.tables.items():
+        if table in ATTRIBUTES:
+            running = [record for record in records if record.cells.get("stat") != 0]
+            grid.notes += ATTRIBUTES[table].notes(f"{table} records", running)
+        elif records and table not in IDLE_TABLES:
+            grid.remark("Tables that pfdf does not know, and leaves out", table[:40])
 
 
 def _refuse_the_rest(case: Case) -> None:
@@ -127,6 +143,8 @@ def _add_loads(loads: list[Record], grid: Builder) -> None:
         if load.number("dgenm", 0):
             power -= complex(load.number("dgenp", 0), load.number("dgenq", 0))
             grid.remark("Buses whose load is net of distributed generation", bus.number)
+        if not load.number("scale", 1):
+            grid.remark("Buses with a fixed load (SCALE = 0), which a study scales with the rest", bus.number)
         parts[bus.number] = parts.get(bus.number, 0) + np.array([power, current, admittance.conjugate()])
     parts.pop(-1, None)
     for number, (power, current, impedance) in parts.items():
@@ -188,9 +206,10 @@ def _shunt_steps(shunt: Record) -> np.ndarray:
 
 
 def _unit(record: Record, label: str, grid: Builder) -> Unit:
+    bus = bus_of(record, grid)
     unit = Unit(
         label=label,
-        bus=bus_of(record, grid).number,
+        bus=bus.number,
         name="" if (name := record.text("machid").strip()).isdecimal() else name,  # A number would pass for a row.
         in_service=is_on(record),
         pg_mw=record.number("pg", 0),
@@ -203,23 +222,37 @@ def _unit(record: Record, label: str, grid: Builder) -> Unit:
     )
     if (mode := record.number("wmod", 0)) in (2, 3):  # A wind machine, whose power factor sets its reactive power.
         power_factor = record.number("wpf", 1)
-        q_mvar = unit.pg_mw * np.sqrt(1 - power_factor**2) / power_factor
+        mvar_per_mw = np.sqrt(1 - power_factor**2) / power_factor
+        q_mvar = unit.pg_mw * mvar_per_mw
         unit.qmin_mvar, unit.qmax_mvar = -abs(q_mvar), abs(q_mvar)
         if mode == 3:
-            unit.qg_mvar, unit.vg_pu = q_mvar, None
+            unit.qg_mvar, unit.vg_pu, unit.mvar_per_mw = q_mvar, None, mvar_per_mw
+        elif unit.in_service:
+            grid.remark("Wind machines (WMOD = 2) whose reactive limits stay those of the saved output", label)
+    elif mode == 4:  # An infeed machine.
+        unit.vg_pu = None
+    if bus.kind == PV and unit.qmin_mvar == unit.qmax_mvar and unit.vg_pu:
+        unit.qg_mvar, unit.vg_pu = unit.qmax_mvar, None
+        if unit.in_service:
+            grid.remark("Machines with no reactive range, which give that Q and hold no voltage", label, str)
+    if bus.kind == PQ and unit.in_service:
+        grid.remark("Machines at a bus of type 1, which give their PG and QG; PSS/E itself may leave them out", label)
     regulate(unit, controlled_bus(record, "ireg", grid), record.number("rmpct", 100), grid)
     return unit
 
 
-def _add_branches(case: Case, grid: Builder) -> None:
+def _add_branches(case: Case, grid: Builder, *, transformers_in_current: bool) -> None:
     """Add the lines and the two-winding transformers, which share one count, and then the rest."""
     lines, transformers = case.tables["acline"], Transformers(case, grid)
     grid.branches += [_line(line, str(row), grid) for row, line in _present(lines, grid, "ibus", "jbus")]
+    first_transformer = len(grid.branches)
     pairs, stars = ([t for t in case.tables["transformer"] if bool(t.number("kbus", 0)) == k] for k in (False, True))
     for row, trafo in _present(pairs, grid, "ibus", "jbus"):
         grid.branches.append(transformers.two_winding(trafo, str(len(lines) + row)))
     for row, trafo in _present(stars, grid, "ibus", "jbus", "kbus"):
         grid.branches += transformers.three_winding(trafo, f"trafo3w.{row}")
+    for branch in grid.branches[first_transformer:]:
+        branch.in_current = transformers_in_current
     switches = _present(case.tables["sysswd"], grid, "ibus", "jbus")
     grid.branches += [_line(switch, f"switch.{row}", grid) for row, switch in switches]
 

@@ -40,8 +40,10 @@ SECTIONS = {
 _SINCE = {"FIXED SHUNT": 31, "SYSTEM-WIDE": 34, "SYSTEM SWITCHING DEVICE": 34, "SUBSTATION": 34}
 _OTHER_NAMES = {"VOLTAGE SOURCE CONVERTER": "VSC DC LINE", "FACTS CONTROL DEVICE": "FACTS DEVICE", "GNE": "GNE DEVICE"}
 _REVISION_BY_BUS_FIELDS = {11: 30, 9: 32, 13: 33}
-_DATA = re.compile(r"""(?:'[^']*+'|"[^"]*+"|[^/])*+""")
-_FIELD = re.compile(r"""\s*+('[^']*+'|"[^"]*+"|[^,\s]*+)\s*+,?""")
+# Inside a text, an apostrophe is doubled, or else a letter follows it.
+_QUOTED = r"""'(?:[^']|''|'(?=[^\W\d]))*+'|"[^"]*+\""""
+_DATA = re.compile(rf"(?:{_QUOTED}|[^/])*+")
+_FIELD = re.compile(rf"\s*+({_QUOTED}|[^,\s]*+)\s*+,?")
 _END_OF = re.compile(r"END OF ([A-Z -]{1,30}?) DATA")
 _WRITER = re.compile(r"PSS[^ ]{0,5}E[- ](\d\d)\b")
 

@@ -5,70 +5,73 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import chain, count
 from typing import Any
 
 from pfdf.errors import PfdfError
 from pfdf.io.formats.pandapower.tables import MOST_JSON_VALUES
+from pfdf.io.formats.psse.attributes import OWNERS
 from pfdf.io.formats.psse.sections import Line, RawFile, split_raw
 from pfdf.io.formats.records import Record
 
 _BLOCKS = " ".join(f"n{k} b{k}" for k in range(1, 9))
 _RATES = "rate1 rate2 rate3"
-_MORE_RATES = _RATES + " _" * 9
-_OWNERS = " _" * 8
-_CONTROL = "cod# cont# {} rma# rmi# vma# vmi# ntp# tab# cr# cx#"
-_WINDING = "windv# nomv# ang# wdg#rate1 wdg#rate2 wdg#rate3"
+_MORE_RATES = " ".join(f"rate{k}" for k in range(1, 13))
+_CONTROL = "cod# cont# {} rma# rmi# vma# vmi# ntp# tab# cr# cx# cnxa#"
+_WINDING = "windv# nomv# ang#"
+_MACHINE = "mbase zr zx rt xt gtap stat rmpct pt pb"
+_BRIDGE = "ip# nb# anmx# anmn# rc# xc# ebas# tr# tap# tmx# tmn# stp# ic# {} if# it# id# xcap#"
+_CONVERTER = "ibus# type# mode# dcset# acset# aloss# bloss# minloss# smax# imax# pwf# maxq# minq# vsreg#"
+_FACTS = "name ibus jbus mode pdes qdes vset shmx trmx vtmn vtmx vsmx imx linx rmpct owner set1 set2 vsref fcreg"
 
-# The fields of each kind of line, from the revision that brought that layout. "_" is a field that pfdf does not use,
-# and "#" stands for the winding or the converter.
-_LAYOUTS = {
-    "caseid": {29: "ic sbase rev xfrrat nxfrat"},
-    "bus": {29: "ibus name baskv ide gl bl area zone vm va", 31: "ibus name baskv ide area zone _ vm va nvhi nvlo"},
+# The fields of each kind of line, from the revision that brought that layout. "#" stands for the winding or the
+# converter. Revision 34 has a regulated node at the end of a line, and 35 has it after the regulated bus.
+LAYOUTS = {
+    "caseid": {29: "ic sbase rev xfrrat nxfrat basfrq"},
+    "bus": {
+        29: "ibus name baskv ide gl bl area zone vm va owner",
+        31: "ibus name baskv ide area zone owner vm va nvhi nvlo evhi evlo",
+    },
     "load": {
-        29: "ibus loadid stat _ _ pl ql ip iq yp yq",
-        34: "ibus loadid stat _ _ pl ql ip iq yp yq _ _ _ dgenp dgenq dgenm",
+        29: "ibus loadid stat area zone pl ql ip iq yp yq owner scale intrpt",
+        34: "ibus loadid stat area zone pl ql ip iq yp yq owner scale intrpt dgenp dgenq dgenm loadtype",
     },
     "fixshunt": {29: "ibus shntid stat gl bl"},
     "generator": {
-        29: f"ibus machid pg qg qt qb vs ireg _ _ _ _ _ _ stat rmpct pt pb {_OWNERS} wmod wpf",
-        35: f"ibus machid pg qg qt qb vs ireg _ _ _ _ _ _ _ stat rmpct pt pb _ {_OWNERS} wmod wpf",
+        29: f"ibus machid pg qg qt qb vs ireg {_MACHINE} {OWNERS} wmod wpf nreg",
+        35: f"ibus machid pg qg qt qb vs ireg nreg {_MACHINE} baslod {OWNERS} wmod wpf",
     },
     "acline": {
-        29: f"ibus jbus ckt rpu xpu bpu {_RATES} gi bi gj bj stat",
-        34: f"ibus jbus ckt rpu xpu bpu name {_MORE_RATES} gi bi gj bj stat",
+        29: f"ibus jbus ckt rpu xpu bpu {_RATES} gi bi gj bj stat len {OWNERS}",
+        31: f"ibus jbus ckt rpu xpu bpu {_RATES} gi bi gj bj stat met len {OWNERS}",
+        34: f"ibus jbus ckt rpu xpu bpu name {_MORE_RATES} gi bi gj bj stat met len {OWNERS}",
     },
-    "sysswd": {29: f"ibus jbus ckt xpu {_MORE_RATES} stat _ _ _ name"},
-    "transformer": {29: f"ibus jbus kbus ckt cw cz cm mag1 mag2 _ name stat {_OWNERS} _ zcod"},
+    "sysswd": {29: f"ibus jbus ckt xpu {_MORE_RATES} stat nstat met stype name"},
+    "transformer": {29: f"ibus jbus kbus ckt cw cz cm mag1 mag2 nmet name stat {OWNERS} vecgrp zcod"},
     "impedances": {29: "r1_2 x1_2 sbase1_2 r2_3 x2_3 sbase2_3 r3_1 x3_1 sbase3_1 vmstar anstar"},
     "winding": {
-        29: f"{_WINDING} {_CONTROL.format('')}",
-        34: f"{_WINDING} {' _' * 9} {_CONTROL.format('')}",
-        35: f"{_WINDING} {' _' * 9} {_CONTROL.format('_')}",
+        29: f"{_WINDING} {_RATES.replace('rate', 'wdg#rate')} {_CONTROL.format('')}",
+        34: f"{_WINDING} {_MORE_RATES.replace('rate', 'wdg#rate')} {_CONTROL.format('')} node#",
+        35: f"{_WINDING} {_MORE_RATES.replace('rate', 'wdg#rate')} {_CONTROL.format('node#')}",
     },
-    "twotermdc": {29: "name mdc rdc setvl vschd _ rcomp"},
-    "bridge": {
-        29: "ip# nb# anmx# anmn# rc# xc# ebas# tr# tap# tmx# tmn# _ _ _ _ _ xcap#",
-        35: "ip# nb# anmx# anmn# rc# xc# ebas# tr# tap# tmx# tmn# _ _ _ _ _ _ xcap#",
-    },
-    "vscdc": {29: "name mdc rdc"},
-    "converter": {
-        29: "ibus# type# mode# dcset# acset# aloss# bloss# minloss# _ _ _ maxq# minq# vsreg# rmpct#",
-        35: "ibus# type# mode# dcset# acset# aloss# bloss# minloss# _ _ _ maxq# minq# vsreg# _ rmpct#",
-    },
+    "twotermdc": {29: "name mdc rdc setvl vschd vcmod rcomp delti met dcvmin cccitmx cccacc"},
+    "bridge": {29: _BRIDGE.format("") + " nd#", 35: _BRIDGE.format("nd#")},
+    "vscdc": {29: f"name mdc rdc {OWNERS}"},
+    "converter": {29: f"{_CONVERTER} rmpct# nreg#", 35: f"{_CONVERTER} nreg# rmpct#"},
     "ntermdc": {29: "name nconv ndcbs ndcln mdc"},
-    "facts": {29: "name ibus jbus mode pdes qdes vset shmx _ _ _ _ _ _ rmpct _ set1 set2 _ fcreg"},
+    "facts": {29: f"{_FACTS} mname nreg", 35: f"{_FACTS} nreg mname"},
     "swshunt": {
         29: f"ibus modsw vswhi vswlo swreg rmidnt binit {_BLOCKS}",
         30: f"ibus modsw vswhi vswlo swreg rmpct rmidnt binit {_BLOCKS}",
-        32: f"ibus modsw adjm stat vswhi vswlo swreg rmpct rmidnt binit {_BLOCKS}",
-        35: "ibus shntid modsw adjm stat vswhi vswlo swreg _ rmpct rmidnt binit "
+        32: f"ibus modsw adjm stat vswhi vswlo swreg rmpct rmidnt binit {_BLOCKS} nreg",
+        35: "ibus shntid modsw adjm stat vswhi vswlo swreg nreg rmpct rmidnt binit "
         + re.sub(r"n(\d)", r"s\1 n\1", _BLOCKS),
     },
-    "area": {29: "iarea _ _ _ arname"},
+    "area": {29: "iarea isw pdes ptol arname"},
     "zone": {29: "izone zoname"},
     "indmach": {29: "ibus imid stat"},
-    "subnode": {29: "inode name ibus stat"},
-    "subswd": {29: "inode jnode swdid name _ stat"},
+    "subnode": {29: "inode name ibus stat vm va"},
+    "subswd": {29: f"inode jnode swdid name type stat nstat xpu {_RATES}"},
     "subterm": {29: "ibus inode type eqid"},
     "subterm2": {29: "ibus inode type jbus eqid"},
     "subterm3": {29: "ibus inode type jbus kbus eqid"},
@@ -108,7 +111,9 @@ def case_of_rawx(text: str, source: str) -> Case:
                 keys = [str(key).lower() for key in fields]
                 for k, row in enumerate(data if not data or isinstance(data[0], list) else [data], 1):
                     if isinstance(row, list) and len(row) <= len(keys):
-                        case.add(name.lower(), f"{name} row {k}", dict(zip(keys, row, strict=False)))
+                        named = zip(keys, row, strict=False)
+                        cells = {key: _value(key, cell) if isinstance(cell, str) else cell for key, cell in named}
+                        case.add(name.lower(), f"{name} row {k}", cells)
                     else:
                         case.problems.append(f"{name} row {k}: it is not a list of at most {len(keys)} values")
             case {"fields": list()} if "data" not in table:
@@ -145,10 +150,11 @@ class _Reader:
     def cells(self, layout: str, line: Line, part: str = "") -> dict[str, Any]:
         key = layout, self.revision_of(layout, line), part
         if key not in self.keys:
-            since = max(revision for revision in _LAYOUTS[layout] if revision <= key[1])
-            self.keys[key] = _LAYOUTS[layout][since].replace("#", part).split()
-        named = zip(self.keys[key], line.fields, strict=False)
-        return {name: _value(name, text) for name, text in named if text and name != "_"}
+            since = max(revision for revision in LAYOUTS[layout] if revision <= key[1])
+            self.keys[key] = LAYOUTS[layout][since].replace("#", part).split()
+        further = (f"field {k}" for k in count(len(self.keys[key]) + 1))
+        named = zip(chain(self.keys[key], further), line.fields, strict=False)
+        return {name: _value(name, text) for name, text in named if text}
 
     def revision_of(self, layout: str, line: Line) -> int:
         """Tell the lines that some writers give in the layout of another revision than the header's."""
@@ -221,7 +227,7 @@ def _is_quoted(text: str) -> bool:
 
 
 def _value(name: str, text: str) -> Any:
-    text = text[1:-1].strip() if _is_quoted(text) else text
+    text = text[1:-1].strip().replace("''", "'") if _is_quoted(text) else text
     if name in _TEXTS or not _NUMBER.fullmatch(text):
         return text or None
     return float(text.lower().replace("d", "e"))

@@ -12,7 +12,7 @@ from pfdf._types import Floats
 from pfdf._words import Assumption, listed
 from pfdf.errors import PfdfError
 from pfdf.grid.equipment import Profile
-from pfdf.io.formats.attributes import Attributes
+from pfdf.io.formats.attributes import Attributes, release
 from pfdf.io.formats.extras import records_of
 from pfdf.io.formats.profiles import profile_of
 from pfdf.io.formats.pypsa.attributes import ATTRIBUTES
@@ -124,7 +124,7 @@ class Source:
         installed = version("pypsa")
         notes: list[str] = []
         own: list[str] = []
-        newer = _release(self._written_by) > _release(installed)
+        newer = release(self._written_by) > release(installed)
         if newer:
             words = f"PyPSA {self._written_by} wrote this network, and {installed} drops what is new; upgrade PyPSA."
             notes.append(Assumption(words))
@@ -157,10 +157,6 @@ class Source:
             if cells.get("active", True):
                 rows.append(Record(record.label, cells, []))
         return rows
-
-
-def _release(text: str) -> list[int]:
-    return [int(number) for number in re.findall(r"\d+", text)[:2]]
 
 
 def _one_scenario(network: Any, name: str) -> Any:
