@@ -7,7 +7,8 @@ from pypower.api import case9
 from scipy.special import ndtr
 
 import pfdf
-from pfdf.grid.outputs import UNITS, network_limits
+from pfdf.grid.outputs import network_limits
+from pfdf.inputs.outputs.registry import UNITS
 from pfdf.results.curve import Curve, Cuts
 
 AWKWARD = '<script>alert("Süd")</script> $x_1 北京;=1+1'

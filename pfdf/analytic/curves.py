@@ -7,7 +7,7 @@ from math import isnan
 import numpy as np
 
 from pfdf._types import Floats, Ints
-from pfdf.grid.outputs import UNITS
+from pfdf.inputs.outputs.registry import UNITS
 from pfdf.results.curve import Curve, Cuts
 
 # Round-off in the transforms is near 1e-16 at each point of a lattice, and a tail sums hundreds of them.

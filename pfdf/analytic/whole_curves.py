@@ -10,12 +10,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import partial
+from functools import cache, partial
 from itertools import chain
 from math import prod
 
 import numpy as np
 
+from pfdf._parallel import one_blas_thread
 from pfdf._types import Ints
 from pfdf._words import counted, listed
 from pfdf.analytic.budget import FlowBudget
@@ -27,6 +28,7 @@ from pfdf.analytic.exact.flows import Workers
 from pfdf.analytic.exact.space import StateSpace, without_outages
 from pfdf.analytic.exact.survey import row_parts, sampled_parts, survey
 from pfdf.analytic.exact.tally import Tally
+from pfdf.analytic.expansion.formulas import without_formula
 from pfdf.errors import PfdfError
 from pfdf.grid.compiled import CompiledFlow
 from pfdf.grid.outputs import Outputs
@@ -127,7 +129,7 @@ def by_convolution_alone(
     )
     workers.flows += found.power_flows
     return WholeCurves(
-        curve=partial(found.tables.curve, model.why_timeless),
+        curve=_sampled_if_no_formula(partial(found.tables.curve, model.why_timeless), model, outputs, workers, budget),
         unsolved_probability=found.unsolved_probability,
         unsolved_frequency=found.unsolved_frequency,
         load_lost_mw=found.load_lost_mw,
@@ -138,6 +140,22 @@ def by_convolution_alone(
         notes=found.notes,
         finish=found.finish,
     )
+
+
+def _sampled_if_no_formula(
+    convolved: Callable[[int, str], Curve], model: Model, outputs: Outputs, workers: Workers, budget: FlowBudget
+) -> Callable[[int, str], Curve]:
+    """Take the curves that have no formula from exact flows, which are solved when one is first asked for."""
+    rows = without_formula(model, outputs)
+    places = {row: place for place, row in enumerate(rows.tolist())}
+
+    @cache
+    def sampled() -> WholeCurves:
+        evaluator = CompiledEvaluator(model, outputs.take(rows))
+        with one_blas_thread():
+            return by_exact_flows(state_space(model, budget), evaluator, Workers(workers.threads), budget)
+
+    return lambda row, name: sampled().curve(places[row], name) if row in places else convolved(row, name)
 
 
 def by_convolution(

@@ -37,6 +37,7 @@ def print_violations(findings: Findings, arguments: Namespace, study: "Study | N
     if getattr(arguments, "outputs", None) and (arguments.all or len(result) <= _OUTPUTS):
         _section("", findings.outputs(list(result)))
     say()
+    say_paragraphs([losses] if (losses := findings.losses()) else [])
     scope, warnings = findings.scope(), findings.warnings()
     print_notes([note for note in result.notes if note not in warnings] + scope, arguments.all, _NOTES + len(scope))
     say_paragraphs(warnings, "Warning: ")

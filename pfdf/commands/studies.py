@@ -43,8 +43,8 @@ def _inputs(model: "Model") -> str:
 
 def base_case(model: "Model") -> list[str]:
     """Solve the state with every input at its mean, and describe it. Raises `PfdfError` if it has no solution."""
-    from pfdf.grid.outputs import describe
     from pfdf.inputs.evaluate import Evaluator, outputs_of
+    from pfdf.inputs.outputs.names import describe
 
     outputs = outputs_of(model)
     state = Evaluator(model, outputs).values(model.mean[:, None])

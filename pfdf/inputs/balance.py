@@ -39,11 +39,6 @@ class Balance:
     dead_band_hz: float = 0.0
     secondary_above_hz: float = np.inf
 
-    @property
-    def output_kinds(self) -> list[str]:
-        """The kinds of output that only this mode has."""
-        return {"frequency": ["df"], "merit_order": ["shed", "curtailed"]}.get(self.mode, [])
-
 
 def read_balance(table: Table, network: Network | None, profiled: Collection[int] = ()) -> Balance:
     """Read the table. The ``profiled`` generators get no share by a rule."""

@@ -57,7 +57,7 @@ def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model
     if balance.mode == "merit_order" and elements.network:
         varying = {*elements.varying, *elements.profiles.of("generator", "pmax_mw")}
         offers = read_offers(balance.table, elements.network, terms.profiled - terms.available.keys(), varying)
-    limits = read_limits(top.entries("limit"), elements, balance.output_kinds)
+    limits = read_limits(top.entries("limit"), elements, balance.mode)
     finish_weather = read_weather(top, limits.network if limits else None, elements)
     controls, control_notes = read_controls(top, limits.network, reactive_limits) if limits else (None, [])
     wiring.build()

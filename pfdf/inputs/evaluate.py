@@ -1,32 +1,38 @@
-"""Exact AC values of a study's outputs, for given values of its inputs."""
+"""The one way through a state, on either flow: signals, schedule, flow and controls, outputs."""
 
-from collections.abc import Iterable
+from copy import copy
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from pfdf._types import Bools, Floats, Ints
-from pfdf.grid.batch import BatchFlow, Flows
-from pfdf.grid.outputs import Outputs, all_outputs, select_outputs
-from pfdf.grid.points import OperatingPoints
-from pfdf.inputs.dispatch import Dispatch
+from pfdf.grid.batch import TOLERANCE_PU, BatchFlow
+from pfdf.grid.compiled import CompiledFlow
+from pfdf.grid.outputs import Outputs
+from pfdf.grid.points import Flows
 from pfdf.inputs.lost_load import Islands
 from pfdf.inputs.model import Model
+from pfdf.inputs.outputs.kind import OutputKind
+from pfdf.inputs.outputs.names import outputs_of as outputs_of
+from pfdf.inputs.outputs.registry import KINDS
+from pfdf.inputs.readout import Readout, Supply
+from pfdf.inputs.states import States
+
+Flow = TypeVar("Flow", bound=BatchFlow)
 
 
-def outputs_of(model: Model, names: Iterable[str] | None = None) -> Outputs:
-    """Pick a model's outputs by name or kind. None picks those that its keys call for, and all that have a limit."""
-    extra = [
-        *(["pg", "df"] if model.regulated else []),
-        *(["pg", "shed", "curtailed"] if model.merit_order else []),
-        *(["i"] if model.ratings.by_current else []),
-    ]
-    if names is None:
-        usual = all_outputs(model.network, extra=extra)
-        if not (limited := {limit.output for limit in model.limits}.difference(usual.names)):
-            return usual
-        names = [*usual.names, *limited]
-    return select_outputs(model.network, names, extra=extra)
+def flow_round_mean(flow: type[Flow], model: Model, tolerance: float = TOLERANCE_PU) -> Flow:
+    """Return a flow round a model's mean state. Raises `PfdfError` if that has no solution."""
+    return flow(
+        model.network,
+        model.operating_points(model.mean[:, None]),
+        reactive_limits=model.reactive_limits,
+        controls=model.controls,
+        tolerance=tolerance,
+        what=f"{model.name}: the base case, with every input at its mean,",
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,87 +43,121 @@ class Evaluation:
     ----------
     values
         Outputs by states. NaN in a state that is not solved.
-    flows
-        The voltages, bus kinds and closed branches behind them.
     load_lost_mw
-        The load of the dead islands, and what the live ones lack.
+        The value of ``lost:system``, and 0 in a state that is not solved.
+    hunted
+        The states in which a control was stopped before it had settled.
     """
 
     values: Floats
-    flows: Flows
+    solved: Bools
     load_lost_mw: Floats
+    hunted: Bools
+    _flows: Flows | None = None
 
     @property
-    def solved(self) -> Bools:
-        return self.flows.solved
+    def flows(self) -> Flows:
+        """The voltages, bus kinds and closed branches behind the values. Only the NumPy flow keeps them."""
+        assert self._flows is not None
+        return self._flows
 
 
 class Evaluator:
-    """Runs the batched AC flow of a model around its mean. It may be shared by threads, and pickles.
+    """Gives the exact outputs of a model for given signals. It may be shared by threads, and pickles.
 
+    ``flow`` is the NumPy flow round the mean state by default, and may be that of another evaluator of the model.
     Raises `PfdfError` if the mean state, with every branch that can fail in service, has no solution.
-    ``flow`` may be that of another evaluator of the same model.
     """
 
     def __init__(self, model: Model, outputs: Outputs, *, flow: BatchFlow | None = None) -> None:
-        self.model, self.outputs = model, outputs
-        self.flow = flow or BatchFlow(
-            model.network,
-            model.operating_points(model.mean[:, None]),
-            reactive_limits=model.reactive_limits,
-            controls=model.controls,
-            what=f"{model.name}: the base case, with every input at its mean,",
-        )
-        self._rows: dict[str, Ints] = {str(kind): np.flatnonzero(outputs.kinds == kind) for kind in set(outputs.kinds)}
-        self._islands = Islands(model)
-        on_branch = np.isin(outputs.kinds, ["p", "q", "s", "loading", "i"])
-        self._branches = np.unique(outputs.positions[on_branch])
+        self.model = model
+        self.outputs = outputs
+        self.flow = flow or flow_round_mean(BatchFlow, model)
+        self._shared = _Shared(model, self.flow)
 
-    def values(self, signals: Floats) -> Evaluation:
-        """Solve one AC flow for each column of signals."""
-        dispatch = self.model.dispatch(signals)
-        points = self.model.operating_points(signals, dispatch)
-        flows = self.flow.solve(points)
-        return Evaluation(self.read(signals, points, flows, dispatch), flows, self._lost_mw(signals, flows))
+    def of(self, outputs: Outputs) -> Self:
+        """Return an evaluator of other outputs, which shares all that does not depend on them."""
+        other = copy(self)
+        other.outputs = outputs
+        for name in ("_groups", "_readout"):
+            vars(other).pop(name, None)
+        return other
 
-    def _lost_mw(self, signals: Floats, flows: Flows) -> Floats:
-        shortage = self._islands.further_loss_mw(signals, flows.kind[self._islands.watched])
-        return np.where(flows.solved, flows.load_lost_mw + shortage, 0.0)
+    def values(self, signals: Floats, *, nearby: bool = False) -> Evaluation:
+        """Solve one AC flow for each column of signals. States that are ``nearby`` each other may be solved faster."""
+        states = States(self.model, self.flow, signals)
+        if self._readout is None:
+            values, hunted = self._from_voltages(states), states.flows.hunted
+        else:
+            values, hunted = self._from_readings(states, self._readout, nearby), np.zeros(signals.shape[1], dtype=bool)
+        if not states.solved.all():
+            values[:, ~states.solved] = np.nan
+        flows = None if isinstance(self.flow, CompiledFlow) else states.flows
+        return Evaluation(values, states.solved, states.load_lost_mw, hunted, flows)
 
-    def read(self, signals: Floats, points: OperatingPoints, flows: Flows, dispatch: Dispatch | None = None) -> Floats:
-        """Return the outputs (outputs by states) that go with given voltages."""
-        values = np.empty((len(self.outputs), len(points)))
-        sent = self.flow.branch_power(flows, self._branches) if len(self._branches) else np.empty((0, len(points)))
-        for kind, rows in self._rows.items():
-            at = self.outputs.positions[rows]
-            if kind in ("vm", "va"):
-                values[rows] = flows.vm[at] if kind == "vm" else np.degrees(flows.va[at])
-            elif kind == "pg":
-                values[rows] = self.flow.generation_mw(points, flows)[at]
-            elif kind == "lost":
-                values[rows] = self._lost_mw(signals, flows)
-            elif kind == "df":
-                values[rows] = self.model.frequency_deviation_hz(signals)
-            elif kind in ("shed", "curtailed"):
-                dispatch = dispatch or self.model.dispatch(signals)
-                values[rows] = dispatch.shed_mw if kind == "shed" else dispatch.curtailed_mw
-            elif kind in ("p", "q"):
-                values[rows] = (sent.real if kind == "p" else sent.imag)[np.searchsorted(self._branches, at)]
-            else:
-                apparent = np.abs(sent[np.searchsorted(self._branches, at)])
-                values[rows] = apparent if kind == "s" else self._heavier_end(kind, signals, flows, at, apparent)
-        values[:, ~flows.solved] = np.nan
+    def _from_voltages(self, states: States) -> Floats:
+        flows = states.flows
+        self._count_lost_load(states, flows.solved, flows.load_lost_mw, flows.kind[self._shared.islands.watched])
+        values = np.empty((len(self.outputs), len(flows.solved)))
+        for kind, rows, at in self._groups:
+            values[rows] = kind.values(states, at)
         return values
 
-    def _heavier_end(self, kind: str, signals: Floats, flows: Flows, branches: Ints, sent_mva: Floats) -> Floats:
-        """Return the "loading" or the current "i" of some branches, as `Ratings` defines them."""
-        network, ratings = self.model.network, self.model.ratings
-        ends = sent_mva, np.abs(self.flow.branch_power(flows, branches, to_end=True))
-        scales = ratings.ka_per_mva[:, branches] if kind == "i" else 100 / ratings.ends_mva[:, branches]
-        for mva, scale, at in zip(ends, scales, (network.from_at, network.to_at), strict=True):
-            mva *= scale[:, None]
-            if kind == "i" or ratings.by_current:
-                in_current = ratings.in_current[branches, None] | (kind == "i")
-                np.divide(mva, flows.vm[at[branches]], out=mva, where=in_current & (mva > 0))
-        factor = None if kind == "i" else self.model.rating_factor(signals, branches)
-        return np.maximum(*ends) if factor is None else np.maximum(*ends) / factor
+    def _from_readings(self, states: States, readout: Readout, nearby: bool) -> Floats:
+        read = readout.read(states, nearby=nearby)
+        self._count_lost_load(states, read.solved, read.dead_load_mw, read.bus_kind)
+        for (kind, rows, at), more in zip(self._groups, read.more, strict=True):
+            read.values[rows] = kind.completed(read.values[rows], more, states, at)
+        return read.values
+
+    def _count_lost_load(self, states: States, solved: Bools, dead_mw: Floats, watched_kind: Floats | Ints) -> None:
+        states.solved = solved
+        further_mw = self._shared.islands.further_loss_mw(states.signals, watched_kind)
+        states.load_lost_mw = np.where(solved, dead_mw + further_mw, 0.0)
+
+    @cached_property
+    def _groups(self) -> list["_Group"]:
+        kinds = self.outputs.kinds
+        rows = {name: np.flatnonzero(kinds == name) for name in dict.fromkeys(kinds.tolist())}
+        return [_Group(KINDS[name], _as_slice(own), self.outputs.positions[own]) for name, own in rows.items()]
+
+    @cached_property
+    def _readout(self) -> Readout | None:
+        """The short way, on which the compiled flow reads the outputs itself and hands over no voltages."""
+        if not isinstance(self.flow, CompiledFlow) or self.model.controls is not None:
+            return None
+        readings = [one for kind, _, at in self._groups if (one := kind.readings(self.model, at)) is not None]
+        if len(readings) < len(self._groups):
+            return None
+        rows = [np.arange(len(self.outputs))[group.rows] for group in self._groups]
+        return Readout(self._shared.supply, readings, rows, self._shared.islands.watched)
+
+
+class _Group(NamedTuple):
+    """The outputs of one kind: their rows, and their elements' positions."""
+
+    kind: OutputKind
+    rows: Ints | slice
+    at: Ints
+
+
+@dataclass(frozen=True, eq=False)
+class _Shared:
+    """What does not depend on the outputs. Each part is made when it is first needed."""
+
+    model: Model
+    flow: BatchFlow
+
+    @cached_property
+    def islands(self) -> Islands:
+        return Islands(self.model)
+
+    @cached_property
+    def supply(self) -> Supply:
+        assert isinstance(self.flow, CompiledFlow)
+        return Supply(self.model, self.flow)
+
+
+def _as_slice(rows: Ints) -> Ints | slice:
+    """Return rising rows as a slice if they are successive, so that taking them copies nothing."""
+    return slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] == len(rows) - 1 else rows

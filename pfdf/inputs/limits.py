@@ -6,10 +6,11 @@ import numpy as np
 
 from pfdf._words import listed
 from pfdf.grid.network import ISOLATED, Network
-from pfdf.grid.outputs import LOST, Limit, Side, network_limits, select_outputs
+from pfdf.grid.outputs import LOST, Limit, Side, network_limits
 from pfdf.inputs import rating_keys
 from pfdf.inputs.dispatch import Allocation
 from pfdf.inputs.elements import Elements
+from pfdf.inputs.outputs.names import select_outputs
 from pfdf.inputs.rating_keys import RatingTables
 from pfdf.inputs.selection import label, select
 from pfdf.inputs.tables import Table
@@ -46,7 +47,7 @@ class Limits:
         return tuple({(limit.output, limit.side): limit for limit in (*limits, *self.on_outputs)}.values())
 
 
-def read_limits(tables: list[Table], elements: Elements, extra_kinds: list[str]) -> Limits | None:
+def read_limits(tables: list[Table], elements: Elements, balance_mode: str) -> Limits | None:
     """Apply the entries in order. Without a network they are only checked, as far as they can be."""
     network, levels = elements.network, []
     limits = None if network is None else Limits(network, RatingTables(network, elements))
@@ -66,7 +67,7 @@ def read_limits(tables: list[Table], elements: Elements, extra_kinds: list[str])
             limits.allowances |= {f"loading:{limits.network.branches.label[k]}": allowance for k in at if allowance}
     if limits is not None:
         limits.network = limits.ratings.applied(limits.network)
-        limits.on_outputs = [one for entry in levels for one in _on_outputs(*entry, limits.network, extra_kinds)]
+        limits.on_outputs = [one for entry in levels for one in _on_outputs(*entry, limits.network, balance_mode)]
     return limits
 
 
@@ -101,12 +102,12 @@ def _with_band(table: Table, network: Network, at: list[int]) -> Network:
     return replace(network, buses=replace(network.buses, vmin_pu=vmin, vmax_pu=vmax)) if table.ok else network
 
 
-def _on_outputs(table: Table, allowance: dict[str, float], network: Network, extra_kinds: list[str]) -> list[Limit]:
+def _on_outputs(table: Table, allowance: dict[str, float], network: Network, balance_mode: str) -> list[Limit]:
     name, levels = table.text("output"), {side: table.number(side) for side in _SIDES if side in table}
     if levels.get("below", -np.inf) > levels.get("above", np.inf):
         table.fail("the output is violated under `below` and over `above`, so below cannot exceed above")
     if table.ok:
         with table.catching():
-            outputs = select_outputs(network, [name[:200]], extra=extra_kinds)
+            outputs = select_outputs(network, [name[:200]], balance_mode)
             return [Limit(one, side, level, **allowance) for one in outputs.names for side, level in levels.items()]
     return []

@@ -3,7 +3,8 @@
 An output is a function of its *arguments*: the MW and the Mvar scheduled at each bus after balancing, and one more
 that acts on it directly. That is a unit's schedule, the frequency deviation, the load shed or the output curtailed.
 The arguments of a state cost no AC flow, whatever the dispatch. Taps and shunts count as fixed where they stand, loads
-as constant powers, and a loading is taken against the fixed rating.
+as constant powers, and a loading is taken against the fixed rating. A kind of output that is not named here, such as
+the lost load, counts as flat.
 """
 
 import numpy as np
@@ -16,6 +17,7 @@ from pfdf.grid.points import Flows
 from pfdf.grid.sensitivities import Sensitivities, branch_terms, injection_gradient
 from pfdf.inputs.evaluate import Evaluator
 from pfdf.inputs.model import Model
+from pfdf.inputs.outputs.kind import SYSTEM
 
 # The outputs that balancing alone decides, and their fields in a `Dispatch`.
 _OF_DISPATCH = {"df": "deviation_hz", "shed": "shed_mw", "curtailed": "curtailed_mw"}
@@ -115,7 +117,11 @@ class Derivatives:
         if self._kind == "pg":
             row = equations.near == network.generator_at[self._at]
             own[row] = self._terms_mva(flows)[row] * solver.balancing_units(flows)[self._at]
-        elif self._kind not in ("vm", "va"):
+        elif self._kind == "losses":
+            rows = np.arange(len(network.branches)) if self._at == SYSTEM else np.array([self._at])
+            entries = equations.entries(*(ends[:, rows] for ends in block_positions(network)))
+            np.add.at(own, entries, network.base_mva * branch_terms(solver, flows, rows))
+        elif self._kind in ("p", "q", "s", "loading", "i"):
             terms = network.base_mva * branch_terms(solver, flows, np.array([self._at]))[:, 0]
             along, from_end = np.exp(-1j * np.angle(terms[::2] + terms[1::2])), np.array([[1.0], [0.0]])
             if self._kind in ("loading", "i"):

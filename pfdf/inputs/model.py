@@ -253,6 +253,15 @@ class Model:
         return self.allocation.hz_per_mw is not None
 
     @property
+    def balance_mode(self) -> str:
+        """The mode of the study's ``[balance]`` table."""
+        if self.merit_order is not None:
+            return "merit_order"
+        if self.regulated:
+            return "frequency"
+        return "participation" if self.allocation.generator_shares.any() else "slack"
+
+    @property
     def timeless_inputs(self) -> list[str]:
         """The names of the inputs that have no chronology. Any one of them rules out frequencies."""
         return timeless_names(self.inputs)

@@ -8,8 +8,8 @@ from scipy import sparse
 
 from pfdf._types import Floats, Ints
 from pfdf.errors import PfdfError, did_you_mean, raise_problems
-from pfdf.grid.outputs import describe
 from pfdf.inputs.model import FiniteInput, Model
+from pfdf.inputs.outputs.names import describe
 from pfdf.inputs.ratings import EmergencyRating
 from pfdf.inputs.selection import locate
 from pfdf.inputs.tables import Table, quote

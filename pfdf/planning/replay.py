@@ -13,10 +13,12 @@ from scipy import sparse
 from pfdf._parallel import one_blas_thread, ordered_map
 from pfdf._progress import progress_bar
 from pfdf._types import Bools, Floats, Ints
-from pfdf.grid.outputs import UNITS, Limit, describe
+from pfdf.grid.outputs import Limit
 from pfdf.inputs.compiled import CompiledEvaluator
 from pfdf.inputs.evaluate import outputs_of
 from pfdf.inputs.model import Input, Model
+from pfdf.inputs.outputs.names import describe
+from pfdf.inputs.outputs.registry import UNITS
 
 Shared = TypeVar("Shared")
 Task = TypeVar("Task")

@@ -6,12 +6,12 @@ import numpy as np
 
 from pfdf._types import Bools, Floats, Ints
 from pfdf.grid.outputs import LIMIT_TOLERANCE, Limit
+from pfdf.inputs.outputs.registry import KINDS
 from pfdf.planning.conditions import Conditions
 from pfdf.planning.replay import Replay, Workers
 
 # Hours that differ by less than this are equal: sums of ten-minute steps are not exact.
 ROUND_OFF_H = 1e-7
-_IN_MW = ("p", "s", "pg", "shed", "curtailed", "lost")
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +64,8 @@ def _spells_in_block(shared: tuple[Replay, Conditions], start: int) -> tuple[tup
 
 def _mw_per_unit(replay: Replay, signals: Floats, limits: Ints, states: Ints) -> Floats:
     """Return the power behind one unit of each excess: for a loading, a hundredth of the rating at that time."""
-    scale, rated = np.where(np.isin(replay.kinds, _IN_MW), 1.0, np.nan)[limits], (replay.kinds == "loading")[limits]
+    powers = [name for name, kind in KINDS.items() if kind.is_power]
+    scale, rated = np.where(np.isin(replay.kinds, powers), 1.0, np.nan)[limits], (replay.kinds == "loading")[limits]
     branches, place = np.unique(replay.positions[limits[rated]], return_inverse=True)
     factor = replay.model.rating_factor(signals, branches)
     scale[rated] = replay.model.network.branches.rating_mva[branches][place] / 100

@@ -9,27 +9,15 @@ from matplotlib.ticker import MaxNLocator
 
 from pfdf._estimate import figure as written
 from pfdf._types import HOURS_PER_YEAR, Floats
-from pfdf.grid.outputs import Limit, Side, describe
+from pfdf.grid.outputs import UNSOLVED, Limit, Side
+from pfdf.inputs.outputs.names import describe
+from pfdf.inputs.outputs.registry import kind_of
 from pfdf.report.style import AMBER, BLUE, INK, RED, canvas, decades, tidy
+from pfdf.report.wording import capitalised
 from pfdf.results.curve import Curve, one_level
 from pfdf.results.result import Result
 
 _TITLES = {"probability": "Probability", "frequency": "Events a year", "duration": "Mean hours of a stay"}
-_QUANTITIES = {
-    "vm": "Voltage",
-    "va": "Angle",
-    "p": "Active power",
-    "q": "Reactive power",
-    "s": "Apparent power",
-    "loading": "Loading",
-    "pg": "Output",
-    "df": "Frequency deviation",
-    "i": "Current",
-    "shed": "Load shed",
-    "curtailed": "Output curtailed",
-    "lost": "Load cut off",
-    "unsolved": "No AC solution",
-}
 _USUAL_DEPTH = 1e-6
 _POINTS = 400
 
@@ -100,11 +88,11 @@ class CurvePanels:
     def draw(self, axes: Axes, quantity: str) -> None:
         """Draw "probability", "frequency" or "duration"."""
         curve = self._curve
-        name = _QUANTITIES[curve.name.partition(":")[0]]
+        name = "no AC solution" if curve.name == UNSOLVED else f"{kind_of(curve.name).quantity}, {curve.unit}"
         tidy(
             axes,
             title=f"{_TITLES[quantity]} {self._side} the level",
-            xlabel=f"{name}, {curve.unit}",
+            xlabel=capitalised(name),
         )
         drawn = [
             self._draw_line(axes, quantity, *line)

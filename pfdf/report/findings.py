@@ -202,6 +202,17 @@ class Findings:
             return ", which does not rule out rarer events"
         return f"; each has a probability under {_rounded_up(bounds.max())}"
 
+    def losses(self) -> str:
+        """Say what energy the branches lose. Empty if the result does not hold that."""
+        if "losses:system" not in self.result:
+            return ""
+        curve = self.result["losses:system"]
+        energy, where = (
+            figure(curve.mean * HOURS_PER_YEAR, 3),
+            " where the AC flow solves" * bool(self.result.unsolved_probability),
+        )
+        return f"The branches lose {figure(curve.mean, 3)} MW on average{where}, or {energy} MWh a year."
+
     def warnings(self) -> list[str]:
         """List what a reader must know before using any figure."""
         return [*self.gaps(), *self._doubts()]

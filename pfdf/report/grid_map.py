@@ -15,6 +15,8 @@ from matplotlib.patheffects import withStroke
 from pfdf._types import Floats, Ints
 from pfdf.errors import PfdfError
 from pfdf.grid.network import Network
+from pfdf.inputs.outputs.elements import Branches, Buses
+from pfdf.inputs.outputs.registry import KINDS
 from pfdf.report.layout import bus_positions
 from pfdf.report.pictures import Picture, picture
 from pfdf.report.style import INK, MUTED, RED, canvas, decades
@@ -92,9 +94,10 @@ def violation_probabilities(network: Network, violations: pd.DataFrame) -> tuple
     worst = violations[violations.probability > 0].groupby("output").probability.max()
     for output, probability in worst.items():
         kind, _, element = str(output).partition(":")
-        if kind in ("vm", "va"):
+        table = KINDS[kind].elements if kind in KINDS and element != "system" else None
+        if isinstance(table, Buses):
             np.maximum.at(buses, network.bus_position[int(element)], probability)
-        elif kind in ("loading", "p", "q", "s", "i"):
+        elif isinstance(table, Branches):
             np.maximum.at(branches, network.branch_position[element], probability)
     return buses, branches
 

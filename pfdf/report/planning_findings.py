@@ -9,18 +9,12 @@ import pandas as pd
 
 from pfdf._estimate import figure, justified_digits, with_error
 from pfdf._words import counted
+from pfdf.inputs.outputs.registry import KINDS
 from pfdf.planning.contingencies import ISLANDS, NO_SOLUTION, VIOLATION
 from pfdf.planning.replay import UNSOLVED
 from pfdf.planning.tables import maker_of
 from pfdf.report.findings import TextTable, records
 from pfdf.report.wording import condition, how_often, level, percent, sentence, span, violation
-
-_KINDS = {
-    **{"any": "Any limit", "vm": "Any voltage", "loading": "Any overload", "va": "Any angle", "i": "Any current"},
-    **{"p": "Any active flow", "q": "Any reactive flow", "s": "Any apparent flow", "pg": "Any unit's output"},
-    **{"df": "The frequency", "shed": "Load shed", "curtailed": "Curtailment", UNSOLVED: "No AC solution"},
-    "lost": "Load cut off",
-}
 
 
 @dataclass(frozen=True)
@@ -41,8 +35,9 @@ def summarise(table: pd.DataFrame) -> Summary:
 
 def kind_name(row: Any) -> str:
     """Name a row of `pfdf.any_violation`."""
-    sided = row.side in ("below", "above") and row.kind not in ("loading", "shed", "curtailed", "lost")
-    return _KINDS[row.kind] + f" too {'low' if row.side == 'below' else 'high'}" * sided
+    if row.kind in KINDS:
+        return KINDS[row.kind].any_violation(row.side)
+    return "No AC solution" if row.kind == UNSOLVED else "Any limit"
 
 
 def limit_name(row: Any) -> str:

@@ -56,12 +56,13 @@ def violations_page(
     tables = [*(one for one in own if maker_of(one) not in map(maker_of, tables)), *tables]
     # Its few bars would only repeat the table of the system as a whole, and each plot takes time.
     planning = [planning_part(table, study, plotted=maker_of(table) != "any_violation") for table in tables]
+    system = [part["summary"].headline for part in planning if part["id"] in ("any_violation", "timed_limits")]
     risks = violation_probabilities(result.network, findings.table)
     return {
         "kind": "Voltage and branch limits",
         "run": findings.run(),
         "headline": findings.headline(),
-        "system": [part["summary"].headline for part in planning if part["id"] in ("any_violation", "timed_limits")],
+        "system": [*system, losses] if (losses := findings.losses()) else system,
         "worst": [(one, risk_colour(one.row.probability)) for one in problems],
         "others": len(findings.violated) - sum(1 + len(one.others) for one in problems),
         "warnings": findings.warnings(),

@@ -5,6 +5,7 @@ from typing import Any
 
 from pfdf._estimate import figure, justified_digits
 from pfdf.grid.outputs import LIMIT_TOLERANCE, UNSOLVED
+from pfdf.inputs.outputs.registry import kind_of
 
 # A low voltage is worded as a dead bus too, or as that alone, to within this share of its probability.
 _WORTH_A_WORD = 0.02
@@ -54,28 +55,11 @@ def violation(row: Any) -> str:
 
 def condition(row: Any) -> str:
     """Say what it means for a row's limit to be violated."""
-    kind = row.output.partition(":")[0]
-    if kind == "loading":
-        past = "overloaded" if (row.side, row.limit) == ("above", 100) else f"loaded {level(row)} of its rating"
-        return f"{row.element} is {past}"
+    if row.output == UNSOLVED:
+        return "the AC flow has no solution"
     if cut_off_share(row) >= _WORTH_A_WORD:
         return f"{row.element} is {violation(row)}"
-    if kind == "unsolved":
-        return "the AC flow has no solution"
-    if kind in ("shed", "curtailed", "lost"):
-        what = {"shed": "load is shed", "curtailed": "output is curtailed", "lost": "load is cut off"}[kind]
-        return what if (row.side, row.limit) == ("above", 0) else f"the {row.element} is {level(row)}"
-    subject = {
-        "vm": "the voltage at",
-        "va": "the angle at",
-        "p": "the active power in",
-        "q": "the reactive power in",
-        "s": "the apparent power in",
-        "i": "the current in",
-        "pg": "the output of",
-        "df": "the deviation of the",
-    }[kind]
-    return f"{subject} {row.element} is {level(row)}"
+    return kind_of(row.output).violation(row.element, row.side, row.limit, level(row))
 
 
 def has_excess(row: Any) -> bool:

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 
 from pfdf.errors import UnknownOutputError
 from pfdf.grid.network import Network
-from pfdf.grid.outputs import UNSOLVED, Limit, canonical_name, why_absent
+from pfdf.grid.outputs import UNSOLVED, Limit
+from pfdf.inputs.outputs.names import canonical_name, why_absent
 from pfdf.results.curve import Curve, indicator
 
 if TYPE_CHECKING:
@@ -76,7 +77,7 @@ class Result(Mapping[str, Curve]):
             return self._unsolved
         canonical = canonical_name(self.network, name)
         if canonical not in self._curves:
-            cause = f"it was not among outputs=, or {why_absent(canonical)}"
+            cause = ", or ".join(filter(None, ["it was not among outputs=", why_absent(canonical)]))
             raise UnknownOutputError(f'output "{name}" is not in this result: {cause}')
         return self._curves[canonical]
 

@@ -8,7 +8,9 @@ import pandas as pd
 
 from pfdf._types import HOURS_PER_YEAR
 from pfdf.grid.network import Network
-from pfdf.grid.outputs import UNITS, UNSOLVED, Limit, describe
+from pfdf.grid.outputs import UNSOLVED, Limit
+from pfdf.inputs.outputs.names import describe
+from pfdf.inputs.outputs.registry import KINDS
 from pfdf.results.curve import Curve, mean_duration
 
 # A trusted row is off by less than this share of its figures.
@@ -121,4 +123,4 @@ def _mw_per_unit(network: Network, output: str) -> float:
     kind, _, element = output.partition(":")
     if kind == "loading":
         return network.branches.rating_mva[network.branch_position[element]] / 100
-    return 1.0 if UNITS.get(kind) in ("MW", "MVA") else np.nan
+    return 1.0 if kind in KINDS and KINDS[kind].is_power else np.nan

@@ -13,6 +13,7 @@ from pfdf._types import Bools, Floats, Ints
 from pfdf.grid.outputs import Outputs
 from pfdf.inputs.evaluate import Evaluator
 from pfdf.inputs.model import Model
+from pfdf.inputs.outputs.registry import KINDS
 from pfdf.sampling.designs import Sampler
 from pfdf.sampling.states import StateTable
 
@@ -22,8 +23,7 @@ MOST_ATOMS = 128
 
 # Half of the graded cells lie within this many standard deviations, or within this share of the widest swing.
 _BULK_SD, _BULK_OF_SWING = 4.0, 1 / 8
-# Values closer than this are the same to the AC flow. Powers are in p.u.
-_NOISE = {"vm": 1e-7, "va": 1e-5, "loading": 1e-5, "i": 1e-7, "df": 1e-10}
+# Powers closer than this are the same to the AC flow.
 _POWER_NOISE_PU = 1e-7
 # Some outputs rest at one value in nearly all states, so that a pilot cannot tell how far they move. Their bulk is at
 # least this share of the system's load, or this many p.u. A wider one blurs small moves, a narrower one large ones.
@@ -65,7 +65,7 @@ class Cells:
 
 def noise_levels(model: Model, outputs: Outputs) -> Floats:
     """Return the distance within which two values of each output count as one."""
-    return np.array([_NOISE.get(kind, _POWER_NOISE_PU * model.network.base_mva) for kind in outputs.kinds.tolist()])
+    return np.array([KINDS[kind].resolution or _POWER_NOISE_PU * model.network.base_mva for kind in outputs.kinds])
 
 
 def limit_edges(model: Model, outputs: Outputs) -> list[Floats]:
@@ -112,9 +112,10 @@ def choose_cells(evaluator: Evaluator, values: Floats, random: int) -> Cells:
 
 
 def _least_bulk(model: Model, outputs: Outputs, resting: Bools) -> Floats:
-    """Return a bulk for load shed, output curtailed, and the idle units and held voltages that the pilot saw."""
+    """Return a bulk for the outputs that rest at 0, and the idle units and held voltages that the pilot saw."""
     load_mw = np.abs(model.operating_points(model.mean[:, None]).demand_mva.real).sum()
-    in_mw = np.isin(outputs.kinds, ["shed", "curtailed", "lost"]) | (resting & (outputs.kinds == "pg"))
+    at_zero = [name for name, kind in KINDS.items() if kind.rests_at_zero]
+    in_mw = np.isin(outputs.kinds, at_zero) | (resting & (outputs.kinds == "pg"))
     return _RESTING_SHARE_OF_LOAD * load_mw * in_mw + _RESTING_PU * (resting & (outputs.kinds == "vm"))
 
 

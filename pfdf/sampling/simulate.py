@@ -17,6 +17,7 @@ from pfdf._types import HOURS_PER_YEAR
 from pfdf._words import listed
 from pfdf.errors import PfdfError
 from pfdf.grid.circuit import zip_shares
+from pfdf.grid.outputs import Outputs
 from pfdf.inputs.evaluate import Evaluator, outputs_of
 from pfdf.inputs.model import Model
 from pfdf.inputs.study import Study, model_of
@@ -102,13 +103,20 @@ def simulate(
     settings = {
         "method": run_size.method,
         **_size(run_size.method, run_size.amount),
-        "outputs": fingerprint(chosen.names)[:12],
+        "outputs": fingerprint(chosen.names if outputs is not None else _before_losses(chosen).names)[:12],
     }
     saved = Checkpoint(checkpoint, kind="simulate", study=model, settings=settings, rng=rng, outdated=_corrected(model))
+    if saved.state is not None and len(saved.state["centre"]) < len(chosen):
+        chosen = _before_losses(chosen)
     with one_blas_thread():
         run = _begin(Evaluator(model, chosen), run_size, saved, started)
         _advance(run, saved, progress, threads=threads, executor=executor)
     return _result(study.name, run)
+
+
+def _before_losses(usual: Outputs) -> Outputs:
+    """Return the default outputs of a checkpoint from before version 0.3, which goes on without the losses."""
+    return usual.take(np.flatnonzero(usual.kinds != "losses"))
 
 
 def _corrected(model: Model) -> str:

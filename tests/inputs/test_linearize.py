@@ -20,7 +20,7 @@ KEYS = {
     [
         *(("slack", one) for one in ("vm:14", "va:9", "p:8", "q:8", "s:8", "loading:8", "loading:7", "i:7", "i:17")),
         *(("current", one) for one in ("loading:8", "loading:17")),
-        *(("participation", one) for one in ("vm:14", "p:8", "pg:3")),
+        *(("participation", one) for one in ("vm:14", "p:8", "pg:3", "losses:1", "losses:system")),
         *(("frequency", one) for one in ("s:8", "pg:1", "pg:2", "pg:3", "df:system")),
     ],
 )

@@ -36,10 +36,10 @@ def test_current_and_loading_are_pandapowers():
 
 def test_currents_and_unit_outputs_come_on_request_or_with_a_limit():
     plain = pfdf.Study(NETWORK)
-    assert set(outputs_of(plain._model).kinds) == {"vm", "va", "p", "q", "s", "loading"}
+    assert set(outputs_of(plain._model).kinds) == {"vm", "va", "p", "q", "s", "loading", "losses"}
     assert outputs_of(plain._model, ["pg:2", "i:4-1"]).names == ("i:1", "pg:2")
     limited = plain.replace(limit=[{"output": "i:2", "above": 0.1}, {"output": "pg:1", "below": 0}])
-    assert outputs_of(limited._model).names == (*outputs_of(plain._model).names, "i:2", "pg:1")
+    assert outputs_of(limited._model).names == (*outputs_of(plain._model).names[:-1], "i:2", "pg:1", "losses:system")
 
 
 def test_a_rating_in_amperes():

@@ -7,8 +7,8 @@ from rare_problems import PROBLEMS, lines, normal_draw
 from scipy import optimize, stats
 
 import pfdf
-from pfdf.grid.outputs import select_outputs
 from pfdf.inputs.evaluate import Evaluator
+from pfdf.inputs.outputs.names import select_outputs
 from pfdf.sampling.rare import limit_state
 from pfdf.sampling.rare.piecewise_linear import PiecewiseLinear
 from pfdf.sampling.rare.shifts import conditional_mean_shift, laplace_shift, newton_shift
@@ -87,7 +87,7 @@ def test_states_with_no_solution_are_reported_and_not_counted():
 def test_the_linear_model_follows_the_ac_flow_through_outages(output):
     study = pfdf.load_study("ieee14").replace(limit={"branches": "all", "rating_mva": 100})
     model = study._model
-    evaluator = Evaluator(model, select_outputs(model.network, [output], regulation=True))
+    evaluator = Evaluator(model, select_outputs(model.network, [output], "frequency"))
     signals = model.mean[:, None] * (1 + 0.05 * np.random.default_rng(0).standard_normal((len(model.mean), 40)))
     signals[model.outage_signals[5], 10:30] = signals[model.outage_signals[17], 20:] = 0
     exact, linear = evaluator.values(signals).values[0], PiecewiseLinear(evaluator).values(signals)

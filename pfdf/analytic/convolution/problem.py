@@ -16,9 +16,10 @@ from pfdf.analytic.partition.columns import Columns
 from pfdf.analytic.partition.regions import combine_blocks
 from pfdf.analytic.partition.splitting import choose_splits
 from pfdf.grid.compiled import CompiledFlow
-from pfdf.grid.outputs import Outputs, all_outputs
+from pfdf.grid.outputs import Outputs
 from pfdf.inputs.compiled import CompiledEvaluator, mean_flow
 from pfdf.inputs.model import Model
+from pfdf.inputs.outputs.names import outputs_of
 
 # The regions are chosen by the errors of this many outputs. More see more of a large grid, at five solves each.
 _SAMPLED_OUTPUTS = 200
@@ -102,10 +103,8 @@ def prepare(model: Model, outputs: Outputs, budget: Budget, flow: CompiledFlow |
 def _measured_splits(whole: Centres, evaluator: CompiledEvaluator, budget: Budget) -> tuple[dict[int, Split], int]:
     """Split by a sample of all outputs, so that the regions do not depend on which were asked for. Count the flows."""
     columns = whole.regions.columns
-    every = all_outputs(columns.model.network, regulation=columns.model.regulated)
-    judged = np.flatnonzero(np.isin(every.kinds, ["vm", "p", "q", "pg"]))
-    at = judged[np.unique(np.linspace(0, len(judged) - 1, _SAMPLED_OUTPUTS).astype(int))]
-    sample = Outputs(tuple(every.names[k] for k in at), every.kinds[at], every.positions[at])
+    judged = outputs_of(columns.model, ["vm", "p", "q", *["pg"] * columns.model.regulated])
+    sample = judged.take(np.unique(np.linspace(0, len(judged) - 1, _SAMPLED_OUTPUTS).astype(int)))
     formulas, evaluator = output_formulas(whole, sample), evaluator.of(sample)
     expansion = Expander(whole, formulas.nodes, curved=True).expand(formulas, joint_curvature=True)
     spread = np.sqrt((expansion.terms[:, 0] ** 2).sum(axis=(0, 2)))

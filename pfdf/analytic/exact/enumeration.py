@@ -7,8 +7,8 @@ from pfdf.analytic.discrete import increments_from_pairs, transitions
 from pfdf.analytic.exact.flows import Workers, blocks, task_size
 from pfdf.analytic.exact.space import StateSpace, intact
 from pfdf.analytic.exact.tally import at_cuts
-from pfdf.grid.outputs import UNITS
 from pfdf.inputs.compiled import CompiledEvaluator
+from pfdf.inputs.outputs.registry import UNITS
 from pfdf.results.curve import Curve, Cuts
 
 # Values closer than this share of their size differ by the tolerance of the AC flow alone.

@@ -9,9 +9,10 @@ from pfdf._core import sampled_baseline as kernel
 from pfdf._core.dispatch import fastest
 from pfdf._types import Floats, Ints
 from pfdf.analytic.exact.space import States
-from pfdf.grid.outputs import UNITS, Outputs
+from pfdf.grid.outputs import Outputs
 from pfdf.inputs.compiled import ExactValues
 from pfdf.inputs.model import Model
+from pfdf.inputs.outputs.registry import UNITS
 from pfdf.results.curve import Curve, Cuts
 
 # Cells for each output. Between two, a 1% tail is off by about 0.5%; a large grid takes half as many, for memory.

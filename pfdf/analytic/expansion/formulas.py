@@ -1,4 +1,4 @@
-"""Each kind of output as a formula in the voltages of two nodes. A new kind needs one entry in `output_formulas`.
+"""Each output as a formula in the voltages of two nodes, from the `Formula` of its kind.
 
 With ``xi = (ln |V_a|, ln |V_b|, angle_a - angle_b)`` for its nodes a and b, an output is built from
 
@@ -8,6 +8,7 @@ It is either ``Re w + linear * xi[2] + direct @ features - share * surplus + con
 greater modulus of two such sums, one for each end of a branch.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -19,11 +20,14 @@ from pfdf.analytic.regulation import Regulated
 from pfdf.grid.network import ISOLATED, REFERENCE
 from pfdf.grid.outputs import Outputs
 from pfdf.inputs.model import Model
+from pfdf.inputs.outputs.kind import Formula
+from pfdf.inputs.outputs.registry import KINDS
 
 # The exponents of the power at each end of a branch: conj(Y_aa) |V_a|^2 + conj(Y_ab) V_a conj(V_b), and likewise at b.
 _POWER = np.array([[[2, 0, 0], [1, 1, 1j]], [[0, 2, 0], [1, 1, -1j]]])
 # The same over that end's voltage, whose modulus is the current.
 _CURRENT = _POWER - np.array([[[1, 0, 0]], [[0, 1, 0]]])
+_MODULI = {"real_power": 0, "apparent": 1, "greater_end": 2}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -61,52 +65,58 @@ class Formulas:
 
 
 def output_formulas(centres: Centres, outputs: Outputs) -> Formulas:
-    """Write down the formula of each output."""
+    """Write down the formula of each output. One that has none is 0 here."""
     model, count = centres.regions.columns.model, len(outputs)
+    written = [(rows, formula or Formula("zero")) for rows, formula in _by_kind(model, outputs)]
+    forms = np.empty(count, dtype=object)
+    for rows, formula in written:
+        forms[rows] = formula.form
     network, ends = model.network, centres.flow.circuit.ends.T
     formulas = Formulas(
         nodes=np.full((count, 2), centres.vm.shape[1] - 1),
         moduli=np.zeros(count, dtype=np.intp),
         coefficient=np.zeros((count, 2, 2), dtype=complex),
         exponent=np.zeros((count, 2, 2, 3), dtype=complex),
-        direct=_direct_map(centres, outputs),
+        direct=_direct_map(centres, outputs, forms),
         **{name: np.zeros(count) for name in ("linear", "share", "constant", "unit")},
     )
     # The power at the to end is taken as it leaves the branch, so that the two ends point the same way.
     admittance = np.conj(centres.flow.circuit.blocks[[0, 1, 3, 2]]).T.reshape(-1, 2, 2) * [[1], [-1]]
-    for kind in dict.fromkeys(outputs.kinds.tolist()):
-        rows = (outputs.kinds == kind).nonzero()[0]
+    for rows, formula in written:
         at = outputs.positions[rows]
-        if kind == "vm":
-            formulas.nodes[rows, 0], formulas.unit[rows] = at, 1
-            formulas.coefficient[rows, 0, 0] = formulas.exponent[rows, 0, 0, 0] = 1
-        elif kind == "va":
-            formulas.nodes[rows, 0] = at
-            formulas.linear[rows] = formulas.unit[rows] = np.degrees(1.0)
-        elif kind in ("p", "q", "s", "loading", "i"):
-            moduli, exponent, per_mva = _of_branch(kind, model, at)
-            formulas.nodes[rows], formulas.moduli[rows], formulas.exponent[rows] = ends[at], moduli, exponent
-            formulas.coefficient[rows] = network.base_mva * per_mva[..., None] * admittance[at]
-            formulas.unit[rows] = network.base_mva * np.abs(per_mva[..., 0])
-        elif kind == "pg":
-            _write_units(formulas, centres, rows, at)
-        elif kind == "df" and model.allocation.hz_per_mw is not None:
-            formulas.share[rows], formulas.unit[rows] = -model.allocation.hz_per_mw[0], 1
-        elif kind == "lost":
-            formulas.constant[rows], formulas.unit[rows] = centres.load_lost_mw[0], 1
-        else:
-            raise NotImplementedError(f'the convolution has no formula for outputs of the kind "{kind}"')
+        match formula.form:
+            case "magnitude":
+                formulas.nodes[rows, 0], formulas.unit[rows] = at, 1
+                formulas.coefficient[rows, 0, 0] = formulas.exponent[rows, 0, 0, 0] = 1
+            case "angle":
+                formulas.nodes[rows, 0] = at
+                formulas.linear[rows] = formulas.unit[rows] = np.degrees(1.0)
+            case "real_power" | "apparent" | "greater_end":
+                moduli = _MODULI[formula.form]
+                per_mva = np.asarray(formula.scale) * ([1, 1] if moduli == 2 else [1, 0])
+                formulas.nodes[rows], formulas.moduli[rows] = ends[at], moduli
+                formulas.exponent[rows] = np.where(np.reshape(formula.in_current, (-1, 1, 1, 1)), _CURRENT, _POWER)
+                formulas.coefficient[rows] = network.base_mva * per_mva[..., None] * admittance[at]
+                formulas.unit[rows] = network.base_mva * np.abs(per_mva[..., 0])
+            case "unit_output":
+                _write_units(formulas, centres, rows, at)
+            case "frequency":
+                assert model.allocation.hz_per_mw is not None
+                formulas.share[rows], formulas.unit[rows] = -model.allocation.hz_per_mw[0], 1
+            case "zero":
+                formulas.unit[rows] = 1
     return formulas
 
 
-def _of_branch(kind: str, model: Model, branches: Ints) -> tuple[int, Complexes, np.ndarray]:
-    """Return the moduli and the exponents of a branch's output, and its factor on the MVA at each end."""
-    if kind == "loading":
-        exponent = np.where(model.ratings.in_current[branches, None, None, None], _CURRENT, _POWER)
-        return 2, exponent, 100 / model.ratings.ends_mva[:, branches].T
-    if kind == "i":
-        return 2, _CURRENT, model.ratings.ka_per_mva[:, branches].T
-    return int(kind == "s"), _POWER, np.array([-1j if kind == "q" else 1, 0])
+def without_formula(model: Model, outputs: Outputs) -> Ints:
+    """Return the rows of the outputs that must be sampled."""
+    return np.concatenate([outputs.positions[:0], *(rows for rows, one in _by_kind(model, outputs) if one is None)])
+
+
+def _by_kind(model: Model, outputs: Outputs) -> Iterator[tuple[Ints, Formula | None]]:
+    for name in dict.fromkeys(outputs.kinds.tolist()):
+        rows = (outputs.kinds == name).nonzero()[0]
+        yield rows, KINDS[name].formula(model, outputs.positions[rows])
 
 
 def _write_units(formulas: Formulas, centres: Centres, rows: Ints, units: Ints) -> None:
@@ -122,10 +132,10 @@ def _write_units(formulas: Formulas, centres: Centres, rows: Ints, units: Ints) 
     formulas.constant[rows] = model.generation_mw[units] * live
 
 
-def _direct_map(centres: Centres, outputs: Outputs) -> sparse.csr_array | None:
+def _direct_map(centres: Centres, outputs: Outputs, forms: np.ndarray) -> sparse.csr_array | None:
     """Return what the features add to the outputs without passing through the grid, if anything."""
     model: Model = centres.regions.columns.model
-    shape, rows = (len(outputs), model.generation_map.shape[1]), np.flatnonzero(outputs.kinds == "pg")
+    shape, rows = (len(outputs), model.generation_map.shape[1]), np.flatnonzero(forms == "unit_output")
     if not (len(rows) or isinstance(model, Regulated)):
         return None
     direct = sparse.csr_array(shape)
@@ -136,6 +146,6 @@ def _direct_map(centres: Centres, outputs: Outputs) -> sparse.csr_array | None:
             sparse.csr_array((live, (rows, units)), (len(outputs), len(model.generation_mw))) @ model.generation_map
         )
     if isinstance(model, Regulated):
-        deviation = sparse.csr_array((outputs.kinds == "df")[:, None]) @ sparse.csr_array(model.hz_map[None])
+        deviation = sparse.csr_array((forms == "frequency")[:, None]) @ sparse.csr_array(model.hz_map[None])
         return sparse.csr_array(direct + deviation)
     return direct

@@ -16,8 +16,10 @@ from pfdf._progress import progress_bar
 from pfdf._random import Seed, root_seed, stream
 from pfdf._types import HOURS_PER_YEAR
 from pfdf.errors import PfdfError, PfdfWarning, did_you_mean
-from pfdf.grid.outputs import UNITS, Side, canonical_name
+from pfdf.grid.outputs import Side
 from pfdf.inputs.evaluate import Evaluator, outputs_of
+from pfdf.inputs.outputs.names import canonical_name
+from pfdf.inputs.outputs.registry import UNITS
 from pfdf.inputs.study import Study, model_of
 from pfdf.results.curve import mean_duration, one_level
 from pfdf.sampling.rare.adaptive import adaptive

@@ -65,6 +65,7 @@ def _check_model(model: Model, kind: str) -> None:
         "voltage controls": model.controls is not None,
         "loads that depend on voltage": zip_shares(model.network) is not None,
         "currents": kind == "i" or (kind == "loading" and model.ratings.by_current),
+        f'"{kind}" outputs': kind not in ("vm", "va", "p", "q", "s", "loading", "i", "pg", "df", "shed", "curtailed"),
         "ratings that move": kind == "loading" and bool(model.ratings.rules),
     }
     if causes := [cause for cause, holds in beyond.items() if holds]:

@@ -1,0 +1,1 @@
+"""The kinds of output. `kind` says what one must have, and `registry` lists them."""
