@@ -1,6 +1,6 @@
 """Counts, lists and the kinds of note, as messages and reports write them."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import SupportsInt
 
 
@@ -10,6 +10,10 @@ class Assumption(str):
 
 class DispatchAssumption(str):
     """A note that is an `Assumption` only in a study that dispatches the units by cost."""
+
+
+def assumptions_among(notes: Iterable[str]) -> tuple[str, ...]:
+    return tuple(dict.fromkeys(note for note in notes if isinstance(note, Assumption)))
 
 
 def counted(number: SupportsInt, noun: str, plural: str = "") -> str:

@@ -75,7 +75,8 @@ ATTRIBUTES = {
     "Study": "name description network notes",
     "Curve": "name unit mean mean_error std floor omitted_probability",
     "Result": """study_name method network seconds power_flows unsolved_probability unsolved_frequency
-        unsolved_probability_error unsolved_frequency_error omitted_probability load_lost_mw partial settings notes""",
+        unsolved_probability_error unsolved_frequency_error omitted_probability load_lost_mw partial settings notes
+        assumptions""",
     "Comparison": "study_name summary outputs limits methods seconds power_flows notes",
     "PFDF": "values probabilities incremental_frequency decremental_frequency level_error mean std",
     "Adequacy": "study_name lole_h eens_mwh lolf duration_h lolp period_h notes",
@@ -125,7 +126,7 @@ TABLE_COLUMNS = {
     "any_violation": """kind side limits probability hours_per_year events_per_year duration_h longest_h
         probability_error events_error""",
     "timed_limits": f"""{LIMIT} allowed_minutes required_share window_h hours_per_year worst_h breaches_per_year
-        breaches_error hours_beyond_per_year hours_beyond_error complies""",
+        breaches_error hours_beyond_per_year hours_beyond_error complies both_sides""",
     "contingencies": f"""outage outage_element outcome {LIMIT} hours_per_year hours_error intact_hours_per_year
         added_hours_per_year peak outage_probability risk_hours_per_year risk_share risk_share_error""",
     "hosting_capacity": f"""bus name capacity_mw capacity_error_mw {LIMIT} outage hours_per_year events_per_year

@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from pfdf._estimate import figure
-from pfdf._words import counted
+from pfdf._words import assumptions_among, counted
 from pfdf.commands.console import say, say_paragraphs, say_table
 from pfdf.report.cascade_findings import CascadeFindings
 from pfdf.report.findings import Findings, TextTable, records
@@ -74,8 +74,10 @@ def _print_violated(findings: Findings, arguments: Namespace) -> None:
 
 
 def print_notes(notes: list[str], every: bool, most: int = _NOTES) -> None:
-    """Print notes. A long list keeps its two ends."""
-    notes = list(dict.fromkeys(notes))
+    """Print every assumption, and then the other notes. A long list of those keeps its two ends."""
+    assumptions = assumptions_among(notes)
+    say_paragraphs(map(sentence, assumptions), "Assumed: ")
+    notes = [note for note in dict.fromkeys(notes) if note not in assumptions]
     if not every and (left := len(notes) - most) > 1:
         notes[_NOTES // 2 : _NOTES // 2 + left] = [f"{left:,} more notes are left out here; --all prints them"]
     say_paragraphs(map(sentence, notes), "Note: ")

@@ -9,9 +9,10 @@ import numpy as np
 from pfdf._files import replacing
 from pfdf._words import counted
 from pfdf.commands.console import say, say_paragraphs
+from pfdf.commands.printing import print_notes
 from pfdf.errors import PfdfError
 from pfdf.io.builtin import builtin_files, builtin_studies
-from pfdf.report.wording import figure, sentence
+from pfdf.report.wording import figure
 
 if TYPE_CHECKING:
     from pfdf.inputs.model import Model
@@ -28,7 +29,7 @@ def check(arguments: Namespace) -> None:
     facts = [network_fact(study.network), ("Inputs", _inputs(model)), limits_fact(model.limits), *model_facts(model)]
     say_paragraphs(f"{name}: {text}" for name, text in facts)
     say_paragraphs(series_facts(study))
-    say_paragraphs(map(sentence, study.notes), "Note: ")
+    print_notes(list(study.notes), every=True)
     say_paragraphs(base_case(model))
     say(f"{arguments.study}: no problems found.")
 

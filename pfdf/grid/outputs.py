@@ -45,6 +45,10 @@ class Limit:
         How long the level may be passed at a stretch.
     required_share, window_h
         The share of each window of so many hours for which the limit must hold.
+    both_sides
+        Whether the time past the same output's limit on the other side counts against that share too.
+    hard_level
+        A further level, which the allowance does not cover.
     """
 
     output: str
@@ -53,6 +57,8 @@ class Limit:
     allowed_minutes: float = 0.0
     required_share: float = 1.0
     window_h: float = 168.0
+    both_sides: bool = False
+    hard_level: float | None = None
 
     @property
     def threshold(self) -> float:

@@ -1,6 +1,7 @@
 """The ``[[limit]]`` tables: voltage bands, ratings, levels on any output, and time allowances."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,8 @@ from pfdf.inputs.selection import label, select
 from pfdf.inputs.tables import Table
 
 _KEYS = {"buses": ("vmin_pu", "vmax_pu"), "branches": rating_keys.KEYS, "output": ("below", "above")}
-_ALLOWANCE = ("allowed_minutes", "required_share", "window_h")
+_ALLOWANCE = ("allowed_minutes", "required_share", "window_h", "both_sides")
+_HARD = {"below": "hard_vmin_pu", "above": "hard_vmax_pu"}
 _SIDES: tuple[Side, Side] = ("below", "above")
 
 
@@ -27,13 +29,16 @@ class Limits:
     network: Network
     ratings: RatingTables
     on_outputs: list[Limit] = field(default_factory=list)
-    allowances: dict[str, dict[str, float]] = field(default_factory=dict)
+    allowances: dict[str, dict[str, Any]] = field(default_factory=dict)
+    hard_levels: dict[tuple[str, str], float] = field(default_factory=dict)
 
     def every(self, allocation: Allocation, *, sheds: bool, loses: bool) -> tuple[Limit, ...]:
         """List the network's limits, the regulating units' (Huang et al. 2018, eq. 30), and the study's own."""
         units = self.network.generators
         limits = [
-            replace(limit, **self.allowances[limit.output]) if limit.output in self.allowances else limit  # type: ignore[arg-type]
+            replace(limit, **self.allowances[limit.output], hard_level=self.hard_levels.get((limit.output, limit.side)))
+            if limit.output in self.allowances
+            else limit
             for limit in network_limits(self.network)
         ]
         if allocation.hz_per_mw is not None:
@@ -61,6 +66,7 @@ def read_limits(tables: list[Table], elements: Elements, balance_mode: str) -> L
             at = select(table, kind, "bus", network, {"all": limits.network.buses.kind != ISOLATED})
             limits.network = _with_band(table, limits.network, at)
             limits.allowances |= {f"vm:{label(limits.network, 'bus', k)}": allowance for k in at if allowance}
+            limits.hard_levels |= _read_hard_band(table, limits.network, at, allowance)
         elif kind == "branches":
             at = select(table, kind, "branch", network, {"all": np.ones(len(limits.network.branches), bool)})
             limits.ratings.read(table, at)
@@ -75,22 +81,45 @@ def _kind(table: Table) -> str | None:
     """Check an entry's keys, and return the one that says what it limits."""
     present = [key for key in _KEYS if key in table] or list(_KEYS)
     qualifiers = rating_keys.QUALIFIERS if "branches" in present else ()
-    table.allow([*(key for kind in present for key in (kind, *_KEYS[kind])), *qualifiers, *_ALLOWANCE])
+    hard = _HARD.values() if "buses" in present else ()
+    table.allow([*(key for kind in present for key in (kind, *_KEYS[kind])), *qualifiers, *hard, *_ALLOWANCE])
     kind = table.one_of(*_KEYS)
     if kind and table.ok and not any(key in table for key in (*_KEYS[kind], *(() if kind == "output" else _ALLOWANCE))):
         table.fail(f"give {' or '.join(_KEYS[kind])}")
     return kind
 
 
-def _read_allowance(table: Table) -> dict[str, float]:
+def _read_allowance(table: Table) -> dict[str, Any]:
     if "allowed_minutes" in table and "required_share" in table:
         table.fail("give only one of allowed_minutes, required_share")
-    if "window_h" in table and "required_share" not in table:
-        table.fail("window_h goes with required_share, the share of each window for which the limit must hold")
+    for key in ("window_h", "both_sides"):
+        if key in table and "required_share" not in table:
+            table.fail(f"{key} goes with required_share, the share of each window for which the limit must hold")
     if "required_share" in table:
         share = table.number("required_share", above=0, most=1)
-        return {"required_share": share, "window_h": table.number("window_h", Limit.window_h, above=0)}
+        window_h = table.number("window_h", Limit.window_h, above=0)
+        return {"required_share": share, "window_h": window_h, "both_sides": table.flag("both_sides")}
     return {"allowed_minutes": table.number("allowed_minutes", least=0)} if "allowed_minutes" in table else {}
+
+
+def _read_hard_band(
+    table: Table, network: Network, at: list[int], allowance: dict[str, Any]
+) -> dict[tuple[str, str], float]:
+    """Return the levels that no allowance covers, by output and side. They lie at or beyond the band's."""
+    buses = network.buses
+    levels: dict[tuple[str, str], float] = {}
+    for side, key in _HARD.items():
+        if key not in table:
+            continue
+        level = table.number(key, above=0, most=10)
+        within = (level > buses.vmin_pu) if side == "below" else (level < buses.vmax_pu) | (buses.vmax_pu <= 0)
+        if not allowance:
+            table.fail(f"{key} bounds a time allowance, so it goes with required_share or allowed_minutes")
+        elif table.ok and within[at].any():
+            names = listed([label(network, "bus", k) for k in at if within[k]])
+            table.fail(f"{key} must lie at or beyond {key.removeprefix('hard_')}, and does not at bus {names}")
+        levels |= {(f"vm:{label(network, 'bus', k)}", side): level for k in at}
+    return levels
 
 
 def _with_band(table: Table, network: Network, at: list[int]) -> Network:
@@ -102,7 +131,7 @@ def _with_band(table: Table, network: Network, at: list[int]) -> Network:
     return replace(network, buses=replace(network.buses, vmin_pu=vmin, vmax_pu=vmax)) if table.ok else network
 
 
-def _on_outputs(table: Table, allowance: dict[str, float], network: Network, balance_mode: str) -> list[Limit]:
+def _on_outputs(table: Table, allowance: dict[str, Any], network: Network, balance_mode: str) -> list[Limit]:
     name, levels = table.text("output"), {side: table.number(side) for side in _SIDES if side in table}
     if levels.get("below", -np.inf) > levels.get("above", np.inf):
         table.fail("the output is violated under `below` and over `above`, so below cannot exceed above")

@@ -242,9 +242,11 @@ def _common_clock(table: Table, frames: dict[tuple[str, str], Frame], notes: lis
         year = [minutes for minutes in _USUAL_STEPS_MIN if rows * minutes / 1440 in (364, 365, 366)]
         step_h = year[0] / 60 if year else 1.0
         notes.append(
-            f"The profiles have no dates, so each of their {counted(rows, 'row')} is taken as {step_h:.4g} h"
-            f"{', which makes a year' if year else ''}. Frequencies and durations rest on that; step_h in profiles "
-            "gives another step."
+            Assumption(
+                f"The profiles have no dates, so each of their {counted(rows, 'row')} is taken as {step_h:.4g} h"
+                f"{', which makes a year' if year else ''}. Frequencies and durations rest on that; step_h in "
+                "profiles gives another step."
+            )
         )
     if start is None:
         return replace(clock, step_h=step_h, notes=())

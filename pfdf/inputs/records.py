@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pfdf._types import Bools, Floats, Ints
-from pfdf._words import counted
+from pfdf._words import Assumption, counted
 from pfdf.errors import PfdfError
 from pfdf.inputs.model import FiniteInput
 from pfdf.inputs.tables import LARGEST_NUMBER, as_numbers
@@ -134,7 +134,8 @@ def join(records: Mapping[str, Record]) -> JointRecord:
     complete = ~np.isnan(values).any(axis=1)
     if not complete.all():
         lacking = ", ".join(name for name, column in zip(records, values.T, strict=True) if np.isnan(column).any())
-        notes.append(f"{(~complete).sum():,} of {len(values):,} rows are skipped for a missing value in {lacking}.")
+        skipped = f"{(~complete).sum():,} of {len(values):,} rows"
+        notes.append(Assumption(f"{skipped} are skipped for a missing value in {lacking}."))
     coarsest = max(records, key=lambda name: (records[name].hours is not None, records[name].step_h))
     kept = rows[coarsest][complete]
     follows = np.append(True, np.diff(kept) == 1)[: len(kept)] & records[coarsest].follows[kept]
@@ -187,8 +188,10 @@ def cyclic_input(
     after_gaps = tuple(np.flatnonzero(~joint.follows).tolist())
     if after_gaps:
         notes.append(
-            f"The measured series have {counted(len(after_gaps), 'gap')} in {rows:,} rows. The time in a gap is left "
-            "out, and the rows on its two sides count as successive."
+            Assumption(
+                f"The measured series have {counted(len(after_gaps), 'gap')} in {rows:,} rows. The time in a gap is "
+                "left out, and the rows on its two sides count as successive."
+            )
         )
     clock = (cycle_h, joint.times, joint.utc, step_h)
     return FiniteInput(name, signals, probability, flux, *clock, tuple(signal_names), after_gaps), notes
@@ -208,10 +211,10 @@ def _common_rows(records: Mapping[str, Record]) -> tuple[dict[str, Ints], list[s
             f"the times of the series do not overlap: {_spans(records)}. Series move together on their common "
             "timestamps; give one of them `states` to make it an independent chain"
         )
-    notes = [
-        f"{name}: {len(stamps) - len(common):,} of {len(stamps):,} rows are skipped, at times that others lack."
-        for name, stamps in times.items()
-        if len(stamps) > len(common)
+    notes: list[str] = [
+        Assumption(f"{name}: {len(one) - len(common):,} of {len(one):,} rows are skipped, at times that others lack.")
+        for name, one in times.items()
+        if len(one) > len(common)
     ]
     return {name: np.searchsorted(stamps, common) for name, stamps in times.items()}, notes
 
@@ -227,8 +230,8 @@ def _rows_by_position(records: Mapping[str, Record], times: dict[str, np.ndarray
             "Give them dates, or give one of them `states` to make it an independent chain"
         )
     undated = ", ".join(name for name in records if name not in times)
-    notes = [f"Without dates, {undated} is matched to the other series row by row."] if times else []
-    return dict.fromkeys(records, np.arange(shapes.pop()[0])), notes
+    note = Assumption(f"Without dates, {undated} is matched to the other series row by row.")
+    return dict.fromkeys(records, np.arange(shapes.pop()[0])), [note] if times else []
 
 
 def _spans(records: Mapping[str, Record]) -> str:

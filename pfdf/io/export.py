@@ -13,6 +13,7 @@ import pandas as pd
 
 from pfdf import __version__
 from pfdf._files import FilePath, write_text
+from pfdf._words import assumptions_among
 from pfdf.errors import PfdfError
 from pfdf.grid.network import Network
 from pfdf.planning.tables import MAKERS, maker_of
@@ -35,7 +36,8 @@ def export_result(result: Any, path: FilePath) -> None:
     """Write a result as JSON or as CSV, by the ending of ``path``.
 
     JSON holds every figure, note and table of the result but its curves, with null for a number that is not finite.
-    CSV holds its main table: the violations, or the cascades. If the write fails, a file that was there stays.
+    CSV holds its main table: the violations, or the cascades, with a last column of assumptions if there are any. If
+    the write fails, a file that was there stays.
 
     Parameters
     ----------
@@ -68,6 +70,7 @@ def json_text(result: Any, **more: Any) -> str:
     """Return a result as strict JSON, with any further entries."""
     document = {"format": f"pfdf-{_kind(result)}-export", "version": VERSION, "written_by": f"pfdf {__version__}"}
     document |= _public_fields(result)
+    document["assumptions"] = _assumptions(result)
     if isinstance(result, Result):
         document["violations"] = result.violations()
         document["outputs"] = {c.name: {"unit": c.unit, "mean": c.mean, "std": c.std} for c in result.values()}
@@ -75,7 +78,17 @@ def json_text(result: Any, **more: Any) -> str:
 
 
 def main_table(result: Any) -> pd.DataFrame:
-    """Return the violations, the cascades, or else one row of the result's figures."""
+    """Return the violations, the cascades, or else one row of the result's figures, with any assumptions last."""
+    table, assumptions = _figures(result), _assumptions(result)
+    return table.assign(assumptions=" ".join(assumptions)) if assumptions else table
+
+
+def _assumptions(result: Any) -> tuple[str, ...]:
+    notes = result.attrs.get("notes", ()) if isinstance(result, pd.DataFrame) else getattr(result, "notes", ())
+    return assumptions_among(notes)
+
+
+def _figures(result: Any) -> pd.DataFrame:
     kind = _kind(result)
     if isinstance(result, pd.DataFrame):
         return result

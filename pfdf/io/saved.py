@@ -18,13 +18,14 @@ import numpy as np
 
 from pfdf import __version__
 from pfdf._files import FilePath, replacing
+from pfdf._words import Assumption
 from pfdf.errors import PfdfError
 from pfdf.io.saved_curves import SavedCurves, TooLargeError, check_size, write_curves
 from pfdf.results.result import Result
 
 FORMAT = "pfdf-result"
 # Version 1 has no costs, elements, profiles or controls in its network, and no complex numbers. Version 2 has no errors
-# of the unsolved states' figures, and no ratings in force.
+# of the unsolved states' figures, no ratings in force, and no mark on the notes that are assumptions.
 VERSION = 3
 _INDEX = "result.json"
 
@@ -133,6 +134,8 @@ class _Writer:
             return {"type": "float", "text": repr(value)}
         if isinstance(value, complex):
             return {"type": "complex", "text": repr(value)}
+        if isinstance(value, Assumption):
+            return {"type": "assumption", "text": str(value)}
         if value is None or isinstance(value, str | int | float):
             return value
         if isinstance(value, tuple | list):
@@ -175,6 +178,8 @@ def _decode(archive: ZipFile, stored: Any) -> Any:
             return float(stored["text"])
         case "complex":
             return complex(stored["text"])
+        case "assumption":
+            return Assumption(stored["text"])
         case "mapping":
             return dict(_decode(archive, stored["items"]))
         case "array":

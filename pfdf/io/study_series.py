@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from pfdf._words import Assumption
 from pfdf.errors import PfdfError
 from pfdf.inputs.processes import Unreadable
 from pfdf.inputs.profiles import from_records
@@ -59,7 +60,7 @@ class _Request:
 
     def note(self, words: str) -> None:
         if self.series is not None:
-            self.series = replace(self.series, notes=(*self.series.notes, f"{self.path.name}: {words}"))
+            self.series = replace(self.series, notes=(*self.series.notes, Assumption(f"{self.path.name}: {words}")))
 
     def deliver(self) -> None:
         if (read := self.series) is None:

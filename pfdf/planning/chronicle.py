@@ -1,23 +1,37 @@
 """One replay of a study through time, and the three tables that are read from its spells."""
 
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pfdf._types import HOURS_PER_YEAR, Bools, Floats, Ints
+from pfdf._words import listed
 from pfdf.grid.outputs import LIMIT_TOLERANCE
 from pfdf.inputs.model import Model
 from pfdf.planning.conditions import Conditions
 from pfdf.planning.replay import NO_LIMITS, UNSOLVED, Replay, Workers
-from pfdf.planning.spells import durations_h, find_spells, hours_between, is_timed, runs, usage
+from pfdf.planning.spells import (
+    Usage,
+    durations_h,
+    find_spells,
+    hard_limits,
+    hours_between,
+    is_timed,
+    other_sides,
+    runs,
+    usage,
+)
 from pfdf.planning.tables import basis, labelled
 
 _TIMED_COLUMNS = {
     **dict.fromkeys(["allowed_minutes", "required_share", "window_h", "hours_per_year", "worst_h"], float),
     **dict.fromkeys(["breaches_per_year", "breaches_error", "hours_beyond_per_year", "hours_beyond_error"], float),
     "complies": bool,
+    "both_sides": bool,
 }
 
 
@@ -50,7 +64,9 @@ class Chronicle:
         for k, limit in enumerate(replay.limits):
             if is_timed(limit):
                 own = spells.of(k)
-                allowed[own] = usage(limit, conditions, first[own], stop[own]).allowed
+                allowed[own] = self._usage(k, together=limit.both_sides).allowed[: own.stop - own.start]
+                for hard in hard_limits([limit]):
+                    allowed[own] &= replay.signs[k] * (peak[own] - hard.threshold) <= 0
         unseen = real & (self._unsolved[first - 1] | self._unsolved[after])
         # Pairs of a limit and a state, as one number each. A spell that begins where another stops goes on from it.
         goes_on = np.isin(spells.limit * len(conditions) + first, spells.limit * len(conditions) + after)
@@ -84,7 +100,9 @@ class Chronicle:
 
     def timed_limits(self) -> pd.DataFrame:
         """Return the table of `pfdf.timed_limits`."""
-        timed = np.flatnonzero([is_timed(limit) for limit in self.replay.limits])
+        limits = self.replay.limits
+        hard = set(hard_limits(limits))
+        timed = np.flatnonzero([is_timed(limit) or limit in hard for limit in limits])
         figures = pd.DataFrame(map(self._compliance, timed.tolist()), columns=list(_TIMED_COLUMNS)).astype(
             _TIMED_COLUMNS
         )
@@ -98,7 +116,27 @@ class Chronicle:
         if series and series.step_h and minutes.between(0, 60 * series.step_h - 1e-6, inclusive="right").any():
             step = f"The series steps by {60 * series.step_h:g} minutes"
             notes.append(f"{step}, so one violated row is already past a shorter allowance.")
+        apart = [k for k, j in self._other_sides.items() if k < j and not limits[k].both_sides]
+        kept = set(table.output[table.complies]) - set(table.output[~table.complies])
+        if names := [limits[k].output for k in apart if limits[k].output in kept and self._usage(k).beyond_h.any()]:
+            notes.append(
+                f"At {listed(names)} each side keeps to required_share, but the two together do not. "
+                "EN 50160 counts them together at low voltage, and so does both_sides = true."
+            )
         return self._labelled(table, notes)
+
+    @cached_property
+    def _other_sides(self) -> dict[int, int]:
+        return other_sides(self.replay.limits)
+
+    def _usage(self, k: int, *, together: bool = True) -> Usage:
+        """Hold a limit's spells against its allowance, perhaps with the other side's, which ``allowed`` lists last."""
+        sides = [k, self._other_sides[k]] if together and k in self._other_sides else [k]
+        spells = np.r_[tuple(self.spells.of(side) for side in sides)]
+        order = np.argsort(self.spells.first[spells])
+        ends = self.spells.first[spells[order]], self.spells.stop[spells[order]]
+        used = usage(self.replay.limits[k], self.conditions, *ends)
+        return replace(used, allowed=used.allowed[np.argsort(order)])
 
     def _kinds(self) -> Iterator[tuple[str, str, Bools]]:
         """Yield each set of limits that has a row, as a mask whose last entry is for the unsolved states."""
@@ -136,7 +174,7 @@ class Chronicle:
 
     def _compliance(self, k: int) -> tuple[Any, ...]:
         limit, own = self.replay.limits[k], self.spells.of(k)
-        used = usage(limit, self.conditions, self.spells.first[own], self.spells.stop[own])
+        used = self._usage(k, together=limit.both_sides)
         beyond_h, by_share = used.beyond_h, limit.required_share < 1
         breaches = self._per_year(self._by_batch(used.time_h[beyond_h > 0]), least=1.0)
         typical_h = beyond_h[beyond_h > 0].mean() if beyond_h.any() else np.nan
@@ -144,8 +182,11 @@ class Chronicle:
         allowance = (
             (np.nan, limit.required_share, limit.window_h) if by_share else (limit.allowed_minutes, np.nan, np.nan)
         )
-        hours = used.used_h.sum() / self.conditions.years
-        return *allowance, hours, used.used_h.max(initial=0.0), *breaches, *beyond, not beyond_h.any()
+        hours = (
+            durations_h(self.conditions, self.spells.first[own], self.spells.stop[own]).sum() / self.conditions.years
+        )
+        worst_h = used.used_h.max(initial=0.0)
+        return *allowance, hours, worst_h, *breaches, *beyond, not beyond_h.any(), limit.both_sides
 
     def _by_batch(self, time_h: Floats, amounts: Floats | None = None) -> Floats | Ints:
         edges_h = self.conditions.batch_edges_h

@@ -10,7 +10,7 @@ from pfdf.inputs.study import Study, model_of
 from pfdf.planning.chronicle import Chronicle
 from pfdf.planning.conditions import conditions_of
 from pfdf.planning.replay import Replay, Workers
-from pfdf.planning.spells import is_timed
+from pfdf.planning.spells import hard_limits, is_timed
 
 
 def events(
@@ -106,7 +106,8 @@ def timed_limits(
     """Judge the limits that may be passed for some minutes, or must hold for a share of each week.
 
     A breach is a spell longer than the limit's ``allowed_minutes``, or a window of ``window_h`` in which it is
-    violated for more than ``1 - required_share`` of the time.
+    violated for more than ``1 - required_share`` of the time. With ``both_sides``, the time on the two sides of a band
+    counts together. A hard level has a row of its own, with an allowance of 0 minutes.
 
     Parameters
     ----------
@@ -139,4 +140,5 @@ def chronicle(study: Study, caller: str, years: float | None, rng: Seed, workers
     if model.why_timeless and caller != "any_violation":
         raise PfdfError(f"{model.name}: {caller} needs a chronology, and {model.why_timeless}")
     limits = [limit for limit in model.limits if is_timed(limit)] if caller == "timed_limits" else []
+    limits += hard_limits(limits)
     return Chronicle(study.name, Replay(model, limits or None), conditions_of(model, years, root_seed(rng)), workers)

@@ -25,7 +25,7 @@ from pfdf.planning.outages import Outage, Selection, failures, select_outages
 from pfdf.planning.replay import NO_LIMITS, UNSOLVED, Replay, Workers
 from pfdf.planning.screening import Screen
 from pfdf.planning.search import Criterion, Edge, Search, Violations, replay
-from pfdf.planning.spells import ROUND_OFF_H, is_timed
+from pfdf.planning.spells import ROUND_OFF_H, hard_limits, is_timed
 from pfdf.planning.tables import labelled
 
 # Halvings of a flexible connection's output in each state that it must cut back.
@@ -99,6 +99,9 @@ def hosting_capacity(
     at, most = _checked(model, {"buses": buses, **bounds, **flags})
     newcomer = read_newcomer(study, process, complex(1, mvar_per_mw) * (-1 if load else 1))
     chosen = [] if outages is False or outages is None else select_outages(model, None if outages is True else outages)
+    if hard := hard_limits(model.limits):
+        model = replace(model, limits=(*model.limits, *hard))
+        newcomer = replace(newcomer, model=replace(newcomer.model, limits=model.limits))
     if (load or chosen) and all(limit.output != LOST for limit in model.limits):
         # The newcomer or an outage may cut off load where the study alone does not.
         model = replace(model, limits=(*model.limits, Limit(LOST, "above", 0.0)))

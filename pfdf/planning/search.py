@@ -5,6 +5,7 @@ bisection then solves only those. A last full replay confirms the answer, or sta
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from pfdf._types import HOURS_PER_YEAR, Bools, Floats, Ints
 from pfdf.grid.outputs import Limit
 from pfdf.planning.conditions import Conditions
 from pfdf.planning.newcomer import Case
-from pfdf.planning.spells import ROUND_OFF_H, is_timed, runs, usage
+from pfdf.planning.spells import ROUND_OFF_H, is_timed, other_sides, runs, usage
 
 # The capacity is found to this share of itself. Each halving costs one more pass over the states that matter.
 TOLERANCE = 1e-3
@@ -66,13 +67,18 @@ class Criterion:
         goes_on = (conditions.continues | conditions.after_gap)[state]
         begins = (np.diff(limit, prepend=-1) != 0) | (np.diff(state, prepend=-2) != 1) | ~goes_on
         counts[1] = np.bincount(limit[begins], None, size)
-        for k in np.flatnonzero(counts[1, :-1]):
+        for k in np.flatnonzero(counts[1, :-1]).tolist():
             if is_timed(self.limits[k]):
-                own = state[slice(*limit.searchsorted([k, k + 1]))]
+                sides = [k, self._other_sides.get(k, k)] if self.limits[k].both_sides else [k]
+                own = np.unique(np.concatenate([state[slice(*limit.searchsorted([j, j + 1]))] for j in sides]))
                 beyond_h = usage(self.limits[k], conditions, *runs(conditions, own)).beyond_h
                 counts[:, k] = beyond_h.sum(), np.count_nonzero(beyond_h)
         counts[0, :-1] += counts[0, -1]
         return counts / conditions.years
+
+    @cached_property
+    def _other_sides(self) -> dict[int, int]:
+        return other_sides(self.limits)
 
     def broken(self, found: Violations, allowed: Floats) -> Bools:
         return np.logical_or.reduce(self.counts(found) > allowed + ROUND_OFF_H)

@@ -1,11 +1,12 @@
 """Spells of violation: finding them in a replay, and holding them against a time allowance."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from pfdf._types import Bools, Floats, Ints
-from pfdf.grid.outputs import LIMIT_TOLERANCE, Limit
+from pfdf.grid.outputs import LIMIT_TOLERANCE, Limit, Side
 from pfdf.inputs.outputs.registry import KINDS
 from pfdf.planning.conditions import Conditions
 from pfdf.planning.replay import Replay, Workers
@@ -106,6 +107,18 @@ def hours_between(edges_h: Floats, begin_h: Floats, length_h: Floats) -> Floats:
 def is_timed(limit: Limit) -> bool:
     """Whether a limit has a time allowance."""
     return limit.allowed_minutes > 0 or limit.required_share < 1
+
+
+def hard_limits(limits: Sequence[Limit]) -> list[Limit]:
+    """Return the hard levels of some limits, as limits with no allowance."""
+    return [Limit(one.output, one.side, one.hard_level) for one in limits if one.hard_level is not None]
+
+
+def other_sides(limits: Sequence[Limit]) -> dict[int, int]:
+    """Pair the numbers of the limits that require the same share on the two sides of one output."""
+    place = {(one.output, one.side): k for k, one in enumerate(limits) if one.required_share < 1}
+    other: dict[Side, Side] = {"below": "above", "above": "below"}
+    return {k: place[output, other[side]] for (output, side), k in place.items() if (output, other[side]) in place}
 
 
 @dataclass(frozen=True, eq=False)

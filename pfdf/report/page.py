@@ -8,6 +8,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 
 from pfdf import __version__
 from pfdf._files import FilePath, check_writable, write_text
+from pfdf._words import assumptions_among
 from pfdf.cascading.result import CascadeResult
 from pfdf.errors import PfdfError
 from pfdf.inputs.study import Study
@@ -82,13 +83,15 @@ def report_text(
             template, content = "cascades.html", cascade_page(result)
     facts = [*([network_fact(network)] if network else []), *content.pop("facts")]
     facts += model_facts(study._model) if study and not isinstance(result, CascadeResult) else []
-    notes = [note for note in (*notes, *content.pop("notes", ())) if note not in content["warnings"]]
+    assumed = assumptions_among(notes)
+    notes = [note for note in (*notes, *content.pop("notes", ())) if note not in (*content["warnings"], *assumed)]
     content |= {
         "name": _study_name(result) or (study.name if study else "study"),
         "description": study.description if study else "",
         "assumptions": [*facts, *settings_fact(settings)],
         "inputs": inputs_table(study._model.inputs) if study else None,
         "notes": list(dict.fromkeys(map(sentence, notes))),
+        "assumed": list(map(sentence, assumed)),
         "version": __version__,
     }
     return _render(template, content)

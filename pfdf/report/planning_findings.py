@@ -126,7 +126,7 @@ def _timed_limits(table: pd.DataFrame) -> Summary:
     for row in records(table):
         by_share = row.required_share < 1
         rule = (
-            f"hold {100 * row.required_share:g}% of {row.window_h:g} h"
+            f"hold {100 * row.required_share:g}% of {row.window_h:g} h{', both sides' * row.both_sides}"
             if by_share
             else f"{row.allowed_minutes:g} minutes"
         )

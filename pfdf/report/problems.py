@@ -188,6 +188,10 @@ def _sure(findings: Findings, row: Any) -> str:
     if not findings.has_errors:
         return "This method gives no error."
     if row.probability_error == 0:
+        if assumptions := findings.result.assumptions:
+            return (
+                f"There is no sampling error, but the figures rest on {counted(len(assumptions), 'assumption')} above."
+            )
         return "Exact for these inputs: there is no sampling error."
     errors = [f"{percent(row.probability_error / row.probability, 1)} of the hours"]
     if row.events_error > 0 and row.events_per_year > 0:

@@ -35,7 +35,8 @@ _METHODS = {
     "linear": "The AC flow is linearized once, at the mean, and the inputs' distributions are convolved (Zhu et al."
     " 2018). The tails, where the limits lie, are where this is least accurate.",
 }
-_ENUMERATION = "Every state of the inputs was solved by the full AC flow, with no approximation."
+_ENUMERATION = "Every state of the inputs was solved by the full AC flow"
+_ASSUMED = ". Some of the input was left out or approximated, as the lines marked Assumed say."
 _SIMULATION = (
     "Every state was solved by the full AC flow, so the only error of the method is sampling noise. A figure after ±"
     " is one standard error."
@@ -135,7 +136,7 @@ def _trust(findings: Findings, study: "Study | None", check: Result | None) -> I
 def _accuracy(findings: Findings) -> Iterator[str]:
     method, violated, floor = findings.result.method, findings.violated, findings.floor
     if findings.exhaustive:
-        yield _ENUMERATION
+        yield _ENUMERATION + (_ASSUMED if findings.result.assumptions else ", with no approximation.")
         return
     yield _METHODS.get(method, _SIMULATION)
     if findings.has_errors and len(violated):

@@ -6,6 +6,7 @@ from functools import cached_property
 from math import nan
 from typing import TYPE_CHECKING
 
+from pfdf._words import assumptions_among
 from pfdf.errors import UnknownOutputError
 from pfdf.grid.network import Network
 from pfdf.grid.outputs import UNSOLVED, Limit
@@ -98,6 +99,11 @@ class Result(Mapping[str, Curve]):
         partial = ", partial" if self.partial else ""
         return f"<Result of {self.study_name} by {self.method}: {len(self)} outputs{partial}>"
 
+    @property
+    def assumptions(self) -> tuple[str, ...]:
+        """Those of the notes that tell of input which was left out or approximated. No stated error covers them."""
+        return assumptions_among(self.notes)
+
     def violations(self) -> "pd.DataFrame":
         """Return every limit on the result's outputs, worst first.
 
@@ -116,7 +122,9 @@ class Result(Mapping[str, Curve]):
         >>> sorted(result.violations()["limit"])
         [0.95, 1.05]
         """
-        return self._violations.copy()
+        table = self._violations.copy()
+        table.attrs["assumptions"] = self.assumptions
+        return table
 
     @cached_property
     def _violations(self) -> "pd.DataFrame":

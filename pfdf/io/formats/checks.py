@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from pfdf._types import Bools, Floats, Ints
-from pfdf._words import listed
+from pfdf._words import Assumption, listed
 from pfdf.errors import raise_problems
 from pfdf.grid.network import ISOLATED, PV, REFERENCE, Network
 
@@ -133,7 +133,8 @@ def _oddities(network: Network) -> Iterator[str]:
         (disputed, "Buses whose units disagree on the voltage, where the last unit's set point holds"),
     ):
         if found.any():
-            yield f"{note}: {listed(buses.number[found].tolist())}."
+            kind = Assumption if found is disputed else str
+            yield kind(f"{note}: {listed(buses.number[found].tolist())}.")
     for found, note in (
         ((branches.r_pu == 0) & (branches.x_pu == 0), "Branches with no impedance, taken as bus couplers"),
         (network.from_at == network.to_at, "Branches with both ends at one bus"),

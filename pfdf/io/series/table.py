@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from pfdf._types import Bools, Floats
-from pfdf._words import counted, listed
+from pfdf._words import Assumption, counted, listed
 from pfdf.errors import PfdfError
 from pfdf.io.series.cells import Sheet
 from pfdf.io.series.clock import Clock, Timeline
@@ -99,7 +99,7 @@ def read_series(
         follows=np.diff(line.seconds, prepend=line.seconds[0] - line.step) == line.step,
         units={name: layout.headings[k].unit for name, k in chosen.items() if layout.headings[k].unit},
         headers={name: layout.headings[k].header for name, k in chosen.items()},
-        notes=tuple(f"{file.name}: {note}" for note in layout.notes),
+        notes=tuple(type(note)(f"{file.name}: {note}") for note in layout.notes),
     )
 
 
@@ -135,7 +135,7 @@ def _choose_table(
 def _consecutive(layout: Layout, options: SeriesOptions) -> Stamps:
     if options.step_h is None:
         layout.notes.append(
-            "no column tells the time, so rows are taken to be 1 h apart; set step_h or time_column if not"
+            Assumption("no column tells the time, so rows are taken to be 1 h apart; set step_h or time_column if not")
         )
     return Stamps(np.arange(len(layout.rows), dtype=float) * round((options.step_h or 1) * HOUR_S), dated=False)
 

@@ -15,6 +15,7 @@ from pfdf._parallel import one_blas_thread
 from pfdf._progress import progress_bar
 from pfdf._random import Seed, root_seed, stream
 from pfdf._types import HOURS_PER_YEAR
+from pfdf._words import assumptions_among
 from pfdf.errors import PfdfError, PfdfWarning, did_you_mean
 from pfdf.grid.outputs import Side
 from pfdf.inputs.evaluate import Evaluator, outputs_of
@@ -223,7 +224,7 @@ def rare_event(
         effective_samples=sums.effective_samples,
         seconds=time.perf_counter() - started,
         partial=interrupted,
-        notes=notes,
+        notes=(*assumptions_among(study.notes), *notes),
         _frequency=frequency,
         _duration=duration,
         _why_timeless=compiled.why_timeless,
