@@ -5,7 +5,8 @@
 # say which angles and magnitudes are unknown. Every loop over `k` runs over the lanes, and compiles to vector code.
 
 cimport cython
-from libc.math cimport NAN, cos, fabs, isfinite, sin, sqrt
+from libc.math cimport NAN, cos, fabs, isfinite, isnan, sin, sqrt
+from libc.stdlib cimport abs
 from libc.string cimport memset
 
 import numpy as np
@@ -54,7 +55,13 @@ ctypedef struct BusSettings:
     double q_min[LANES]
     double q_max[LANES]
     int kind[LANES]  # a PV bus stays PV at a limit
-    int side[LANES]  # 1 at Qmax, -1 at Qmin
+    int side[LANES]  # 1 at Qmax, -1 at Qmin, and beyond for shunts: see `flow_limits.pxi`
+
+
+ctypedef struct Draw:
+    # What a bus draws beyond its power at 1 p.u. is current (V - 1) + impedance (V^2 - 1), of P and then of Q.
+    double current[2][LANES]
+    double impedance[2][LANES]
 
 
 cdef inline double larger(double x, double y) noexcept nogil:
@@ -90,21 +97,27 @@ cdef inline void store(real* target, const real* source, intp runs) noexcept nog
 include "flow_grid.pxi"
 include "flow_lu.pxi"
 include "flow_states.pxi"
+include "flow_limits.pxi"
+include "flow_curves.pxi"
+include "flow_ladders.pxi"
 include "flow_newton.pxi"
 include "flow_outputs.pxi"
 
 
-def solve(Grid grid, States states, Readout readout, double[:, ::1] values, solved):
+def solve(Grid grid, States states, Curves curves, Ladders ladders, Readout readout, double[:, ::1] values, solved):
     """Solve each state, and write its outputs. Those of a state with no solution are NaN."""
     if values.shape[0] != readout.kind.shape[0] or not values.shape[1] == solved.shape[0] == states.count:
         raise ValueError("values must be outputs by states, and solved must have an entry for each state")
+    if not curves.vm.shape[2] == ladders.first_rung.shape[1] == states.count:
+        raise ValueError("the curves and the first rungs must have a column for each state")
     cdef unsigned char[::1] done = solved.view(np.uint8)
-    cdef Lanes lanes = Lanes(grid, states)
+    cdef Lanes lanes = Lanes(grid, states, curves, ladders)
     cdef intp[::1] waiting = np.arange(states.count, dtype=np.intp)
     cdef intp left = states.count, failed, batch, used, k
     cdef int route
     # A lane can go on from its last solution only if nothing but the injections has changed.
-    cdef bint alike = not (grid.reactive_limits or grid.stand_ins), warm = False
+    cdef bint alike = not (grid.switching_buses.shape[0] or grid.stand_ins or curves.count or ladders.count)
+    cdef bint warm = False
     alike &= not (states.branches.shape[0] or states.added_entries.shape[0] or states.set_buses.shape[0])
     with nogil:
         for route in range(ROUTES):

@@ -14,7 +14,7 @@ class Grid:
     kind, tolerance, set_point : (buses,)
         1 PQ, 2 PV, 3 reference or 4 de-energised; the mismatch that a bus may keep; and the voltage that it holds.
     start : (2, buses, 3)
-        The base case with its reactive limits, then without: magnitude, angle, and 1 at Qmax or -1 at Qmin.
+        The base case with its reactive limits, then without: magnitude, angle, and side (1 at Qmax, -1 at Qmin).
     zip_shares : (buses or 0, 4)
         The constant-current and constant-impedance shares of each load's P, then of its Q.
     branch_ends : (branches, 2)
@@ -32,6 +32,9 @@ class Grid:
         highest heir takes over.
     orphaned, absent : (buses,)
         Reference buses with no unit in service, and buses whose load never counts as lost.
+    shunt_ranges : (buses, 4)
+        The two edges of the band that a bus's continuous shunts hold, and the susceptance that they can add and take
+        away. A PQ bus that has some needs a ``set_point`` within the band, and a PV bus needs reactive limits.
     """
 
     def __init__(
@@ -60,6 +63,7 @@ class Grid:
         orphaned: Bools,
         absent: Bools,
         reactive_limits: bool,
+        shunt_ranges: Floats,
     ) -> None: ...
 
 class States:
@@ -77,7 +81,9 @@ class States:
     added_entries, added_y : (rows,) and (rows, states)
         Entries of ``y``, and what each state adds to them.
     set_buses, set_points : (rows,) and (rows, states)
-        Buses whose set point differs by state.
+        Buses whose set point differs by state. With NaN, the bus's units hold no voltage and give no reactive power.
+    start : (3, buses or 0, states)
+        The magnitudes, angles and sides that the states start from, in place of the grid's.
     nearby
         Whether each state is better started from the solution of the one eight before it than from the base case.
         That is done where only the injections differ.
@@ -99,7 +105,47 @@ class States:
         added_y: Complexes,
         set_buses: Ints,
         set_points: Floats,
+        start: Floats,
         nearby: bool,
+    ) -> None: ...
+
+class Curves:
+    """Injections that follow the voltage: the fields of `pfdf.grid.curves.Curves`."""
+
+    def __init__(self, *, bus: Ints, reactive: Bools, admittance_ends: Bools, vm: Floats, power: Floats) -> None: ...
+
+class Ladders:
+    """The controls that move in steps: the fields of `pfdf.grid.ladders.Ladders`, and these.
+
+    Parameters
+    ----------
+    entries : (ladders, 4)
+        Where the four parts of each ``change`` lie in the grid's ``y``.
+    connected : (ladders,)
+        Whether its two buses are in one island while no branch is out.
+    first_rung : (ladders, states)
+    most_rounds, most_reversals, band_tolerance
+        The constants of `pfdf.grid.ladders`.
+    """
+
+    def __init__(
+        self,
+        *,
+        branch: Ints,
+        own_bus: Ints,
+        held_bus: Ints,
+        holds_flow: Bools,
+        band: Floats,
+        direction: Ints,
+        waits: Bools,
+        connected: Bools,
+        entries: Ints,
+        change: Complexes,
+        next_rung: Ints,
+        first_rung: Ints,
+        most_rounds: int,
+        most_reversals: int,
+        band_tolerance: float,
     ) -> None: ...
 
 class Readout:
@@ -107,5 +153,7 @@ class Readout:
 
     def __init__(self, *, kind: Ints, element: Ints, scale: Floats) -> None: ...
 
-def solve(grid: Grid, states: States, readout: Readout, values: Floats, solved: Bools) -> None:
+def solve(
+    grid: Grid, states: States, curves: Curves, ladders: Ladders, readout: Readout, values: Floats, solved: Bools
+) -> None:
     """Write ``values`` (outputs, states) and ``solved`` (states,). Python's lock is released meanwhile."""

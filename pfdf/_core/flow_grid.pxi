@@ -6,10 +6,11 @@ cdef class Grid:
     """What all states of a network share."""
 
     cdef intp size
-    cdef const intp[::1] lu_start, lu_diagonal, lu_column, y_start, y_column, kind, pv_buses, unit_start
+    cdef const intp[::1] lu_start, lu_diagonal, lu_column, y_start, y_column, kind, unit_start
+    cdef const intp[::1] switching_buses, shunt_buses
     cdef const intp[:, ::1] branch_ends, branch_entries
     cdef const double[::1] tolerance, set_point, slack_angle, slack_rank, slack_heir
-    cdef const double[:, ::1] y, branch_y, zip_shares, unit_q_range
+    cdef const double[:, ::1] y, branch_y, zip_shares, unit_q_range, shunt_ranges
     cdef const double[:, :, ::1] start
     cdef double[:, :, ::1] start_phasor
     cdef const unsigned char[::1] unit_powered, orphaned, absent
@@ -18,7 +19,7 @@ cdef class Grid:
     def __init__(
         self, *, lu_start, lu_diagonal, lu_column, y_start, y_column, y, kind, tolerance, set_point, start, zip_shares,
         branch_ends, branch_entries, branch_y, unit_start, unit_q_range, unit_powered, slack_angle, slack_rank,
-        slack_heir, orphaned, absent, reactive_limits,
+        slack_heir, orphaned, absent, reactive_limits, shunt_ranges,
     ):
         self.size, self.kind, self.tolerance = len(kind), kind, tolerance
         self.lu_start, self.lu_diagonal, self.lu_column = lu_start, lu_diagonal, lu_column
@@ -32,7 +33,10 @@ cdef class Grid:
         self.reactive_limits = reactive_limits
         # An island that the network itself leaves without a reference goes dead when its units fail.
         self.stand_ins = np.any((kind == REFERENCE) & np.isfinite(slack_rank))
-        self.pv_buses = np.flatnonzero((kind == PV) & reactive_limits)
+        self.shunt_ranges = shunt_ranges
+        has_shunts = shunt_ranges[:, 2:].any(axis=1)
+        self.shunt_buses = np.flatnonzero(has_shunts)
+        self.switching_buses = np.flatnonzero((kind == PV) & reactive_limits | has_shunts)
 
 
 @cython.final
@@ -42,14 +46,14 @@ cdef class States:
     cdef intp count
     cdef bint nearby
     cdef const double[:, ::1] features, set_points
-    cdef const double[:, :, ::1] added_y
+    cdef const double[:, :, ::1] added_y, start
     cdef const double[::1] map_value
     cdef const intp[::1] map_start, map_column, branches, units, unit_buses, added_entries, set_buses
     cdef const unsigned char[:, ::1] branch_out, unit_out
 
     def __init__(
         self, *, features, map_start, map_column, map_value, branches, branch_out, units, unit_buses, unit_out,
-        added_entries, added_y, set_buses, set_points, nearby,
+        added_entries, added_y, set_buses, set_points, start, nearby,
     ):
         self.nearby = nearby
         self.count, self.features = features.shape[1], features
@@ -61,6 +65,9 @@ cdef class States:
         self.units, self.unit_buses, self.unit_out = units, unit_buses, unit_out.view(np.uint8)
         self.added_entries, self.added_y = added_entries, added_y.view(float).reshape(*added_y.shape, 2)
         self.set_buses, self.set_points = set_buses, set_points
+        if start.shape[::2] != (3, self.count):
+            raise ValueError(f"a start of 3 by buses by {self.count} states has the shape {start.shape}")
+        self.start = start
 
 
 @cython.final

@@ -18,10 +18,8 @@ cdef double[ROUTES] SWITCH_BELOW_PU = [0.03, 1e-3]
 cdef double[ROUTES] SWITCHED_SHARE_OF_WORST = [0.0, 0.5]
 # Factors are kept for a step after one that left less than this share of the mismatch. Such a step costs half as much.
 cdef double KEEP_FACTORS_BELOW = 0.03
-# A bus returns from a limit when its voltage is this far past the set point; round-off must not do it.
-cdef double RETURN_MARGIN_PU = 1e-9
-# To rank a voltage past its set point beside a Q past its limit: a typical short-circuit power, in p.u.
-cdef double Q_PER_VOLTAGE = 20.0
+# Ladders may step before the flow is solved, after an iteration that left less than this share of the mismatch.
+cdef double SURE_BELOW = 0.1
 
 
 cdef void find_mismatch(Lanes lanes, real* pairs, double* worst) noexcept nogil:
@@ -33,7 +31,7 @@ cdef void find_mismatch(Lanes lanes, real* pairs, double* worst) noexcept nogil:
     cdef double dq[LANES]
     cdef const Complex* y
     cdef const Complex* v
-    cdef const double* share
+    cdef const Draw* draw
     cdef Bus* bus
     cdef double tolerance, vm
     cdef intp i, at, k
@@ -53,12 +51,12 @@ cdef void find_mismatch(Lanes lanes, real* pairs, double* worst) noexcept nogil:
             dq[k] = v.im[k] * current.re[k] - v.re[k] * current.im[k]
         store(&bus.p[0], &dp[0], 1)
         store(&bus.q[0], &dq[0], 1)
-        if lanes.grid.zip_shares.shape[0]:
-            share = &lanes.grid.zip_shares[i, 0]
+        if lanes.draw:
+            draw = &lanes.draw[i]
             for k in range(LANES):
                 vm = bus.vm[k]
-                dp[k] += lanes.settings[i].p_load[k] * (share[0] * (vm - 1) + share[1] * (vm * vm - 1))
-                dq[k] += lanes.settings[i].q_load[k] * (share[2] * (vm - 1) + share[3] * (vm * vm - 1))
+                dp[k] += draw.current[0][k] * (vm - 1) + draw.impedance[0][k] * (vm * vm - 1)
+                dq[k] += draw.current[1][k] * (vm - 1) + draw.impedance[1][k] * (vm * vm - 1)
         for k in range(LANES):
             bus.p_units[k], bus.q_units[k] = dp[k] - bus.p_given[k], dq[k] - bus.q_given[k]
             dp[k] = -bus.p_units[k] * bus.angle_free[k]
@@ -76,7 +74,7 @@ cdef inline void fill_jacobian_row(Lanes lanes, real* lu, intp i) noexcept nogil
     cdef const Bus* bus = &lanes.bus[i]
     cdef const Complex* y
     cdef const Complex* v
-    cdef const double* share
+    cdef const Draw* draw
     cdef real m[BLOCK]
     cdef real* block
     cdef double re, im, vm
@@ -93,12 +91,12 @@ cdef inline void fill_jacobian_row(Lanes lanes, real* lu, intp i) noexcept nogil
     for k in range(LANES):
         m[k], m[LANES + k] = block[k] - <real>bus.q[k], block[LANES + k] + <real>bus.p[k]
         m[PAIR + k], m[PAIR + LANES + k] = block[PAIR + k] + <real>bus.p[k], block[PAIR + LANES + k] + <real>bus.q[k]
-    if lanes.grid.zip_shares.shape[0]:
-        share = &lanes.grid.zip_shares[i, 0]
+    if lanes.draw:
+        draw = &lanes.draw[i]
         for k in range(LANES):
             vm = bus.vm[k]
-            m[LANES + k] += <real>(lanes.settings[i].p_load[k] * vm * (share[0] + 2 * share[1] * vm))
-            m[PAIR + LANES + k] += <real>(lanes.settings[i].q_load[k] * vm * (share[2] + 2 * share[3] * vm))
+            m[LANES + k] += <real>(vm * (draw.current[0][k] + 2 * draw.impedance[0][k] * vm))
+            m[PAIR + LANES + k] += <real>(vm * (draw.current[1][k] + 2 * draw.impedance[1][k] * vm))
     store(block, &m[0], 4)
 
 
@@ -132,6 +130,7 @@ cdef void take_step(Lanes lanes, const real* pairs, const bint* going, int route
             longest[k] = size if size > longest[k] else longest[k]
     for k in range(LANES):
         turn, stretch = longest[k] / LONGEST_TURN_RAD[route], longest[LANES + k] / LONGEST_STRETCH[route]
+        lanes.last_step[k] = larger(longest[k], longest[LANES + k])
         share[k] = going[k] / larger(larger(turn, stretch), 1)
     for i in range(lanes.grid.size):
         bus, v = &lanes.bus[i], &lanes.voltage[i]
@@ -153,38 +152,12 @@ cdef void take_step(Lanes lanes, const real* pairs, const bint* going, int route
             v.re[k], v.im[k] = re, v.re[k] * factor.im[k] + v.im[k] * factor.re[k]
 
 
-cdef inline double limit_excess(Lanes lanes, intp i, intp k) noexcept nogil:
-    """Return how far a PV bus breaks the rule of reactive limits, in p.u. of Q. It keeps the rule at 0 or less.
-
-    It is at its set point within its limits, at Qmax and no higher than its set point, or at Qmin and no lower.
-    """
-    cdef const BusSettings* settings = &lanes.settings[i]
-    cdef double q = lanes.bus[i].q_units[k]
-    if settings.kind[k] != PV:
-        return 0
-    if settings.side[k] == 0:
-        return larger(q - settings.q_max[k], settings.q_min[k] - q) - lanes.grid.tolerance[i]
-    if settings.q_max[k] <= settings.q_min[k]:
-        return 0
-    return Q_PER_VOLTAGE * (settings.side[k] * (lanes.bus[i].vm[k] - settings.set_point[k]) - RETURN_MARGIN_PU)
-
-
 cdef bint switch_limits(Lanes lanes, intp k, int route) noexcept nogil:
-    """Move the buses of one lane to and from their reactive limits, and say whether any moved."""
+    """Move one lane's buses between their sides, and its curves between their pieces. Say whether any moved."""
     cdef double least = 0
-    cdef bint moved = False
-    cdef intp at, i
-    for at in range(lanes.grid.pv_buses.shape[0] if SWITCHED_SHARE_OF_WORST[route] else 0):
-        least = larger(least, SWITCHED_SHARE_OF_WORST[route] * limit_excess(lanes, lanes.grid.pv_buses[at], k))
-    for at in range(lanes.grid.pv_buses.shape[0]):
-        i = lanes.grid.pv_buses[at]
-        if limit_excess(lanes, i, k) > least:
-            moved = True
-            if lanes.settings[i].side[k]:
-                lanes.put_at_limit(i, k, 0)
-            else:
-                lanes.put_at_limit(i, k, 1 if lanes.bus[i].q_units[k] > lanes.settings[i].q_max[k] else -1)
-    return moved
+    if SWITCHED_SHARE_OF_WORST[route]:
+        least = SWITCHED_SHARE_OF_WORST[route] * larger(worst_side_excess(lanes, k), worst_piece_excess(lanes, k))
+    return switch_sides(lanes, k, least) | switch_pieces(lanes, k, least)
 
 
 cdef void newton(Lanes lanes, real* lu, int route, bint warm) noexcept nogil:
@@ -199,12 +172,15 @@ cdef void newton(Lanes lanes, real* lu, int route, bint warm) noexcept nogil:
     cdef double last[LANES]
     cdef double least[LANES]
     cdef int setbacks[LANES]
+    cdef int iterations[LANES]  # since the ladders last moved
     cdef bint going[LANES]
     cdef bint switched[LANES]
-    cdef bint any_switched, any_going, stale
-    cdef intp iteration, k
+    cdef bint any_switched, any_going, stale, near
+    cdef bint switches = lanes.grid.switching_buses.shape[0] or lanes.curves.count
+    cdef intp k
     for k in range(LANES):
         lanes.solved[k], going[k], setbacks[k], least[k], last[k] = False, True, 0, 1e300, 0
+        iterations[k] = 0
     if warm and lanes.factored:
         find_mismatch(lanes, pairs, last)
         substitute(lanes.grid, lu, pairs)
@@ -212,11 +188,18 @@ cdef void newton(Lanes lanes, real* lu, int route, bint warm) noexcept nogil:
     else:
         lanes.factored = False
         clear(negative, 2)
-    for iteration in range(MOST_ITERATIONS[route]):
+    while True:
         find_mismatch(lanes, pairs, worst)
+        watch_ladders(lanes)
         any_switched = any_going = stale = False
         for k in range(LANES):
             switched[k] = going[k] and worst[k] < SWITCH_BELOW_PU[route] and switch_limits(lanes, k, route)
+            # While the mismatch falls fast, the voltages have less far to go than they went in the last step.
+            near = worst[k] <= SURE_BELOW * larger(last[k], 0) and (worst[k] < SWITCH_BELOW_PU[route] or not switches)
+            if lanes.ladders.count and going[k] and not switched[k] and near:
+                if step_ladders(lanes, k, lanes.last_step[k] if worst[k] > 0 else 0):
+                    switched[k] = True
+                    iterations[k] = setbacks[k] = 0
             any_switched |= switched[k]
         if any_switched:
             find_mismatch(lanes, pairs, worst)
@@ -230,6 +213,8 @@ cdef void newton(Lanes lanes, real* lu, int route, bint warm) noexcept nogil:
                 setbacks[k] += worst[k] >= least[k]
                 least[k] = smaller(worst[k], least[k])
                 going[k] = isfinite(worst[k]) and setbacks[k] <= MOST_SETBACKS[route]
+            iterations[k] += 1
+            going[k] &= iterations[k] < MOST_ITERATIONS[route]
             any_going |= going[k]
             stale |= going[k] and (switched[k] or route != FAST or worst[k] > KEEP_FACTORS_BELOW * last[k])
             last[k] = worst[k]

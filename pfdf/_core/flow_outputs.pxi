@@ -2,17 +2,26 @@
 
 cdef enum:
     # The kinds, as in `pfdf.grid.compiled.Reading`.
-    MAGNITUDE, ANGLE, BUS_KIND, LIMIT_SIDE, SLACK_POWER, LOAD_LOST, GRID_LOSSES
+    MAGNITUDE, ANGLE, BUS_KIND, LIMIT_SIDE, SLACK_POWER, SUSCEPTANCE, LOAD_LOST, GRID_LOSSES, HUNTED
     ACTIVE, REACTIVE, APPARENT, GREATER_APPARENT, GREATER_CURRENT, LOSSES
+    RUNG, HUNTING
 
 
-cdef inline void end_current(const double* y, const Complex* first, const Complex* second, Complex* out) noexcept nogil:
-    """The current into one end of a branch: y[0] V_from + y[1] V_to, for two complex y."""
+cdef inline void end_current(Lanes lanes, intp branch, bint to_end, Complex* out) noexcept nogil:
+    """The current into one end of a branch: y[0] V_from + y[1] V_to, for two complex y, and what its ladder adds."""
+    cdef const Complex* first = &lanes.voltage[lanes.grid.branch_ends[branch, 0]]
+    cdef const Complex* second = &lanes.voltage[lanes.grid.branch_ends[branch, 1]]
+    cdef const double* y = &lanes.grid.branch_y[branch, 4 * to_end]
     cdef double g = y[0], b = y[1], other_g = y[2], other_b = y[3]
-    cdef intp k
+    cdef intp ladder = lanes.ladder_of[branch], k
     for k in range(LANES):
         out.re[k] = g * first.re[k] - b * first.im[k] + other_g * second.re[k] - other_b * second.im[k]
         out.im[k] = g * first.im[k] + b * first.re[k] + other_g * second.im[k] + other_b * second.re[k]
+    if ladder >= 0:
+        for k in range(LANES):
+            y = &lanes.ladders.change[lanes.climbs[ladder].rung[k], 4 * to_end]
+            out.re[k] += y[0] * first.re[k] - y[1] * first.im[k] + y[2] * second.re[k] - y[3] * second.im[k]
+            out.im[k] += y[0] * first.im[k] + y[1] * first.re[k] + y[2] * second.im[k] + y[3] * second.re[k]
 
 
 cdef inline void read_branch(Lanes lanes, intp kind, intp branch, const double* scale, double* out) noexcept nogil:
@@ -24,7 +33,7 @@ cdef inline void read_branch(Lanes lanes, intp kind, intp branch, const double* 
     cdef double near_scale = scale[0], far_scale = scale[1] * (kind != APPARENT), by_power = kind != GREATER_CURRENT
     cdef Complex near, far
     cdef double a, b
-    end_current(&lanes.grid.branch_y[branch, 0], v, far_v, &near)
+    end_current(lanes, branch, False, &near)
     if kind == ACTIVE:
         for k in range(LANES):
             out[k] = near_scale * (v.re[k] * near.re[k] + v.im[k] * near.im[k])
@@ -32,12 +41,12 @@ cdef inline void read_branch(Lanes lanes, intp kind, intp branch, const double* 
         for k in range(LANES):
             out[k] = near_scale * (v.im[k] * near.re[k] - v.re[k] * near.im[k])
     elif kind == LOSSES:
-        end_current(&lanes.grid.branch_y[branch, 4], v, far_v, &far)
+        end_current(lanes, branch, True, &far)
         for k in range(LANES):
             a = v.re[k] * near.re[k] + v.im[k] * near.im[k]
             out[k] = near_scale * (a + far_v.re[k] * far.re[k] + far_v.im[k] * far.im[k])
     else:
-        end_current(&lanes.grid.branch_y[branch, 4], v, far_v, &far)
+        end_current(lanes, branch, True, &far)
         for k in range(LANES):
             a, b = near_scale * (1 + by_power * (near_vm[k] - 1)), far_scale * (1 + by_power * (far_vm[k] - 1))
             out[k] = sqrt(larger(
@@ -58,6 +67,9 @@ cdef inline void read_bus(Lanes lanes, intp kind, intp i, double scale, double* 
     elif kind == SLACK_POWER:
         for k in range(LANES):
             out[k] = scale * lanes.bus[i].p_units[k] * (settings.kind[k] == REFERENCE)
+    elif kind == SUSCEPTANCE:
+        for k in range(LANES):
+            out[k] = scale * added_susceptance(lanes, i, k)
     else:
         for k in range(LANES):
             out[k] = settings.side[k] if kind == LIMIT_SIDE else PQ if settings.side[k] else settings.kind[k]
@@ -83,6 +95,20 @@ cdef void read_grid_losses(Lanes lanes, const double* scale, double* out) noexce
             out[k] += one[k]
 
 
+cdef void read_ladder(Lanes lanes, intp kind, intp ladder, double* out) noexcept nogil:
+    cdef intp k
+    for k in range(LANES):
+        out[k] = lanes.climbs[ladder].rung[k] if kind == RUNG else is_hunting(lanes, ladder, k)
+
+
+cdef void read_hunted(Lanes lanes, double* out) noexcept nogil:
+    cdef intp ladder, k
+    fill(out, 0)
+    for ladder in range(lanes.ladders.count):
+        for k in range(LANES):
+            out[k] = larger(out[k], is_hunting(lanes, ladder, k))
+
+
 cdef void read_outputs(Lanes lanes, Readout readout, intp used, double[:, ::1] values) noexcept nogil:
     cdef bint plain = used == LANES and lanes.state[LANES - 1] - lanes.state[0] == LANES - 1
     cdef double out[LANES]
@@ -91,10 +117,14 @@ cdef void read_outputs(Lanes lanes, Readout readout, intp used, double[:, ::1] v
         plain &= lanes.solved[k]
     for output in range(readout.kind.shape[0]):
         kind = readout.kind[output]
-        if kind >= ACTIVE:
+        if kind >= RUNG:
+            read_ladder(lanes, kind, readout.element[output], out)
+        elif kind >= ACTIVE:
             read_branch(lanes, kind, readout.element[output], &readout.scale[output, 0], out)
         elif kind == LOAD_LOST:
             read_load_lost(lanes, readout.scale[output, 0], out)
+        elif kind == HUNTED:
+            read_hunted(lanes, out)
         elif kind == GRID_LOSSES:
             read_grid_losses(lanes, &readout.scale[output, 0], out)
         else:

@@ -13,6 +13,8 @@ cdef class Lanes:
 
     cdef Grid grid
     cdef States states
+    cdef Curves curves
+    cdef Ladders ladders
     cdef list memory
     cdef intp state[LANES]
     cdef bint solved[LANES]
@@ -32,8 +34,15 @@ cdef class Lanes:
     cdef intp* slack  # and three entries for each island: see `split`
     cdef intp* changed  # the entries of y that differ from the grid's in some lane
     cdef intp changes
+    cdef Draw* draw  # NULL if no power depends on the voltage
+    cdef intp* piece  # curves by lanes
+    cdef Climb* climbs
+    cdef intp* ladder_of  # each branch's ladder, or -1
+    cdef intp rounds[LANES]  # how often the ladders have moved
+    cdef bint shunts_turn[LANES]
+    cdef double last_step[LANES]  # the most that it changed an angle or the logarithm of a magnitude
 
-    def __init__(self, Grid grid, States states):
+    def __init__(self, Grid grid, States states, Curves curves, Ladders ladders):
         cdef intp size = grid.size, entries = grid.y.shape[0], at
         self.grid, self.states, self.memory = grid, states, []
         self.bus = <Bus*>self.allocate(size * sizeof(Bus))
@@ -54,6 +63,17 @@ cdef class Lanes:
         for at in range(grid.branch_ends.shape[0]):
             fill(self.closed + LANES * at, 1)
         memset(self.unit_out, 0, grid.unit_powered.shape[0] * LANES)
+        self.curves, self.ladders = curves, ladders
+        if grid.zip_shares.shape[0] or grid.shunt_buses.shape[0] or curves.count:
+            self.draw = <Draw*>self.allocate(size * sizeof(Draw))
+        self.piece = <intp*>self.allocate(curves.count * LANES * sizeof(intp))
+        self.climbs = <Climb*>self.allocate(ladders.count * sizeof(Climb))
+        self.ladder_of = <intp*>self.allocate(grid.branch_ends.shape[0] * sizeof(intp))
+        for at in range(grid.branch_ends.shape[0]):
+            self.ladder_of[at] = -1
+        for at in range(ladders.count):
+            if ladders.branch[at] >= 0:
+                self.ladder_of[ladders.branch[at]] = at
 
     cdef void* allocate(self, size_t size) except NULL:
         """Return memory that starts on a cache line."""
@@ -71,21 +91,35 @@ cdef class Lanes:
         self.changed[self.changes] = at
         self.changes += 1
 
+    cdef inline void inject(self, intp i, intp k, intp reactive, double a, double b, double c) noexcept nogil:
+        """Add a + b V + c V^2 to a bus's P or Q in one lane."""
+        if reactive:
+            self.bus[i].q_given[k] += a + b + c
+        else:
+            self.bus[i].p_given[k] += a + b + c
+        self.draw[i].current[reactive][k] -= b
+        self.draw[i].impedance[reactive][k] -= c
+
     cdef void load(self, bint unlimited) noexcept nogil:
-        """Load the states named in ``state``. They start from the base case, with its reactive limits or without."""
+        """Load the states named in ``state``. With no start of their own they take the base case, limited or not."""
         cdef bint cut[LANES]
         cdef intp at, k
         self.schedule()
         self.start_buses(unlimited)
+        if self.states.start.shape[1]:
+            self.take_starts()
         self.fail_units()
         for k in range(LANES):
             cut[k] = self.grid.stand_ins
+        restore_ladders(self)
         self.open_branches(cut)
         for k in range(LANES):
             for at in range(self.states.set_buses.shape[0]):
                 self.set_voltage(self.states.set_buses[at], k, self.states.set_points[at, self.state[k]])
             if cut[k]:
                 self.split(k)
+            start_ladders(self, k, cut[k])
+        start_curves(self)
 
     cdef void schedule(self) noexcept nogil:
         """Map the features to each bus's supply and load. The map has four rows for a bus: P and Q of each."""
@@ -108,13 +142,29 @@ cdef class Lanes:
             store(&self.settings[i].q_load[0], &total[3][0], 1)
             for k in range(LANES):
                 self.bus[i].p_given[k], self.bus[i].q_given[k] = total[0][k] - total[2][k], total[1][k] - total[3][k]
+        if self.draw:
+            self.share_loads()
+
+    cdef void share_loads(self) noexcept nogil:
+        """Find the parts of each load that are of constant current and of constant impedance."""
+        cdef const double* share
+        cdef const double* load
+        cdef intp i, part, k
+        memset(self.draw, 0, self.grid.size * sizeof(Draw))
+        for i in range(self.grid.zip_shares.shape[0]):
+            for part in range(2):
+                share = &self.grid.zip_shares[i, 2 * part]
+                load = &self.settings[i].q_load[0] if part else &self.settings[i].p_load[0]
+                for k in range(LANES):
+                    self.draw[i].current[part][k] = share[0] * load[k]
+                    self.draw[i].impedance[part][k] = share[1] * load[k]
 
     cdef void start_buses(self, bint unlimited) noexcept nogil:
         cdef Bus* bus
         cdef BusSettings* settings
         cdef double vm, low, high
         cdef int kind, side
-        cdef intp i, unit, k
+        cdef intp at, i, unit, k
         for i in range(self.grid.size):
             bus, settings, kind = &self.bus[i], &self.settings[i], <int>self.grid.kind[i]
             vm, side = self.grid.start[unlimited, i, 0], <int>self.grid.start[unlimited, i, 2]
@@ -134,6 +184,34 @@ cdef class Lanes:
             fill(bus.q_limit, high if side > 0 else low if side < 0 else 0)
             for k in range(LANES):
                 settings.kind[k], settings.side[k] = kind, side
+        for at in range(self.grid.shunt_buses.shape[0]):
+            i = self.grid.shunt_buses[at]
+            settings = &self.settings[i]
+            if self.grid.kind[i] == PQ:
+                fill(settings.q_min, 0)
+                fill(settings.q_max, 0)
+                fill(settings.set_point, self.grid.set_point[i])
+            for k in range(LANES):
+                settings.side[k] = 0
+                put_on_side(self, i, k, <int>self.grid.start[unlimited, i, 2])
+
+    cdef void take_starts(self) noexcept nogil:
+        """Give each lane the voltages and the sides that its state is to start from."""
+        cdef double vm, va
+        cdef int side
+        cdef intp at, i, k
+        for i in range(self.grid.size):
+            for k in range(LANES if self.grid.kind[i] != ISOLATED else 0):
+                vm, va = self.states.start[0, i, self.state[k]], self.states.start[1, i, self.state[k]]
+                self.bus[i].vm[k], self.bus[i].va[k] = vm, va
+                self.voltage[i].re[k], self.voltage[i].im[k] = vm * cos(va), vm * sin(va)
+        for at in range(self.grid.switching_buses.shape[0]):
+            i = self.grid.switching_buses[at]
+            for k in range(LANES):
+                side = <int>self.states.start[2, i, self.state[k]]
+                if not isfinite(self.settings[i].q_max[k] if side > 0 else self.settings[i].q_min[k]):
+                    side = 0
+                put_on_side(self, i, k, side)
 
     cdef void fail_units(self) noexcept nogil:
         """A failed unit takes its reactive range with it. A bus that has none left gives up its voltage."""
@@ -154,7 +232,7 @@ cdef class Lanes:
                         if not self.unit_out[LANES * unit + k]:
                             settings.q_min[k] += self.grid.unit_q_range[unit, 0]
                             settings.q_max[k] += self.grid.unit_q_range[unit, 1]
-                    self.put_at_limit(i, k, 1 if settings.q_max[k] <= settings.q_min[k] else settings.side[k])
+                    put_on_side(self, i, k, settings.side[k] or settings.q_max[k] <= settings.q_min[k])
 
     cdef void open_branches(self, bint* cut) noexcept nogil:
         """Take each failed branch's four admittances out of its lane, and add those that the caller gives."""
@@ -178,18 +256,16 @@ cdef class Lanes:
                 y = &self.states.added_y[at, self.state[k], 0]
                 self.add_admittance(self.states.added_entries[at], k, y[0], y[1])
 
-    cdef inline void put_at_limit(self, intp i, intp k, int side) noexcept nogil:
-        """Put a PV bus at Qmax (1) or Qmin (-1), or back at its set point (0)."""
-        cdef BusSettings* settings = &self.settings[i]
-        settings.side[k], self.bus[i].magnitude_free[k] = side, side != 0
-        self.bus[i].q_limit[k] = settings.q_max[k] if side > 0 else settings.q_min[k] if side < 0 else 0
-        if side == 0:
-            self.move(i, k, settings.set_point[k], 0)
-
     cdef inline void set_voltage(self, intp i, intp k, double set_point) noexcept nogil:
-        self.settings[i].set_point[k] = set_point
-        if not self.bus[i].magnitude_free[k] and self.settings[i].kind[k] != ISOLATED:
-            self.move(i, k, set_point, 0)
+        """Change a bus's set point. With NaN, its units hold no voltage and give no reactive power."""
+        cdef BusSettings* settings = &self.settings[i]
+        if not isnan(set_point):
+            settings.set_point[k] = set_point
+            if settings.kind[k] == PV or settings.kind[k] == REFERENCE:
+                put_on_side(self, i, k, settings.side[k])
+        elif settings.kind[k] == PV:
+            settings.q_min[k] = settings.q_max[k] = 0
+            put_on_side(self, i, k, settings.side[k] or 1)
 
     cdef inline void move(self, intp i, intp k, double vm, double turn) noexcept nogil:
         """Give a bus in one lane a new magnitude, and add to its angle."""
@@ -253,6 +329,7 @@ cdef class Lanes:
             self.settings[i].kind[k] = ISOLATED
             self.voltage[i].re[k] = self.voltage[i].im[k] = bus.vm[k] = bus.va[k] = 0
         elif i == slack and self.settings[i].kind[k] == PV:
+            put_on_side(self, i, k, 0)
             self.settings[i].kind[k] = REFERENCE
             self.move(i, k, self.settings[i].set_point[k], turn)
         else:

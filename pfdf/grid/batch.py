@@ -1,5 +1,6 @@
 """The batched AC flow: many states of one network, with outages, islands and reactive limits."""
 
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -13,17 +14,19 @@ from pfdf.grid.circuit import (
     branch_admittances,
     build_circuit,
     power_at,
+    reactive_ranges_mvar,
     specified_injection,
     sum_by_bus,
     zip_loads,
 )
-from pfdf.grid.controls import VoltageControls
+from pfdf.grid.controls import Controls
+from pfdf.grid.controls.regulator import regulated, settle_by_turns
+from pfdf.grid.curves import Curves, added_up
 from pfdf.grid.islands import bus_kinds, closed_branches, island_labels
 from pfdf.grid.network import ISOLATED, PQ, PV, REFERENCE, Network
 from pfdf.grid.newton import Equations, States, upper_solution, zip_excess
-from pfdf.grid.points import Flows, OperatingPoints, Overrides
-from pfdf.grid.reactive import ReactiveLimits, enforce_limits
-from pfdf.grid.regulator import Regulator
+from pfdf.grid.points import Flows, OperatingPoints, Overrides, Sides
+from pfdf.grid.reactive import ReactiveLimits, added_susceptance, enforce_limits
 from pfdf.grid.start import continuation, follow_couplers, solve_from_cold
 
 __all__ = ["TOLERANCE_PU", "BatchFlow", "Flows"]
@@ -37,6 +40,9 @@ _SMALLEST_BLOCK = 16
 _CACHE_BYTES = 32_000_000
 # Fewer states than this are not worth the set-up of the chord method.
 _FEWEST_FOR_CHORD = 3
+# For the first rounds all curves change their pieces at once. That can cycle, so then only the worst of a state do.
+_BOLD_ROUNDS = 8
+_MOST_PIECE_ROUNDS = 100
 
 
 class BatchFlow:
@@ -53,14 +59,14 @@ class BatchFlow:
         *,
         reactive_limits: bool = False,
         tolerance: float = TOLERANCE_PU,
-        controls: VoltageControls | None = None,
+        controls: Controls | None = None,
         what: str = "",
     ) -> None:
         self.network, self.centre, self.reactive_limits = network, centre, reactive_limits
         self.circuit = build_circuit(network)
         self.equations = Equations(self.circuit.ybus, tolerance)
         self.base = self._solve_base(what or f"{network.source}: the base case")
-        self.regulator = Regulator(self, controls) if controls else None
+        self.controls = controls.on(self) if controls else None
 
     def _solve_base(self, what: str) -> States:
         injection, zip_load = specified_injection(self.network, self.centre), zip_loads(self.network, self.centre)
@@ -71,68 +77,138 @@ class BatchFlow:
 
     def solve(self, points: OperatingPoints) -> Flows:
         """Solve each state to the tolerance, or mark it as unsolved. The controls, if there are any, act."""
-        if self.regulator is None:
-            return self._solve_fixed(points)
-        return self.regulator.settle(self._solve_fixed, points, self._solve_unlimited if self.reactive_limits else None)
+        return self.solve_fixed(points) if self.controls is None else regulated(self, self.controls, points)
 
-    def _solve_unlimited(self, points: OperatingPoints) -> Flows:
-        return self._solve_states(points, reactive_limits=False)
+    def settle(self, points: OperatingPoints, settings: Floats) -> Flows:
+        """Bring the controls to rest from some settings (devices by states), in one attempt."""
+        assert self.controls is not None
+        return settle_by_turns(self, self.controls, points, settings)
 
-    def _solve_fixed(self, points: OperatingPoints) -> Flows:
-        """Solve with the taps, shunts and set points as the points give them."""
-        return self._solve_states(points, reactive_limits=self.reactive_limits)
+    def solve_fixed(self, points: OperatingPoints) -> Flows:
+        """Solve with the ``overrides`` of the points. Only the shunts that the flow itself moves still act."""
+        curves = None if points.overrides is None else points.overrides.curves
+        return self._solve_states(points) if curves is None else self._follow_curves(points, curves)
 
-    def _solve_states(self, points: OperatingPoints, *, reactive_limits: bool) -> Flows:
-        network, count, overrides = self.network, len(points), points.overrides
-        injection = specified_injection(network, points, reactive_limits=reactive_limits)
-        kind, closed, va = self._topologies(points)
-        vm, solved = np.repeat(self.base.vm, count, axis=1), np.zeros(count, dtype=bool)
+    def _follow_curves(self, points: OperatingPoints, curves: Curves) -> Flows:
+        """Solve with one piece of each curve, as a ZIP load, and pass a knot wherever the voltage has left it."""
+
+        def solve(some: OperatingPoints, own: Curves, piece: Ints) -> Flows:
+            size = len(self.network.buses)
+            return self._solve_states(some, np.array([added_up(one, own.bus, size) for one in own.polynomials(piece)]))
+
+        piece = curves.piece_at((points.start or self.base).vm)
+        left, flows = np.arange(len(points)), solve(points, curves, piece)
+        for done in range(_MOST_PIECE_ROUNDS):
+            past = curves.take(left).overshoot(piece[:, left], flows.vm[:, left])
+            going = past.any(axis=0)
+            left, past = left[going], past[:, going]
+            if not len(left):
+                break
+            if done >= _BOLD_ROUNDS:
+                past *= np.abs(past) > np.abs(past).max(axis=0) / 2
+            piece[:, left] = curves.take(left).next_piece(piece[:, left], past)
+            some = replace(points.take(left), start=flows.take(left).as_start())
+            flows.put(left, solve(some, curves.take(left), piece[:, left]))
+        flows.solved[left], flows.vm[:, left], flows.va[:, left] = False, np.nan, np.nan
+        return flows
+
+    def _solve_states(self, points: OperatingPoints, added: Complexes | None = None) -> Flows:
+        """Solve with some power ``a + b V + c V²`` ``added``: 3 by buses by states."""
+        network, overrides, warm = self.network, points.overrides, points.start is not None
+        whole, closed, limits, side = self._unsolved(points, added)
         changed = (closed != self.circuit.closed[:, None]).any(axis=0)
         if overrides is not None:
-            vm[overrides.set_point_buses] = overrides.set_point_pu
-            follow_couplers(network, overrides, kind, closed, vm)
             changed |= overrides.shunt_admittance.any(axis=0)
             changed |= (overrides.branch_admittance != self._branch_blocks[:, overrides.branch_rows, None]).any((0, 1))
-        limits = self.limits(points, injection, kind, vm) if reactive_limits else None
-        zip_load = zip_loads(network, points)
+        vm, va, kind, solved = whole.vm, whole.va, whole.kind, np.zeros(len(points), dtype=bool)
+        susceptance = None if limits is None or limits.shunt_ranges is None else np.zeros(vm.shape)
         for block in self._blocks(changed):
-            admittance = self.base.admittance
-            if changed[block][0]:
-                admittance = self.admittances(closed[:, block], overrides and overrides.take(block))
-            states = States(injection[:, block], kind[:, block], admittance, vm[:, block], va[:, block])
-            states.zip_load = None if zip_load is None else zip_load[..., block]
+            states, within, sides = whole.take(block), limits and limits.take(block), side[:, block]
+            if changed[block[0]]:
+                states.admittance = self.admittances(closed[:, block], overrides and overrides.take(block))
             with np.errstate(all="ignore"):
-                solved[block] = self._solve_block(states, limits and limits.take(block))
-            vm[:, block], va[:, block], kind[:, block] = states.vm, states.va, states.kind
-        dead, lost = kind == ISOLATED, np.zeros(count)
+                solved[block] = self._solve_block(states, within, sides, warm=warm)
+                if susceptance is not None and within is not None:
+                    susceptance[:, block] = added_susceptance(self.equations, states, within, sides)
+                    states.kind = np.where(sides == 0, kind[:, block], PQ)
+            vm[:, block], va[:, block], kind[:, block], side[:, block] = states.vm, states.va, states.kind, sides
+        dead, lost = kind == ISOLATED, np.zeros(len(points))
         if dead.any():
             vm[dead] = va[dead] = 0.0
             lost = np.sum(
                 points.demand_mva.real.clip(0), axis=0, where=dead & (network.buses.kind != ISOLATED)[:, None]
             )
         vm[:, ~solved] = va[:, ~solved] = np.nan
-        return Flows(vm=vm, va=va, kind=kind, closed=closed, solved=solved, load_lost_mw=lost, overrides=overrides)
+        return Flows(
+            vm=vm,
+            va=va,
+            kind=kind,
+            closed=closed,
+            solved=solved,
+            load_lost_mw=lost,
+            overrides=overrides,
+            side=None if self.controls is None else side,
+            susceptance=None if susceptance is None else np.where(solved, susceptance, 0.0),
+        )
 
-    def _blocks(self, changed: Bools) -> list[slice] | list[Ints]:
+    def _unsolved(
+        self, points: OperatingPoints, added: Complexes | None
+    ) -> tuple[States, Bools, ReactiveLimits | None, Sides]:
+        """Return the states at their start, with the base case's admittances, and their branches, limits and sides."""
+        network, overrides, start = self.network, points.overrides, points.start
+        ranges = None if self.controls is None else self.controls.shunt_ranges
+        injection = specified_injection(network, points, reactive_limits=self.reactive_limits)
+        zip_load, (kind, closed, va) = zip_loads(network, points), self._topologies(points)
+        if zip_load is None and not (added is None and ranges is None):
+            zip_load = np.zeros((2, *injection.shape), dtype=complex)
+        if zip_load is not None and added is not None:
+            injection += added.sum(axis=0)
+            zip_load -= added[1:]
+        vm = np.repeat(self.base.vm, len(points), axis=1)
+        if overrides is not None:
+            at, released = overrides.set_point_buses, np.isnan(overrides.set_point_pu)
+            vm[at] = np.where(released, vm[at], overrides.set_point_pu)
+            kind[at] = np.where(released & (kind[at] == PV), PQ, kind[at])
+        states = States(injection, kind, self.base.admittance, vm, va, zip_load)
+        limits = self._limits(points, states) if self.reactive_limits or ranges is not None else None
+        side = np.zeros(kind.shape, dtype=np.int8)
+        if limits is not None and ranges is not None:
+            limits = limits.with_shunts(ranges, states)
+        if limits is not None and start is not None:
+            side = start.side * np.isfinite(limits.at(start.side))
+        if limits is not None and ranges is not None:
+            side[(side == 0) & (kind == PQ) & np.isfinite(limits.high)] = 1
+        if start is not None:
+            np.copyto(vm, start.vm, where=(kind == PQ) | (side != 0))
+        if overrides is not None:
+            follow_couplers(network, overrides, kind, closed, vm)
+        return states, closed, limits, side
+
+    def _blocks(self, changed: Bools) -> list[Ints]:
         """Split the states into blocks, keeping those with outages apart from the rest."""
         size = max(_BLOCK_VOLTAGES // len(self.network.buses), _SMALLEST_BLOCK)
         groups = [group for group in (np.flatnonzero(~changed), np.flatnonzero(changed)) if len(group)]
-        blocks = [block for group in groups for block in np.array_split(group, -(-len(group) // size))]
-        return blocks if len(groups) > 1 else [slice(block[0], block[-1] + 1) for block in blocks]
+        return [block for group in groups for block in np.array_split(group, -(-len(group) // size))]
 
-    def _solve_block(self, states: States, limits: ReactiveLimits | None) -> Bools:
-        """Solve without reactive limits, by the safer route where need be, and then with them."""
+    def _solve_block(self, states: States, limits: ReactiveLimits | None, side: Sides, *, warm: bool) -> Bools:
+        """Solve without reactive limits, by the safer route where need be, and then with them.
+
+        States with a ``warm`` start have their limits from the first, and no way back to the base case.
+        """
+        if warm and limits is not None:
+            return enforce_limits(self.equations, self._converge, states, limits, side, solved=False)
         solved = self._converge(states)
-        if not solved.all():
+        if not (warm or solved.all()):
             left = np.flatnonzero(~solved)
             rest = states.take(left)
             solved[left] = continuation(self.equations, self.base, rest) == 1
             states.put(left, rest)
         if limits is not None and solved.any():
             left = np.flatnonzero(solved)
-            rest = states.take(left)
-            solved[left] = enforce_limits(self.equations, self._converge, rest, limits.take(left))
+            rest, sides = states.take(left), side[:, left]
+            solved[left] = enforce_limits(self.equations, self._converge, rest, limits.take(left), sides)
             states.put(left, rest)
+            side[:, left] = sides
         return solved
 
     def _converge(self, states: States) -> Bools:
@@ -149,21 +225,20 @@ class BatchFlow:
             states.put(stalled, rest)
         return solved
 
-    def limits(self, points: OperatingPoints, injection: Complexes, kind: Ints, set_point: Floats) -> ReactiveLimits:
-        """Return the limits of the PV buses. Those whose units have all failed are made PQ in ``kind``."""
-        network, units = self.network, self.network.generators
-        available = units.in_service[:, None] if points.unit_available is None else points.unit_available
-        kind[(kind == PV) & (sum_by_bus(network, 1.0 * available) == 0)] = PQ
-        low, high = (
-            injection.imag + sum_by_bus(network, np.where(available, limit[:, None], 0.0)) / network.base_mva
-            for limit in (units.qmin_mvar, units.qmax_mvar)
-        )
-        return ReactiveLimits(np.where(kind == PV, low, -np.inf), np.where(kind == PV, high, np.inf), set_point.copy())
+    def _limits(self, points: OperatingPoints, states: States) -> ReactiveLimits:
+        """Return the limits of the PV buses. Those whose units have all failed are made PQ."""
+        network, kind = self.network, states.kind
+        if self.reactive_limits and points.unit_available is not None:
+            kind[(kind == PV) & (sum_by_bus(network, 1.0 * points.unit_available) == 0)] = PQ
+        low, high = states.injection.imag + reactive_ranges_mvar(network, points) / network.base_mva
+        limited = (kind == PV) & self.reactive_limits
+        return ReactiveLimits(np.where(limited, low, -np.inf), np.where(limited, high, np.inf), states.vm.copy())
 
     def _topologies(self, points: OperatingPoints) -> tuple[Ints, Bools, Floats]:
         """Return each state's bus kinds, closed branches and starting angles."""
         network, circuit, count = self.network, self.circuit, len(points)
-        kind, va = np.repeat(self.base.kind, count, axis=1), np.repeat(self.base.va, count, axis=1)
+        kind = np.repeat(self.base.kind, count, axis=1)
+        va = np.repeat(self.base.va, count, axis=1) if points.start is None else points.start.va.copy()
         closed = np.repeat(circuit.closed[:, None], count, axis=1)
         # An island that the file itself leaves without a reference goes dead when its units fail.
         stand_ins = (circuit.kind == REFERENCE) & (network.buses.kind != REFERENCE)
@@ -260,6 +335,8 @@ class BatchFlow:
         scheduled, zip_load = specified_injection(self.network, points), zip_loads(self.network, points)
         if zip_load is not None:
             scheduled -= zip_excess(zip_load, flows.vm)
+        if flows.overrides is not None and (curves := flows.overrides.curves) is not None:
+            scheduled += added_up(curves.power_at(flows.vm), curves.bus, len(scheduled))
         if buses is None:
             return self.bus_power(flows) - self.network.base_mva * scheduled
         return power_at(self.network, self._branch_blocks, flows, buses) - self.network.base_mva * scheduled[buses]
@@ -267,7 +344,15 @@ class BatchFlow:
     def generation_mw(self, points: OperatingPoints, flows: Flows) -> Floats:
         """Return each unit's output: its schedule, and for the `balancing_units` what their bus gives beyond it."""
         at, balance = self.network.generator_at, self.unscheduled_mva(points, flows).real
-        return (points.generation_mw + balance[at] * self.balancing_units(flows)) * (flows.kind[at] != ISOLATED)
+        scheduled = points.generation_mw + self.controlled_mva(flows).real
+        return (scheduled + balance[at] * self.balancing_units(flows)) * (flows.kind[at] != ISOLATED)
+
+    def controlled_mva(self, flows: Flows) -> Complexes:
+        """Return what each unit's curves add to its schedule."""
+        size = len(self.network.generators)
+        if flows.overrides is None or (curves := flows.overrides.curves) is None:
+            return np.zeros((size, 1), dtype=complex)
+        return self.network.base_mva * added_up(curves.power_at(flows.vm), curves.unit, size)
 
     def balancing_units(self, flows: Flows) -> Bools:
         """Mark, in each state, the first unit in service at each slack bus."""

@@ -194,6 +194,14 @@ def sum_by_bus(network: Network, by_unit: Any) -> Any:
     return sparse.csc_array(entries, shape=(len(network.buses), count)) @ by_unit
 
 
+def reactive_ranges_mvar(network: Network, points: OperatingPoints) -> Floats:
+    """Return the least and the most that the available units of each bus can give: 2 by buses by states, or by 1."""
+    units = network.generators
+    available = units.in_service[:, None] if points.unit_available is None else points.unit_available
+    limits = units.qmin_mvar, units.qmax_mvar
+    return np.array([sum_by_bus(network, np.where(available, limit[:, None], 0.0)) for limit in limits])
+
+
 def own_operating_point(network: Network) -> OperatingPoints:
     """Return the one state that the network's own tables describe."""
     buses, units = network.buses, network.generators

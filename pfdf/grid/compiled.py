@@ -4,25 +4,25 @@ from copy import copy
 from dataclasses import dataclass, replace
 from enum import IntEnum
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from pfdf._core import flow_baseline as kernel
 from pfdf._core.dispatch import fastest
-from pfdf._core.ordering import Pattern, filled_pattern
+from pfdf._core.ordering import Pattern
 from pfdf._types import Bools, Complexes, Floats, Ints
 from pfdf.grid.batch import BatchFlow
 from pfdf.grid.circuit import (
     COUPLER_REACTANCE_PU,
-    block_positions,
     specified_injection,
     zip_loads,
-    zip_shares,
 )
+from pfdf.grid.kernel_tables import KernelTables
+from pfdf.grid.ladders import Ladders
 from pfdf.grid.network import ISOLATED, PV, REFERENCE
 from pfdf.grid.newton import States, some_fall
-from pfdf.grid.points import Flows, OperatingPoints, Overrides
+from pfdf.grid.points import Flows, OperatingPoints, Overrides, Schedule, Start
 from pfdf.grid.start import angles_across
 
 # The buses, the features and the values of a sparse map's entries.
@@ -39,16 +39,20 @@ class Reading(IntEnum):
     MAGNITUDE = 0
     ANGLE = 1
     BUS_KIND = 2
-    LIMIT_SIDE = 3  # 1 at Qmax, -1 at Qmin
+    LIMIT_SIDE = 3  # as in `Sides`
     SLACK_POWER = 4  # what a slack bus gives beyond its schedule
-    LOAD_LOST = 5  # of the whole grid
-    GRID_LOSSES = 6  # the sum of all branches' `LOSSES`
-    ACTIVE = 7  # at the from end, as are the next two
-    REACTIVE = 8
-    APPARENT = 9
-    GREATER_APPARENT = 10  # the greater of the two ends, each times its own scale
-    GREATER_CURRENT = 11
-    LOSSES = 12  # the active power that enters at both ends
+    SUSCEPTANCE = 5  # how far the flow has moved a bus's shunts
+    LOAD_LOST = 6  # of the whole grid, as are the next two
+    GRID_LOSSES = 7  # the sum of all branches' `LOSSES`
+    HUNTED = 8  # 1 if any ladder is `HUNTING`
+    ACTIVE = 9  # at the from end, as are the next two
+    REACTIVE = 10
+    APPARENT = 11
+    GREATER_APPARENT = 12  # the greater of the two ends, each times its own scale
+    GREATER_CURRENT = 13
+    LOSSES = 14  # the active power that enters at both ends
+    RUNG = 15  # of a ladder, as is the next
+    HUNTING = 16
 
 
 class PowerMap(NamedTuple):
@@ -78,6 +82,8 @@ class LinearStates:
         Positions of the branches and generators that can be out, and where they are. One may be listed twice.
     nearby
         Whether the states lie nearer to each other than to the base case, so that each can start from another.
+    rungs
+        Ladders by states: where the stepping controls start, if the kernel is to move them.
     """
 
     features: Floats
@@ -88,6 +94,8 @@ class LinearStates:
     unit_out: Bools
     overrides: Overrides | None = None
     nearby: bool = False
+    start: Start | None = None
+    rungs: Ints | None = None
 
 
 class CompiledFlow(BatchFlow):
@@ -107,10 +115,30 @@ class CompiledFlow(BatchFlow):
         """Return the readings (readings by states, NaN where there is no solution), and which states have one."""
         return self._run(self._grid, states, readings)
 
+    def controlled(self, states: LinearStates, schedule: Schedule, settings: Floats | None = None) -> LinearStates:
+        """Return the states with controls that are all `Controls.compiled`, for one attempt from their settings."""
+        assert self.controls is not None
+        settings = self.controls.start(schedule) if settings is None else settings
+        ladders, rows = self._ladders
+        overrides = self.controls.overrides(schedule, settings, ladders=False)
+        return replace(states, overrides=overrides, rungs=None if ladders is None else ladders.rungs(settings[rows]))
+
+    def settle(self, points: OperatingPoints, settings: Floats) -> Flows:
+        assert self.controls is not None
+        ladders, rows = self._ladders
+        if ladders is None or not self.controls.compiled:
+            return super().settle(points, settings)
+        flows, read = self._flows(points, self.controlled(self.as_states(points), points, settings))
+        rungs, stopped = read.reshape(2, len(ladders), -1)[..., flows.solved]
+        settings, hunting = settings.copy(), np.zeros(settings.shape, dtype=bool)
+        settings[np.ix_(rows, flows.solved)] = ladders.setting[rungs.astype(np.intp)]
+        hunting[np.ix_(rows, flows.solved)] = stopped
+        return replace(flows, overrides=None, settings=settings, hunting=hunting)
+
     def loosened(self, tolerance: float) -> "CompiledFlow":
         """Return a flow that shares this one's base case, and lets the other states keep a larger mismatch."""
         other = copy(self)
-        other.equations, other._pattern, other._tables = copy(self.equations), self._pattern, self._tables
+        other.equations, other._tables = copy(self.equations), self._tables
         other.equations.tolerance = np.maximum(self.equations.tolerance, tolerance)
         return other
 
@@ -124,7 +152,7 @@ class CompiledFlow(BatchFlow):
             generation_mw=self.centre.generation_mw.repeat(2, axis=1),
             overrides=Overrides.of_set_points(held, circuit.vm[held, None] * [1, 1 + _RAISED]),
         )
-        grid = self._grid_from(np.array([circuit.vm, circuit.va]), reactive_limits=False)
+        grid = self._tables.grid(self.equations.tolerance, np.array([circuit.vm, circuit.va, 0 * circuit.vm]).T)
         values, solved = self._run(grid, self.as_states(twice), self._of_buses([Reading.MAGNITUDE, Reading.ANGLE]))
         vm, va = np.where(live[:, None], values[: len(live)], 1.0), values[len(live) : -1, :1].copy()
         if (
@@ -139,25 +167,39 @@ class CompiledFlow(BatchFlow):
             injection, circuit.kind[:, None].copy(), circuit.ybus.data[:, None], vm[:, :1].copy(), va, zip_load
         )
 
-    def _solve_states(self, points: OperatingPoints, *, reactive_limits: bool) -> Flows:
+    def solve_fixed(self, points: OperatingPoints) -> Flows:
         if points.overrides and np.abs(points.overrides.branch_admittance).max(initial=0) > 0.1 / COUPLER_REACTANCE_PU:
             # A tap on a branch of no impedance needs a start that follows it, which only the NumPy flow makes.
-            return super()._solve_states(points, reactive_limits=reactive_limits)
-        network, size = self.network, len(self.network.buses)
+            return super().solve_fixed(points)
+        return self._flows(points, self.as_states(points))[0]
+
+    def _flows(self, points: OperatingPoints, states: LinearStates) -> tuple[Flows, Floats]:
+        """Return the flows, and below each other the ladders' rungs and whether they hunt."""
+        network, size, controls = self.network, len(self.network.buses), self.controls
         kinds = [Reading.MAGNITUDE, Reading.ANGLE, Reading.BUS_KIND]
-        grid = self._grid if reactive_limits else self._unlimited_grid
-        values, solved = self._run(grid, self.as_states(points), self._of_buses(kinds))
-        kind = np.where(solved, values[2 * size : -1], self.circuit.kind[:, None]).astype(np.intp)
+        if controls is not None:
+            kinds.append(Reading.LIMIT_SIDE)
+        if controls is not None and controls.shunt_ranges is not None:
+            kinds.append(Reading.SUSCEPTANCE)
+        readings = self._of_buses(kinds, ladders=0 if states.rungs is None else len(states.rungs))
+        values, solved = self._run(self._grid, states, readings)
+        by_bus, (lost, *_), of_ladders = np.split(values, [len(kinds) * size, len(kinds) * size + 1])
+        read = dict(zip(kinds, by_bus.reshape(len(kinds), size, -1), strict=True))
+        kind = np.where(solved, read[Reading.BUS_KIND], self.circuit.kind[:, None]).astype(np.intp)
         closed = self.circuit.closed[:, None] & (kind[network.from_at] != ISOLATED)
-        return Flows(
-            vm=values[:size],
-            va=values[size : 2 * size],
+        side, susceptance = read.get(Reading.LIMIT_SIDE), read.get(Reading.SUSCEPTANCE)
+        flows = Flows(
+            vm=read[Reading.MAGNITUDE],
+            va=read[Reading.ANGLE],
             kind=kind,
             closed=closed if points.branch_in_service is None else closed & points.branch_in_service,
             solved=solved,
-            load_lost_mw=np.where(solved, network.base_mva * values[-1], 0.0),
+            load_lost_mw=np.where(solved, network.base_mva * lost, 0.0),
             overrides=points.overrides,
+            side=None if side is None else np.where(solved, side, 0).astype(np.int8),
+            susceptance=None if susceptance is None else np.where(solved, susceptance, 0.0),
         )
+        return flows, of_ladders
 
     def as_states(self, points: OperatingPoints) -> LinearStates:
         """Take each bus's own supply and load as the features."""
@@ -177,26 +219,33 @@ class CompiledFlow(BatchFlow):
             units=units,
             unit_out=unit_out[units],
             overrides=points.overrides,
+            start=points.start,
         )
 
-    def _of_buses(self, kinds: list[Reading]) -> Readings:
-        """Read some quantities of every bus, and last the load lost."""
-        size = len(self.circuit.kind)
-        kind = np.array([one.value for one in (*kinds, Reading.LOAD_LOST)]).repeat([size] * len(kinds) + [1])
-        return Readings(kind, np.arange(len(kind)) % size, np.ones((len(kind), 2)))
+    def _of_buses(self, kinds: list[Reading], ladders: int = 0) -> Readings:
+        """Read some quantities of every bus, then the load lost, and last the rungs and the hunting of the ladders."""
+        counts = [len(self.circuit.kind)] * len(kinds) + [1, ladders, ladders]
+        kind = np.array([*kinds, Reading.LOAD_LOST, Reading.RUNG, Reading.HUNTING]).repeat(counts)
+        return Readings(kind, np.concatenate([np.arange(count) for count in counts]), np.ones((len(kind), 2)))
 
     def _run(self, grid: kernel.Grid, states: LinearStates, readings: Readings) -> tuple[Floats, Bools]:
         rank, count = self._pattern.rank, states.features.shape[1]
-        branches, units = self.circuit.closed[states.branches], self._unit_place[states.units] >= 0
+        start = np.empty((3, 0, count))
+        if states.start is not None:
+            start = np.array([states.start.vm, states.start.va, states.start.side]).take(
+                self._pattern.order, axis=1
+            )
+        branches, units = self.circuit.closed[states.branches], self._tables.unit_place[states.units] >= 0
         given = fastest(kernel.States)(
             features=np.ascontiguousarray(states.features),
             map_start=states.power.start,
             map_column=states.power.feature,
             map_value=states.power.value,
             nearby=states.nearby,
+            start=start,
             branches=states.branches[branches],
             branch_out=np.ascontiguousarray(states.branch_out if branches.all() else states.branch_out[branches]),
-            units=self._unit_place[states.units[units]],
+            units=self._tables.unit_place[states.units[units]],
             unit_buses=rank[self.network.generator_at[states.units[units]]],
             unit_out=np.ascontiguousarray(states.unit_out[units]),
             **self._overridden(states),
@@ -205,7 +254,9 @@ class CompiledFlow(BatchFlow):
         element[of_buses] = rank[element[of_buses]]
         readout = fastest(kernel.Readout)(kind=readings.kind.astype(np.intp), element=element, scale=readings.scale)
         values, solved = np.empty((len(element), count)), np.empty(count, dtype=bool)
-        fastest(kernel.solve)(grid, given, readout, values, solved)
+        curves = self._tables.curves(None if states.overrides is None else states.overrides.curves, count)
+        ladders = self._tables.ladders(None if states.rungs is None else self._ladders[0], states.rungs, count)
+        fastest(kernel.solve)(grid, given, curves, ladders, readout, values, solved)
         return values, solved
 
     def _overridden(self, states: LinearStates) -> dict[str, np.ndarray]:
@@ -217,8 +268,7 @@ class CompiledFlow(BatchFlow):
         if overrides is not None and len(rows := overrides.branch_rows) + len(shunts := overrides.shunt_buses):
             closed = self.circuit.closed[rows, None] & ~((rows[:, None] == states.branches) @ states.branch_out)
             change = (overrides.branch_admittance - self._branch_blocks[:, rows, None]) * closed
-            stored = np.append(self._block_entries[:, rows], self.equations.entries(shunts, shunts))
-            entries = self._entry_place[stored]
+            entries = np.append(self._tables.branch_entries[:, rows], self._tables.bus_entries[shunts])
             added = np.concatenate([change.reshape(-1, count), overrides.shunt_admittance])
         return {
             "added_entries": entries,
@@ -228,22 +278,18 @@ class CompiledFlow(BatchFlow):
         }
 
     @cached_property
+    def _ladders(self) -> tuple[Ladders | None, Ints]:
+        """The ladders of the stepping controls, and their numbers among the devices."""
+        found = ((part.ladders, rows) for part, rows in self.controls or () if part.ladders is not None)
+        return next(found, (None, np.empty(0, dtype=np.intp)))
+
+    @property
     def _pattern(self) -> Pattern:
-        return filled_pattern(self.circuit.ybus)
+        return self._tables.pattern
 
     @cached_property
-    def _entry_place(self) -> Ints:
-        """Where the kernel keeps each stored entry of ``ybus``."""
-        return np.argsort(self._pattern.y_entry)
-
-    @cached_property
-    def _unit_place(self) -> Ints:
-        """The kernel's number for each generator: those in service, bus by bus. -1 for the others."""
-        running = np.flatnonzero(self.network.generators.in_service)
-        order = np.argsort(self._pattern.rank[self.network.generator_at[running]], kind="stable")
-        place = np.full(len(self.network.generators), -1, dtype=np.intp)
-        place[running[order]] = np.arange(len(running))
-        return place
+    def _tables(self) -> KernelTables:
+        return KernelTables(self.network, self.circuit, self.equations)
 
     @cached_property
     def _own_power(self) -> PowerMap:
@@ -255,64 +301,20 @@ class CompiledFlow(BatchFlow):
     @cached_property
     def _grid(self) -> kernel.Grid:
         """The kernel's grid. Most states have about the limits of the base case, so they start with those."""
-        if not self.reactive_limits:
-            return self._unlimited_grid
-        grid = self._grid_from(self._base_voltages, reactive_limits=True)
+        live = self.circuit.kind[:, None] != ISOLATED
+        unlimited = np.hstack([self.base.vm, self.base.va, 0 * self.base.vm]) * live
+        ranges = None if self.controls is None else self.controls.shunt_ranges
+        grid = self._tables.grid(
+            self.equations.tolerance, unlimited, reactive_limits=self.reactive_limits, shunt_ranges=ranges
+        )
+        if not self.reactive_limits and self.controls is None:
+            return grid
         readings = self._of_buses([Reading.MAGNITUDE, Reading.ANGLE, Reading.LIMIT_SIDE])
         centre = replace(self.centre, unit_available=None, branch_in_service=None)
         values, solved = self._run(grid, self.as_states(centre), readings)
+        if not solved[0]:
+            return grid
         limited = values[:-1].reshape(3, -1).T
-        return self._grid_from(self._base_voltages, limited, reactive_limits=True) if solved[0] else grid
-
-    @cached_property
-    def _unlimited_grid(self) -> kernel.Grid:
-        return self._grid_from(self._base_voltages, reactive_limits=False)
-
-    @property
-    def _base_voltages(self) -> Floats:
-        return np.array([self.base.vm[:, 0], self.base.va[:, 0]])
-
-    def _grid_from(self, voltages: Floats, limited: Floats | None = None, *, reactive_limits: bool) -> kernel.Grid:
-        """States start from ``voltages`` (magnitudes and angles), or from those and the sides of a ``limited`` case."""
-        unlimited = np.column_stack([*voltages, np.zeros(voltages.shape[1])]) * (self.circuit.kind != ISOLATED)[:, None]
-        return fastest(kernel.Grid)(
-            tolerance=self.equations.tolerance[self._pattern.order, 0],
-            start=np.array([unlimited if limited is None else limited, unlimited]).take(self._pattern.order, axis=1),
-            reactive_limits=reactive_limits,
-            **self._tables,
-        )
-
-    @cached_property
-    def _tables(self) -> dict[str, Any]:
-        """The arguments of the kernel's grid that the network alone decides."""
-        network, circuit, pattern, order = self.network, self.circuit, self._pattern, self._pattern.order
-        shares, running = zip_shares(network), np.argsort(self._unit_place)[(self._unit_place < 0).sum() :]
-        units, at = network.generators, network.generator_at[running]
-        rated = np.maximum(np.fmax(units.pmax_mw, units.pg_mw), 0.0)[running]
-        # The rules of `bus_kinds`: the most capacity serves as the slack, or the first PV bus as an heir.
-        has_units, declared = np.bincount(at, minlength=len(order)) > 0, network.buses.kind
-        candidate, positions = has_units & (declared == PV), np.arange(len(order))
-        rank = np.argsort(np.lexsort((-positions, np.bincount(at, rated, len(order)))))
-        entries = self._entry_place[self.equations.entries(*block_positions(network))]
-        return dict(  # noqa: C408
-            lu_start=pattern.start,
-            lu_diagonal=pattern.diagonal,
-            lu_column=pattern.neighbour,
-            y_start=pattern.y_start,
-            y_column=pattern.y_node,
-            y=circuit.ybus.data[pattern.y_entry],
-            kind=circuit.kind[order].astype(np.intp),
-            set_point=circuit.vm[order],
-            zip_shares=np.empty((0, 4)) if shares is None else np.vstack([shares.real, shares.imag]).T[order].copy(),
-            branch_ends=pattern.rank[np.column_stack([network.from_at, network.to_at])],
-            branch_entries=np.where(circuit.closed, entries, -1).T.copy(),
-            branch_y=circuit.blocks.T.copy(),
-            unit_start=np.searchsorted(pattern.rank[at], np.arange(len(order) + 1)),
-            unit_q_range=np.column_stack([units.qmin_mvar, units.qmax_mvar])[running] / network.base_mva,
-            unit_powered=(rated > 0) & candidate[at],
-            slack_angle=circuit.va[order],
-            slack_rank=np.where(has_units & (declared == REFERENCE), np.inf, np.where(candidate, rank, -1.0))[order],
-            slack_heir=np.where(candidate, len(order) - positions, -1.0)[order],
-            orphaned=(~has_units & (declared == REFERENCE))[order],
-            absent=(declared == ISOLATED)[order],
+        return self._tables.grid(
+            self.equations.tolerance, unlimited, limited, reactive_limits=self.reactive_limits, shunt_ranges=ranges
         )

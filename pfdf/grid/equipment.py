@@ -103,27 +103,19 @@ class ZipShares:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class TapChanger:
-    """A tap changer that can hold a bus's voltage. The network's branch is at the position ``saved``.
+class Changer:
+    """What changes a transformer's ratio or angle. The network's branch is at the position ``saved``.
 
     Attributes
     ----------
     enabled
-        Whether the file has it regulate. If not, the band may be NaN, for a study to set.
-    at_from_end
-        The side of the branch that it is on.
-    vmin_pu, vmax_pu
-        The band of `controlled_bus`. They are equal for a target.
+        Whether the file has it regulate. If not, its band may be NaN, for a study to set.
     discrete
         Whether it stops only at `positions`, or anywhere from the first to the last.
     positions
         Rising. ``saved`` is one of them, and may lie between two steps.
     direction
-        1 if a higher position raises the controlled voltage, and -1 if it lowers it.
-    step_pu
-        About how far one position moves that voltage. pandapower's continuous control divides its error by this.
-    tolerance
-        The relative error in the voltage at which the file's continuous control stops.
+        1 if a higher position raises what it holds, and -1 if it lowers it.
     models
         Five rows, with a column for each position: the complex ratios of ideal transformers at the from end and at
         the to end, and between them a pi model's impedance and its admittances at those two ends, in p.u.
@@ -131,16 +123,10 @@ class TapChanger:
 
     branch: int
     enabled: bool
-    at_from_end: bool
-    controlled_bus: int
-    vmin_pu: float
-    vmax_pu: float
     discrete: bool
     positions: Floats
     saved: float
     direction: int
-    step_pu: float
-    tolerance: float = 0.0
     models: Complexes
 
     def admittance_change(self, position: ArrayLike) -> Complexes:
@@ -148,8 +134,11 @@ class TapChanger:
         at = np.asarray(position, dtype=float)
         return self._admittances(at) - self._admittances(np.full_like(at, self.saved))
 
+    def _model_at(self, position: Floats) -> list[Complexes]:
+        return [np.interp(position, self.positions, row) for row in self.models]
+
     def _admittances(self, position: Floats) -> Complexes:
-        start, end, impedance, y_from, y_to = (np.interp(position, self.positions, row) for row in self.models)
+        start, end, impedance, y_from, y_to = self._model_at(position)
         series = 1 / impedance
         return np.array(
             [
@@ -159,6 +148,45 @@ class TapChanger:
                 (series + y_to) / np.abs(end) ** 2,
             ]
         )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TapChanger(Changer):
+    """A tap changer that can hold a bus's voltage.
+
+    Attributes
+    ----------
+    at_from_end
+        The side of the branch that it is on.
+    vmin_pu, vmax_pu
+        The band of `controlled_bus`. They are equal for a target.
+    step_pu
+        About how far one position moves that voltage. pandapower's continuous control divides its error by this.
+    tolerance
+        The relative error in the voltage at which the file's continuous control stops.
+    """
+
+    at_from_end: bool
+    controlled_bus: int
+    vmin_pu: float
+    vmax_pu: float
+    step_pu: float
+    tolerance: float = 0.0
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PhaseShifter(Changer):
+    """A phase shifter that can keep the MW that enter its branch, at the from end or ``at_to_end``, within a band."""
+
+    pmin_mw: float
+    pmax_mw: float
+    at_to_end: bool = False
+
+    def _model_at(self, position: Floats) -> list[Complexes]:
+        """Between two positions the ratio turns, and does not cut the corner."""
+        ratio = self.models[0]
+        size, angle = (np.interp(position, self.positions, part) for part in (abs(ratio), np.unwrap(np.angle(ratio))))
+        return [size * np.exp(1j * angle), *super()._model_at(position)[1:]]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

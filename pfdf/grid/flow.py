@@ -12,7 +12,8 @@ from pfdf._words import listed
 from pfdf.errors import PfdfError, PfdfWarning, raise_problems
 from pfdf.grid.batch import BatchFlow
 from pfdf.grid.circuit import build_circuit, fixed_q_note, fixed_reactive_mvar, own_operating_point, sum_by_bus
-from pfdf.grid.controls import HUNTING_CURE, VoltageControls, active_controls, chosen_kinds
+from pfdf.grid.controls import HUNTING_CURE, Controls
+from pfdf.grid.controls.choice import active_controls, chosen_kinds
 from pfdf.grid.network import ISOLATED, PQ, PV, REFERENCE, Network
 from pfdf.grid.points import Flows, OperatingPoints
 
@@ -138,19 +139,19 @@ def power_flow(
     return _result(solver, point, flows, doubts)
 
 
-def _acting(network: Network, choice: object) -> tuple[VoltageControls | None, list[str]]:
+def _acting(network: Network, choice: object) -> tuple[Controls | None, list[str]]:
     if not (kinds := chosen_kinds(choice)):
         return None, []
-    controls, problems, notes = active_controls(network, build_circuit(network), kinds)
-    raise_problems(network.source, problems)
-    return controls, notes
+    found = active_controls(network, build_circuit(network), kinds)
+    raise_problems(network.source, found.problems)
+    return found.controls or None, found.notes
 
 
 def _why_unsolved(solver: BatchFlow, flows: Flows) -> str:
     limited, causes = flows.kind[:, 0] != solver.circuit.kind, []
-    if solver.regulator and flows.settings is not None:
-        moved = np.flatnonzero(flows.settings[:, 0] != solver.regulator.saved)
-        names = [solver.regulator.controls.names[k] for k in moved]
+    if solver.controls and flows.settings is not None:
+        moved = np.flatnonzero(flows.settings[:, 0] != solver.controls.saved)
+        names = [solver.controls.names[k] for k in moved]
         causes += [f"its controls move ({listed(names, 5)})"] if names else []
     if limited.any() or not causes:
         causes.append("reactive limits bind" + (f" at {_some_buses(solver.network, limited)}" if limited.any() else ""))
@@ -164,8 +165,8 @@ def _doubts(solver: BatchFlow, flows: Flows) -> list[str]:
         doubts.append(
             f"no source reaches {_some_buses(network, cut_off)}; {flows.load_lost_mw[0]:g} MW of load is lost"
         )
-    if solver.regulator and flows.hunting is not None and flows.hunted[0]:
-        names = [solver.regulator.controls.names[k] for k in np.flatnonzero(flows.hunting)]
+    if solver.controls and flows.hunting is not None and flows.hunted[0]:
+        names = [solver.controls.names[k] for k in np.flatnonzero(flows.hunting)]
         doubts.append(f"Controls that hunt were stopped outside their bands: {listed(names, 5)}. {HUNTING_CURE}")
     if not solver.reactive_limits and (note := fixed_q_note(network)):
         doubts.append(note)
@@ -198,12 +199,12 @@ def _result(solver: BatchFlow, point: OperatingPoints, flows: Flows, notes: list
 
 
 def _control_rows(solver: BatchFlow, flows: Flows) -> tuple[tuple[object, ...], ...]:
-    if solver.regulator is None or flows.settings is None or flows.hunting is None:
+    if solver.controls is None or flows.settings is None or flows.hunting is None:
         return ()
-    controls, vm = solver.regulator.controls, flows.vm[:, 0]
-    is_unit = np.arange(len(controls)) >= len(controls.taps) + len(controls.shunts)
-    settings, held = np.where(is_unit, vm[controls.own_bus], flows.settings[:, 0]), controls.controlled_bus
-    columns = solver.network.buses.number[held], vm[held], *controls.band_pu, solver.regulator.saved, settings
+    controls = solver.controls
+    held = controls.listed([part.held_bus for part in controls.parts])
+    bands = controls.listed([part.band_pu.T for part in controls.parts]).T
+    columns = solver.network.buses.number[held], flows.vm[held, 0], *bands, controls.saved, flows.settings[:, 0]
     return tuple(zip(controls.names, *columns, flows.hunting[:, 0], strict=True))
 
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import shortest_path
 
-from pfdf._words import counted
 from pfdf.grid.circuit import COUPLER_REACTANCE_PU, build_circuit, fixed_q_note
-from pfdf.grid.controls import KINDS, VoltageControls, active_controls, chosen_kinds
+from pfdf.grid.controls import Controls
+from pfdf.grid.controls.choice import KINDS, Choice, active_controls, chosen_kinds
 from pfdf.grid.equipment import RemoteControl, SwitchedShunt, TapChanger
 from pfdf.grid.network import PV, Network
 from pfdf.inputs.selection import label, locate, select
@@ -23,7 +23,7 @@ _RANGE_KEYS = ("ratio_min", "ratio_max", "positions")
 _BAND_STEPS = 1.2
 
 
-def read_controls(top: Table, network: Network, reactive_limits: bool) -> tuple[VoltageControls | None, list[str]]:
+def read_controls(top: Table, network: Network, reactive_limits: bool) -> tuple[Controls | None, list[str]]:
     """Return the controls that act in a study, or None, and notes. Faults are recorded in ``top``.
 
     Without the key ``controls``, only those that the study's own tables set act.
@@ -48,26 +48,19 @@ def read_controls(top: Table, network: Network, reactive_limits: bool) -> tuple[
     ]
     if not kinds or len(top.problems) > faults:
         return None, notes
-    controls = None
+    choice = Choice()
     with top.catching():
         insisted = [shunt for shunt in network._switched_shunts if shunt not in untouched]
-        controls, problems, giving_way = active_controls(network, build_circuit(network), kinds, insisted)
-        notes += giving_way
-        for problem in problems:
-            top.fail(problem)
-    return controls, [*notes, _summary(controls, network)]
+        choice = active_controls(network, build_circuit(network), kinds, insisted)
+    for problem in choice.problems:
+        top.fail(problem)
+    return choice.controls or None, [*notes, *choice.notes, _summary(choice, network)]
 
 
-def _summary(controls: VoltageControls | None, network: Network) -> str:
-    if controls is None:
+def _summary(choice: Choice, network: Network) -> str:
+    if not choice.controls:
         return f"Controls are on, but neither {network.source} nor the study has any that can act."
-    parts = zip(
-        (controls.taps, controls.shunts, controls.remote),
-        ("tap changer", "switched shunt", "remote voltage control"),
-        strict=True,
-    )
-    acting = ", ".join(counted(len(part), noun) for part, noun in parts if part)
-    return f"Controls that act, from their saved settings in every state: {acting}."
+    return f"Controls that act, from their saved settings in every state: {choice.in_words}."
 
 
 def _read_taps(tables: list[Table], network: Network, from_file: bool) -> tuple[TapChanger, ...]:

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from pfdf._types import Bools, Complexes, Floats, Ints
 from pfdf._words import listed
-from pfdf.grid.controls import VoltageControls
+from pfdf.grid.controls import Controls
 from pfdf.grid.network import ISOLATED, Network
 from pfdf.grid.outputs import Limit
 from pfdf.grid.points import OperatingPoints
@@ -195,7 +195,7 @@ class Model:
     limits: tuple[Limit, ...]
     ratings: Ratings
     merit_order: MeritOrder | None = None
-    controls: VoltageControls | None = None
+    controls: Controls | None = None
     groups: tuple[Group, ...] = ()
     plain_outages: bool = True
     profiled_units: tuple[int, ...] = ()

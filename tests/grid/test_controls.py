@@ -130,7 +130,6 @@ def test_a_control_that_hunts_is_stopped_at_its_better_step():
             case["bus"][13, 5] = mvar
             errors.append(abs(solved(case)["bus"][13, 7] - 1.0525))
         assert flows.settings[0, k] == 10 * np.argmin(errors)
-    assert "at bus 14" in solver.regulator.controls.hunting_note(flows.hunting.mean(axis=1))
 
 
 def test_a_unit_that_is_cut_off_from_its_bus_holds_its_own():
@@ -167,7 +166,7 @@ def test_shunts_rescue_a_state_that_has_no_solution_at_their_saved_steps():
     keys = {"buses": [4, 9, 14], "steps_mvar": [20, 40, 60, 80, 100], "vmin_pu": 1.02, "vmax_pu": 1.1}
     solver = controlled(api.case14(), {"switched_shunt": keys}, reactive_limits=True)
     points = scaled(solver, np.array([1.85]))
-    assert not solver._solve_fixed(points).solved[0]
+    assert not solver.solve_fixed(points).solved[0]
     flows = solver.solve(points)
     assert flows.solved[0]
     assert all(

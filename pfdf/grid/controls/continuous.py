@@ -1,4 +1,4 @@
-"""Controls that move without steps: generators that hold a remote bus, and continuous shunts and tap changers.
+"""Controls that move without steps to hold another bus or a flow: generators, shunts, taps and phase shifters.
 
 Each has a *setting* ``x``, and an *output* ``w`` that is limited, and shared with the other controls of the same bus.
 For a generator they are its own bus's voltage and its reactive power. For a shunt or a tap, both are its distance
@@ -8,20 +8,27 @@ from the saved setting. After each flow, the linear model::
 
 gives the settings that would meet every target within the limits. ``S`` and ``A`` start as the base case's
 sensitivities. A secant update then fits them to each state, so the iteration needs nothing of a flow but its answer.
+A phase shifter's flow, over the admittance of its branch, is an angle, and stands in for the voltage of a bus.
 """
 
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 
 from pfdf._types import Bools, Complexes, Floats, Ints
-from pfdf.grid.circuit import block_positions
-from pfdf.grid.controls import VoltageControls
+from pfdf.grid.circuit import block_positions, branch_admittances, reactive_ranges_mvar
+from pfdf.grid.controls.devices import Devices, steps_of
+from pfdf.grid.controls.interface import Flow, Move, Solved
+from pfdf.grid.equipment import Changer, RemoteControl
 from pfdf.grid.network import PQ, PV
 from pfdf.grid.newton import Equations, States, unknowns
-from pfdf.grid.stepping import stepping_controls
+from pfdf.grid.points import Flows
 
+# The controls have settled once they would move no voltage by this many times the flow's tolerance. Any closer, and
+# they would chase the flow's own error.
+_SETTLED = 10
 # No step is meant to move a voltage further. A longer one saves flows on a far target, and risks a flow that fails.
 _LONGEST_STEP_PU = 0.05
 # A generator that is to stand at a limit gets a set point this far beyond its voltage, so that the flow's own rule
@@ -36,15 +43,57 @@ _MOST_PASSES = 16
 _NEGLIGIBLE = 1e-9
 
 
+class Continuous(Devices):
+    """The devices, with the generators last. They move together."""
+
+    _shared: "Sensitivity"
+
+    def on(self, flow: Flow) -> Self:
+        other = copy(self)
+        other._shared = Sensitivity(self, flow.equations, flow.base)
+        return other
+
+    def check(self, solved: Solved, settings: Floats) -> Move:
+        flow, shared = solved.flow, self._shared
+        tolerance = _SETTLED * float(flow.equations.tolerance.min())
+        if not solved.memory:
+            solved.memory["models"] = _Models(shared, self.saved, solved.block_size, tolerance)
+            solved.memory["able"] = self.able(flow, solved.flows)
+        models, able = solved.memory["models"], solved.memory["able"][:, solved.places]
+        models.forget(solved.places[solved.disturbed])
+        seen = (self.seen(flow, solved.flows) * shared.weight[:, None])[shared.first]
+        now, reach = self._outputs(solved, settings)
+        wanted, remaining, stranded = models.step(solved.places, now, seen, solved.flows.vm, reach, able)
+        pending = remaining.max(axis=0) * (remaining > tolerance).any(axis=0)
+        return Move(np.where(able & (pending > 0), wanted, settings), stranded | (remaining > tolerance), pending)
+
+    def found(self, flows: Flows, settings: Floats) -> Floats:
+        """A generator at a reactive limit has a set point beyond its voltage."""
+        return np.where(self.is_unit[:, None], flows.vm[self.own_bus], settings)
+
+    def _outputs(self, solved: Solved, settings: Floats) -> tuple[Floats, Floats]:
+        """Return the settings, but Mvar for the generators, and their two bounds."""
+        flow, units, buses = solved.flow, self.is_unit, self._shared.unit_buses
+        now, reach = settings.copy(), np.empty((2, *settings.shape))
+        reach[:, ~units], reach[:, units] = self._shared.span[..., None], [[[-np.inf]], [[np.inf]]]
+        if units.any():
+            now[units] = flow.unscheduled_mva(solved.points, solved.flows, buses).imag
+        if units.any() and flow.reactive_limits:
+            reach[:, units] = reactive_ranges_mvar(flow.network, solved.points)[:, buses]
+        return now, reach
+
+
 class Sensitivity:
-    """What all states share: the continuous controls, grouped by the bus that they hold, and the first linear model.
+    """What all states share: the controls, grouped by what they hold, and the first linear model.
 
     Attributes
     ----------
-    rows, is_unit
-        Their numbers among all controls, and which are generators. Those come last.
-    buses, group, members, band_pu
-        The controlled buses; each control's place among them; that as a matrix of buses by controls; their bands.
+    is_unit, unit_buses
+        Which are generators, and where those stand.
+    group, first, members, band_pu
+        Each control's group; one control of each group; a matrix of groups by controls; and the groups' bands.
+    weight
+        What turns a phase shifter's flow into an angle. It is 1 for the others.
     scale
         The output for one Mvar or one tap position. It is chosen so that outputs are voltages, in p.u.
     share
@@ -55,36 +104,41 @@ class Sensitivity:
         ``S`` above ``A``.
     """
 
-    def __init__(self, controls: VoltageControls, equations: Equations, base: States) -> None:
-        self.rows = np.flatnonzero(~stepping_controls(controls))
-        self.is_unit = self.rows >= len(controls.taps) + len(controls.shunts)
-        self.unit_buses = controls.own_bus[self.rows[self.is_unit]]
-        self.buses, self.group = np.unique(controls.controlled_bus[self.rows], return_inverse=True)
-        each = np.arange(len(self.rows))
+    def __init__(self, controls: Devices, equations: Equations, base: States) -> None:
+        self.is_unit, self.unit_buses = controls.is_unit, controls.own_bus[controls.is_unit]
+        each, shifters = np.arange(len(controls)), controls.holds_flow
+        held = np.where(shifters, len(base.vm) + each, controls.held_bus)
+        _, self.first, self.group = np.unique(held, return_index=True, return_inverse=True)
         # Sparse, so that one control's infinite limit stays out of the sums of the other buses.
         self.members: Any = sparse.csr_array((np.ones(len(each)), (self.group, each)))
-        low, high = controls.band_pu[:, self.rows]
+        self.weight = np.ones(len(each))
+        self.weight[shifters] = 1 / np.abs(branch_admittances(controls.network)[1, controls.branch[shifters]])
+        low, high = controls.band * self.weight
         self.band_pu = np.array([[low[at].max(), high[at].min()] for at in self.members.toarray() > 0]).T[..., None]
         self.band_pu[1] = self.band_pu.max(axis=0)
-        self.span = np.array([controls.ladders[row][[0, -1]] for row in self.rows[~self.is_unit]]).reshape(-1, 2).T
+        spans = [steps_of(one)[[0, -1]] for one in controls.devices if not isinstance(one, RemoteControl)]
+        self.span = np.array(spans).reshape(-1, 2).T
         voltages, mvar = self._response(controls, equations, base)
         outputs = np.vstack([np.eye(len(each))[~self.is_unit], mvar])
         size = np.where(self.is_unit, 1 / outputs[each, each], voltages[self.group, each])
-        self.scale = (controls.direction[self.rows] * np.maximum(np.abs(size), _NEGLIGIBLE))[:, None]
+        self.scale = (controls.direction * np.maximum(np.abs(size), _NEGLIGIBLE))[:, None]
         self.model = np.vstack([voltages, outputs * self.scale]) / np.where(self.is_unit, 1.0, self.scale.T)
-        weight = [*np.ptp(self.span, axis=0), *(one.share for one in controls.remote)]
+        weight = [
+            *np.ptp(self.span, axis=0),
+            *(one.share for one in controls.devices if isinstance(one, RemoteControl)),
+        ]
         self.share = np.maximum(weight, _NEGLIGIBLE)[:, None] * np.abs(self.scale)
 
-    def _response(self, controls: VoltageControls, equations: Equations, base: States) -> tuple[Floats, Floats]:
-        """Return the change in the controlled voltages, and in the generators' Mvar, for a unit of each setting."""
-        kind, units = base.kind.copy(), self.unit_buses
-        kind[self.buses] = np.where(kind[self.buses] == PV, PQ, kind[self.buses])
+    def _response(self, controls: Devices, equations: Equations, base: States) -> tuple[Floats, Floats]:
+        """Return the change in what each group holds, and in the generators' Mvar, for a unit of each setting."""
+        kind, units, buses = base.kind.copy(), self.unit_buses, controls.held_bus[~controls.holds_flow]
+        kind[buses] = np.where(kind[buses] == PV, PQ, kind[buses])
         kind[units] = PV
         free, terms = unknowns(kind), equations.terms(base.voltage, base.admittance)
-        added = np.zeros((len(kind), len(self.rows)), dtype=complex)
+        added = np.zeros((len(kind), len(controls)), dtype=complex)
         for k in np.flatnonzero(~self.is_unit):
-            added[:, k] = _injection(controls, self.rows[k], base)
-        right = np.empty((equations.size, len(self.rows)))
+            added[:, k] = _injection(controls, int(k), base)
+        right = np.empty((equations.size, len(controls)))
         right[equations.slots] = np.array([added.real, added.imag]) * free
         right[equations.slots[1, units], self.is_unit] = 1 / base.vm[units, 0]
         factors = equations.factor(equations.jacobian(terms, free, base.load_slope))
@@ -92,14 +146,25 @@ class Sensitivity:
         change = d_log_vm + 1j * d_angle
         by_entry = sparse.csr_array((terms[:, 0], (equations.near, equations.far)))[units]
         power = equations.power(terms)[units] * change[units] + by_entry @ change.conj() - added[units]
-        return (d_log_vm * base.vm)[self.buses], power.imag * controls.network.base_mva
+        seen = (d_log_vm * base.vm)[controls.held_bus]
+        for k in np.flatnonzero(controls.holds_flow):
+            seen[k] = _flow_change(controls, int(k), base, change)
+            seen[k, k] -= added[controls.held_bus[k], k].real
+        return (seen * self.weight[:, None])[self.first], power.imag * controls.network.base_mva
 
 
-def _injection(controls: VoltageControls, row: int, base: States) -> Complexes:
+def _flow_change(controls: Devices, k: int, base: States, change: Complexes) -> Floats:
+    """Return how the flow that a phase shifter holds answers each column of ``d ln|V| + j d angle``."""
+    branch, voltage = controls.branch[k], base.voltage[:, 0]
+    near, far = (ends[:, branch] for ends in block_positions(controls.network))
+    terms = voltage[near] * np.conj(branch_admittances(controls.network)[:, branch] * voltage[far])
+    return ((terms * (near == controls.held_bus[k])) @ (change[near] + change[far].conj())).real
+
+
+def _injection(controls: Devices, row: int, base: States) -> Complexes:
     """Return the power that one position of a tap, or one Mvar of a shunt, adds at fixed voltages, in p.u."""
     network, voltage, power = controls.network, base.voltage[:, 0], np.zeros(len(base.vm), dtype=complex)
-    if row < len(controls.taps):
-        tap = controls.taps[row]
+    if isinstance(tap := controls.devices[row], Changer):
         near, far = (ends[:, tap.branch] for ends in block_positions(network))
         around = np.clip(tap.saved + np.ptp(tap.positions) * np.array([-0.01, 0.01]), *tap.positions[[0, -1]])
         slope = np.diff(tap.admittance_change(around))[:, 0] / max(np.ptp(around), 1e-12)
@@ -110,23 +175,25 @@ def _injection(controls: VoltageControls, row: int, base: States) -> Complexes:
     return power
 
 
-class Continuous:
+class _Models:
     """The continuous controls of some states, each state with its own linear model. Arrays are controls by states."""
 
     def __init__(self, shared: Sensitivity, saved: Floats, count: int, tolerance_pu: float) -> None:
         self._shared, self._tolerance = shared, tolerance_pu
-        self._origin = np.where(shared.is_unit, 0.0, saved[shared.rows])[:, None]
+        self._origin = np.where(shared.is_unit, 0.0, saved)[:, None]
         self._models = np.repeat(shared.model[None], count, axis=0)
-        self._last_setting = np.full((len(shared.rows), count), np.nan)
+        self._last_setting = np.full((len(saved), count), np.nan)
         self._last_seen = np.zeros((len(shared.model), count))
 
-    def step(self, states: Ints, now: Floats, vm: Floats, reach: Floats, able: Bools) -> tuple[Floats, Floats, Bools]:
+    def step(
+        self, states: Ints, now: Floats, seen: Floats, vm: Floats, reach: Floats, able: Bools
+    ) -> tuple[Floats, Floats, Bools]:
         """Return the next settings of some states, how far each has yet to move a voltage, and which are stranded.
 
-        ``now`` holds the settings, but Mvar for the generators, and ``reach`` its two bounds. ``vm`` is by bus.
-        A generator is stranded at the end of `_SET_POINTS_PU`.
+        ``now`` holds the settings, but Mvar for the generators, and ``reach`` its two bounds. ``seen`` is by
+        group, and ``vm`` by bus. A generator is stranded at the end of `_SET_POINTS_PU`.
         """
-        shared, units, seen = self._shared, self._shared.is_unit, vm[self._shared.buses]
+        shared, units = self._shared, self._shared.is_unit
         output = (now - self._origin) * shared.scale
         setting = np.vstack([output[~units], vm[shared.unit_buses]])
         models = self._learn(states, setting, np.vstack([seen, output]))
@@ -146,7 +213,7 @@ class Continuous:
         return np.where(units[:, None], set_points, others), remaining, stranded
 
     def forget(self, states: Ints) -> None:
-        """Learn nothing from the next flow of these states, in which other controls have moved too."""
+        """Learn nothing from the last flow of these states, in which other controls have moved too."""
         self._last_setting[:, states] = np.nan
 
     def _learn(self, states: Ints, setting: Floats, seen: Floats) -> Floats:

@@ -1,0 +1,95 @@
+"""Which of a network's controls act, and by which rule each moves."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pfdf._words import counted, listed
+from pfdf.errors import PfdfError, did_you_mean
+from pfdf.grid.circuit import Circuit
+from pfdf.grid.controls.conflicts import contradictions, giving_way, one_for_each_bus
+from pfdf.grid.controls.continuous import Continuous
+from pfdf.grid.controls.devices import Device
+from pfdf.grid.controls.interface import Controls
+from pfdf.grid.controls.local_shunts import LocalShunts, local_shunts
+from pfdf.grid.controls.stepping import Stepping, moves_in_steps
+from pfdf.grid.equipment import SwitchedShunt
+from pfdf.grid.network import ISOLATED, PV, Network
+
+# The words that ``controls`` takes, and what one of each kind is called.
+NOUNS = {"taps": "tap changer", "shunts": "switched shunt", "remote": "remote voltage control"}
+KINDS = tuple(NOUNS)
+
+
+@dataclass(eq=False)
+class Choice:
+    """The controls that can act, how many there are of each kind, their contradictions, and notes."""
+
+    controls: Controls = field(default_factory=Controls)
+    counts: dict[str, int] = field(default_factory=dict)
+    problems: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    @property
+    def in_words(self) -> str:
+        """Like "2 tap changers, 1 inverter"."""
+        return ", ".join(counted(count, NOUNS[kind]) for kind, count in self.counts.items() if count)
+
+
+def chosen_kinds(choice: object) -> tuple[str, ...]:
+    """Return the kinds of control that the value of ``controls`` asks for."""
+    if isinstance(choice, bool | np.bool_):
+        return KINDS if choice else ()
+    words = [choice] if isinstance(choice, str) else choice
+    expected = "controls must be true, false, or a list out of " + ", ".join(f'"{kind}"' for kind in KINDS)
+    if not isinstance(words, list | tuple | set | frozenset):
+        raise PfdfError(f"{expected}, not {choice!r:.60}")
+    for word in words:
+        if not isinstance(word, str) or word not in KINDS:
+            raise PfdfError(f"{expected}, not {word!r:.60}{did_you_mean(str(word)[:60].lower(), KINDS)}")
+    return tuple(kind for kind in KINDS if kind in words)
+
+
+def active_controls(
+    network: Network, circuit: Circuit, kinds: Collection[str], insisted: Collection[SwitchedShunt] = ()
+) -> Choice:
+    """Return the network's controls of some kinds that can act.
+
+    Planners' files often have a shunt whose band excludes the voltage at which a generator holds the same bus. It
+    gives way, unless it is among those ``insisted`` on.
+    """
+    live, at, choice = circuit.kind != ISOLATED, network.generator_at, Choice()
+    running = network.generators.in_service & live[at]
+    taps = [tap for tap in network._tap_changers if "taps" in kinds and tap.enabled and circuit.closed[tap.branch]]
+    shunts = [shunt for shunt in network._switched_shunts if "shunts" in kinds and shunt.enabled and live[shunt.bus]]
+    remote = [one for one in network._remote_controls if "remote" in kinds and running[one.generator]]
+    taps = [tap for tap in taps if live[tap.controlled_bus]]
+    shunts = [shunt for shunt in shunts if live[shunt.controlled_bus]]
+    remote = [one for one in remote if live[one.controlled_bus] and circuit.kind[at[one.generator]] == PV]
+    if idle := [shunt for shunt in giving_way(network, circuit, shunts, remote) if shunt not in insisted]:
+        named = listed([f"{shunt.label} (bus {network.buses.number[shunt.controlled_bus]})" for shunt in idle], 5)
+        choice.notes.append(
+            f"Switched shunts that stay as saved, since a generator holds their bus outside their band: {named}."
+        )
+        shunts = [shunt for shunt in shunts if shunt not in idle]
+    choice.problems += contradictions(network, circuit, [*taps, *shunts], remote)
+    remote = one_for_each_bus(network, circuit, remote)
+    choice.counts = {"taps": len(taps), "shunts": len(shunts), "remote": len(remote)}
+    choice.controls = _by_rule(network, circuit, [*taps, *shunts, *remote], ())
+    return choice
+
+
+def _by_rule(network: Network, circuit: Circuit, devices: list[Device], shunned: Collection[int]) -> Controls:
+    """Group the devices by how they move. Those that step come last, since they wait for the others."""
+    number, controls = {one: k for k, one in enumerate(devices)}, Controls()
+    smooth = [one for one in devices if not moves_in_steps(one)]
+    local = local_shunts(network, smooth, shunned)
+    for rule, members in (
+        (LocalShunts, local),
+        (Continuous, [one for one in smooth if one not in local]),
+        (Stepping, [one for one in devices if moves_in_steps(one)]),
+    ):
+        if members:
+            controls = controls.plus(rule(network, circuit, members), [number[one] for one in members])
+    return controls
