@@ -20,6 +20,8 @@ cdef double[ROUTES] SWITCHED_SHARE_OF_WORST = [0.0, 0.5]
 cdef double KEEP_FACTORS_BELOW = 0.03
 # Ladders may step before the flow is solved, after an iteration that left less than this share of the mismatch.
 cdef double SURE_BELOW = 0.1
+# As in `pfdf.grid.newton`.
+cdef double FALL_THAT_COUNTS = 0.1
 
 
 cdef void find_mismatch(Lanes lanes, real* pairs, double* worst) noexcept nogil:
@@ -152,6 +154,41 @@ cdef void take_step(Lanes lanes, const real* pairs, const bint* going, int route
             v.re[k], v.im[k] = re, v.re[k] * factor.im[k] + v.im[k] * factor.re[k]
 
 
+cdef void refuse_lower_solutions(Lanes lanes, real* lu, real* negative) noexcept nogil:
+    """Mark as unsolved the lanes that lie past the nose, by the criterion of `pfdf.grid.newton.past_the_nose`."""
+    cdef real* pairs = <real*>lanes.steps
+    cdef const Complex* own
+    cdef const Complex* y
+    cdef const Complex* v
+    cdef double re, im, held, lowest, highest
+    cdef intp i, at, k
+    factor_jacobian(lanes, lu, negative)
+    clear(pairs, 2 * lanes.grid.size)
+    for i in range(lanes.grid.size):
+        own = &lanes.voltage[i]
+        for at in range(lanes.grid.y_start[i], lanes.grid.y_start[i + 1]):
+            y, v = &lanes.y[at], &lanes.voltage[lanes.grid.y_column[at]]
+            for k in range(LANES):
+                held = 1 - lanes.bus[lanes.grid.y_column[at]].magnitude_free[k]
+                re, im = y.re[k] * v.re[k] - y.im[k] * v.im[k], y.re[k] * v.im[k] + y.im[k] * v.re[k]
+                pairs[PAIR * i + k] -= <real>(held * (own.re[k] * re + own.im[k] * im))
+                pairs[PAIR * i + LANES + k] -= <real>(held * (own.im[k] * re - own.re[k] * im))
+        if lanes.draw:
+            for k in range(LANES):
+                held = (1 - lanes.bus[i].magnitude_free[k]) * lanes.bus[i].vm[k]
+                re = lanes.draw[i].current[0][k] + 2 * lanes.draw[i].impedance[0][k] * lanes.bus[i].vm[k]
+                pairs[PAIR * i + k] -= <real>(held * re)
+        for k in range(LANES):
+            pairs[PAIR * i + k] -= <real>((1 - lanes.bus[i].magnitude_free[k]) * lanes.bus[i].p[k])
+    substitute(lanes.grid, lu, pairs)
+    for k in range(LANES):
+        lowest, highest = 0, 1
+        for i in range(lanes.grid.size):
+            lowest = smaller(lowest, pairs[PAIR * i + LANES + k])
+            highest = larger(highest, pairs[PAIR * i + LANES + k])
+        lanes.solved[k] &= lowest >= -FALL_THAT_COUNTS * highest
+
+
 cdef bint switch_limits(Lanes lanes, intp k, int route) noexcept nogil:
     """Move one lane's buses between their sides, and its curves between their pieces. Say whether any moved."""
     cdef double least = 0
@@ -175,7 +212,7 @@ cdef void newton(Lanes lanes, real* lu, int route, bint warm) noexcept nogil:
     cdef int iterations[LANES]  # since the ladders last moved
     cdef bint going[LANES]
     cdef bint switched[LANES]
-    cdef bint any_switched, any_going, stale, near
+    cdef bint any_switched, any_going, stale, near, doubtful = False
     cdef bint switches = lanes.grid.switching_buses.shape[0] or lanes.curves.count
     cdef intp k
     for k in range(LANES):
@@ -218,12 +255,17 @@ cdef void newton(Lanes lanes, real* lu, int route, bint warm) noexcept nogil:
             any_going |= going[k]
             stale |= going[k] and (switched[k] or route != FAST or worst[k] > KEEP_FACTORS_BELOW * last[k])
             last[k] = worst[k]
+            doubtful |= lanes.solved[k] and negative[k] > 0 and route != FAST
         if not any_going:
-            return
+            break
         if stale:
             factor_jacobian(lanes, lu, negative)
         if not lanes.factored:
-            store(negative_at_start, negative, 1)
+            # A start that the caller gives may itself lie past the nose, once a control has moved.
+            if not lanes.states.start.shape[1]:
+                store(negative_at_start, negative, 1)
             lanes.factored = True
         substitute(lanes.grid, lu, pairs)
         take_step(lanes, pairs, going, route)
+    if doubtful:
+        refuse_lower_solutions(lanes, lu, negative)

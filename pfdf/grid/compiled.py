@@ -232,9 +232,7 @@ class CompiledFlow(BatchFlow):
         rank, count = self._pattern.rank, states.features.shape[1]
         start = np.empty((3, 0, count))
         if states.start is not None:
-            start = np.array([states.start.vm, states.start.va, states.start.side]).take(
-                self._pattern.order, axis=1
-            )
+            start = np.array([states.start.vm, states.start.va, states.start.side]).take(self._pattern.order, axis=1)
         branches, units = self.circuit.closed[states.branches], self._tables.unit_place[states.units] >= 0
         given = fastest(kernel.States)(
             features=np.ascontiguousarray(states.features),

@@ -96,11 +96,14 @@ def test_shunts_take_over_where_the_units_stop(flow):
 def test_a_state_is_approached_in_steps_before_it_is_called_unsolved(flow):
     """A line of reactance x feeds E^2 / 2x (1 - x B) at most: 104 MW with no shunt, and 139 MW with all of it."""
     network = pfdf.read_network(small_case([(1, 2, 0, 0.5, 0)], 2))
-    shunt = {"buses": 2, "steps_mvar": [10, 20, 30, 40, 50], "vmin_pu": 1.0, "vmax_pu": 1.1}
-    solver, demand = flow_of(flow, network, switched_shunt=shunt), np.array([[0, 0], [130, 140]], dtype=complex)
-    points = replace(solver.centre.take(np.zeros(2, int)), demand_mva=demand)
+    shunt = {"buses": 2, "steps_mvar": [10, 20, 30, 40, 50], "vmin_pu": 1.0, "vmax_pu": 1.2}
+    solver, demand = flow_of(flow, network, switched_shunt=shunt), np.array([[0] * 4, [110, 120, 130, 140]], complex)
+    points = replace(solver.centre.take(np.zeros(4, int)), demand_mva=demand)
     assert not solver.settle(points, solver.controls.start(points)).solved.any()
     flows = solver.solve(points)
-    assert flows.solved.tolist() == [True, False]
-    source, reactance = 1.02 / 0.75, 0.5 / 0.75
-    assert flows.vm[1, 0] ** 2 == pytest.approx((source**2 + np.sqrt(source**4 - (2.6 * reactance) ** 2)) / 2)
+    assert flows.solved[[0, 1, 3]].tolist() == [True, True, False]
+    assert flows.settings[0, :2].tolist() == [30, 40]
+    # At 130 MW the last step starts from under the nose, and must not end on the lower solution.
+    gain, power = 1 / (1 - 0.005 * flows.settings[0, flows.solved]), demand[1, flows.solved].real / 100
+    upper = ((1.02 * gain) ** 2 + np.sqrt((1.02 * gain) ** 4 - (power * gain) ** 2)) / 2
+    np.testing.assert_allclose(flows.vm[1, flows.solved] ** 2, upper, atol=1e-6)
