@@ -13,8 +13,7 @@ import pfdf
 from pfdf.grid.batch import BatchFlow
 from pfdf.inputs.fitting import fit_chain
 from pfdf.io.builtin import builtin_files
-from pfdf.sampling.histories import Chronology
-from pfdf.sampling.states import StateTable
+from pfdf.sampling.chronology import Chronology
 
 CASES = builtin_files("rts79")[0].parent
 UNIT = {"mttf_h": 1200, "mttr_h": 50}
@@ -131,8 +130,8 @@ def transitions_per_h(study):
 def lightsim2grid_seconds(study, flows):
     """Return lightsim2grid's time for each flow, on a slice of a sequential simulation and by its fastest route."""
     model = study._model
-    history = Chronology(StateTable(model), 2 * flows / transitions_per_h(study), 1, 0)
-    signals = next(history.history(0, np.random.default_rng(0), flows))[0]
+    history = Chronology(model, 2 * flows / transitions_per_h(study), 1, 0).history(0, np.random.default_rng(0))
+    signals = history.signals(np.arange(min(flows, len(history))))
     base = BatchFlow(model.network, model.operating_points(model.mean[:, None])).base
     points = model.operating_points(signals)
     return time_lightsim2grid(model.network, points, base.vm * np.exp(1j * base.va)).seconds_per_flow

@@ -26,8 +26,8 @@ _HOMES = {
     "Result": "results.result",
     "compare": "results.compare",
     "Comparison": "results.compare",
-    "regulation_risk": "results.risk",
-    "ramp_risk": "results.risk",
+    "regulation_risk": "results.regulation",
+    "ramp_risk": "results.regulation",
     "CascadeResult": "cascading.result",
     "PFDF": "analytic.algebra",
     "Adequacy": "analytic.adequacy",
@@ -93,9 +93,9 @@ if TYPE_CHECKING:  # Type checkers and editors see these imports, and no __getat
     from pfdf.results.compare import Comparison as Comparison
     from pfdf.results.compare import compare as compare
     from pfdf.results.curve import Curve as Curve
+    from pfdf.results.regulation import ramp_risk as ramp_risk
+    from pfdf.results.regulation import regulation_risk as regulation_risk
     from pfdf.results.result import Result as Result
-    from pfdf.results.risk import ramp_risk as ramp_risk
-    from pfdf.results.risk import regulation_risk as regulation_risk
     from pfdf.sampling.rare.event import RareEvent as RareEvent
     from pfdf.sampling.rare.event import rare_event as rare_event
     from pfdf.sampling.simulate import simulate as simulate

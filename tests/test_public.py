@@ -7,6 +7,7 @@ import re
 import subprocess
 import sys
 from argparse import _SubParsersAction
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -264,3 +265,13 @@ def test_imports_point_one_way():
 def test_importing_the_package_loads_no_library(tmp_path):
     code = "import sys, pfdf; sys.exit(sorted({'numpy', 'scipy', 'pandas', 'matplotlib'} & set(sys.modules)) or 0)"
     assert subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=False).returncode == 0
+
+
+@pytest.mark.parametrize("folder", ["results", "cascading", "planning", "sampling", "report"])
+def test_no_modules_of_a_folder_import_each_other_in_a_circle(folder):
+    imports = {}
+    for path in (SOURCE / folder).rglob("*.py"):
+        nodes = [node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)]
+        names = {name for node in nodes for name in (node.module, *(f"{node.module}.{one.name}" for one in node.names))}
+        imports[".".join(path.relative_to(SOURCE.parent).with_suffix("").parts)] = names
+    assert len(list(TopologicalSorter(imports).static_order())) > len(imports)

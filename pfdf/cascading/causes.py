@@ -1,16 +1,13 @@
 """The hours with loss, split into quadrants of load and loss (Sansavini et al. 2014, Table IV and Figures 11 to 16)."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pfdf._types import HOURS_PER_YEAR, Floats, Ints
 from pfdf.errors import PfdfError
-
-if TYPE_CHECKING:
-    from pfdf.cascading.result import CascadeResult
 
 CAUSES = ("ambient_c", "wind_m_s", "infeed_mw")
 QUADRANTS = {
@@ -22,6 +19,17 @@ QUADRANTS = {
 _PERCENTILES = {"p5": 5, "median": 50, "p95": 95}
 
 
+class Record(NamedTuple):
+    """What a run kept of the hours of some years. The tables are those of a `CascadeResult`."""
+
+    study_name: str
+    years: int
+    loss_hours: pd.DataFrame
+    start_hours: pd.DataFrame
+    percentiles: pd.DataFrame
+    edns_by_hour: pd.DataFrame
+
+
 @dataclass(frozen=True)
 class Quadrants:
     """A total load, and the losses that count as large at or under it, and over it."""
@@ -30,15 +38,15 @@ class Quadrants:
     dns_mw: tuple[float, float]
 
     @classmethod
-    def of(cls, result: "CascadeResult", load_mw: Any, dns_mw: Any) -> "Quadrants":
+    def of(cls, record: Record, load_mw: Any, dns_mw: Any) -> "Quadrants":
         """Check the caller's bounds. The defaults halve the hours by load, and then each side's energy by loss."""
-        if not result._recorded_years:
+        if not record.years:
             raise PfdfError(
-                f"{result.study_name}: an earlier pfdf simulated these years and kept no hours; run it again"
+                f"{record.study_name}: an earlier pfdf simulated these years and kept no hours; run it again"
             )
-        loads, losses = (result.loss_hours[name].to_numpy() for name in ("load_mw", "dns_mw"))
+        loads, losses = (record.loss_hours[name].to_numpy() for name in ("load_mw", "dns_mw"))
         if load_mw is None:
-            load_mw = np.median(loads) if len(loads) else result.edns_by_hour["load_mw"].median()
+            load_mw = np.median(loads) if len(loads) else record.edns_by_hour["load_mw"].median()
         (load_mw,) = _bounds("load_mw", load_mw, 1, "a number")
         if dns_mw is None:
             dns_mw = _halving_energy(losses[loads <= load_mw]), _halving_energy(losses[loads > load_mw])
@@ -52,18 +60,18 @@ class Quadrants:
         return np.where(high, 3 + large, 2 - large)
 
 
-def causes_table(result: "CascadeResult", quadrants: Quadrants) -> pd.DataFrame:
+def causes_table(record: Record, quadrants: Quadrants) -> pd.DataFrame:
     """Return a row for each quadrant, one for the hours in which cascades start, and one for all hours."""
-    hours, years, rows = result.loss_hours, result._recorded_years, {}
+    hours, years, rows = record.loss_hours, record.years, {}
     numbers = quadrants.numbers(hours)
     for number in QUADRANTS:
         inside, high = hours[numbers == number], number > 2
         loads = (quadrants.load_mw, np.inf) if high else (0.0, quadrants.load_mw)
         losses = (quadrants.dns_mw[high], np.inf) if number in (1, 4) else (0.0, quadrants.dns_mw[high])
         rows[str(number)] = [*loads, *losses, len(inside) / years, *_energies(inside, years), *_spread(inside)]
-    starts = result._start_hours
+    starts = record.start_hours
     rows["cascade starts"] = [0, np.inf, 0, np.inf, len(starts) / years, *_energies(starts, years), *_spread(starts)]
-    rows["all hours"] = [0, np.inf, 0, np.inf, HOURS_PER_YEAR, *_energies(hours, years), *_spread(result._percentiles)]
+    rows["all hours"] = [0, np.inf, 0, np.inf, HOURS_PER_YEAR, *_energies(hours, years), *_spread(record.percentiles)]
     columns = ["load_from_mw", "load_to_mw", "dns_from_mw", "dns_to_mw", "hours_per_year", "ens_mwh", "cascade_mwh"]
     columns += [f"{name}_{cause}" for cause in CAUSES for name in _PERCENTILES]
     return pd.DataFrame.from_dict(rows, orient="index", columns=pd.Index(columns), dtype=float).rename_axis("quadrant")

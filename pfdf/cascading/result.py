@@ -11,6 +11,8 @@ from pfdf.grid.network import Network
 if TYPE_CHECKING:
     import pandas as pd
 
+    from pfdf.cascading.causes import Record
+
 _BRANCHES_SHOWN = 5
 
 
@@ -127,7 +129,14 @@ class CascadeResult:
         """
         from pfdf.cascading.causes import Quadrants, causes_table
 
-        return causes_table(self, Quadrants.of(self, load_mw, dns_mw))
+        return causes_table(self._record, Quadrants.of(self._record, load_mw, dns_mw))
+
+    @property
+    def _record(self) -> "Record":
+        from pfdf.cascading.causes import Record
+
+        tables = self.loss_hours, self._start_hours, self._percentiles, self.edns_by_hour
+        return Record(self.study_name, self._recorded_years, *tables)
 
     def __repr__(self) -> str:
         eens = _estimate(self.eens_mwh, self.eens_standard_error_mwh)

@@ -16,6 +16,7 @@ from pfdf.grid.dc import DcGrid
 from pfdf.grid.network import ISOLATED
 from pfdf.inputs.model import FiniteInput, Model
 from pfdf.inputs.weather import CascadeSettings
+from pfdf.sampling.histories import Histories
 
 # More bands show the loss against the load in finer steps, each with fewer hours behind it.
 _BANDS_UP_TO_MEAN_LOAD = 25
@@ -112,3 +113,8 @@ class Scenario:
         """The outages that are switched off. A group of units and branches fails if either kind is switched on."""
         on = {k for kind in self.settings.outages for k in self.failing[kind]}
         return frozenset(k for inputs in self.failing.values() for k in inputs) - on
+
+    @cached_property
+    def histories(self) -> Histories:
+        """The source of each year's history. An outage that is switched off has the signal 1."""
+        return Histories(self.model, self.held, np.ones(len(self.model.mean)))

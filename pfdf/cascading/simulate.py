@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Iterable
-from contextlib import closing, suppress
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,9 +10,9 @@ import numpy as np
 
 from pfdf._checkpoint import Checkpoint
 from pfdf._files import FilePath
-from pfdf._parallel import one_blas_thread, ordered_map
-from pfdf._progress import progress_bar
+from pfdf._parallel import one_blas_thread
 from pfdf._random import Seed
+from pfdf._workers import Workers
 from pfdf.cascading.notes import notes
 from pfdf.cascading.result import CascadeResult
 from pfdf.cascading.scenario import Scenario
@@ -101,7 +101,7 @@ def cascade(
     saved = Checkpoint(checkpoint, kind="cascade", study=tables, settings=_chosen(scenario), rng=rng, outdated=outdated)
     run = _resume(replace(scenario, seed=saved.seed), saved, years, started)
     with one_blas_thread():
-        tally = _advance(run, saved, years, progress, threads=threads, executor=executor)
+        tally = _advance(run, saved, years, Workers(threads, executor, progress))
         traced = _trace(run.scenario, tally, branch, year, skip=tally.years < years)
     return CascadeResult(
         study_name=study.name,
@@ -173,9 +173,12 @@ class _Run:
     def years(self) -> int:
         return 0 if self.tally is None else self.tally.years
 
-    def save(self, saved: Checkpoint) -> None:
-        if self.tally is not None:
-            saved.save(self.tally.arrays() | {"seconds": time.perf_counter() - self.started})
+    def add(self, year: Tally) -> None:
+        self.tally = year if self.tally is None else self.tally + year
+
+    def arrays(self) -> dict[str, Any]:
+        assert self.tally is not None
+        return self.tally.arrays() | {"seconds": time.perf_counter() - self.started}
 
 
 def _resume(scenario: Scenario, saved: Checkpoint, years: int, started: float) -> _Run:
@@ -187,25 +190,14 @@ def _resume(scenario: Scenario, saved: Checkpoint, years: int, started: float) -
     return run
 
 
-def _advance(run: _Run, saved: Checkpoint, years: int, progress: bool | None, **workers: Any) -> Tally:
+def _advance(run: _Run, saved: Checkpoint, years: int, workers: Workers) -> Tally:
     """Add the years that are left, in order, until the last one or Ctrl-C."""
     left = range(run.years, years)
-    answers = ordered_map(simulate_year, run.scenario, left, **workers)
     try:
-        with closing(answers), progress_bar(len(left), "year", progress) as advance:
-            for one in answers:
-                run.tally = one if run.tally is None else run.tally + one
-                advance(1)
-                if saved.due:
-                    run.save(saved)
-    except KeyboardInterrupt:
-        if run.tally is None:
-            raise
+        workers.add_up(simulate_year, run.scenario, left, "year", add=run.add, checkpoint=saved, state=run.arrays)
     finally:
         if run.years < years:
             run.scenario.abandoned.set()
-        if run.years > left.start:
-            run.save(saved)
     assert run.tally is not None
     return run.tally
 

@@ -6,11 +6,12 @@ import numpy as np
 
 from pfdf._random import stream
 from pfdf._types import Bools, Floats, Ints
+from pfdf._workers import Workers
 from pfdf.grid.outputs import Limit
 from pfdf.inputs.model import Model
 from pfdf.planning.conditions import history, random_inputs, samples
 from pfdf.planning.outages import failures
-from pfdf.planning.replay import Replay, Workers
+from pfdf.planning.replay import Replay
 
 # The states that are solved: about this many flows times buses, within a range. More see rarer violations.
 _BUS_FLOWS, _STATES = 1_500_000, (1_000, 36_000)
@@ -41,7 +42,7 @@ class Occurrences:
         """Return limits by states."""
         if failure not in self._found:
             parts = list(self._replay.parts(self._states))
-            self._found[failure] = np.hstack(list(Workers(progress=False).map(self._solve, failure, parts, "block")))
+            self._found[failure] = np.hstack(list(Workers().map(self._solve, failure, parts)))
         return self._found[failure]
 
     def _solve(self, failure: int | None, states: Ints) -> Bools:

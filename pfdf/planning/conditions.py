@@ -1,6 +1,6 @@
 """The states in which a grid is replayed: the rows of its series, simulated years, or samples."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from numbers import Real
@@ -12,7 +12,7 @@ from pfdf._types import HOURS_PER_YEAR, Bools, Floats, Ints
 from pfdf.errors import PfdfError
 from pfdf.inputs.model import FiniteInput, Model
 from pfdf.sampling.designs import Sampler
-from pfdf.sampling.histories import Chain
+from pfdf.sampling.histories import Histories, History
 from pfdf.sampling.states import StateTable
 
 # Without ``years``, a history takes about this many flows times buses: some seconds of one core.
@@ -26,13 +26,22 @@ _BATCHES = 20
 
 
 @dataclass(frozen=True, eq=False)
-class Track:
-    """The course of one input: from state ``begins[k]`` on, its ``signals`` take column ``state[k]`` of ``values``."""
+class Samples:
+    """Independent states: the ``steady`` signals, but for those that were ``drawn``, and a row of the series each."""
 
-    signals: slice
+    model: Model
+    steady: Floats
+    drawn: Ints
     values: Floats
-    begins: Ints
-    state: Ints
+    row: Ints
+
+    def signals(self, states: Ints) -> Floats:
+        """Return the model's signals (signals by states) in some of the states."""
+        signals = np.repeat(self.steady[:, None], len(states), axis=1)
+        signals[self.drawn] = self.values[:, states]
+        if (series := self.model.series) is not None:
+            signals[self.model.series_signals] = series.values[self.row[states]].T
+        return signals
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -49,8 +58,8 @@ class Conditions:
         When it begins, from the start of its lap. Gaps in the series count.
     after_gap
         Whether it is the first after a gap in the series.
-    steady, tracks
-        The signals of the inputs that stay as they are, and the course of the others.
+    source
+        What gives the states' signals.
     seed
         None if nothing was drawn, so that there is no sampling error.
     """
@@ -60,8 +69,7 @@ class Conditions:
     lap: Ints
     clock_h: Floats
     after_gap: Bools
-    steady: Floats
-    tracks: tuple[Track, ...]
+    source: History | Samples
     timed: bool
     seed: int | None
 
@@ -90,6 +98,13 @@ class Conditions:
             return np.linspace(0, self.elapsed_h[-1], _BATCHES + 1)
         return np.linspace(0, laps, min(laps, _BATCHES) + 1).round() * self.elapsed_h[-1] / laps
 
+    def shares(self, marked: Bools) -> Floats:
+        """Return the share of the time that each row marks (rows by states)."""
+        if self.hours.min() == self.hours.max():
+            # Row by row is several times faster than along an axis.
+            return np.fromiter(map(np.count_nonzero, marked), float) / len(self)
+        return np.array([self.hours[row].sum() for row in marked]) / self.hours.sum()
+
     def error_of_total(self, by_batch: Floats | Ints) -> float:
         """Return the standard error of a total from its part in each batch: NaN if there is only one."""
         if self.seed is None or len(by_batch) == 1:
@@ -99,10 +114,7 @@ class Conditions:
 
     def signals(self, states: Ints) -> Floats:
         """Return the model's signals (signals by states) in some of the states."""
-        signals = np.repeat(self.steady[:, None], len(states), axis=1)
-        for track in self.tracks:
-            signals[track.signals] = track.values[:, track.state[track.begins.searchsorted(states, "right") - 1]]
-        return signals
+        return self.source.signals(states)
 
 
 def random_inputs(model: Model, held: Sequence[int] = ()) -> list[int]:
@@ -118,32 +130,19 @@ def random_inputs(model: Model, held: Sequence[int] = ()) -> list[int]:
 def history(model: Model, years: float | None, seed: int, held: Sequence[int] = (), effort: float = 1.0) -> Conditions:
     """Play the series, with the chains walking beside it. The two-state inputs in ``held`` stay in service."""
     drawn, series = random_inputs(model, held), model.series
-    inputs = [one for k in drawn if isinstance(one := model.inputs[k], FiniteInput) and one.flux is not None]
-    span_h = _span_h(model, inputs, years, effort)
-    row_h = series.row_hours if series else np.array([span_h])
-    rows, laps = len(row_h), round(span_h / row_h.sum())
-    steps_h = (row_h.sum() * np.arange(laps)[:, None] + np.cumsum(row_h) - row_h).ravel()
-    rng, chains = stream(seed), {id(one.flux): Chain(one) for one in inputs}
-    draws = _draws(rng)
-    walks = [
-        chains[id(one.flux)].moves(rng.choice(len(one.values), p=one.probability), span_h, draws) for one in inputs
-    ]
-    time_h = np.unique(np.concatenate([steps_h, *(walk.time_h for walk in walks)]))
-    step = steps_h.searchsorted(time_h, "right") - 1
-    lap, row = np.divmod(step, rows)
-    tracks = [
-        Track(slice(*model.starts[k : k + 2]), one.values.T, time_h.searchsorted(walk.time_h), walk.state)
-        for k, one, walk in zip(drawn, inputs, walks, strict=True)
-    ]
-    into_h = time_h - steps_h[step]
+    histories = Histories(model, set(range(len(model.inputs))).difference(drawn), _steady(model, held))
+    span_h = _span_h(model, histories.table.inputs, years, effort)
+    played = histories.series.passes(round(span_h / histories.series.cycle_h)) if histories.series else None
+    course = histories.merged(span_h, histories.walks(span_h, stream(seed)), played)
+    lap, row = np.divmod(course.step, len(series.values) if series else 1)
+    into_h = course.time_h[:-1] - course.played.time_h[course.step]
     return Conditions(
-        hours=np.diff(time_h, append=span_h) if drawn else row_h[row],
+        hours=series.row_hours[row] if series and not drawn else np.diff(course.time_h),
         row=row,
         lap=lap,
         clock_h=_row_clock_h(series)[row] + into_h,
         after_gap=np.isin(row, series.after_gaps if series else ()) & (into_h == 0),
-        steady=_steady(model, held),
-        tracks=(*tracks, *_series_track(model, row)),
+        source=course,
         timed=True,
         seed=seed if drawn else None,
     )
@@ -155,19 +154,15 @@ def samples(model: Model, count: int, seed: int, held: Sequence[int] = ()) -> Co
     rows = len(model.series.values) if model.series else 1
     row = rng.permutation(np.tile(np.arange(rows), max(round(count / rows), 1)))
     alone = replace(model, inputs=tuple(model.inputs[k] for k in drawn))
-    values, every = Sampler(alone, StateTable(alone)).latin(len(row), rng), np.arange(len(row))
-    tracks = [
-        Track(slice(*model.starts[k : k + 2]), values[slice(*alone.starts[j : j + 2])], every, every)
-        for j, k in enumerate(drawn)
-    ]
+    signals = np.array([signal for k in drawn for signal in range(*model.starts[k : k + 2])], dtype=np.intp)
+    values = Sampler(alone, StateTable(alone)).latin(len(row), rng)
     return Conditions(
         hours=HOURS_PER_YEAR / len(row) * (rows * model.series.probability[row] if model.series else np.ones(len(row))),
         row=row,
         lap=np.zeros_like(row),
         clock_h=np.zeros(len(row)),
         after_gap=np.zeros(len(row), bool),
-        steady=_steady(model, held),
-        tracks=(*tracks, *_series_track(model, row)),
+        source=Samples(model, _steady(model, held), signals, values, row),
         timed=False,
         seed=seed,
     )
@@ -189,7 +184,7 @@ def conditions_of(
     return samples(model, max(round(count), _BATCHES), seed, held)
 
 
-def _span_h(model: Model, chains: list[FiniteInput], years: float | None, effort: float) -> float:
+def _span_h(model: Model, chains: Sequence[FiniteInput], years: float | None, effort: float) -> float:
     """Return the time to replay: whole passes of the series, and just one if nothing is random."""
     series = model.series
     cycle_h = series.cycle_h if series else None
@@ -219,20 +214,8 @@ def _row_clock_h(series: FiniteInput | None) -> Floats:
     return (series.times - series.times[0]) / np.timedelta64(1, "h")
 
 
-def _series_track(model: Model, row: Ints) -> list[Track]:
-    if model.series is None:
-        return []
-    own = model.series_signals
-    return [Track(slice(own[0], own[-1] + 1), model.series.values.T, np.arange(len(row)), row)]
-
-
 def _steady(model: Model, held: Sequence[int]) -> Floats:
     steady = model.mean.copy()
     for k in held:
         steady[model.starts[k]] = model.inputs[k].values.max()  # type: ignore[union-attr]
     return steady
-
-
-def _draws(rng: np.random.Generator) -> Iterator[tuple[float, float]]:
-    while True:
-        yield from zip(rng.standard_exponential(1024).tolist(), rng.random(1024).tolist(), strict=True)

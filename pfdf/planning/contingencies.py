@@ -11,14 +11,15 @@ from pfdf._parallel import one_blas_thread
 from pfdf._random import Seed, root_seed
 from pfdf._types import HOURS_PER_YEAR, Floats, Ints
 from pfdf._words import counted
+from pfdf._workers import Workers
 from pfdf.errors import PfdfError
 from pfdf.grid.outputs import LOST
 from pfdf.inputs.study import Study, model_of
 from pfdf.planning import conditions as states
 from pfdf.planning.outages import Outage, Selection, failures, force, select_outages
-from pfdf.planning.replay import NO_LIMITS, Replay, Workers
+from pfdf.planning.replay import NO_LIMITS, Replay
 from pfdf.planning.risk import Contribution, Others
-from pfdf.planning.screening import Screen, shares
+from pfdf.planning.screening import Screen
 from pfdf.planning.tables import labelled
 
 VIOLATION, NO_SOLUTION, ISLANDS = "violation", "no solution", "islands load"
@@ -98,7 +99,7 @@ class _Run:
     def __init__(self, replay: Replay, conditions: states.Conditions, chosen: list[Outage], seed: int, screen: bool):
         self.replay, self.conditions, signals = replay, conditions, conditions.signals
         self.screen = Screen(replay, len(conditions), signals, lambda at: replay.excess(signals(at)), screen=screen)
-        self.intact = shares(self.screen.intact.violated)
+        self.intact = conditions.shares(self.screen.intact.violated)
         self.listed = np.array([one.cause for one in chosen if one.cause is not None], dtype=np.intp)
         self.others = Others(replay, conditions, seed) if len(self.listed) else None
 
@@ -127,7 +128,7 @@ class _Rows:
 def _replay_outage(run: _Run, outage: Outage) -> tuple[_Rows, Contribution | None]:
     forced = force(run.replay, outage)
     outcome = run.screen.outcome(lambda at: forced.excess(run.conditions.signals(at)), outage)
-    probability, part = shares(outcome.violated), None
+    probability, part = run.conditions.shares(outcome.violated), None
     if run.others is not None and outage.cause is not None:
         part = run.others.contribution(outage.cause, run.listed, outcome.violated, run.screen.intact.violated)
     risk = np.full((2, len(probability)), np.nan) if part is None else (part.added, part.error)

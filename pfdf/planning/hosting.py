@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pfdf._parallel import one_blas_thread, ordered_map, thread_count
+from pfdf._parallel import one_blas_thread, thread_count
 from pfdf._random import Seed, root_seed
 from pfdf._types import HOURS_PER_YEAR, Bools, Floats, Ints
 from pfdf._words import listed
+from pfdf._workers import Workers
 from pfdf.errors import PfdfError, raise_problems
 from pfdf.grid.network import ISOLATED
 from pfdf.grid.outputs import LIMIT_TOLERANCE, LOST, Limit
@@ -22,7 +23,7 @@ from pfdf.inputs.tables import Table
 from pfdf.planning.conditions import conditions_of
 from pfdf.planning.newcomer import Case, Connection, Newcomer, read_newcomer
 from pfdf.planning.outages import Outage, Selection, failures, select_outages
-from pfdf.planning.replay import NO_LIMITS, UNSOLVED, Replay, Workers
+from pfdf.planning.replay import NO_LIMITS, UNSOLVED, Replay
 from pfdf.planning.screening import Screen
 from pfdf.planning.search import Criterion, Edge, Search, Violations, replay
 from pfdf.planning.spells import ROUND_OFF_H, hard_limits, is_timed
@@ -229,7 +230,7 @@ def _counts_after(run: _Run, connection: Connection, size_mw: float, threads: in
         run.criterion,
         size_mw,
     )
-    return np.array(list(ordered_map(_screened_counts, shared, run.outages, threads=threads)))
+    return np.array(list(Workers(threads).map(_screened_counts, shared, run.outages)))
 
 
 def _screened_counts(shared: tuple[Screen, Connection, Criterion, float], outage: Outage) -> Floats:

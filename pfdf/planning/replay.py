@@ -1,17 +1,13 @@
 """Exact AC flows, read as how far each limit is passed."""
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import closing
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pfdf._parallel import one_blas_thread, ordered_map
-from pfdf._progress import progress_bar
 from pfdf._types import Bools, Floats, Ints
 from pfdf.grid.outputs import Limit
 from pfdf.inputs.compiled import CompiledEvaluator
@@ -19,10 +15,6 @@ from pfdf.inputs.evaluate import outputs_of
 from pfdf.inputs.model import Input, Model
 from pfdf.inputs.outputs.names import describe
 from pfdf.inputs.outputs.registry import UNITS
-
-Shared = TypeVar("Shared")
-Task = TypeVar("Task")
-Answer = TypeVar("Answer")
 
 UNSOLVED = "unsolved"
 """Stands in the tables where a limit's output would, for the states that have no AC solution."""
@@ -122,22 +114,3 @@ def with_inputs(model: Model, inputs: Sequence[Input]) -> Model:
         generation_map=widened(model.generation_map),
         capacity_map=widened(model.capacity_map),
     )
-
-
-@dataclass(frozen=True)
-class Workers:
-    """Where a public function was asked to compute, and whether to show its progress."""
-
-    threads: int | None = None
-    executor: Any = None
-    progress: bool | None = None
-
-    def map(
-        self, work: Callable[[Shared, Task], Answer], shared: Shared, tasks: Sequence[Task], unit: str
-    ) -> Iterator[Answer]:
-        """Yield ``work(shared, task)`` for each task, in order."""
-        answers = ordered_map(work, shared, tasks, threads=self.threads, executor=self.executor)
-        with one_blas_thread(), closing(answers), progress_bar(len(tasks), unit, self.progress) as advance:
-            for answer in answers:
-                advance(1)
-                yield answer

@@ -14,7 +14,7 @@ from pfdf._types import Bools, Floats, Ints
 from pfdf.planning.conditions import Conditions
 from pfdf.planning.outages import failures
 from pfdf.planning.replay import Replay
-from pfdf.planning.screening import marks, shares
+from pfdf.planning.screening import marks
 
 # Each outage is solved again in this many states with others. The error of a share falls with its square root.
 _STATES = 384
@@ -57,6 +57,7 @@ class Others:
         out[k] = True
         joint = self._solve(states, out).astype(np.float32) - violated[:, states]
         change = joint - without + intact[:, states]
+        shares = self._conditions.shares
         alone = shares(violated) - shares(intact)
         # Where every sampled change is 0, the next might not have been.
         variance = (change.var(axis=1) + (len(self._down) > 1) / len(states)) * some**2 / len(states)
@@ -87,8 +88,9 @@ class Others:
         ladder = 1 - np.cumprod(1 - down)
         first = ladder.searchsorted((np.arange(count) + rng.random(count)) / count * ladder[-1], "right")
         out = np.array([(rng.random(count) < down[k]) & (k > first) | (k == first) for k in range(len(down))])
-        states = (rng.permutation(count) + rng.random(count)) / count * len(self._conditions)
-        return float(ladder[-1]), states.astype(np.intp), out
+        elapsed_h = self._conditions.elapsed_h
+        time_h = (rng.permutation(count) + rng.random(count)) / count * elapsed_h[-1]
+        return float(ladder[-1]), elapsed_h[1:-1].searchsorted(time_h, "right"), out
 
     def _solve(self, states: Ints, out: Bools) -> Bools:
         found, switches = [], self._replay.model.starts[self._causes]

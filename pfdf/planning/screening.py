@@ -72,11 +72,6 @@ class Outcome:
         self.hunted += int(found.hunted.sum())
 
 
-def shares(violated: Bools) -> Floats:
-    """Return the share of the states in each row. Row by row is several times faster than along an axis."""
-    return np.fromiter(map(np.count_nonzero, violated), float) / violated.shape[1]
-
-
 def marks(found: Excess) -> Bools:
     """Return the rows of `Outcome.violated` for some states."""
     return np.vstack([found.violated, found.load_lost_mw > 0])

@@ -9,9 +9,9 @@ from functools import cached_property
 
 import numpy as np
 
-from pfdf._parallel import ordered_map
 from pfdf._random import stream
 from pfdf._types import HOURS_PER_YEAR, Bools, Floats, Ints
+from pfdf._workers import Workers
 from pfdf.grid.outputs import Limit
 from pfdf.planning.conditions import Conditions
 from pfdf.planning.newcomer import Case
@@ -212,7 +212,7 @@ def replay(case: Case, size_mw: float, states: Ints | None = None, threads: int 
     """Return what a newcomer of this size violates in some states, or in all."""
     connection = case.connection
     parts = list(connection.intact.parts(np.arange(len(connection.conditions)) if states is None else states))
-    found = [NONE, *ordered_map(_violations, (case, size_mw), parts, threads=threads if len(parts) > 1 else 1)]
+    found = [NONE, *Workers(threads if len(parts) > 1 else 1).map(_violations, (case, size_mw), parts)]
     return Violations(np.concatenate([one.limit for one in found]), np.concatenate([one.state for one in found]))
 
 

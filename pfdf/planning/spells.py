@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from pfdf._types import Bools, Floats, Ints
+from pfdf._workers import Workers
 from pfdf.grid.outputs import LIMIT_TOLERANCE, Limit, Side
 from pfdf.inputs.outputs.registry import KINDS
 from pfdf.planning.conditions import Conditions
-from pfdf.planning.replay import Replay, Workers
+from pfdf.planning.replay import Replay
 
 # Hours that differ by less than this are equal: sums of ten-minute steps are not exact.
 ROUND_OFF_H = 1e-7

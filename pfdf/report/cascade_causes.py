@@ -61,7 +61,7 @@ def plot_causes(
     """
     if not hasattr(result, "loss_hours"):
         raise PfdfError(f"plot_causes takes the result of pfdf.cascade, not a {type(result).__name__}")
-    quadrants = Quadrants.of(result, load_mw, dns_mw)
+    quadrants = Quadrants.of(result._record, load_mw, dns_mw)
     if result.loss_hours.empty:
         raise PfdfError(f"{result.study_name}: all demand was supplied, so there are no causes to plot")
     figure = canvas(figure, 11, 6.8)

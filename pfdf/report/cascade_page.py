@@ -68,7 +68,7 @@ def _timeline(result: CascadeResult, number: int) -> Picture:
 
 
 def _causes(result: CascadeResult) -> Picture:
-    quadrants, words = Quadrants.of(result, None, None), "Loss against load, and the weather in each quadrant"
+    quadrants, words = Quadrants.of(result._record, None, None), "Loss against load, and the weather in each quadrant"
     return picture(lambda page: draw_causes(page, result, quadrants), 10.5, 6.4, words, phone_height=16)
 
 

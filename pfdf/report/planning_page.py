@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from pfdf._words import counted
+from pfdf._workers import Workers
 from pfdf.planning.chronicle import Chronicle
 from pfdf.planning.conditions import conditions_of
-from pfdf.planning.replay import Replay, Workers
+from pfdf.planning.replay import Replay
 from pfdf.planning.tables import maker_of
 from pfdf.report.findings import Findings, TextTable
 from pfdf.report.grid_map import capacity_picture
@@ -31,7 +32,7 @@ def replayed_tables(findings: Findings, study: "Study", threads: int | None = No
     if not len(findings.listed):
         return []
     conditions = conditions_of(model, None, 0, effort=_EFFORT)
-    chronicle = Chronicle(study.name, Replay(model, limits), conditions, Workers(threads))
+    chronicle = Chronicle(study.name, Replay(model, limits), conditions, Workers(threads, progress=None))
     tables = [chronicle.any_violation(), *([chronicle.events(), chronicle.timed_limits()] if conditions.timed else [])]
     return [table for table in tables if len(table)]
 

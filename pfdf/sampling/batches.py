@@ -9,8 +9,9 @@ from pfdf._random import stream
 from pfdf._types import Bools, Floats
 from pfdf.inputs.evaluate import Evaluator
 from pfdf.sampling.cells import Cells, choose_cells, pilot_signals
+from pfdf.sampling.chronology import Chronology
 from pfdf.sampling.designs import Sampler
-from pfdf.sampling.histories import Chronology
+from pfdf.sampling.histories import History
 from pfdf.sampling.overloads import Overloads
 from pfdf.sampling.sizing import RunSize
 from pfdf.sampling.states import StateTable
@@ -39,7 +40,7 @@ class Simulation:
         self.evaluator, self.run_size, self.seed, self.abandoned = evaluator, run_size, seed, False
         self._sampler = Sampler(model, table)
         self._chronology = (
-            Chronology(table, run_size.amount, run_size.batches, seed) if run_size.method == "sequential" else None
+            Chronology(model, run_size.amount, run_size.batches, seed) if run_size.method == "sequential" else None
         )
         widest = max(len(evaluator.outputs), model.starts[-1], len(model.network.buses))
         self._size = int(np.clip(_VALUES_AT_ONCE // widest, *_STATES_AT_ONCE))
@@ -56,7 +57,7 @@ class Simulation:
         """Yield a batch's states in parts."""
         rng = stream(self.seed, _BATCH_STREAM, batch)
         if self._chronology is not None:
-            parts = self._chronology.history(batch, rng, self._size)
+            parts = self._in_order(self._chronology.history(batch, rng))
         else:
             draw = self._sampler.latin if self.run_size.method == "lhs" else self._sampler.crude
             parts = self._in_parts(draw(self.run_size.samples_in(batch), rng))
@@ -65,6 +66,12 @@ class Simulation:
                 raise CancelledError
             evaluation = self.evaluator.values(signals)
             yield Part(evaluation, weights, entered, self.overloads.sums(signals, evaluation.values, weights))
+
+    def _in_order(self, history: History) -> Iterator[tuple[Floats, Floats, Bools]]:
+        hours = np.diff(history.time_h)
+        for start in range(0, len(history), self._size):
+            states = np.arange(start, min(start + self._size, len(history)))
+            yield history.signals(states), hours[states], history.entered[states]
 
     def _in_parts(self, signals: Floats) -> Iterator[tuple[Floats, Floats, Bools]]:
         for start in range(0, signals.shape[1], self._size):

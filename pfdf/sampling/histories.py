@@ -1,18 +1,19 @@
-"""Histories of a model's inputs in continuous time, with exact residence times (Zhu et al. 2018, section VI)."""
+"""Histories of a model's inputs in continuous time, with exact residence times (Zhu et al. 2018, section VI).
+
+`simulate`, the planning functions and `cascade` all draw theirs here. They differ in which stretches of the series they
+play, and in their random streams.
+"""
 
 from bisect import bisect_right
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-from pfdf._random import stream
 from pfdf._types import Bools, Floats, Ints
-from pfdf.inputs.model import FiniteInput
+from pfdf.inputs.model import FiniteInput, Model
 from pfdf.sampling.states import StateTable
 
-# A batch takes a series in stretches of about this many rows. Each stretch costs one flow that is no transition.
-_ROWS_PER_STRETCH = 32
 _DRAWS_AT_ONCE = 1024
 
 
@@ -57,7 +58,7 @@ class Series:
     def __init__(self, one: FiniteInput) -> None:
         assert one.cycle_h is not None
         self.cycle_h, self.rows = one.cycle_h, len(one.probability)
-        self._begins_h = np.concatenate([[0.0], np.cumsum(one.probability[:-1])]) * one.cycle_h
+        self._begins_h = np.append(0.0, np.cumsum(one.row_hours[:-1]))
 
     def moves(self, starts_h: Floats, ends_h: Floats) -> Moves:
         """Play stretches of the cycle, one after the other."""
@@ -70,79 +71,102 @@ class Series:
         time_h = (np.cumsum(lengths_h) - lengths_h)[stretch] + into_h
         return Moves(np.maximum.accumulate(time_h), row, step > 0)
 
+    def passes(self, count: int) -> Moves:
+        """Play the whole cycle some times."""
+        time_h = (self.cycle_h * np.arange(count)[:, None] + self._begins_h).ravel()
+        return Moves(time_h, np.tile(np.arange(self.rows), count), time_h > 0)
+
     def _row_at(self, time_h: Floats) -> Ints:
         cycle, into_h = np.divmod(time_h, self.cycle_h)
         return cycle.astype(np.intp) * self.rows + self._begins_h.searchsorted(into_h, side="right") - 1
 
 
-class Chronology:
-    """Deals the simulated time into batches, each a stationary history of its own.
+@dataclass(frozen=True, eq=False)
+class History:
+    """The joint states of a model's inputs, in order of time. A state begins whenever some input moves.
 
-    Chains start each batch from their stationary law. The first series is cut into strata, which are dealt out so
-    that every batch sees every season and all the batches together play the series evenly.
+    Attributes
+    ----------
+    time_h
+        When each state begins, and last when the history ends.
+    entered
+        Whether a transition led to each state.
+    played, step
+        The moves of the series, and for each state the number of the latest. Without a series there is one move.
     """
 
-    def __init__(self, table: StateTable, hours: float, batches: int, seed: int) -> None:
-        self._table, self._hours, self._batches, self._seed = table, hours, batches, seed
-        distinct = {id(one.flux): one for one in table.inputs}
-        made = {key: Chain(one) if one.cycle_h is None else Series(one) for key, one in distinct.items()}
-        self._processes = [made[id(one.flux)] for one in table.inputs]
-        self._dealt = next((k for k, one in enumerate(self._processes) if isinstance(one, Series)), None)
+    time_h: Floats
+    entered: Bools
+    played: Moves
+    step: Ints
+    _source: "Histories"
+    # The chains' moves. Each has the key ``chain * len(self) + the first joint state after it``, in rising order.
+    _keys: Ints
+    _states: Ints
 
-    def history(self, batch: int, rng: np.random.Generator, size: int) -> Iterator[tuple[Floats, Floats, Bools]]:
-        """Yield, ``size`` states at a time, their signals, their hours, and whether a transition led to each."""
-        span_h, draws = self._hours / self._batches, _draws(rng)
-        starts = self._table.quantiles(rng.random((len(self._processes), 1)))[:, 0].tolist()
-        moves = []
-        for k, process in enumerate(self._processes):
-            if isinstance(process, Chain):
-                moves.append(process.moves(starts[k], span_h, draws))
-            elif k == self._dealt:
-                moves.append(process.moves(*self._stretches(process, batch, rng)))
-            else:
-                start_h = rng.random(1) * process.cycle_h
-                moves.append(process.moves(start_h, start_h + span_h))
-        for states, hours, real in _joint_states(moves, span_h, size):
-            yield self._table.signals(states), hours, real
+    def __len__(self) -> int:
+        return len(self.entered)
 
-    def _stretches(self, series: Series, batch: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
-        common, batches = stream(self._seed), self._batches
-        count = int(np.ceil(self._hours / series.cycle_h * series.rows / _ROWS_PER_STRETCH / batches))
-        strata = np.arange(count) * batches + (batch + common.integers(batches, size=count)) % batches
-        width_h = max(self._hours, series.cycle_h) / (count * batches)
-        phase_h = common.random() * series.cycle_h
-        low_h, high_h = phase_h + strata * width_h, phase_h + (strata + 1) * width_h
-        if self._hours >= series.cycle_h:
-            return low_h, high_h
-        # Less than one cycle: a random part of each stratum, wrapped round so that every hour is as likely.
-        start_h = low_h + rng.random(count) * width_h
-        end_h = start_h + self._hours / (count * batches)
-        wraps = end_h > high_h
-        return np.append(start_h, low_h[wraps]), np.append(np.minimum(end_h, high_h), end_h[wraps] - width_h)
+    def signals(self, states: Ints) -> Floats:
+        """Return the model's signals (signals by states) in some of the states."""
+        source = self._source
+        signals = np.repeat(source.steady[:, None], len(states), axis=1)
+        wanted = len(self) * np.arange(len(source.chains))[:, None] + states
+        signals[source.table.rows] = source.table.signals(self._states[self._keys.searchsorted(wanted, "right") - 1])
+        if (series := source.model.series) is not None:
+            signals[source.series_signals] = series.values[self.played.state[self.step[states]]].T
+        return signals
+
+
+class Histories:
+    """Draws the histories of a model. Its chains walk, but for those ``held``, and its series is played.
+
+    The other inputs keep their ``steady`` signals, which are the means by default.
+    """
+
+    def __init__(self, model: Model, held: Collection[int] = (), steady: Floats | None = None) -> None:
+        self.model = model
+        self.steady = model.mean if steady is None else steady
+        timed = {k: one for k, one in enumerate(model.inputs) if isinstance(one, FiniteInput) and one.flux is not None}
+        self.chains = [k for k, one in timed.items() if one.cycle_h is None and k not in held]
+        self.table = StateTable(model, self.chains)
+        distinct = {id(one.flux): one for one in self.table.inputs}
+        made = {key: Chain(one) for key, one in distinct.items()}
+        self._chains = [made[id(one.flux)] for one in self.table.inputs]
+        self.series = None if model.series is None else Series(model.series)
+        self.series_signals = model.series_signals
+
+    def walks(self, span_h: float, rng: np.random.Generator) -> list[Moves]:
+        """Walk each chain from its stationary law."""
+        starts, draws = self.table.quantiles(rng.random((len(self._chains), 1)))[:, 0].tolist(), _draws(rng)
+        return [chain.moves(start, span_h, draws) for chain, start in zip(self._chains, starts, strict=True)]
+
+    def separate_walks(self, span_h: float, rng_of: Callable[[int], np.random.Generator]) -> list[Moves]:
+        """Like `walks`, with a stream for each input by its number, so that holding one changes no other's walk."""
+        walks = []
+        for k, one, chain in zip(self.chains, self.table.inputs, self._chains, strict=True):
+            rng = rng_of(k)
+            start = int(rng.choice(len(one.probability), p=one.probability))
+            draws = zip(iter(rng.standard_exponential, None), iter(rng.random, None), strict=True)
+            walks.append(chain.moves(start, span_h, draws))
+        return walks
+
+    def merged(self, span_h: float, walks: list[Moves], played: Moves | None, cuts_h: Floats | None = None) -> History:
+        """Merge the chains' walks with the series as it is played. A state begins at each of the ``cuts_h`` too."""
+        played = played or Moves(np.zeros(1), np.zeros(1, dtype=np.intp), np.zeros(1, dtype=bool))
+        times = [played.time_h, *(walk.time_h for walk in walks), *(() if cuts_h is None else (cuts_h,))]
+        time_h = np.unique(np.concatenate(times))
+        time_h = time_h[time_h < span_h]
+        entered = ~np.isin(time_h, played.time_h[~played.real])
+        keys = [k * len(time_h) + time_h.searchsorted(walk.time_h) for k, walk in enumerate(walks)]
+        states, none = [walk.state for walk in walks], np.empty(0, dtype=np.intp)
+        step = played.time_h.searchsorted(time_h, "right") - 1
+        return History(
+            np.append(time_h, span_h), entered, played, step, self, np.hstack([none, *keys]), np.hstack([none, *states])
+        )
 
 
 def _draws(rng: np.random.Generator) -> Iterator[tuple[float, float]]:
     while True:
         stays, choices = rng.standard_exponential(_DRAWS_AT_ONCE), rng.random(_DRAWS_AT_ONCE)
         yield from zip(stays.tolist(), choices.tolist(), strict=True)
-
-
-def _joint_states(moves: Sequence[Moves], span_h: float, size: int) -> Iterator[tuple[Ints, Floats, Bools]]:
-    """Merge the inputs' moves in time, and yield the states of all the inputs after each (inputs by states)."""
-    if not moves:
-        yield np.empty((0, 1), dtype=np.intp), np.array([span_h]), np.array([False])
-        return
-    counts = [len(one.state) for one in moves]
-    time_h, state, real = (np.concatenate([getattr(one, k) for one in moves]) for k in ("time_h", "state", "real"))
-    mover, latest = np.repeat(np.arange(len(moves)), counts), np.cumsum(counts) - counts
-    later = np.delete(np.arange(len(state)), latest)
-    order = np.concatenate([[0], later[np.argsort(time_h[later], kind="stable")]])
-    hours = np.maximum(np.diff(time_h[order], append=span_h), 0.0)
-    for start in range(0, len(order), size):
-        part = order[start : start + size]
-        # An input's moves are numbered in time, so a running maximum finds its latest.
-        entered = np.repeat(latest[:, None], len(part), axis=1)
-        entered[mover[part], np.arange(len(part))] = part
-        np.maximum.accumulate(entered, axis=1, out=entered)
-        latest = entered[:, -1]
-        yield state[entered], hours[start : start + size], real[part]

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Iterable
-from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,11 +9,11 @@ import numpy as np
 
 from pfdf._checkpoint import Checkpoint, fingerprint
 from pfdf._files import FilePath
-from pfdf._parallel import one_blas_thread, ordered_map, thread_count
-from pfdf._progress import progress_bar
+from pfdf._parallel import one_blas_thread, thread_count
 from pfdf._random import Seed
 from pfdf._types import HOURS_PER_YEAR
 from pfdf._words import listed
+from pfdf._workers import Workers
 from pfdf.errors import PfdfError
 from pfdf.grid.circuit import zip_shares
 from pfdf.grid.outputs import Outputs
@@ -110,7 +109,7 @@ def simulate(
         chosen = _before_losses(chosen)
     with one_blas_thread():
         run = _begin(Evaluator(model, chosen), run_size, saved, started)
-        _advance(run, saved, progress, threads=threads, executor=executor)
+        _advance(run, saved, Workers(threads, executor, progress))
     return _result(study.name, run)
 
 
@@ -142,6 +141,9 @@ class _Run:
     pilot_flows: int
     started: float
 
+    def add(self, batch: Tally) -> None:
+        self.tally = self.tally.plus(batch)
+
     def arrays(self) -> dict[str, Any]:
         cells = self.simulation.cells
         figures = {"pilot_flows": self.pilot_flows, "seconds": time.perf_counter() - self.started}
@@ -159,24 +161,13 @@ def _begin(evaluator: Evaluator, run_size: RunSize, saved: Checkpoint, started: 
     return _Run(simulation, Tally.from_arrays(state), int(state["pilot_flows"]), started - float(state["seconds"]))
 
 
-def _advance(run: _Run, saved: Checkpoint, progress: bool | None, **workers: Any) -> None:
+def _advance(run: _Run, saved: Checkpoint, workers: Workers) -> None:
     """Add the batches that are left, in order, until the last one or Ctrl-C."""
     left = range(run.tally.batches, run.simulation.run_size.batches)
-    batches = ordered_map(run_batch, run.simulation, left, **workers)
     try:
-        with closing(batches), progress_bar(len(left), "batch", progress) as advance:
-            for batch in batches:
-                run.tally = run.tally.plus(batch)
-                advance(1)
-                if saved.due:
-                    saved.save(run.arrays())
-    except KeyboardInterrupt:
-        if not run.tally.batches:
-            raise
+        workers.add_up(run_batch, run.simulation, left, "batch", add=run.add, checkpoint=saved, state=run.arrays)
     finally:
         run.simulation.abandoned = True
-        if run.tally.batches > left.start:
-            saved.save(run.arrays())
 
 
 def _size(method: str, amount: float) -> dict[str, float | int]:

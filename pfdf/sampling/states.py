@@ -1,6 +1,6 @@
 """The states of a model's finite inputs: drawing them, and reading their signals."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from pfdf.inputs.model import FiniteInput, Model
 
 
 class StateTable:
-    """The finite inputs of a model, arranged to turn many states into signals at once.
+    """The finite inputs of a model, or some of them, arranged to turn many states into signals at once.
 
     Attributes
     ----------
@@ -21,8 +21,9 @@ class StateTable:
         For each input, its states in order of size, and the cumulative probability between them.
     """
 
-    def __init__(self, model: Model) -> None:
-        finite = {k: one for k, one in enumerate(model.inputs) if isinstance(one, FiniteInput)}
+    def __init__(self, model: Model, chosen: Iterable[int] | None = None) -> None:
+        numbers = range(len(model.inputs)) if chosen is None else chosen
+        finite = {k: one for k in numbers if isinstance(one := model.inputs[k], FiniteInput)}
         self.inputs: Sequence[FiniteInput] = list(finite.values())
         self.rows = np.array([row for k in finite for row in range(*model.starts[k : k + 2])], dtype=np.intp)
         self._owner = np.repeat(np.arange(len(finite)), [one.width for one in self.inputs])

@@ -117,3 +117,10 @@ def test_random_loads_are_sampled():
 def test_refusals(options, cause):
     with pytest.raises(pfdf.PfdfError, match=cause):
         pfdf.contingencies(two_zones(24), **options)
+
+
+def test_rows_of_different_lengths_count_by_their_hours():
+    load = {"buses": "all", "process": {"series": [0.7, 1.0], "step_h": np.array([9.0, 1.0])}}
+    study = pfdf.Study(pfdf.load_study("ieee14").network, load=load, limit={"output": "s:2", "above": 200})
+    table = pfdf.contingencies(study, outages="branch 1").query("output == 's:2'")
+    assert table.hours_per_year.item() == pytest.approx(876)

@@ -4,7 +4,7 @@ from line_studies import far_voltage, load_study, normal
 from scipy import stats
 
 import pfdf
-from pfdf.results.risk import ramp_risk, regulation_risk
+from pfdf.results.regulation import ramp_risk, regulation_risk
 
 REGULATED = {"mode": "frequency", "generator_mw_per_hz": {1: 100.0}}
 

@@ -5,8 +5,7 @@ from line_studies import LOAD, UNIT, UNIT_RATES, chain_study, far_voltage, line,
 
 import pfdf
 from pfdf._random import stream
-from pfdf.sampling.histories import Chronology
-from pfdf.sampling.states import StateTable
+from pfdf.sampling.chronology import Chronology
 
 JOINT = JointChain([LOAD["rates_per_h"], UNIT_RATES])
 FLOW = 100 * np.array(LOAD["values"])[JOINT.states[0]] - 30 * JOINT.states[1]
@@ -84,12 +83,12 @@ def test_a_series_and_a_chain_match_enumeration(years):
     assert_near(result["p:1"], (np.mean(inside @ [0.1, 0.9]), by_series + by_unit), most_error=0.25, above=85.3)
 
 
-def test_parts_join_into_one_history():
-    chronology = Chronology(StateTable(chain_study()._model), 4000.0, 4, seed=0)
-    whole, pieces = (list(chronology.history(1, stream(5), size)) for size in (10_000, 7))
-    for joined, one in zip(map(np.hstack, zip(*pieces, strict=True)), whole[0], strict=True):
-        np.testing.assert_array_equal(joined, one)
-    signals, hours, entered = whole[0]
+def test_a_history_moves_one_input_at_a_time_and_is_read_in_any_order():
+    chronology = Chronology(chain_study()._model, 4000.0, 4, seed=0)
+    history = chronology.history(1, stream(5))
+    signals, hours, entered = history.signals(np.arange(len(history))), np.diff(history.time_h), history.entered
+    scattered = stream(0).permutation(len(history))[:7]
+    np.testing.assert_array_equal(history.signals(scattered), signals[:, scattered])
     assert hours.sum() == pytest.approx(1000) and not entered[0] and entered[1:].all()
     assert ((np.diff(signals) != 0).sum(axis=0) == 1).all()
 
