@@ -10,6 +10,8 @@ import numpy as np
 from pfdf._types import Bools
 from pfdf._words import counted, listed
 from pfdf.commands.columns import Column, judge_columns
+from pfdf.grid.circuit import build_circuit
+from pfdf.grid.controls.choice import KINDS, active_controls, in_words
 from pfdf.grid.network import PQ, REFERENCE, Network
 from pfdf.grid.outputs import network_limits
 from pfdf.io.series import SeriesTable
@@ -116,6 +118,16 @@ class Draft:
             basis, which = ("file", "Some") if network._rated_in_power else ("current", "The")
             self.blocks[0] += f'\nrating_basis = "{basis}"   # "power" limits each branch\'s MVA, whatever its voltage'
             self.guesses.append(f"{which} branches are rated in current, so a loading is a share of the rated kA.")
+
+    def add_controls(self) -> None:
+        """Switch on the network's controls, unless they contradict each other."""
+        choice = active_controls(self._network, build_circuit(self._network), KINDS)
+        if choice.problems:
+            self.blocks[0] += "\ncontrols = false           # true once the network's controls agree with each other"
+            self.guesses.append(f"The network's controls are off, since {choice.problems[0].rstrip('.')}.")
+        elif choice.controls:
+            self.blocks[0] += "\ncontrols = true            # false keeps the network's controls as it saved them"
+            self.guesses.append(f"The network's controls act: {in_words(choice.counts)}.")
 
     def add_own_profiles(self) -> None:
         """Leave the network's profiles to move it, as they do when a study gives none, or else make up a pattern."""

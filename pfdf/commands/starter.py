@@ -29,6 +29,7 @@ def init(arguments: Namespace) -> None:
     _check_target(path, arguments)
     options = _series_options(arguments)
     draft = Draft(read_network(arguments.network), path, arguments.network)
+    draft.add_controls()
     if arguments.series is None:
         draft.add_own_profiles()
     else:

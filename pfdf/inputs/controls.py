@@ -1,5 +1,6 @@
 """The key ``controls``, and the tables that set tap changers, switched shunts and remote control in a study."""
 
+from collections.abc import Collection
 from dataclasses import replace
 from typing import Any
 
@@ -7,9 +8,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import shortest_path
 
+from pfdf._words import Assumption
 from pfdf.grid.circuit import COUPLER_REACTANCE_PU, build_circuit, fixed_q_note
 from pfdf.grid.controls import Controls
-from pfdf.grid.controls.choice import KINDS, Choice, active_controls, chosen_kinds
+from pfdf.grid.controls.choice import KINDS, Choice, active_controls, chosen_kinds, enabled_controls, in_words
 from pfdf.grid.equipment import RemoteControl, SwitchedShunt, TapChanger
 from pfdf.grid.network import PV, Network
 from pfdf.inputs.selection import label, locate, select
@@ -30,11 +32,11 @@ def read_controls(top: Table, network: Network, reactive_limits: bool) -> tuple[
     """
     notes = [] if reactive_limits or not (note := fixed_q_note(network)) else [note]
     if not any(key in top for key in CONTROL_KEYS):
-        return None, notes
+        return None, notes + _left_off(network, network, ())
     kinds, faults = KINDS, len(top.problems)
     with top.catching():
         kinds = chosen_kinds(top.get("controls", True))
-    from_file, untouched = "controls" in top, network._switched_shunts
+    from_file, given = "controls" in top, network
     network = replace(
         network,
         _tap_changers=_read_taps(top.entries("tap_changer"), network, from_file),
@@ -46,21 +48,31 @@ def read_controls(top: Table, network: Network, reactive_limits: bool) -> tuple[
         for kind, key in _TABLES.items()
         if key in top and kind not in kinds
     ]
+    notes += _left_off(given, network, kinds)
     if not kinds or len(top.problems) > faults:
         return None, notes
     choice = Choice()
     with top.catching():
-        insisted = [shunt for shunt in network._switched_shunts if shunt not in untouched]
+        insisted = [shunt for shunt in network._switched_shunts if shunt not in given._switched_shunts]
         choice = active_controls(network, build_circuit(network), kinds, insisted)
     for problem in choice.problems:
         top.fail(problem)
     return choice.controls or None, [*notes, *choice.notes, _summary(choice, network)]
 
 
+def _left_off(given: Network, changed: Network, kinds: Collection[str]) -> list[str]:
+    """Note the controls that the file has, and that do not act once the study has ``changed`` it."""
+    acting = {kind: own if kind in kinds else set() for kind, own in enabled_controls(changed).items()}
+    if not (off := in_words({kind: len(own - acting[kind]) for kind, own in enabled_controls(given).items()})):
+        return []
+    cure = "controls = true at the top of the study switches them on"
+    return [Assumption(f"Controls of {given.source} are off, and stay as saved: {off}. The key {cure}.")]
+
+
 def _summary(choice: Choice, network: Network) -> str:
     if not choice.controls:
         return f"Controls are on, but neither {network.source} nor the study has any that can act."
-    return f"Controls that act, from their saved settings in every state: {choice.in_words}."
+    return f"Controls that act, from their saved settings in every state: {in_words(choice.counts)}."
 
 
 def _read_taps(tables: list[Table], network: Network, from_file: bool) -> tuple[TapChanger, ...]:

@@ -89,7 +89,7 @@ class Evaluator:
         if self._readout is None:
             values, hunted = self._from_voltages(states), states.flows.hunted
         else:
-            values, hunted = self._from_readings(states, self._readout, nearby), np.zeros(signals.shape[1], dtype=bool)
+            values, hunted = self._from_readings(states, self._readout, nearby)
         if not states.solved.all():
             values[:, ~states.solved] = np.nan
         flows = None if isinstance(self.flow, CompiledFlow) else states.flows
@@ -103,12 +103,19 @@ class Evaluator:
             values[rows] = kind.values(states, at)
         return values
 
-    def _from_readings(self, states: States, readout: Readout, nearby: bool) -> Floats:
+    def _from_readings(self, states: States, readout: Readout, nearby: bool) -> tuple[Floats, Bools]:
         read = readout.read(states, nearby=nearby)
         self._count_lost_load(states, read.solved, read.dead_load_mw, read.bus_kind)
         for (kind, rows, at), more in zip(self._groups, read.more, strict=True):
             read.values[rows] = kind.completed(read.values[rows], more, states, at)
-        return read.values
+        if self.flow.controls and len(failed := np.flatnonzero(~read.solved)):
+            # The long way has the patient approach.
+            again = States(self.model, self.flow, states.signals[:, failed])
+            read.values[:, failed] = self._from_voltages(again)
+            read.hunted[failed] = again.flows.hunted
+            states.solved[failed] = again.solved
+            states.load_lost_mw[failed] = again.load_lost_mw
+        return read.values, read.hunted
 
     def _count_lost_load(self, states: States, solved: Bools, dead_mw: Floats, watched_kind: Floats | Ints) -> None:
         states.solved = solved
@@ -124,7 +131,7 @@ class Evaluator:
     @cached_property
     def _readout(self) -> Readout | None:
         """The short way, on which the compiled flow reads the outputs itself and hands over no voltages."""
-        if not isinstance(self.flow, CompiledFlow) or self.model.controls is not None:
+        if not isinstance(self.flow, CompiledFlow) or (self.flow.controls and not self.flow.controls.compiled):
             return None
         readings = [one for kind, _, at in self._groups if (one := kind.readings(self.model, at)) is not None]
         if len(readings) < len(self._groups):

@@ -332,6 +332,7 @@ class Model:
             generation_mw=dispatch.generation_mw,
             unit_available=self.unit_available(signals),
             branch_in_service=self.branch_in_service(signals),
+            signals=None if self.controls is None else signals,
         )
 
     @cached_property

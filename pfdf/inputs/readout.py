@@ -23,6 +23,7 @@ class Read(NamedTuple):
     bus_kind: Floats
     dead_load_mw: Floats
     solved: Bools
+    hunted: Bools
 
 
 class Readout:
@@ -38,16 +39,18 @@ class Readout:
         )
         further = [np.arange(start, stop) for start, stop in pairwise(self._ends)]
         places = [np.append(own, more) for own, more in zip(rows, further, strict=True)]
-        order = np.argsort(np.concatenate([*places, self._ends[-1] + np.arange(len(watched) + 1)]))
+        order = np.argsort(np.concatenate([*places, self._ends[-1] + np.arange(len(watched) + 2)]))
         dead_load = readings_of(Reading.LOAD_LOST, np.zeros(1, dtype=np.intp), supply.flow.network.base_mva)
-        every = joined([*readings, readings_of(Reading.BUS_KIND, watched, 1.0), dead_load])
+        hunted = readings_of(Reading.HUNTED, np.zeros(1, dtype=np.intp), 1.0)
+        every = joined([*readings, readings_of(Reading.BUS_KIND, watched, 1.0), dead_load, hunted])
         self._readings = Readings(every.kind[order], every.element[order], every.scale[order])
 
     def read(self, states: States, *, nearby: bool) -> Read:
-        """Solve some states."""
-        read, solved = self._supply.flow.read(self._supply.linear_states(states, nearby=nearby), self._readings)
+        """Solve some states. Their controls get one attempt."""
+        flow, linear = self._supply.flow, self._supply.linear_states(states, nearby=nearby)
+        read, solved = flow.read(flow.controlled(linear, states) if flow.controls else linear, self._readings)
         more = [read[start:stop] for start, stop in pairwise(self._ends)]
-        return Read(read[: self._ends[0]], more, read[self._ends[-1] : -1], read[-1], solved)
+        return Read(read[: self._ends[0]], more, read[self._ends[-1] : -2], read[-2], solved, read[-1] > 0)
 
 
 class Supply:

@@ -29,6 +29,9 @@ class States:
         self.signals = signals
         self._all_powers: dict[bool, Complexes] = {}
 
+    def __len__(self) -> int:
+        return self.signals.shape[1]
+
     @cached_property
     def features(self) -> Floats:
         return self.model.features(self.signals)
@@ -36,6 +39,14 @@ class States:
     @cached_property
     def dispatch(self) -> Dispatch:
         return self.model.dispatch(self.signals, self.features)
+
+    @property
+    def generation_mw(self) -> Floats:
+        return self.dispatch.generation_mw
+
+    @cached_property
+    def unit_available(self) -> Bools | None:
+        return self.model.unit_available(self.signals)
 
     @cached_property
     def points(self) -> OperatingPoints:

@@ -15,6 +15,8 @@ from pfdf.grid.batch import BatchFlow
 from pfdf.grid.circuit import own_operating_point
 from pfdf.grid.compiled import CompiledFlow
 from pfdf.grid.points import OperatingPoints
+from pfdf.inputs.compiled import CompiledEvaluator
+from pfdf.inputs.evaluate import Evaluator, outputs_of
 
 
 def flow_of(flow, network, **keys):
@@ -107,3 +109,17 @@ def test_a_state_is_approached_in_steps_before_it_is_called_unsolved(flow):
     gain, power = 1 / (1 - 0.005 * flows.settings[0, flows.solved]), demand[1, flows.solved].real / 100
     upper = ((1.02 * gain) ** 2 + np.sqrt((1.02 * gain) ** 4 - (power * gain) ** 2)) / 2
     np.testing.assert_allclose(flows.vm[1, flows.solved] ** 2, upper, atol=1e-6)
+
+
+def test_the_kernel_reads_every_output_with_its_taps_and_leaves_hard_states_to_the_approach():
+    network, scales = pfdf.read_network(api.case14()), [0.5, 1.0, 1.3, 1.85, 9.0]
+    tap = {"branches": 9, "ratio_min": 0.9, "ratio_max": 1.1, "positions": 33, "vmin_pu": 1.058, "vmax_pu": 1.0581}
+    shunts = {"buses": [4, 10, 14], "steps_mvar": [20, 40, 60, 80, 100], "vmin_pu": 1.02, "vmax_pu": 1.1}
+    load = {"buses": "all", "process": {"series": scales, "step_h": 1}}
+    study = pfdf.Study(network, load=load, tap_changer=tap, switched_shunt=shunts, reactive_limits=True)
+    model = replace(study._model, inputs=(replace(study._model.series, probability=np.eye(5)[1]),))
+    outputs = outputs_of(model, ["vm", "p", "q", "s", "pg:1", "losses:9", "losses:system"])
+    plain, compiled = (one(model, outputs).values(np.array([scales])) for one in (Evaluator, CompiledEvaluator))
+    assert compiled.solved.tolist() == plain.solved.tolist() == [True, True, True, True, False]
+    assert compiled.hunted.tolist() == plain.hunted.tolist() and plain.hunted.any()
+    np.testing.assert_allclose(compiled.values, plain.values, atol=1e-5)

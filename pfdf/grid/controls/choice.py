@@ -1,6 +1,6 @@
 """Which of a network's controls act, and by which rule each moves."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -31,10 +31,20 @@ class Choice:
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
-    @property
-    def in_words(self) -> str:
-        """Like "2 tap changers, 1 inverter"."""
-        return ", ".join(counted(count, NOUNS[kind]) for kind, count in self.counts.items() if count)
+
+def in_words(counts: Mapping[str, int]) -> str:
+    """Return numbers by kind like "2 tap changers, 1 inverter". Empty if all are 0."""
+    return ", ".join(counted(count, NOUNS[kind]) for kind, count in counts.items() if count)
+
+
+def enabled_controls(network: Network) -> dict[str, set[int | str]]:
+    """Return, by kind, the branches, shunts and generators in service that the network has regulate."""
+    closed, running = network.branches.in_service, network.generators.in_service
+    return {
+        "taps": {tap.branch for tap in network._tap_changers if tap.enabled and closed[tap.branch]},
+        "shunts": {shunt.label for shunt in network._switched_shunts if shunt.enabled},
+        "remote": {one.generator for one in network._remote_controls if running[one.generator]},
+    }
 
 
 def chosen_kinds(choice: object) -> tuple[str, ...]:
