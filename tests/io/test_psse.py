@@ -1,13 +1,17 @@
 import re
 
 import numpy as np
+import pandas as pd
 import powerio
 import pytest
 from network_samples import MATPOWER, RAW, assert_same, read_text_as
+from small_studies import NORMAL
 
 import pfdf
 from pfdf import PfdfError
 from pfdf.grid.circuit import build_circuit, sum_by_bus
+from pfdf.io.formats.psse.attributes import ATTRIBUTES, IDLE_TABLES
+from pfdf.io.formats.psse.tables import LAYOUTS
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(no source reaches|Qmin equals Qmax)")
 
@@ -210,3 +214,72 @@ def test_a_wind_machine_at_a_fixed_power_factor_does_not_hold_its_voltage(tmp_pa
 def test_refusals(tmp_path, text, cause):
     with pytest.raises(PfdfError, match=cause):
         read_text_as(tmp_path, "a.raw", text)
+
+
+def two_buses(tmp_path, machine, *, header="0, 100, 33", kind=2, name="B", load="100,60"):
+    """A load and a second machine, behind 0.1 p.u. of reactance."""
+    sections = [f"1,'A',110,3\n2,'{name}',110,{kind}", f"2,'1',1,1,1,{load}", "", f"1,'1'\n2,'1',{machine}"]
+    return read_text_as(tmp_path, "a.raw", f"{header}\n\n\n" + "\n0\n".join([*sections, "1,2,'1',0,0.1,0,90", "Q"]))
+
+
+def far_voltage(p_mw, q_mvar):
+    half = 0.5 - q_mvar / 1000
+    return np.sqrt(half + np.sqrt(half**2 - (p_mw**2 + q_mvar**2) / 1e6))
+
+
+def wind(mode):
+    return f"40,5,99,-99,1,0,100,0,1,0,0,1,1,100,50,0,1,1,0,1,0,1,0,1,{mode},0.8"
+
+
+@pytest.mark.parametrize(("machine", "q_mvar"), [("40,5,12,12,1", 12), (wind(3), 30), (wind(4), 5)])
+def test_a_machine_with_no_freedom_in_q_holds_no_voltage(tmp_path, machine, q_mvar):
+    assert pfdf.power_flow(two_buses(tmp_path, machine)).vm_pu[1] == pytest.approx(far_voltage(60, 60 - q_mvar))
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"profiles": {("gen", "p_mw"): pd.DataFrame({2: [20.0, 0]})}},
+        {"generator": {"rows": [2], "process": {"values": [0, 0.5], "probabilities": [0.5, 0.5]}}},
+    ],
+)
+def test_the_q_of_a_wind_machine_follows_its_p(tmp_path, keys):
+    mean = pfdf.solve(pfdf.Study(two_buses(tmp_path, wind(3)), **keys))["vm:2"].mean
+    assert mean == pytest.approx((far_voltage(80, 45) + far_voltage(100, 60)) / 2, abs=1e-6)
+
+
+def test_a_whole_case_marked_as_a_change_and_names_with_apostrophes(tmp_path):
+    for name in ("KING''S MILL/2", "KING'S MILL/2"):
+        network = two_buses(tmp_path, "40", header="1, 100, 33", name=name)
+        assert (network.buses.name[1], network.buses.base_kv[1]) == ("KING'S MILL/2", 110)
+        assert "read as whole" in str(network.notes)
+
+
+def test_fields_that_are_left_out_are_named(tmp_path):
+    assert two_buses(tmp_path, "40", load="100,60,0,0,0,0,1,1,0").notes == ()
+    notes = str(two_buses(tmp_path, "40", kind=1, load="100,60,0,0,0,0,1,0,0,7").notes)
+    assert "(SCALE = 0)" in notes and "bus of type 1" in notes and "field 15 (line 7)" in notes
+
+
+def test_every_field_of_every_revision_is_accounted_for():
+    within = {"impedances": "transformer", "winding": "transformer", "bridge": "twotermdc", "converter": "vscdc"}
+    for layout, revisions in LAYOUTS.items():
+        table = within.get(layout, layout.rstrip("23"))
+        if table not in IDLE_TABLES:
+            fields = " ".join(revisions.values()).replace("#", "r" if layout == "bridge" else "1")
+            assert set(fields.split()) <= ATTRIBUTES[table].names, layout
+
+
+def test_lines_and_transformers_keep_their_own_basis_of_rating(tmp_path):
+    network = read_text_as(tmp_path, "a.raw", RAW)  # Its header rates the lines alone in current.
+
+    def loadings(basis, **keys):
+        study = pfdf.Study(network, rating_basis=basis, load={"buses": "all", "process": NORMAL}, **keys)
+        results = pfdf.solve(study, "linear"), pfdf.simulate(study, samples=200, rng=1)
+        return np.array([[result[f"loading:{k}"].mean for result in results] for k in (1, 2)])
+
+    power, current = loadings("power"), loadings("current")
+    assert (np.abs(power / current - 1) > 1e-3).all()
+    assert loadings("file") == pytest.approx(np.array([current[0], power[1]]))
+    own = {"branches": [2], "rating_basis": "current"}
+    assert loadings("power", limit=own) == pytest.approx(np.array([power[0], current[1]]))

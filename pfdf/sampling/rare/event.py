@@ -123,6 +123,7 @@ class RareEvent:
                 *(f"  {name:<14}{estimate}" for name, estimate in rows.items()),
                 f"By {self.method} importance sampling, with {self.power_flows:,} AC flows. "
                 "After ± is one standard error.",
+                *(f"Assumed: {note}" for note in assumptions_among(self.notes)),
             ]
         )
 
