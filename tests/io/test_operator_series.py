@@ -95,6 +95,7 @@ HOURS = pd.date_range("2023-01-20", periods=48, freq="h")
         ("Period end", lambda t: f"{t:%d.%m.%Y %H:%M} - {t + HOURS.freq:%d.%m.%Y %H:%M}"),
         ("Time", lambda t: f"{t:%Y-%m-%d %H:%M}-{t + HOURS.freq:%H:%M}"),
         ("Time", lambda t: f"{t:%d.%m.%Y - %H:%M}"),
+        ("SETTLEMENTDATE,LASTCHANGED", lambda t: f"{t + HOURS.freq:%Y/%m/%d %H:%M:%S},{t + HOURS.freq * 0.9}"),
         ("PublishTime,StartTime", lambda t: f"{t + HOURS.freq},{t}"),
         ("Station,Messung", lambda t: f"20010203,{t:%Y%m%d%H%M}"),
     ],
@@ -352,3 +353,10 @@ def test_parts_of_a_time_survive_a_spreadsheets_formats(read):
     points = csv_text("Year,Month,Day,Hour,x", [(2023.0, "1E+00", t.day, t.hour, 1) for t in HOURS])
     for text in (serials, points):
         np.testing.assert_array_equal(read(text).times, HOURS)
+
+
+def test_a_column_goes_by_the_first_part_of_its_header_where_that_is_unique(read):
+    kinds = ("Solar  - Actual Aggregated", "Pumped Storage - Actual Aggregated", "Pumped Storage - Actual Consumption")
+    text = csv_text(",".join(["Time", *(f"{kind} [MW]" for kind in kinds)]), [(t, 1, 2, 3) for t in HOURS])
+    assert read(text, ["Solar"]).columns["Solar"][0] == 1
+    assert [column[0] for column in following_advice(read, text, ["Pumped Storage"]).columns.values()] == [2]

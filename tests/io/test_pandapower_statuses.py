@@ -54,7 +54,7 @@ def test_a_unit_that_starts_or_stops_takes_or_leaves_the_voltage():
 
 
 @pytest.mark.parametrize("saved", [True, False])
-@pytest.mark.parametrize(("table", "index"), [("load", 1), ("sgen", 0), ("line", 1)])
+@pytest.mark.parametrize(("table", "index"), [("load", 1), ("sgen", 0), ("gen", 0), ("line", 1)])
 def test_a_profile_of_in_service(table, index, saved):
     net, statuses, theirs = ring(), [True, False, False], []
     net.switch["closed"] = True
@@ -63,7 +63,7 @@ def test_a_profile_of_in_service(table, index, saved):
         theirs.append(far_end(net))
     net[table].loc[index, "in_service"] = saved
     pp.control.ConstControl(net, table, "in_service", index, "on", DFData(pd.DataFrame({"on": statuses})))
-    assert solved(net) == pytest.approx(sum(theirs) / 3, abs=1e-7)
+    assert solved(net, reactive_limits=table == "gen") == pytest.approx(sum(theirs) / 3, abs=1e-7)
 
 
 def test_tap_controls_of_pandapower_2_1_and_of_simbench():

@@ -218,9 +218,19 @@ class _Controllers:
                 if table == "load":
                     self.switch_load(self.elements[table, index], status)
                 elif table not in ("line", "trafo"):
-                    self.series["generator", "in_service"][f"{table}.{index}"] = status
+                    self.switch_unit(self.elements[table, index], status)
                 elif index not in self.switched_off:
                     self.series["branch", "in_service"][index] = status
+
+    def switch_unit(self, unit: Element, status: "pd.Series") -> None:
+        """A unit that is down still gives its reactive power while limits are off, unless that has a profile."""
+        label = f"{unit.table}.{unit.index}"
+        self.series["generator", "in_service"][label] = status
+        if unit.table == "gen":
+            note = "Generators that hold their voltage while in_service is false, unless reactive_limits = true"
+            self.grid.remark(note, label)
+        elif unit.q_mvar:
+            self.series[unit.table, "q_mvar"].setdefault(unit.index, unit.q_mvar * status)
 
     def switch_load(self, load: Element, status: "pd.Series") -> None:
         for quantity in ("p_mw", "q_mvar"):
