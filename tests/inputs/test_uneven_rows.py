@@ -28,7 +28,7 @@ def test_a_series_alone():
     for method, columns in (
         (pfdf.events, ["start", "duration_h", "excess_mwh"]),
         (pfdf.any_violation, ["probability", "events_per_year", "longest_h"]),
-        (lambda one: pfdf.contingencies(one, outages=[2, 7]), ["hours_per_year"]),
+        (lambda one: pfdf.contingencies(one, outages=["branch 2", "branch 7"]), ["hours_per_year"]),
         (lambda one: pfdf.hosting_capacity(one, [4], max_hours_per_year=1000), ["capacity_mw"]),
     ):
         pd.testing.assert_frame_equal(method(uneven)[columns], method(even)[columns], rtol=3e-3)
