@@ -35,6 +35,7 @@ FUNCTIONS = {
     "contingencies": f"study, *, outages=None, screen=True, samples=4000, rng=0, {WORKERS}",
     "hosting_capacity": "study, buses='all', process=None, max_hours_per_year=None, *, max_events_per_year=None, "
     f"load=False, mvar_per_mw=0.0, added_only=False, outages=False, flexible_mw=None, years=None, rng=0, {WORKERS}",
+    "snapshot": "study, at=None, *, row=None, outages=()",
     "adequacy": "study",
     "drivers": f"study, output, {LEVEL}",
     "compare": "result, check",
@@ -73,6 +74,7 @@ ATTRIBUTES = {
         branch_position generator_at from_at to_at""",
     "PowerFlow": """vm_pu va_deg energised p_from_mw q_from_mvar p_to_mw q_to_mvar pg_mw qg_mvar load_lost_mw
         losses_mw notes controls""",
+    "Snapshot": "study_name when outages solved flow outputs violations network notes",
     "Study": "name description network notes",
     "Curve": "name unit mean mean_error std floor omitted_probability",
     "Result": """study_name method network seconds power_flows unsolved_probability unsolved_frequency
@@ -143,6 +145,7 @@ COMMANDS = {
     "contingencies": f"{PLANNING} --outages --no-screen --samples",
     "hosting-capacity": f"{PLANNING} --years --buses --process --series --column --load --mvar-per-mw --flexible-mw "
     "--max-hours-per-year --max-events-per-year --added-only --outages",
+    "snapshot": "STUDY --at --row --outages --top --all --matpower",
     "rare-event": "STUDY OUTPUT --above --below --method --model --relative-error --max-flows "
     "--seed --rng --json --csv",
     "adequacy": "STUDY --json --csv",

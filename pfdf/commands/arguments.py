@@ -42,6 +42,7 @@ def build_parser() -> ArgumentParser:
         ("timed-limits", "planning", _replay, "judge the limits that have a time allowance"),
         ("contingencies", "planning", _contingencies, "take each element out through the series, and rank the outages"),
         ("hosting-capacity", "planning", _hosting_capacity, "the largest new plant or load that each bus can take"),
+        ("snapshot", "snapshot", _snapshot, "solve one hour, with chosen outages, and write it for another solver"),
         ("rare-event", "analyses", _rare_event, "estimate one small tail by importance sampling"),
         ("adequacy", "analyses", _adequacy, "loss of load from a shortage of generation"),
         ("cascade", "analyses", _cascade, "simulate overheating cascades and the energy that they cost"),
@@ -117,6 +118,16 @@ def _hosting_capacity(command: ArgumentParser) -> None:
     bounds.add_argument("--added-only", action="store_true", help="count only what the newcomer adds")
     bounds.add_argument("--outages", nargs="*", metavar="NAME", help=f"N-1, for every outage or for {_OUTAGES}")
     _replay(command)
+
+
+def _snapshot(command: ArgumentParser) -> None:
+    _study(command)
+    when = command.add_mutually_exclusive_group()
+    when.add_argument("--at", metavar="TIME", help='such as "2025-07-01 17:00", or the hours from the start')
+    when.add_argument("--row", type=_whole(1), metavar="N", help="the row of the series, from 1")
+    command.add_argument("--outages", nargs="+", metavar="NAME", help='all out together, such as "branch 7"')
+    _rows(command)
+    command.add_argument("--matpower", metavar="FILE", help="write the state as a MATPOWER case")
 
 
 def _planning(command: ArgumentParser) -> None:

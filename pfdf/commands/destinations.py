@@ -9,14 +9,14 @@ from typing import Any
 from pfdf._files import check_writable, write_text
 from pfdf.commands.console import complain, say_data
 from pfdf.errors import PfdfError, raise_problems
-from pfdf.io.export import csv_text, json_text, main_table
+from pfdf.io.export import csv_text, json_text, main_table, snapshot_text
 
-_KINDS = ("save", "json", "csv", "report")
+_KINDS = ("save", "json", "csv", "report", "matpower")
 _PRINTED = "-"
 
 
 class Destinations:
-    """The ``--save``, ``--json``, ``--csv`` and ``--report`` of one command. ``inputs`` must not be written over."""
+    """The ``--save``, ``--json``, ``--report`` and so on of one command. ``inputs`` must not be written over."""
 
     def __init__(self, arguments: Namespace, inputs: Iterable[Path]) -> None:
         given = {kind: getattr(arguments, kind, None) for kind in (*_KINDS, "checkpoint")}
@@ -60,6 +60,8 @@ class Destinations:
             from pfdf.io.saved import save_result
 
             save_result(result, path)
+        elif kind == "matpower":
+            write_text(path, snapshot_text(result, path))
         elif kind == "report":
             from pfdf.report.page import report_text
 

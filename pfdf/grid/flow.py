@@ -139,6 +139,20 @@ def power_flow(
     return _result(solver, point, flows, doubts)
 
 
+def described(solver: BatchFlow, point: OperatingPoints, flows: Flows) -> PowerFlow:
+    """Return one solved state of a study, with its doubts as notes."""
+    return _result(solver, point, flows, _doubts(solver, flows))
+
+
+def running_units(solver: BatchFlow, point: OperatingPoints) -> Bools:
+    """Mark the units that give Mvar in one state. A failed one does at a slack bus, or with reactive limits off."""
+    network = solver.network
+    if point.unit_available is None or not solver.reactive_limits:
+        return network.generators.in_service
+    at_slack = solver.circuit.kind[network.generator_at] == REFERENCE
+    return np.logical_or(point.unit_available[:, 0], network.generators.in_service & at_slack)
+
+
 def _acting(network: Network, choice: object) -> tuple[Controls | None, list[str]]:
     if not (kinds := chosen_kinds(choice)):
         return None, []
@@ -175,7 +189,7 @@ def _doubts(solver: BatchFlow, flows: Flows) -> list[str]:
 
 def _result(solver: BatchFlow, point: OperatingPoints, flows: Flows, notes: list[str]) -> PowerFlow:
     units, qg_mvar = solver.network.generators, _reactive_outputs(solver, point, flows)
-    holding = units.in_service & np.isin(flows.kind[solver.network.generator_at, 0], [PV, REFERENCE])
+    holding = running_units(solver, point) & np.isin(flows.kind[solver.network.generator_at, 0], [PV, REFERENCE])
     past = holding & (np.abs(qg_mvar - qg_mvar.clip(units.qmin_mvar, units.qmax_mvar)) > _PAST_A_LIMIT_MVAR)
     if past.any():
         named = listed([f"{units.label[k]} ({qg_mvar[k]:.4g} Mvar)" for k in np.flatnonzero(past)])
@@ -212,7 +226,7 @@ def _reactive_outputs(solver: BatchFlow, point: OperatingPoints, flows: Flows) -
     """Share each bus's reactive power so that its units stand at the same point of their ranges, as in MATPOWER."""
     network = solver.network
     units, at, kind = network.generators, network.generator_at, solver.circuit.kind[network.generator_at]
-    holding = units.in_service & ((kind == PV) | (kind == REFERENCE))
+    holding = running_units(solver, point) & ((kind == PV) | (kind == REFERENCE))
     total = solver.unscheduled_mva(point, flows)[at, 0].imag
     limits = np.where(holding, [units.qmin_mvar, units.qmax_mvar], 0.0)
     # An infinite limit counts as one that is wide enough for all that the bus could be asked for.

@@ -1,4 +1,4 @@
-"""Results as JSON and CSV, for scripts and spreadsheets."""
+"""Results as JSON and CSV, for scripts and spreadsheets, and snapshots for other solvers."""
 
 import dataclasses
 import json
@@ -16,6 +16,8 @@ from pfdf._files import FilePath, write_text
 from pfdf._words import assumptions_among
 from pfdf.errors import PfdfError
 from pfdf.grid.network import Network
+from pfdf.io.matpower_case import case_text
+from pfdf.planning.snapshot import Snapshot
 from pfdf.planning.tables import MAKERS, maker_of
 from pfdf.results.result import Result
 
@@ -33,7 +35,7 @@ _FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])")
 
 
 def export_result(result: Any, path: FilePath) -> None:
-    """Write a result as JSON or as CSV, by the ending of ``path``.
+    """Write a result as JSON or as CSV, by the ending of ``path``, or a `Snapshot` as a MATPOWER case.
 
     JSON holds every figure, note and table of the result but its curves, with null for a number that is not finite.
     CSV holds its main table: the violations, or the cascades, with a last column of assumptions if there are any. If
@@ -43,9 +45,9 @@ def export_result(result: Any, path: FilePath) -> None:
     ----------
     result
         A result of `solve`, `simulate`, `cascade`, `adequacy` or `rare_event`, or a table of `events`,
-        `any_violation`, `timed_limits`, `contingencies` or `hosting_capacity`.
+        `any_violation`, `timed_limits`, `contingencies` or `hosting_capacity`. Or a `Snapshot`.
     path
-        A file name that ends in ``.json`` or ``.csv``.
+        A file name that ends in ``.json`` or ``.csv``, or for a snapshot in ``.m``.
 
     Returns
     -------
@@ -61,9 +63,21 @@ def export_result(result: Any, path: FilePath) -> None:
     ['study_name', 'lole_h']
     """
     ending = Path(path).suffix.lower()
+    if isinstance(result, Snapshot):
+        if ending != ".m":
+            raise PfdfError(f"{path}: a snapshot is written as a MATPOWER case, whose name ends in .m")
+        write_text(path, snapshot_text(result, path))
+        return
     if ending not in (".json", ".csv"):
         raise PfdfError(f"{path}: export_result writes .json or .csv; save_result keeps a whole result")
     write_text(path, json_text(result) if ending == ".json" else csv_text(main_table(result)))
+
+
+def snapshot_text(state: Snapshot, path: FilePath) -> str:
+    """Return the MATPOWER case of a snapshot."""
+    outcome = "The voltages are its solution." if state.solved else "It found no AC solution."
+    comments = [state._title, f"Written by pfdf {__version__}. {outcome} Injections are negative loads.", *state.notes]
+    return case_text(state.network, path, comments)
 
 
 def json_text(result: Any, **more: Any) -> str:

@@ -130,7 +130,7 @@ def random_inputs(model: Model, held: Sequence[int] = ()) -> list[int]:
 def history(model: Model, years: float | None, seed: int, held: Sequence[int] = (), effort: float = 1.0) -> Conditions:
     """Play the series, with the chains walking beside it. The two-state inputs in ``held`` stay in service."""
     drawn, series = random_inputs(model, held), model.series
-    histories = Histories(model, set(range(len(model.inputs))).difference(drawn), _steady(model, held))
+    histories = Histories(model, set(range(len(model.inputs))).difference(drawn), steady_signals(model, held))
     span_h = _span_h(model, histories.table.inputs, years, effort)
     played = histories.series.passes(round(span_h / histories.series.cycle_h)) if histories.series else None
     course = histories.merged(span_h, histories.walks(span_h, stream(seed)), played)
@@ -140,7 +140,7 @@ def history(model: Model, years: float | None, seed: int, held: Sequence[int] = 
         hours=series.row_hours[row] if series and not drawn else np.diff(course.time_h),
         row=row,
         lap=lap,
-        clock_h=_row_clock_h(series)[row] + into_h,
+        clock_h=row_clock_h(series)[row] + into_h,
         after_gap=np.isin(row, series.after_gaps if series else ()) & (into_h == 0),
         source=course,
         timed=True,
@@ -162,7 +162,7 @@ def samples(model: Model, count: int, seed: int, held: Sequence[int] = ()) -> Co
         lap=np.zeros_like(row),
         clock_h=np.zeros(len(row)),
         after_gap=np.zeros(len(row), bool),
-        source=Samples(model, _steady(model, held), signals, values, row),
+        source=Samples(model, steady_signals(model, held), signals, values, row),
         timed=False,
         seed=seed,
     )
@@ -206,7 +206,8 @@ def _check_size(model: Model, states: float) -> None:
         )
 
 
-def _row_clock_h(series: FiniteInput | None) -> Floats:
+def row_clock_h(series: FiniteInput | None) -> Floats:
+    """Return when each row begins, in hours from the first. Gaps count where there are dates."""
     if series is None:
         return np.zeros(1)
     if series.times is None:
@@ -214,7 +215,8 @@ def _row_clock_h(series: FiniteInput | None) -> Floats:
     return (series.times - series.times[0]) / np.timedelta64(1, "h")
 
 
-def _steady(model: Model, held: Sequence[int]) -> Floats:
+def steady_signals(model: Model, held: Sequence[int]) -> Floats:
+    """Return the mean signals, with the two-state inputs in ``held`` in service."""
     steady = model.mean.copy()
     for k in held:
         steady[model.starts[k]] = model.inputs[k].values.max()  # type: ignore[union-attr]

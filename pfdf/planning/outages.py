@@ -110,9 +110,13 @@ class Forced:
 
     def excess(self, signals: Floats) -> Excess:
         """Solve states of the model as it was before any switch was added."""
+        return self.replay.excess(self.signals(signals))
+
+    def signals(self, signals: Floats) -> Floats:
+        """Return such states with the outage, as signals of the replay's own model."""
         signals = np.vstack([signals, np.repeat(self.switches[:, None], signals.shape[1], axis=1)])
         signals[self.zeroed] = 0.0
-        return self.replay.excess(signals)
+        return signals
 
 
 def force(intact: Replay, outage: Outage | None) -> Forced:
