@@ -21,7 +21,7 @@ from pfdf.errors import PfdfError
 
 FORMAT, VERSION = "pfdf checkpoint", 1
 # Counts the corrections to what a run computes. Checkpoints of the first release state none, and are revision 1.
-REVISION = 2
+REVISION = 3
 
 _HEADER = "_header"
 _OUTDATED = "it was written by an earlier pfdf, whose results for this study differ: "
@@ -47,13 +47,27 @@ _FIRST_FIELDS = {
     "Conductors": "diameter_mm resistance_ohm_per_km heat_capacity_j_per_m_k rated_current_a reconnect_h trips",
     "Turbines": "bus_at mw share available curve",
 }
+# The same for revision 2.
+_SECOND_FIELDS = {
+    "Model": """network inputs products demand_mva injection_mva generation_mw demand_map injection_map generation_map
+        capacity_mw capacity_map unit_rows unit_signals outage_rows outage_signals allocation reactive_limits limits
+        ratings merit_order controls groups plain_outages profiled_units""",
+    "Network": """base_mva buses generators branches bus_aliases _regions _costs _listed_elements _profiles
+        _rated_in_current _rated_kv _emergency_mva _zip_shares _tap_changers _switched_shunts _remote_controls""",
+    "Profile": "index times dated values",
+    "FiniteInput": "values probability flux cycle_h times utc step_h signal_names",
+    "Ratings": "by_current ends_mva ka_per_mva rules idle_rules",
+    "Limit": "output side level allowed_minutes required_share window_h",
+}
+_EARLIER_FIELDS = {1: _FIRST_FIELDS, 2: _SECOND_FIELDS}
 
 
 class Checkpoint:
     """The file in which one run keeps its state. With no path it keeps nothing.
 
-    A file that belongs to another kind of run, study, settings or seed is refused and left as it is. So is one of
-    the first release, if ``outdated`` gives a cause why that release computed something else for this study.
+    A file that belongs to another kind of run, study, settings or seed is refused and left as it is. ``outdated``
+    may give, for a revision, why it and those before it computed something else for this study. Their files are
+    refused too.
 
     Attributes
     ----------
@@ -71,7 +85,7 @@ class Checkpoint:
         study: object,
         settings: Mapping[str, Any],
         rng: Seed,
-        outdated: str = "",
+        outdated: Mapping[int, str] | None = None,
     ) -> None:
         self.seed = root_seed(rng)
         self.state: dict[str, np.ndarray] | None = None
@@ -92,7 +106,7 @@ class Checkpoint:
         if self._path.exists():
             stored, self.state = _read(self._path)
             self.seed = stored["seed"] if rng is None else self.seed
-            self._refuse_another_run(stored, study, outdated)
+            self._refuse_another_run(stored, study, outdated or {})
         check_writable(self._path)
 
     @property
@@ -116,20 +130,21 @@ class Checkpoint:
         if self._revision == 1:
             raise self._refusal(_OUTDATED + cause)
 
-    def _refuse_another_run(self, stored: Mapping[str, Any], study: object, outdated: str) -> None:
+    def _refuse_another_run(self, stored: Mapping[str, Any], study: object, outdated: Mapping[int, str]) -> None:
         revision = self._revision = stored.get("revision", 1)
         theirs = {**stored["settings"], "rng": stored["seed"]}
         ours = {**self._header["settings"], "rng": self.seed}
         changed = [key for key in ours | theirs if theirs.get(key) != ours.get(key)]
+        corrections = [cause for last, cause in outdated.items() if cause and revision in range(1, last + 1)]
         if stored["kind"] != self._header["kind"]:
             cause = f"it was written by {stored['kind']}, not {self._header['kind']}"
-        elif revision not in (1, REVISION):
+        elif revision not in (*_EARLIER_FIELDS, REVISION):
             cause = "it was written by a later pfdf, whose results may differ"
-        elif revision == 1 and outdated:
-            cause = _OUTDATED + outdated
-        elif stored["study"] != (fingerprint(study, _FIRST_FIELDS) if revision == 1 else self._header["study"]):
+        elif corrections:
+            cause = _OUTDATED + "; ".join(corrections)
+        elif stored["study"] != fingerprint(study, _EARLIER_FIELDS.get(revision)):
             cause = "it belongs to a different study: the network, the inputs or the limits differ"
-            cause += ", or the earlier pfdf that wrote it read them differently" * (revision == 1)
+            cause += ", or the earlier pfdf that wrote it read them differently" * (revision < REVISION)
         elif changed:
             cause = "it was written with other settings: " + ", ".join(
                 f"{key} was {theirs.get(key)} and is now {ours.get(key)}" for key in changed
@@ -182,9 +197,22 @@ def _parts(thing: Any, fields: Mapping[str, str]) -> Iterator[bytes]:
         for item in thing:
             yield from _parts(item, fields)
     elif type(thing).__name__ in fields:
-        yield from _parts([getattr(thing, name, None) for name in fields[type(thing).__name__].split()], fields)
+        names = fields[type(thing).__name__].split()
+        names += _later_fields_in_use(thing, names) if fields is _SECOND_FIELDS else []
+        yield from _parts([getattr(thing, name, None) for name in names], fields)
     else:
         yield from _parts(_contents(thing), fields)
+
+
+def _later_fields_in_use(thing: Any, known: list[str]) -> list[str]:
+    """Name the optional fields that a record has gained and that hold something, so that its study is another."""
+    used = []
+    for field in dataclasses.fields(thing):
+        default = field.default if field.default_factory is dataclasses.MISSING else field.default_factory()
+        later = field.name not in (*known, *_WORDS_ONLY) and default is not dataclasses.MISSING
+        if later and fingerprint(getattr(thing, field.name)) != fingerprint(default):
+            used.append(field.name)
+    return used
 
 
 def _array_parts(array: np.ndarray) -> Iterator[bytes]:

@@ -1,9 +1,12 @@
 import json
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
-from line_studies import load_study, normal
+from line_studies import LOAD, chain_study, load_study, normal
 
+import pfdf
 from pfdf import PfdfError
 from pfdf._checkpoint import Checkpoint, fingerprint
 
@@ -50,3 +53,19 @@ def test_the_fingerprint_follows_laws_and_curves_but_not_names():
 
     assert digest() == digest(name="two")
     assert len({digest(), digest(std=0.11), digest(cut_in=3.5)}) == 3
+
+
+def test_a_checkpoint_of_the_second_release_resumes_or_says_why_not(tmp_path):
+    """The file holds 4 of 10 batches, from the released 0.2.0."""
+    path = shutil.copy(Path(__file__).parent / "fixtures" / "checkpoint-2.npz", tmp_path)
+    run = {"samples": 400, "rng": 1, "threads": 1}
+    moving = {"branches": [1], "rating_mva": 100, "rating_process": LOAD}
+    with pytest.raises(PfdfError, match=r"earlier pfdf.*rating in force"):
+        pfdf.simulate(chain_study(limit=moving), **run, checkpoint=path)
+    with pytest.raises(PfdfError, match="different study"):
+        pfdf.simulate(chain_study(load_scale=1.1), **run, checkpoint=path)
+    fresh = pfdf.simulate(chain_study(), **run)
+    for _ in range(2):
+        resumed = pfdf.simulate(chain_study(), **run, checkpoint=path)
+        assert not resumed.partial and {*fresh} - {*resumed} == {"losses:system"}
+        assert resumed["p:1"].mean == pytest.approx(fresh["p:1"].mean, rel=1e-9)

@@ -21,6 +21,7 @@ from pfdf.cascading.tally import Tally, cascade_rows
 from pfdf.cascading.wind import wind_law
 from pfdf.cascading.year import simulate_year, trace_branch
 from pfdf.errors import PfdfError, raise_problems
+from pfdf.grid.outputs import LOST
 from pfdf.inputs.selection import locate
 from pfdf.inputs.study import Study, model_of, plain_copy
 from pfdf.inputs.tables import Table
@@ -97,7 +98,9 @@ def cascade(
     year = options.count("trace_year", most=years) - 1 if "trace_year" in options else None
     raise_problems("cascade", options.problems)
     _require_ratings(scenario)
-    tables, outdated = (scenario.model, study._weather), _outdated(scenario)
+    # The limit on lost load plays no part here, and earlier revisions of a checkpoint lack it.
+    limits = tuple(limit for limit in scenario.model.limits if limit.output != LOST)
+    tables, outdated = (replace(scenario.model, limits=limits), study._weather), {1: _outdated(scenario)}
     saved = Checkpoint(checkpoint, kind="cascade", study=tables, settings=_chosen(scenario), rng=rng, outdated=outdated)
     run = _resume(replace(scenario, seed=saved.seed), saved, years, started)
     with one_blas_thread():

@@ -16,7 +16,7 @@ from pfdf._words import listed
 from pfdf._workers import Workers
 from pfdf.errors import PfdfError
 from pfdf.grid.circuit import zip_shares
-from pfdf.grid.outputs import Outputs
+from pfdf.grid.outputs import LOST, Outputs
 from pfdf.inputs.evaluate import Evaluator, outputs_of
 from pfdf.inputs.model import Model
 from pfdf.inputs.study import Study, model_of
@@ -114,13 +114,13 @@ def simulate(
 
 
 def _before_losses(usual: Outputs) -> Outputs:
-    """Return the default outputs of a checkpoint from before version 0.3, which goes on without the losses."""
+    """Return the default outputs of a checkpoint of an earlier revision, which goes on without the losses."""
     return usual.take(np.flatnonzero(usual.kinds != "losses"))
 
 
-def _corrected(model: Model) -> str:
-    """Say why the first release simulated something else for this model. Empty if it did the same."""
-    causes = {
+def _corrected(model: Model) -> dict[int, str]:
+    """Say why each earlier revision simulated something else for this model. Empty if it did the same."""
+    first = {
         "a bus can now return from its reactive limit": model.reactive_limits,
         "a failed unit now takes no share of the imbalance": model.sharers_fail,
         "loads that depend on voltage are now solved as such": zip_shares(model.network) is not None,
@@ -129,7 +129,14 @@ def _corrected(model: Model) -> str:
             model.is_linear or model.sharers_fail
         ),
     }
-    return "; ".join(cause for cause, holds in causes.items() if holds)
+    second = {
+        "lost load is now counted in full": any(limit.output == LOST for limit in model.limits),
+        "events beside gaps are now counted differently": bool(model.series and model.series.after_gaps),
+        "the rating in force is now kept": bool(model.ratings.rules),
+        "controls are now solved together with the flow": model.controls is not None,
+    }
+    causes = {1: first, 2: second}
+    return {revision: "; ".join(cause for cause, holds in own.items() if holds) for revision, own in causes.items()}
 
 
 @dataclass(eq=False)
