@@ -9,6 +9,7 @@ from pfdf.sampling.rare.planes import DesignPoints, Linearizer, Planes
 from pfdf.sampling.rare.scans import scan_correlated, scan_inputs, scan_stresses
 from pfdf.sampling.rare.space import Space
 from pfdf.sampling.rare.tilts import Tilts, pooled, with_outages
+from pfdf.sampling.rare.widened import least_covered, widened_planes
 
 # Two tilts are one way to the event if they differ by less than this many nats, both divergences added.
 _SAME_WAY = 1.0
@@ -18,6 +19,8 @@ _MOST_WAYS, _MOST_CELLS = 300, 3_000_000
 _STARTS, _STEPS, _STEPS_WITH_OUTAGES = 24, 4, 2
 # A way is let go if it holds less than this share of the ways that a flow has confirmed.
 _NEGLIGIBLE = 1e-4
+# Of a widened sample, one state in so many is followed, if its plane promises this share of the ways confirmed.
+_STATES_A_START, _WORTH_A_START = 8, 1e-3
 # The leading ways whose tilts are worked out again through the true dispatch, at one dispatch for each state.
 _SWEPT, _MOST_SWEPT_CELLS = 3, 10_000_000
 
@@ -57,14 +60,19 @@ def search(linearizer: Linearizer, root: Planes, budget: int, rng: np.random.Gen
     for k in range(min(len(points), 2)):
         sightings += scan_correlated(linearizer, points.planes.take([k]), rng)
     unsolved, all_sets = root.take(slice(0)), points.tilts.take(slice(0))
+    effective = unsolved.off
     if len(space.switches):
         bases = root + points.planes.take(slice(1))
         found, unsolved = search_outages(linearizer, bases, _log_confirmed(points), budget)
         seen += found.planes
+        effective = np.unique(found.planes.off, axis=1)
         if len(found):
             all_sets = pooled(space, found.tilts, np.exp(found.tilts.log_mass - found.tilts.log_mass.max()))
         found = leading(space, found, budget // 10, np.logaddexp(_log_confirmed(points), _log_confirmed(found)))
         points += refine(linearizer, found, _STEPS_WITH_OUTAGES)
+    missed = _missed(linearizer, leading(space, points), widened_planes(linearizer, effective, budget // 2, rng), budget)
+    sightings += missed.take(missed.planes.margin >= 0)
+    points += refine(linearizer, missed, _STEPS)
     seen += sightings.planes + points.planes
     points = leading(space, points)
     cells = len(space.owner) * max(len(root.arguments), len(root.signals))
@@ -74,6 +82,13 @@ def search(linearizer: Linearizer, root: Planes, budget: int, rng: np.random.Gen
     likeliest = np.argsort(-np.log(space.probability @ space.is_off) @ unsolved.off, kind="stable")
     unsolved = unsolved.take(likeliest[: _room(space) // 6])
     return Ways(points, leading(space, sightings).tilts, all_sets, with_outages(space, unsolved.off), seen + unsolved)
+
+
+def _missed(linearizer: Linearizer, known: DesignPoints, planes: Planes, budget: int) -> DesignPoints:
+    """Return the starts among some states that promise most beyond what is known."""
+    found = linearizer.aimed(planes.take(planes.solved))
+    found = found.take(found.tilts.log_mass >= _log_confirmed(known) + np.log(_WORTH_A_START))
+    return least_covered(linearizer.space, found, known, min(len(planes) // _STATES_A_START, budget // 20))
 
 
 def refine(linearizer: Linearizer, points: DesignPoints, steps: int) -> DesignPoints:
