@@ -203,10 +203,53 @@ def bypass():
     return Problem(study, {"output": "p:1", "above": 9.5}, *exact)
 
 
+def _marking(process, mark):
+    """Return the chain that adds ``mark`` to a sum while a process is at zero."""
+    return chain([mark * (value == 0) for value in process["values"]], process["rates_per_h"])
+
+
+OUT_SHORT_OR_LONG = {"values": [1, 0, 0], "rates_per_h": [[0, 2e-4, 2e-6], [0.5, 0, 0], [4e-3, 0, 0]]}
+OFTEN_OUT = {"values": [1, 0], "rates_per_h": [[0, 1 / 70], [1 / 30, 0]]}
+
+
+def reversed_flow():
+    """A surge of load overloads a line. So does a high wind, the other way, but only while its twin is out."""
+    surge = {"values": [0, 200], "rates_per_h": [[0, 2e-6], [0.1, 0]]}
+    calm = {"values": [0, 45, 90], "rates_per_h": [[0, 0.2, 0], [0.02, 0, 0.1], [0, 0.04, 0]]}
+    injections = [{"bus": 2, "p_mw": -1.0, "process": one} for one in (surge, calm, *[LOAD] * 4)]
+    # Thirty feeders, whose outages do nothing to the line, share the search's attention.
+    network = grid([0, -70] + [0] * 15, [(1, 2, 1e-3)] * 2 + [(1, k, 0.1) for k in range(3, 18)] * 2)
+    study = pfdf.Study(network, injection=injections, branch={"rows": list(range(2, 33)), "process": OUT_SHORT_OR_LONG})
+    chains = [chain(**one["process"]) for one in injections] + [_marking(OUT_SHORT_OR_LONG, 400)]
+    exact = of_sum(chains, lambda total: np.abs(total % 400 - 70) / (2 - total // 400) >= 56.25)
+    return Problem(study, {"output": "s:1", "above": 56.25}, *exact)
+
+
+def often_out():
+    """Of five lines, two are out for 30% of the time, and two have a short and a long kind of outage."""
+    branches = [{"rows": [2, 3], "process": OFTEN_OUT}, {"rows": [4, 5], "process": OUT_SHORT_OR_LONG}]
+    loads = [{"bus": 2, "p_mw": -1.0, "process": LOAD}] * 8
+    study = pfdf.Study(grid([0, 0], [(1, 2, 1e-3)] * 5), injection=loads, branch=branches)
+    chains = [chain(**LOAD)] * 8 + [_marking(OFTEN_OUT, 100), _marking(OUT_SHORT_OR_LONG, 100)] * 2
+    exact = of_sum(chains, lambda total: total % 100 / (5 - total // 100) >= 19.1)
+    return Problem(study, {"output": "p:1", "above": 19.1}, *exact)
+
+
+def unit_often_out():
+    """A voltage is held, but for the 40% of the time that its unit is in either of two states of outage."""
+    unit = {"values": [1, 0, 0], "rates_per_h": [[0, 0.03, 0.001], [0.09, 0, 0], [0.003, 0, 0]]}
+    network = grid([0, 0], [(1, 2, 0.2)], [(1, 999, 999), (2, 999, 10)], {2: 2})
+    loads = [{"bus": 2, "p_mw": -1.0, "q_mvar": -0.6, "process": LOAD}] * 8
+    study = pfdf.Study(network, injection=loads, generator={"rows": [2], "process": unit}, reactive_limits=True)
+    exact = of_sum([chain(**LOAD)] * 8 + [_marking(unit, 100)], lambda total: total >= 158)
+    return Problem(study, {"output": "vm:2", "below": far_voltage(1, 0.2, 57.5, 0.6 * 57.5)}, *exact)
+
+
 HARD_PROBLEMS = {
     make.__name__: make
     for make in (
         *(plateau, five_farms, storm_front, lognormal, pareto, correlated, many_ways),
         *(reactive_limit, tap_step, peaker, shedding, double_outage, bypass),
+        *(reversed_flow, often_out, unit_often_out),
     )
 }

@@ -11,9 +11,10 @@ from pfdf.sampling.rare.tilts import Mixture, Tilts, pooled, tilted, true_law
 
 # The mixture's first shares. The design points give precision if the search is right, and all the others insure
 # against its being wrong: the sightings; the pooled outages; the leading tilts at half length; those with one more
-# input anywhere in its range, or one more outage; the true law, which bounds every weight; and the collapses.
+# input anywhere in its range, or one more outage; the starts from the widened sample; the true law, which bounds
+# every weight; and the collapses.
 _DESIGN_POINTS, _SIGHTINGS, _POOLED, _HALFWAY, _WIDENED = 0.6, 0.15, 0.2, 0.08, 0.12
-_TRUE_LAW, _COLLAPSES = 0.04, 0.04
+_STARTS, _TRUE_LAW, _COLLAPSES = 0.25, 0.04, 0.04
 _VARIED = 6
 # This much of the first shares survives any fit, in case the draws that it rests on missed a way to the event.
 _KEPT = 0.3
@@ -39,6 +40,7 @@ class Proposal:
         halfway = tilted(space, np.where(forced, 60.0, 0.0) + leading.log_ratio / 2, leading.shift / 2)
         groups = [
             (ways.design_points.tilts, _DESIGN_POINTS),
+            (ways.starts, _STARTS),
             (ways.sightings, _SIGHTINGS),
             (ways.pooled, _POOLED),
             (replace(halfway, log_mass=leading.log_mass), _HALFWAY),

@@ -141,7 +141,8 @@ def _axes(linearizer: Linearizer, root: Planes) -> list[_Axis]:
     maps = (model.injection_map, model.demand_map, model.generation_map, model.capacity_map)
     sizes = np.asarray(sum(abs(one).sum(axis=0) for one in maps))[:, None]
     reach = np.abs(through_products(model, root.signals, sizes)[:, 0]) * space.signal_std
-    wanted = (space.signal_std > 0) & ~np.isin(np.arange(len(reach)), space.switches)
+    wanted = space.signal_std > 0
+    wanted[space.switches] &= np.isnan(space.two_values[0, space.switches])
     return sorted((axis for axis in axes if wanted[axis.signal]), key=lambda axis: -reach[axis.signal])
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pfdf._types import Bools
 from pfdf.sampling.rare.outages import search_outages
 from pfdf.sampling.rare.planes import DesignPoints, Linearizer, Planes
 from pfdf.sampling.rare.scans import scan_correlated, scan_inputs, scan_stresses
@@ -19,8 +20,10 @@ _MOST_WAYS, _MOST_CELLS = 300, 3_000_000
 _STARTS, _STEPS, _STEPS_WITH_OUTAGES = 24, 4, 2
 # A way is let go if it holds less than this share of the ways that a flow has confirmed.
 _NEGLIGIBLE = 1e-4
-# Of a widened sample, one state in so many is followed, if its plane promises this share of the ways confirmed.
+# Of a widened sample, one state in so many is followed, unless its outages are under this share of the event.
 _STATES_A_START, _WORTH_A_START = 8, 1e-3
+# Another sample is drawn, up to this many in all, if the last one raised the confirmed mass by this share.
+_WIDENED_SAMPLES, _WORTH_A_SAMPLE = 4, 0.1
 # The leading ways whose tilts are worked out again through the true dispatch, at one dispatch for each state.
 _SWEPT, _MOST_SWEPT_CELLS = 3, 10_000_000
 
@@ -33,6 +36,9 @@ class Ways:
     ----------
     design_points
         Where tangent planes put the likeliest states of the event, the heaviest first.
+    starts
+        The tilts of the planes in a widened sample that promised most beyond the other design points. The steps from
+        them can go astray, so they are kept as they were.
     sightings
         Laws about states in which a flow found the event, or a rise towards it that no plane foretold.
     pooled
@@ -44,6 +50,7 @@ class Ways:
     """
 
     design_points: DesignPoints
+    starts: Tilts
     sightings: Tilts
     pooled: Tilts
     collapses: Tilts
@@ -51,7 +58,7 @@ class Ways:
 
 
 def search(linearizer: Linearizer, root: Planes, budget: int, rng: np.random.Generator) -> Ways:
-    """Search from the plane at the mean. The scans may take about ``budget`` flows, and so may the outages."""
+    """Search from the plane at the mean. Scans, outages and widened samples may each take about ``budget`` flows."""
     space = linearizer.space
     stressed, moved = scan_stresses(linearizer, root, rng), scan_inputs(linearizer, root, budget // 2)
     seen = root.take(root.solved) + stressed.planes + moved.planes
@@ -70,10 +77,8 @@ def search(linearizer: Linearizer, root: Planes, budget: int, rng: np.random.Gen
             all_sets = pooled(space, found.tilts, np.exp(found.tilts.log_mass - found.tilts.log_mass.max()))
         found = leading(space, found, budget // 10, np.logaddexp(_log_confirmed(points), _log_confirmed(found)))
         points += refine(linearizer, found, _STEPS_WITH_OUTAGES)
-    missed = _missed(linearizer, leading(space, points), widened_planes(linearizer, effective, budget // 2, rng), budget)
-    sightings += missed.take(missed.planes.margin >= 0)
-    points += refine(linearizer, missed, _STEPS)
-    seen += sightings.planes + points.planes
+    points, starts = _search_widened(linearizer, points, effective, budget, rng)
+    seen += sightings.planes + points.planes + starts.planes
     points = leading(space, points)
     cells = len(space.owner) * max(len(root.arguments), len(root.signals))
     if not space.model.is_linear and 0 < cells <= _MOST_SWEPT_CELLS:
@@ -81,14 +86,36 @@ def search(linearizer: Linearizer, root: Planes, budget: int, rng: np.random.Gen
             points += linearizer.swept(points.planes.take([k]))
     likeliest = np.argsort(-np.log(space.probability @ space.is_off) @ unsolved.off, kind="stable")
     unsolved = unsolved.take(likeliest[: _room(space) // 6])
-    return Ways(points, leading(space, sightings).tilts, all_sets, with_outages(space, unsolved.off), seen + unsolved)
+    return Ways(
+        design_points=points,
+        starts=starts.tilts,
+        sightings=leading(space, sightings).tilts,
+        pooled=all_sets,
+        collapses=with_outages(space, unsolved.off),
+        seen=seen + unsolved,
+    )
 
 
-def _missed(linearizer: Linearizer, known: DesignPoints, planes: Planes, budget: int) -> DesignPoints:
-    """Return the starts among some states that promise most beyond what is known."""
-    found = linearizer.aimed(planes.take(planes.solved))
-    found = found.take(found.tilts.log_mass >= _log_confirmed(known) + np.log(_WORTH_A_START))
-    return least_covered(linearizer.space, found, known, min(len(planes) // _STATES_A_START, budget // 20))
+def _search_widened(
+    linearizer: Linearizer, points: DesignPoints, effective: Bools, budget: int, rng: np.random.Generator
+) -> tuple[DesignPoints, DesignPoints]:
+    """Follow states of widened samples until one adds little. Return all design points, and the states followed."""
+    space, stop = linearizer.space, linearizer.limit_state.spent + budget
+    log_odds = np.log(space.probability @ space.is_off)
+    known, followed = leading(space, points), points.take(slice(0))
+    for _ in range(_WIDENED_SAMPLES):
+        planes = widened_planes(linearizer, effective, budget // 2, rng)
+        # A plane far from the level can understate its mass by many orders, so only its outages rule a state out.
+        likely = log_odds @ planes.off >= _log_confirmed(known) + np.log(_WORTH_A_START)
+        found = linearizer.aimed(planes.take(planes.solved & likely))
+        starts = least_covered(space, found, known + followed, len(planes) // _STATES_A_START)
+        points += refine(linearizer, starts, _STEPS)
+        followed += starts
+        before, known = _log_total(known), leading(space, points)
+        if _log_total(known) <= before + _WORTH_A_SAMPLE or linearizer.limit_state.spent + len(planes) > stop:
+            break
+        effective = starts.planes.off
+    return points, followed
 
 
 def refine(linearizer: Linearizer, points: DesignPoints, steps: int) -> DesignPoints:
@@ -135,6 +162,10 @@ def leading(space: Space, points: DesignPoints, most: int = _MOST_WAYS, log_know
 def _log_confirmed(points: DesignPoints) -> float:
     """Return the largest mass of a design point that lies in the event or at its edge. A plane alone may be far off."""
     return float(points.tilts.log_mass.max(where=points.planes.at_event, initial=-np.inf))
+
+
+def _log_total(points: DesignPoints) -> float:
+    return float(np.logaddexp.reduce(points.tilts.log_mass[points.planes.at_event], initial=-np.inf))
 
 
 def _room(space: Space) -> int:

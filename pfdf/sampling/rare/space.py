@@ -21,7 +21,8 @@ from pfdf.sampling.rare.columns import Columns
 from pfdf.sampling.rare.marginals import ScoreTransform
 from pfdf.sampling.states import StateTable
 
-# A unit that is off more often than this, as a solar plant is, is no outage to search for.
+# A unit that follows one of several measured series, and is off more often than this, is no outage to search for: it
+# is off together with others, as solar plants are at night.
 _COMMONEST_UNIT_OUTAGE = 0.25
 # The values of an input with more signals than this are multiplied as a dense matrix, which is ten times as fast.
 _WIDE = 8
@@ -105,7 +106,7 @@ class Space:
         for k, ((rows, values), first) in enumerate(zip(self.tables, self.first, strict=True)):
             zero = (values == 0) & (k < len(self.finite.inputs))
             seldom = self.probability[first : first + len(values)] @ zero < _COMMONEST_UNIT_OUTAGE
-            of_unit = np.isin(rows, model.unit_signals) & seldom & model.reactive_limits
+            of_unit = np.isin(rows, model.unit_signals) & (seldom | (len(rows) == 1)) & model.reactive_limits
             chosen = (np.isin(rows, model.outage_signals) | of_unit) & zero.any(axis=0) & ~zero.all(axis=0)
             switches += rows[chosen].tolist()
             flags.append(1.0 * zero[:, chosen])
