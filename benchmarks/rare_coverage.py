@@ -40,10 +40,10 @@ def measure(name, problem, seeds, method):
 
 def main():
     sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-    from hard_problems import HARD_PROBLEMS
+    from hard_problems import FLAT_PROBLEMS, HARD_PROBLEMS
     from rare_problems import PROBLEMS
 
-    problems = PROBLEMS | HARD_PROBLEMS
+    problems = PROBLEMS | HARD_PROBLEMS | FLAT_PROBLEMS
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("problems", nargs="*", default=list(problems), help=", ".join(problems))
     parser.add_argument("--seeds", type=int, default=100)

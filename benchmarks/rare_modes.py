@@ -3,7 +3,7 @@
 python benchmarks/rare_modes.py [--events N] [--seeds N] [--keep FOLDER] [STUDY ...]
 
 The truth is a plain sample of two million exact flows, in which branches are out more often and weighted back. It
-takes half a minute for each study, and --keep stores it. The events are tails of 1e-3 to 1e-5 of voltages and flows.
+takes about a minute for each study, and --keep stores it. The events are tails of 1e-3 to 1e-5 of voltages and flows.
 """
 
 import argparse

@@ -245,6 +245,19 @@ def unit_often_out():
     return Problem(study, {"output": "vm:2", "below": far_voltage(1, 0.2, 57.5, 0.6 * 57.5)}, *exact)
 
 
+def short_island():
+    """Load is lost if the one line to a bus is out while its own unit is out too. No slope shows either."""
+    unit = {"values": [1, 0], "rates_per_h": [[0, 1 / 1950], [1 / 50, 0]]}
+    branches = [(1, 2, 0.1)] + [(1, k, 0.1) for k in range(3, 9)] * 2
+    network = grid([0, 20, 1, 0, 0, 0, 0, 0], branches, [(1, 999, 999), (2, 99, 30)], {2: 2})
+    outages = {"rows": "all", "process": OUT_SHORT_OR_LONG}
+    study = pfdf.Study(network, generator={"rows": [2], "process": unit}, branch=outages)
+    # The pair of lines to bus 3, whose load is lost with them, adds up to 2.
+    chains = [_marking(unit, 10), _marking(OUT_SHORT_OR_LONG, 10), *[_marking(OUT_SHORT_OR_LONG, 1)] * 2]
+    exact = of_sum(chains, lambda total: (total >= 20) | (total % 10 == 2))
+    return Problem(study, {"output": "lost:system", "above": 0.5}, *exact)
+
+
 HARD_PROBLEMS = {
     make.__name__: make
     for make in (
@@ -253,3 +266,5 @@ HARD_PROBLEMS = {
         *(reversed_flow, often_out, unit_often_out),
     )
 }
+# With no slope to follow, this one takes several times as many flows.
+FLAT_PROBLEMS = {"short_island": short_island}

@@ -1,7 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from hard_problems import HARD_PROBLEMS, LOAD, chain, far_voltage, grid, of_sum, tail_of_sum
+from hard_problems import HARD_PROBLEMS, LOAD, chain, far_voltage, grid, of_sum, short_island, tail_of_sum
 from pypower.api import case14
 from rare_problems import PROBLEMS, lines, normal_draw
 from scipy import optimize, stats
@@ -32,6 +32,14 @@ def test_the_default_finds_exact_answers(name):
         assert rare.frequency == pytest.approx(problem.frequency, abs=3.5 * rare.frequency_error)
         assert rare.duration == pytest.approx(problem.probability / problem.frequency, abs=3.5 * rare.duration_error)
         assert "events a year" in str(rare)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_mode_that_no_slope_shows_is_found(seed):
+    problem = short_island()
+    rare = problem.estimate(relative_error=0.2, rng=seed)
+    assert rare.probability == pytest.approx(problem.probability, abs=3.5 * rare.standard_error)
+    assert rare.frequency == pytest.approx(problem.frequency, abs=3.5 * rare.frequency_error)
 
 
 def test_wrong_guesses_cost_flows_but_not_truth(monkeypatch):

@@ -128,12 +128,14 @@ class Linearizer:
         # States that differ in their branch outages alone share their differences.
         _, first, group = np.unique(signals[moving], axis=1, return_index=True, return_inverse=True)
         for number, k in enumerate(first if len(moving) else ()):
+            own = np.flatnonzero(group.ravel() == number)
+            if not gradient[:, own].any():
+                continue
             ends = signals[moving, k] + np.outer([-_DIFFERENCE_STD, _DIFFERENCE_STD], space.signal_std[moving])
             ends = np.where(np.isnan(space.two_values[:, moving]), ends, space.two_values[:, moving])
             trials = np.repeat(signals[:, [k]], ends.size, axis=1)
             trials[np.tile(moving, 2), np.arange(ends.size)] = ends.ravel()
             low, high = np.split(self.arguments(trials), 2, axis=1)
-            own = np.flatnonzero(group.ravel() == number)
             slopes[np.ix_(moving, own)] = ((high - low) / (ends[1] - ends[0])).T @ gradient[:, own]
         return slopes
 

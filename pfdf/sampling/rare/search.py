@@ -103,18 +103,24 @@ def _search_widened(
     space, stop = linearizer.space, linearizer.limit_state.spent + budget
     log_odds = np.log(space.probability @ space.is_off)
     known, followed = leading(space, points), points.take(slice(0))
+    flat = False
     for _ in range(_WIDENED_SAMPLES):
-        planes = widened_planes(linearizer, effective, budget // 2, rng)
+        planes = widened_planes(linearizer, effective, budget // 2, rng, wider=flat)
         # A plane far from the level can understate its mass by many orders, so only its outages rule a state out.
         likely = log_odds @ planes.off >= _log_confirmed(known) + np.log(_WORTH_A_START)
-        found = linearizer.aimed(planes.take(planes.solved & likely))
+        telling = (planes.spread > 0) | (planes.margin >= 0)
+        found = linearizer.aimed(planes.take(telling & likely))
         starts = least_covered(space, found, known + followed, len(planes) // _STATES_A_START)
         points += refine(linearizer, starts, _STEPS)
         followed += starts
         before, known = _log_total(known), leading(space, points)
-        if _log_total(known) <= before + _WORTH_A_SAMPLE or linearizer.limit_state.spent + len(planes) > stop:
+        # Where the output is flat, as lost load is, only a hit shows a mode. That takes more states, and wider ones.
+        flat = telling.sum() <= planes.solved.sum() / 2
+        if linearizer.limit_state.spent + len(planes) > stop:
             break
-        effective = starts.planes.off
+        if not flat and _log_total(known) <= before + _WORTH_A_SAMPLE:
+            break
+        effective = starts.planes.off[:, :0] if flat else starts.planes.off
     return points, followed
 
 

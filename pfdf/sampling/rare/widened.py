@@ -22,12 +22,18 @@ _MOST_CELLS = 10_000_000
 _UNRELATED = 8.0
 
 
-def widened_planes(linearizer: Linearizer, effective: Bools, budget: int, rng: np.random.Generator) -> Planes:
-    """Solve a widened sample. ``effective`` are the sets of outages known to move the output: switches by sets."""
+def widened_planes(
+    linearizer: Linearizer, effective: Bools, budget: int, rng: np.random.Generator, *, wider: bool
+) -> Planes:
+    """Solve a widened sample, or one that is twice as wide.
+
+    ``effective`` are the sets of outages that are known to move the output: switches by sets. They get half the draws
+    with outages, and single outages the other half.
+    """
     space, inputs = linearizer.space, len(linearizer.space.finite.inputs)
     most = min(budget, max(_MOST_CELLS // (len(space.owner) + 1), 2 * _STATES_IF_INTACT))
     count = min(_STATES_IF_INTACT + _STATES_A_SWITCH * len(space.switches), most)
-    scores = rng.standard_normal((inputs + space.variables, count)) * np.resize(_WIDTHS, count)
+    scores = rng.standard_normal((inputs + space.variables, count)) * np.resize(_WIDTHS, count) * (1 + wider)
     draws = Draws(space.finite.quantiles(ndtr(scores[:inputs])), scores[inputs:])
     # Widening would take many branches out at once. So they keep their true law, and one set is added to that.
     off = space.sample[space.switches][:, rng.integers(space.sample.shape[1], size=count)] == 0
