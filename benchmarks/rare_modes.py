@@ -101,7 +101,9 @@ def true_tails(study):
             for at in tail.searchsorted(TAILS):
                 # A level on an atom, such as a held voltage, would be a matter of round-off.
                 if 20 <= at < MOST_EXTREME - 20 and abs(values[order[at - 20]] - values[order[at + 20]]) > 1e-5:
-                    rows.append((name, side, values[order[at : at + 2]].mean(dtype=float), tail[at], variance[at] ** 0.5))
+                    rows.append(
+                        (name, side, values[order[at : at + 2]].mean(dtype=float), tail[at], variance[at] ** 0.5)
+                    )
     table = pd.DataFrame(rows, columns=["output", "side", "level", "true", "noise"])
     return table[table.noise < MOST_NOISE * table.true].sample(frac=1, random_state=0)
 
