@@ -114,9 +114,9 @@ class Findings:
         return f"{sizes}; {method}, {counted(result.power_flows, 'AC flow')}"
 
     def headline(self) -> str:
-        """Say how many limits are violated, and whether some states have no solution."""
-        if unsolved := records(self.listed[self.listed.output == UNSOLVED]):
-            return f"{self._count()} {self.statement(unsolved[0])}"
+        """Say how many limits are violated. If none is, say whether some states have no solution."""
+        if len(self.listed) and not len(self.violated):
+            return f"{self._count()} {self.statement(records(self.listed)[0])}"
         return self._count()
 
     def _count(self) -> str:

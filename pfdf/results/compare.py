@@ -311,7 +311,7 @@ def _summary_text(summary: pd.DataFrame) -> str:
 def _limits_text(limits: pd.DataFrame) -> str:
     reached = limits[(limits["probability"] > 0) | (limits["check_probability"] > 0)]
     if reached.empty:
-        return f"Neither result violates any of the {len(limits)} limits." if len(limits) else ""
+        return f"Neither result finds a violation of any of the {len(limits)} limits." if len(limits) else ""
     shown = reached[(np.arange(len(reached)) < _LIMITS_SHOWN) | reached["beyond_noise"]].head(2 * _LIMITS_SHOWN)
     signs = shown["side"].map({"below": " < ", "above": " > "})
     columns = {

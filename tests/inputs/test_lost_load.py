@@ -104,7 +104,10 @@ def test_a_dead_bus_is_not_worded_as_a_low_voltage():
 
 @pytest.mark.parametrize("method", [pfdf.solve, pfdf.simulate])
 def test_states_with_no_solution_have_a_row(method, tmp_path):
-    result = method(load_study({"series": [1, 1, 12, 12, 1, 1, 1, 1], "step_h": 3}))
+    study = load_study({"series": [1, 1, 12, 12, 1, 1, 1, 1], "step_h": 3})
+    result = method(study, outputs=["unsolved:system", "vm"])
+    with pytest.raises(pfdf.PfdfError, match="cannot be asked for alone"):
+        pfdf.drivers(study, "unsolved:system", above=0.5)
     pfdf.save_result(result, tmp_path / "saved")
     for one in (result, pfdf.load_result(tmp_path / "saved")):
         row = records(one.violations())[0]

@@ -24,6 +24,10 @@ def outputs_of(model: Model, names: Iterable[str] | None = None) -> Outputs:
         if not (limited := {limit.output for limit in model.limits}.difference(usual.names)):
             return usual
         names = [*usual.names, *limited]
+    elif not isinstance(names, str):
+        # The names may come from a table of violations. Every result has that row, so it needs no picking.
+        given = list(names)
+        names = [name for name in given if name != UNSOLVED] or given
     return select_outputs(network, names, model.balance_mode)
 
 
@@ -56,6 +60,11 @@ def why_absent(name: str) -> str:
 
 def canonical_name(network: Network, name: str) -> str:
     """Return the name under which an output is kept: ``p:9-11`` becomes ``p:14``."""
+    if name == UNSOLVED:
+        raise UnknownOutputError(
+            f'output "{name}": solve and simulate give the states with no AC solution beside any other output, '
+            "but they cannot be asked for alone"
+        )
     prefix, colon, element = (part.strip() for part in str(name).partition(":"))
     if not colon or prefix not in KINDS:
         kinds = ", ".join(KINDS)
