@@ -135,7 +135,7 @@ class Draft:
             self.add_placeholder()
             return
         parts = [
-            f"{quantity} of {counted(len(one.index), table, 'branches' if table == 'branch' else '')}"
+            f"{quantity} of {counted(len(one.index), table, table + 'es' if table in ('branch', 'bus') else '')}"
             for (table, quantity), one in self._network._profiles.items()
         ]
         words = f"The network file's own profiles are used: {', '.join(parts)}."

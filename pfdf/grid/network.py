@@ -111,7 +111,8 @@ class Network:
     # The generators that keep a power factor, and the Mvar that each gives for one MW.
     _mvar_per_mw: Mapping[int, float] = field(default_factory=dict)
     # By table and quantity, such as ("load", "p_mw"). They all have the same times. Beside those that a study can
-    # give, there are "pmax_mw" and "in_service" of "generator", and "rating_share" and "in_service" of "branch".
+    # give, there are "pmax_mw" and "in_service" of "generator", "rating_share", "shift_deg" and "in_service" of
+    # "branch", and the set point "vm_pu" of "bus".
     _profiles: Mapping[tuple[str, str], Profile] = field(default_factory=dict)
     # Whether the file's ratings are currents.
     _rated_in_current: bool = False

@@ -22,6 +22,7 @@ from pfdf.inputs.power_factors import with_power_factors
 from pfdf.inputs.ranges import range_notes
 from pfdf.inputs.rating_keys import BASES
 from pfdf.inputs.ratings import fixed_ratings
+from pfdf.inputs.scheduled import with_scheduled_settings
 from pfdf.inputs.selection import label
 from pfdf.inputs.tables import Table
 from pfdf.inputs.terms import Terms, collect_terms
@@ -73,6 +74,8 @@ def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model
     ratings = limits.ratings.with_rules(ratings, model.outage_signals)
     every_limit = limits.every(model.allocation, sheds=offers is not None, loses=Islands(model).can_lose_load)
     model = replace(model, controls=controls, ratings=ratings, limits=every_limit)
+    model = with_scheduled_settings(top, model, elements.profiles, wiring.forms)
+    raise_problems(source, top.problems)
     following = np.isin(np.arange(len(model.generation_mw)), [*terms.profiled, *elements.varying])
     ac_notes = (*control_notes, *model.ac_notes, *range_notes(model, ~following))
     own = [Assumption(one) if offers and isinstance(one, DispatchAssumption) else one for one in model.network.notes]

@@ -49,7 +49,7 @@ class Profiles:
     Attributes
     ----------
     courses
-        By a key such as ``("branch", "rating_share")``, and then by the generator's or the branch's position.
+        By a key such as ``("branch", "rating_share")``, and then by the position of the generator, branch or bus.
     own
         Whether they are the network's own.
     """
@@ -196,6 +196,8 @@ def _read_frames(table: Table) -> dict[tuple[str, str], Frame]:
 def _locate(table: Table, network: Network, key: tuple[str, str], frame: Frame) -> list[int]:
     """Return the position among the network's elements of each column, which holds an index or a name."""
     known, kind = network._elements, key[0]
+    if kind == "bus":
+        return [network.bus_position[int(name)] for name in frame.columns]
     if kind not in _TABLES:
         labels = network.generator_position if kind == "generator" else network.branch_position
         return [labels[name] for name in frame.columns]

@@ -66,6 +66,17 @@ def test_a_profile_of_in_service(table, index, saved):
     assert solved(net, reactive_limits=table == "gen") == pytest.approx(sum(theirs) / 3, abs=1e-7)
 
 
+@pytest.mark.parametrize("table", ["ext_grid", "gen"])
+def test_a_profile_of_a_voltage_set_point(table):
+    net, targets, theirs = ring(), [1.0, 1.03, 0.995], []
+    net.gen["in_service"] = table == "gen"
+    for target in targets:
+        net[table]["vm_pu"] = target
+        theirs.append(far_end(net))
+    pp.control.ConstControl(net, table, "vm_pu", 0, "vm", DFData(pd.DataFrame({"vm": targets})))
+    assert solved(net) == pytest.approx(sum(theirs) / 3, abs=1e-7)
+
+
 def test_tap_controls_of_pandapower_2_1_and_of_simbench():
     old, simbench = ring(), ring()
     controller = pp.control.ContinuousTapControl(old, 0, 1.05)

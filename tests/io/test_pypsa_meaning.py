@@ -177,6 +177,28 @@ def test_the_advice_on_periods_and_scenarios_works():
         assert curve(chosen).mean == pytest.approx(85)
 
 
+def test_a_voltage_set_point_follows_its_series():
+    n = pair(r=1)
+    n.buses_t.v_mag_pu_set["A"] = [1.0, 1.04, 0.98, 1.02]
+    study = pfdf.Study(pfdf.read_network(n))
+    n.pf(x_tol=1e-9)
+    theirs = n.buses_t.v_mag_pu["B"]
+    for result in (pfdf.solve(study), pfdf.simulate(study, years=0.01, rng=1)):
+        assert (result["vm:B"].mean, result["vm:B"].std) == pytest.approx((theirs.mean(), theirs.std(ddof=0)), abs=1e-6)
+
+
+def test_a_phase_shift_follows_its_series():
+    n, shifts, theirs = pair(r=1), [2.0, -3, 0, 5], []
+    n.add("Transformer", "t", bus0="A", bus1="B", x=0.1, r=0.01, s_nom=85, tap_ratio=1.02)
+    for snapshot, shift in zip(HOURS, shifts, strict=True):
+        n.transformers["phase_shift"] = shift
+        n.pf(snapshot, x_tol=1e-9)
+        theirs.append(n.transformers_t.p0.loc[snapshot, "t"])
+    n.transformers_t["phase_shift"] = pd.DataFrame({"t": shifts}, index=n.snapshots)
+    flow = curve(n, "p:transformer.t")
+    assert (flow.mean, flow.std) == pytest.approx((np.mean(theirs), np.std(theirs)), abs=1e-4)
+
+
 def test_buses_of_electricity_and_an_island_that_a_link_feeds():
     n = pypsa.Network()
     n.add("Bus", ["A", "B", "C"], v_nom=110, carrier="electricity")
@@ -216,4 +238,6 @@ def test_an_optimised_phase_shift():
     n = pair(s_nom=40)
     n.add("Transformer", "t", bus0="A", bus1="B", x=0.1, s_nom=85, phase_shift_min=-20, phase_shift_max=20)
     theirs = optimise(n).lines_t.p0["AB"]
-    assert curve(n).mean == pytest.approx(theirs.mean(), abs=0.1)
+    flow = curve(n)
+    assert np.ptp(n.transformers_t.phase_shift_opt["t"]) > 1
+    assert (flow.mean, flow.std) == pytest.approx((theirs.mean(), theirs.std(ddof=0)), abs=0.2)

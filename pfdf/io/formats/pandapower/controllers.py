@@ -19,7 +19,8 @@ if TYPE_CHECKING:
 _HELD = "Controllers that pfdf does not model, whose elements are held as saved"
 _FOLLOWED = {
     **dict.fromkeys(("load", "sgen", "storage"), ("p_mw", "q_mvar", "scaling", "in_service")),
-    "gen": ("p_mw", "scaling", "in_service"),
+    "gen": ("p_mw", "scaling", "in_service", "vm_pu"),
+    "ext_grid": ("vm_pu",),
     **dict.fromkeys(("line", "trafo"), ("in_service",)),
 }
 _BEFORE_2_2 = {"vm_lower_pu": "u_lower", "vm_upper_pu": "u_upper", "vm_set_pu": "u_set"}
@@ -58,7 +59,7 @@ class _Controllers:
         self.shunts = {shunt.label: k for k, shunt in enumerate(grid.shunts)}
         self.elements: dict[Any, Element] = {(element.table, element.index): element for element in grid.elements}
         self.indices: dict[Any, int | str] = {key: element.index for key, element in self.elements.items()}
-        for table in ("line", "trafo"):
+        for table in ("line", "trafo", "ext_grid"):
             self.indices |= {(table, row.cells["index"]): row.label for row in tables.records(table)}
         self.switched_off = {
             f"{'line' if switch.text('et') == 'l' else 'trafo'}.{switch.whole('element')}"
@@ -194,6 +195,7 @@ class _Controllers:
         for table in ("load", "sgen", "storage", "gen"):
             self.apply_scaling(table)
         self.apply_statuses()
+        self.apply_set_points()
         for key, columns in self.series.items():
             if columns:
                 frame = pd.DataFrame({index: series.loc[times] for index, series in columns.items()})
@@ -209,6 +211,14 @@ class _Controllers:
             for quantity in ("p_mw",) if table == "gen" else ("p_mw", "q_mvar"):
                 columns = self.series[table, quantity]
                 columns[index] = columns.get(index, getattr(element, quantity)) * scaling / element.scaling
+
+    def apply_set_points(self) -> None:
+        """Move each profile of ``vm_pu`` to the bus that its unit holds."""
+        by_label = {f"gen.{index}": series for index, series in self.series.pop(("gen", "vm_pu"), {}).items()}
+        by_label |= {str(label): series for label, series in self.series.pop(("ext_grid", "vm_pu"), {}).items()}
+        for unit in self.grid.units:
+            if unit.label in by_label and (unit.in_service or unit.label in self.series["generator", "in_service"]):
+                self.series["bus", "vm_pu"][self.grid.kept(unit.bus).number] = by_label[unit.label]
 
     def apply_statuses(self) -> None:
         """Restate each profile of ``in_service``: as a load's P and Q, or as the status of a unit or a branch."""

@@ -28,7 +28,7 @@ class Reader:
         self.source, self._snapshot = source, snapshot
         self.grid = Builder(source.name, _BASE_MVA, source.problems)
         self.series: dict[tuple[str, str], dict[str, Floats]] = defaultdict(dict)
-        self.set_points: dict[int, float] = {}
+        self._set_points: dict[int, Setting] = {}
         self._buses: dict[str, Bus | None] = {}
 
     def now(self, setting: Setting) -> float:
@@ -36,11 +36,11 @@ class Reader:
         values = np.roll(setting, -self._snapshot) if np.ndim(setting) else np.array([setting])
         return float(values[np.isnan(values).argmin()])
 
-    def held(self, table: str, record: Record, key: str, default: float) -> float:
-        """Return an attribute that pfdf cannot move, with a note if it has a series."""
-        setting = self.source.setting(table, record, key, default)
+    def set_point(self, bus: Bus) -> float:
+        """Return the voltage at which a bus is to be held. A series of it becomes a profile."""
+        setting = self._set_points[bus.number]
         if varies(setting):
-            self.grid.remark(f"Series of {key}, held at the first snapshot", record.label)
+            self.series["bus", "vm_pu"][str(bus.number)] = np.asarray(setting)
         return self.now(setting)
 
     def bus(self, record: Record, key: str = "bus") -> Bus | None:
@@ -81,7 +81,7 @@ class Reader:
                 vmax_pu=record.number("v_mag_pu_max", np.inf),
             )
             self.grid.add_bus(bus)
-            self.set_points[bus.number] = self.held("buses", record, "v_mag_pu_set", 1)
+            self._set_points[bus.number] = self.source.setting("buses", record, "v_mag_pu_set", 1)
 
     def add_branch(self, record: Record, table: str) -> None:
         start, end = self.bus(record, "bus0"), self.bus(record, "bus1")
@@ -134,7 +134,10 @@ class Reader:
             else:
                 self.grid.remark("Transformers with phase_shift_min and _max that are not optimised", record.label)
         if varies(setting):
-            self.grid.remark("Transformers whose phase_shift varies, and is held at its mean", record.label)
+            self.series["branch", "shift_deg"][record.label] = np.asarray(setting)
+            self.grid.remark(
+                "Transformers whose phase_shift follows a series, with its mean in the table", record.label, str
+            )
         return self.source.mean(setting)
 
     def add_element(self, record: Record, table: str, p_mw: Setting, q_mvar: Setting) -> Unit | None:

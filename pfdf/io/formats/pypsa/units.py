@@ -49,7 +49,7 @@ class Units:
             unit = self._generator(record, slack, sized=sized, copied=copied)
             is_slack = slack is record and unit.in_service
             if is_slack or record.text("control") in ("PV", "Slack") or (self._all_regulate and unit.pmax_mw > 0):
-                unit.vg_pu = self.reader.set_points[bus.number]
+                unit.vg_pu = self.reader.set_point(bus)
                 if unit.in_service:
                     hold_voltage(bus, REFERENCE if is_slack else PV)
                 elif not self._all_regulate:
@@ -208,7 +208,7 @@ class Units:
         for number in sorted(fed - self._slacks.keys()):
             bus = self.grid.buses[number]
             slack = Unit(label=f"slack.{bus.name}", bus=number, name="", in_service=True, pmin_mw=0, pmax_mw=0)
-            slack.vg_pu = self.reader.set_points[number]
+            slack.vg_pu = self.reader.set_point(bus)
             hold_voltage(bus, REFERENCE)
             self._put_first(slack)
             self.grid.remark("Islands with no generator, whose first bus is a slack that makes up any lack", bus.name)
