@@ -8,6 +8,7 @@ address   AddressSanitizer also checks raw pointers, on each instruction set (Li
 clang     the kernels are compiled by Clang
 oldest    every dependency is at the lowest version that pyproject.toml allows (Python 3.11)
 plain     no extras, whose own limits hold NumPy, SciPy and pandas back; the tests that need one are left out
+newest    the newest PyPSA, pypowsybl and Dask, without pandapower, which holds pandas and so PyPSA back
 ascii     the locale is not UTF-8, and opening a text file without an encoding is an error
 
 Variants that are joined, as in oldest+ascii, share one build and one run.
@@ -21,7 +22,7 @@ from pathlib import Path
 
 from environments import PYPROJECT, copy_project, install, new_environment, run
 
-VARIANTS = ("baseline", "bounds", "address", "clang", "oldest", "plain", "ascii")
+VARIANTS = ("baseline", "bounds", "address", "clang", "oldest", "plain", "newest", "ascii")
 SANITIZE = "-fsanitize=address -fno-omit-frame-pointer -g"
 BUILD_VARIABLES = {
     "bounds": {"PFDF_BOUNDS_CHECKS": "1"},
@@ -42,6 +43,7 @@ WITHOUT_EXTRAS = (
 )
 TEST_ARGUMENTS = {
     "plain": WITHOUT_EXTRAS,
+    "newest": WITHOUT_EXTRAS,
     # The sanitizer writes its report straight to the file descriptor, which pytest must leave alone.
     "address": ("--capture=sys",),
     # Other libraries omit the encoding too, and only this form of the filter takes a pattern.
@@ -67,7 +69,10 @@ def merged(table, variants):
 def build(python, project, variants):
     variables = merged(BUILD_VARIABLES, variants)
     extras = ["test"] if "plain" in variants else ["pandapower", "powsybl", "pypsa", "dask", "test"]
-    if "oldest" in variants:
+    if "newest" in variants:
+        wanted = [each for each in requirements("powsybl", "pypsa", "dask", "test") if not each.startswith("pypsa<")]
+        install(python, "-e", project, *wanted, variables=variables)
+    elif "oldest" in variants:
         wanted = [*PYPROJECT["build-system"]["requires"], *PYPROJECT["project"]["dependencies"]]
         install(python, *at_lowest([*wanted, *requirements(*extras)]))
         install(python, "--no-build-isolation", "--no-deps", "-e", project, variables=variables)
@@ -106,8 +111,11 @@ def main():
     parser.add_argument("variants", type=lambda text: text.split("+"))
     parser.add_argument("pytest", nargs=argparse.REMAINDER)
     options = parser.parse_args()
-    if not set(options.variants) <= set(VARIANTS) or {"address", "clang"} <= set(options.variants):
-        parser.error(f"the variants are {', '.join(VARIANTS)}, and address cannot be joined with clang")
+    if not set(options.variants) <= set(VARIANTS):
+        parser.error(f"the variants are {', '.join(VARIANTS)}")
+    for one, other in (("address", "clang"), ("newest", "oldest"), ("newest", "plain")):
+        if {one, other} <= set(options.variants):
+            parser.error(f"{one} cannot be joined with {other}")
     with tempfile.TemporaryDirectory() as name:
         python, project = new_environment(Path(name, "environment")), copy_project(Path(name, "project"))
         build(python, project, options.variants)
