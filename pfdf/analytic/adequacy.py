@@ -6,6 +6,7 @@ from functools import reduce
 import numpy as np
 
 from pfdf._types import HOURS_PER_YEAR, Bools, Floats
+from pfdf._words import Assumption, DispatchAssumption
 from pfdf.analytic.discrete import Discrete, added, bounded, constant
 from pfdf.analytic.periods import periods
 from pfdf.analytic.totals import weighted_total
@@ -102,6 +103,7 @@ def adequacy(study: Study) -> Adequacy:
         notes.append(f"Values are rounded by at most {error_mw:.2g} MW in all: LOLE is {low:.4g} to {high:.4g} h.")
     if timeless:
         notes.append(f"There is no LOLF, for want of a chronology in {timeless[0]}.")
+    assumed = [Assumption(note) for note in model.notes if isinstance(note, Assumption | DispatchAssumption)]
     return Adequacy(
         study_name=study.name,
         lole_h=lolp * period_h,
@@ -110,7 +112,7 @@ def adequacy(study: Study) -> Adequacy:
         duration_h=None if timeless else mean_duration(lolp, per_h),
         lolp=lolp,
         period_h=period_h,
-        notes=tuple(dict.fromkeys(notes)),
+        notes=tuple(dict.fromkeys([*assumed, *notes])),
     )
 
 

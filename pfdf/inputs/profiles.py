@@ -233,8 +233,11 @@ def _common_clock(table: Table, frames: dict[tuple[str, str], Frame], notes: lis
         return _uneven_clock(table, clock, step_h, start)
     if clock.hours is not None and "step_h" not in table:
         return _uneven_clock(table, clock, clock.hours, start)
-    if clock.hours is not None:
-        table.fail(f"{first} has rows of unequal length, so step_h must give the length of each")
+    if clock.hours is not None and clock.times is None:
+        notes.append(Assumption("The rows last step_h each, and the lengths that the network gives them are unused."))
+        clock = replace(clock, hours=None)
+    elif clock.hours is not None:
+        table.fail(f"{first} has dates and rows of unequal length, so leave out step_h, or give the length of each")
     elif clock.times is not None and (start or ("step_h" in table and not np.isclose(step_h, clock.step_h))):
         table.fail(f"start and step_h are for rows without dates; {first} has dates, {clock.step_h:g} h apart")
     if not table.ok:

@@ -148,6 +148,18 @@ def test_gaps_weightings_and_a_derated_unit():
     assert flow.duration(above=100) == pytest.approx(2)
 
 
+@pytest.mark.parametrize(
+    ("hours", "weights", "duration_h"),
+    [((0, 5, 7, 20), (5, 2, 13, 4), 13), ((0, 2000, 4400, 6000), [2190] * 4, 2190), ((0, 3, 6, 9), [1] * 4, 3)],
+)
+def test_a_snapshot_lasts_its_weighting_unless_even_dates_give_the_step(hours, weights, duration_h):
+    n = pair()
+    n.snapshots = HOURS[0] + pd.to_timedelta(hours, unit="h")
+    n.loads_t.p_set["town"] = [60.0, 90, 120, 70]
+    n.snapshot_weightings.loc[:, :] = np.outer(weights, np.ones(3))
+    assert curve(n).duration(above=100) == pytest.approx(duration_h)
+
+
 def test_a_rating_follows_its_series_unless_the_study_gives_one():
     n = pair(s_max_pu=[0, 0.8, 1.3, 0.8])
     assert curve(n, "loading:line.AB").probability(above=100) == 0.5

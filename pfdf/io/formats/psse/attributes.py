@@ -18,9 +18,7 @@ _CONVERTER = "ibus# type# mode# dcset# acset# aloss# bloss# minloss# maxq# minq#
 
 ATTRIBUTES = {
     "caseid": Attributes(used="ic sbase rev xfrrat nxfrat", idle="basfrq title1 title2"),
-    "bus": Attributes(
-        used="ibus name baskv ide gl bl area zone vm va nvhi nvlo", idle="owner", of_flow={"evhi": 1.1, "evlo": 0.9}
-    ),
+    "bus": Attributes(used="ibus name baskv ide gl bl area zone vm va nvhi nvlo evhi evlo", idle="owner"),
     "load": Attributes(
         used="ibus loadid stat pl ql ip iq yp yq scale dgenp dgenq dgenm", idle="area zone owner intrpt loadtype name"
     ),

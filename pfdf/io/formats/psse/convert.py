@@ -110,6 +110,9 @@ def _add_bus(record: Record, grid: Builder) -> None:
     if number in grid.buses and number >= 0:
         record.fail(f"bus {number} is in the bus section already")
         return
+    for emergency, normal, default in (("evhi", "nvhi", 1.1), ("evlo", "nvlo", 0.9)):
+        if record.cells.get(emergency) not in (None, default, record.cells.get(normal)):
+            grid.remark("Buses whose emergency band (EVHI, EVLO) is unused, in favour of the normal one", number)
     grid.add_bus(
         Bus(
             number=number,

@@ -54,6 +54,9 @@ def _convert(source: Source, snapshot: int = 0, *, all_regulate: bool = False) -
         units.add_storage(table)
     for table in ("links", "processes"):
         units.add_links(table)
+    for table in ("generators", "links", "shunt_impedances"):
+        for idle in (record for record in source.records(table) if not record.flag("active", True)):
+            grid.remark("Elements that are not active, and are left out although pf may count them", idle.label, str)
     grid.check()
     units.add_missing_slacks()
     if len(source.times) > 1 and reader.series:

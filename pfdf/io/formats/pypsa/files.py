@@ -2,6 +2,7 @@
 
 import logging
 import math
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,10 @@ def load(path: Path) -> Any:
     except PfdfError:
         raise
     except Exception as cause:  # PyPSA passes on whatever pandas, xarray and netCDF raise.
-        raise PfdfError(f"{path}: PyPSA cannot read it: {type(cause).__name__}: {cause}") from None
+        advice = f"If a later PyPSA than {version('pypsa')} wrote it, upgrade PyPSA"
+        raise PfdfError(
+            f"{path}: PyPSA cannot read it: {type(cause).__name__}: {str(cause).rstrip('.')}. {advice}"
+        ) from None
     finally:
         log.setLevel(level)
 

@@ -39,6 +39,8 @@ class Source:
             raise PfdfError(f"{name}: the snapshot weightings of generators must be hours, and not all 0")
         self._kept = weights > 0
         self.weights, self.times = weights[self._kept], network.snapshots.get_level_values(-1)[self._kept]
+        if not (isinstance(self.times, pd.DatetimeIndex) or self.times.is_monotonic_increasing):
+            self.times = pd.RangeIndex(len(self.times))
         self._passive = type(network)()  # PyPSA writes the impedances into the tables, so it gets copies.
         for table in _PASSIVE:
             self._passive.c[table].static = network.c[table].static.copy()
@@ -99,7 +101,8 @@ class Source:
         if not isinstance(self.times, pd.DatetimeIndex):
             return None if self.weights[0] == 1 else self.weights
         waits, counts = np.unique(np.diff(self.times.sort_values().to_numpy()), return_counts=True)
-        return self.weights if waits[0] < waits[counts.argmax()] else None
+        has_a_step = counts.argmax() == 0 and 2 * counts[0] > counts.sum()
+        return None if has_a_step else self.weights
 
     def snapshot_notes(self) -> list[str]:
         weightings, hours = self.network.snapshot_weightings[self._kept], self._hours()
@@ -167,7 +170,10 @@ def _one_scenario(network: Any, name: str) -> Any:
             f"{name}: it has the scenarios {listed(list(network.scenarios))}, and pfdf takes one of them: "
             f"n.get_scenario({network.scenarios[0]!r})"
         )
-    return network.get_scenario(network.scenarios[0])
+    try:
+        return network.get_scenario(network.scenarios[0])
+    except ValueError as cause:
+        raise PfdfError(f"{name}: PyPSA cannot pick its one scenario: {cause}") from None
 
 
 def _one_period(network: Any, name: str) -> Any:

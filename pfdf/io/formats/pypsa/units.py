@@ -52,9 +52,6 @@ class Units:
                 unit.vg_pu = self.reader.set_point(bus)
                 if unit.in_service:
                     hold_voltage(bus, REFERENCE if is_slack else PV)
-                elif not self._all_regulate:
-                    note = "Generators that are not active, and whose control holds no voltage, although in pf it does"
-                    self.grid.remark(note, record.name, str)
 
     def _generator(self, record: Record, slack: Record, *, sized: bool, copied: bool) -> Unit:
         source, sign = self.source, record.number("sign", 1)
