@@ -100,7 +100,7 @@ class Source:
             return self.weights
         if not isinstance(self.times, pd.DatetimeIndex):
             return None if self.weights[0] == 1 else self.weights
-        waits, counts = np.unique(np.diff(self.times.sort_values().to_numpy()), return_counts=True)
+        counts = np.unique(np.diff(self.times.sort_values().to_numpy()), return_counts=True)[1]
         has_a_step = counts.argmax() == 0 and 2 * counts[0] > counts.sum()
         return None if has_a_step else self.weights
 
