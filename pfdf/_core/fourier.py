@@ -19,7 +19,10 @@ _MOST_ROWS_OF_A_LAW = 3
 
 
 class Plan(NamedTuple):
-    """Transforms of every row of ``laws`` into ``spectra``, and back. ``inverse`` does not divide by the length."""
+    """Transforms of every row of ``laws`` into ``spectra``, and back. Each may overwrite its input.
+
+    ``inverse`` does not divide by the length.
+    """
 
     laws: Floats
     spectra: Complexes
@@ -80,11 +83,12 @@ def _new_plan(length: int) -> Plan:
     rows = max(_BATCH_POINTS // length, _MOST_ROWS_OF_A_LAW)
     laws = pyfftw.zeros_aligned((rows, length))
     spectra = pyfftw.zeros_aligned((rows, length // 2 + 1), complex)
+    flags = ["FFTW_ESTIMATE", "FFTW_DESTROY_INPUT"]
     wisdom = pyfftw.export_wisdom()
     pyfftw.forget_wisdom()
     try:
-        forward = pyfftw.FFTW(laws, spectra, flags=["FFTW_ESTIMATE"])
-        inverse = pyfftw.FFTW(spectra, laws, direction="FFTW_BACKWARD", flags=["FFTW_ESTIMATE"])
+        forward = pyfftw.FFTW(laws, spectra, flags=flags)
+        inverse = pyfftw.FFTW(spectra, laws, direction="FFTW_BACKWARD", flags=flags)
     finally:
         pyfftw.forget_wisdom()
         pyfftw.import_wisdom(wisdom)

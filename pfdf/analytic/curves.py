@@ -10,13 +10,16 @@ from pfdf._types import Floats, Ints
 from pfdf.inputs.outputs.registry import UNITS
 from pfdf.results.curve import Curve, Cuts
 
-# Round-off in the transforms is near 1e-16 at each point of a lattice, and a tail sums hundreds of them.
+# Round-off in the transforms adds about 1e-15 to a probability, which leaves three digits here.
 FLOOR = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
 class Tables:
-    """One row for each output. ``below`` and ``frequency`` are tabulated at ``levels``."""
+    """One row for each output. ``below`` and ``frequency`` are tabulated at ``levels``.
+
+    The check flows give ``level_error``, of the low and the high tail, and ``body_error``, in standard deviations.
+    """
 
     levels: Floats
     below: Floats
@@ -24,12 +27,14 @@ class Tables:
     mean: Floats
     std: Floats
     level_error: Floats
+    body_error: Floats
 
     @classmethod
     def empty(cls, outputs: int, levels: int) -> "Tables":
         # One large block gets large pages, which take less time to touch than many small ones.
         at, below, frequency = np.empty((3, outputs, levels))
-        return cls(at, below, frequency, np.empty(outputs), np.empty(outputs), np.full((outputs, 2), np.nan))
+        mean, std = np.empty((2, outputs))
+        return cls(at, below, frequency, mean, std, np.full((outputs, 2), np.nan), np.zeros(outputs))
 
     def put(self, rows: Ints, block: "Tables") -> None:
         for field in fields(self):

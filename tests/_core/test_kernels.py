@@ -308,7 +308,8 @@ def test_the_users_wisdom_changes_no_digit_and_is_kept():
     terms = list(np.random.default_rng(0).random((3, 2, 128)))
     plain = convolve_by_transforms(terms)
     _idle.clear()
-    pyfftw.FFTW(pyfftw.empty_aligned((42, 384)), pyfftw.empty_aligned((42, 193), complex), planning_timelimit=0.1)
+    arrays = pyfftw.empty_aligned((42, 384)), pyfftw.empty_aligned((42, 193), complex)
+    pyfftw.FFTW(*arrays, flags=["FFTW_MEASURE", "FFTW_DESTROY_INPUT"], planning_timelimit=0.1)
     wisdom = sorted(pyfftw.export_wisdom()[0].split())
     assert np.array_equal(convolve_by_transforms(terms), plain)
     assert sorted(pyfftw.export_wisdom()[0].split()) == wisdom

@@ -18,6 +18,13 @@ def close_enough(exact: np.ndarray, expanded: Floats, allowed: float) -> Bools:
     return error <= allowed * expanded.std(axis=1) + 2e-7 * np.abs(expanded[:, 0]) + 1e-9
 
 
+def body_errors(exact: Floats, expanded: Floats, centre: Floats, spread: Floats) -> Floats:
+    """Return each output's mean error in standard deviations. A check flow with no solution counts as none."""
+    errors = np.fmax(np.abs(exact - expanded), 0).mean(axis=1)
+    # The exact values have single precision, which must not pass for the error of an output that hardly moves.
+    return errors / (spread + 1e-5 * np.abs(centre) + 1e-7)
+
+
 def level_errors(exact: Floats, expanded: Floats, limits: Floats, centre: Floats, spread: Floats) -> Floats:
     """Return the error of each output's low and high levels (outputs by 2), near its limits if it has any.
 

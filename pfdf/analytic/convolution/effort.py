@@ -52,13 +52,13 @@ def choose_budget(model: Model, *, curved: bool, effort: float) -> Budget:
     regions = (1 if large else min(max(1600 / buses, 4), 48 if buses > 12 else 96)) * (2 if joint and buses > 40 else 1)
     finer = min(max(effort, 0.5), 30) ** 0.35
     # One linearization errs by ten times as much as the coarser tables do.
-    levels, resolution = (288, 20) if small else (192, 16) if curved else (128, 12)
+    levels, resolution = (288, 20) if small else (192, 16) if curved else (128, 10)
     return Budget(
         curved=curved,
         regions=max(int(regions * effort), 1) if curved else 1,
         error=0.002 / effort,
         unsplit_error=0.0 if small else 0.03 / effort,
-        lumping=0.45 / finer,
+        lumping=(0.45 if small or curved else 0.6) / finer,
         resolution=resolution * finer,
         levels=int(levels * max(finer, 1)),
         checks=(64 if buses > 200 else 192) if curved else 0,

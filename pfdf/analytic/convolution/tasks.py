@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from pfdf._types import Floats, Ints
-from pfdf.analytic.convolution.checks import close_enough, level_errors
+from pfdf.analytic.convolution.checks import body_errors, close_enough, level_errors
 from pfdf.analytic.convolution.lumping import Sums, lump
 from pfdf.analytic.convolution.mixture import Mixer
 from pfdf.analytic.convolution.problem import Partition, Problem
@@ -25,7 +25,7 @@ _WORKER_WORK, _STEP_WORK = 500, 30_000
 # A modulus takes about this many times as long as a real output, which evens out the tasks.
 _MODULUS_COST = 2.2
 # An output that one region does not fit errs by its expansions far more than by its lattices, which can be coarser.
-_COARSER = 1.4
+_COARSER = 1.6
 
 
 def divide(problem: Problem, rows: Ints, workers: int, at_once: int) -> list[Ints]:
@@ -77,6 +77,7 @@ def _fill(problem: Problem, rows: Ints, tables: Tables, at: Ints) -> None:
             expanded[chunk], left[chunk] = checked[:, : problem.budget.checks], False
     if problem.budget.checks:
         exact = problem.exact[rows, : problem.budget.checks].astype(float)
+        tables.body_error[at] = body_errors(exact, expanded, tables.mean[at], tables.std[at])
         tables.level_error[at] = level_errors(exact, expanded, problem.limits[rows], tables.mean[at], tables.std[at])
 
 
