@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pfdf._types import Bools
-from pfdf._words import listed
+from pfdf._words import Assumption, listed
 from pfdf.grid.network import ISOLATED, PQ, Network
 from pfdf.inputs.model import FiniteInput, Group
 from pfdf.inputs.processes import Process
@@ -67,6 +67,7 @@ class Elements:
     rating_taps: list[tuple[list[int], int]] = field(default_factory=list)
     groups: dict[str, Group] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
+    _switched: dict[str, list[str]] = field(default_factory=dict)
     _owners: dict[tuple[str, int], str] = field(default_factory=dict)
 
     def read(self, top: Table) -> None:
@@ -84,6 +85,10 @@ class Elements:
                 read(tables[k])
         self._read_planned(top.entries("planned_outage"))
         self._follow_statuses()
+        if units := listed(self._switched.get("generator", [])):
+            self.notes.append(f"Generators that are put in service take the set point of the running plant: {units}.")
+        if branches := listed(self._switched.get("branch", [])):
+            self.notes.append(Assumption(f"Branch {branches} stays dead, since the network isolates a bus at its end."))
 
     def hold_voltage(self, table: Table, at: list[int]) -> None:
         """Let a farm or an injection hold its bus's voltage, if its entry asks for that."""
@@ -104,16 +109,19 @@ class Elements:
 
     def _read_profiles(self, top: Table) -> None:
         self.profiles = read_profiles(top, self.network, self.wiring, self.reactive_limits)
-        for table, switched in _SWITCHES.items():
+        for table in _SWITCHES:
             for k, (size, _) in self.profiles.of(table, "in_service").items():
-                assert self.network is not None
-                self.network, notes = switched(self.network, [k], size != 0)
-                self.notes += notes
+                self._switch(table, [k], size != 0)
         if self.network is not None and self.profiles.columns:
             known, kind = self.network._elements, self.network.buses.kind
             reactive = [k for k, of_q, _, _ in self.profiles.columns if of_q and known.generator[k] >= 0]
             fixed_q = [k for k in reactive if known.table[k] != "gen" or kind[known.bus[k]] == PQ]
             self.network = without_fixed_q(self.network, known.generator[fixed_q].tolist())
+
+    def _switch(self, kind: str, rows: list[int], in_service: bool) -> None:
+        assert self.network is not None
+        self.network, remarked = _SWITCHES[kind](self.network, rows, in_service)
+        self._switched.setdefault(kind, []).extend(remarked)
 
     def _follow_statuses(self) -> None:
         """Take out the units and branches in the rows in which the network's own series has them out."""
@@ -286,8 +294,7 @@ class Elements:
         # A group's failure comes on top of those that its members have by themselves.
         rows = rows if "group" in table else self._claim(table, kind, rows)
         if isinstance(status := table.content.get("in_service"), bool):
-            self.network, notes = _SWITCHES[kind](self.network, rows, status)
-            self.notes += notes
+            self._switch(kind, rows, status)
             return rows
         if idle := [self.name(kind, k) for k in rows if not elements.in_service[k]]:
             self.notes.append(f"{table.place}: {listed(idle)}: out of service, so the process has no effect there.")

@@ -4,12 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from pfdf._words import Assumption, listed
 from pfdf.grid.network import ISOLATED, PQ, PV, Network
 
 
 def with_branches_switched(network: Network, rows: list[int], in_service: bool) -> tuple[Network, list[str]]:
-    """Return the network and notes. What a reader kept of a branch as a bus's shunt comes and goes with the branch."""
+    """Return the network, and the branches that stay dead. What a reader kept as a bus's shunt goes with its branch."""
     buses, branches = network.buses, network.branches
     changed = [k for k in rows if branches.in_service[k] != in_service]
     statuses, shunt_mva = branches.in_service.copy(), buses.gs_mw + 1j * buses.bs_mvar
@@ -18,15 +17,12 @@ def with_branches_switched(network: Network, rows: list[int], in_service: bool) 
         for at, gain_mva in zip((network.from_at, network.to_at), network._shunts_on_closing.get(k, ()), strict=False):
             shunt_mva[at[k]] += gain_mva if in_service else -gain_mva
     dead = [branches.label[k] for k in changed if ISOLATED in buses.kind[[network.from_at[k], network.to_at[k]]]]
-    notes: list[str] = []
-    if dead and in_service:
-        notes.append(Assumption(f"Branch {listed(dead)} stays dead, since {network.source} isolates a bus at its end."))
     buses = replace(buses, gs_mw=shunt_mva.real.copy(), bs_mvar=shunt_mva.imag.copy())
-    return replace(network, buses=buses, branches=replace(branches, in_service=statuses)), notes
+    return replace(network, buses=buses, branches=replace(branches, in_service=statuses)), dead if in_service else []
 
 
 def with_units_switched(network: Network, rows: list[int], in_service: bool) -> tuple[Network, list[str]]:
-    """Return the network and notes. A unit that joins a running plant takes that plant's voltage set point."""
+    """Return the network, and in words the units that join a running plant and take its voltage set point."""
     units, at = network.generators, network.generator_at
     changed = [k for k in rows if units.in_service[k] != in_service]
     statuses, vg_pu, kind = units.in_service.copy(), units.vg_pu.copy(), network.buses.kind.copy()
@@ -46,6 +42,5 @@ def with_units_switched(network: Network, rows: list[int], in_service: bool) -> 
         elif len(plant) and vg_pu[k] != vg_pu[plant[-1]]:
             overruled.append(f"{units.label[k]} at {vg_pu[plant[-1]]:g} p.u. in place of {vg_pu[k]:g}")
             vg_pu[k] = vg_pu[plant[-1]]
-    notes = [f"Generators that are put in service take the set point of the running plant: {listed(overruled)}."]
     units = replace(units, in_service=statuses, vg_pu=vg_pu)
-    return replace(network, buses=replace(network.buses, kind=kind), generators=units), notes if overruled else []
+    return replace(network, buses=replace(network.buses, kind=kind), generators=units), overruled

@@ -165,15 +165,17 @@ class Source:
 def _one_scenario(network: Any, name: str) -> Any:
     if not network.has_scenarios:
         return network
+    too_old = network.is_solved and release(version("pypsa")) < [1, 4]
+    upgrade = " (upgrade to PyPSA 1.4 first, since earlier ones can fail at this once optimised)" * too_old
     if len(network.scenarios) > 1:
         raise PfdfError(
-            f"{name}: it has the scenarios {listed(list(network.scenarios))}, and pfdf takes one of them: "
+            f"{name}: it has the scenarios {listed(list(network.scenarios))}, and pfdf takes one of them{upgrade}: "
             f"n.get_scenario({network.scenarios[0]!r})"
         )
     try:
         return network.get_scenario(network.scenarios[0])
-    except ValueError as cause:
-        raise PfdfError(f"{name}: PyPSA cannot pick its one scenario: {cause}") from None
+    except (ValueError, TypeError) as cause:
+        raise PfdfError(f"{name}: PyPSA cannot pick its one scenario{upgrade}: {cause}") from None
 
 
 def _one_period(network: Any, name: str) -> Any:
