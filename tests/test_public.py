@@ -75,7 +75,7 @@ ATTRIBUTES = {
     "PowerFlow": """vm_pu va_deg energised p_from_mw q_from_mvar p_to_mw q_to_mvar pg_mw qg_mvar load_lost_mw
         losses_mw notes controls""",
     "Snapshot": "study_name when outages solved flow outputs violations network notes",
-    "Study": "name description network notes",
+    "Study": "name description network notes operations",
     "Curve": "name unit mean mean_error std floor omitted_probability",
     "Result": """study_name method network seconds power_flows unsolved_probability unsolved_frequency
         unsolved_probability_error unsolved_frequency_error omitted_probability load_lost_mw partial settings notes

@@ -52,7 +52,7 @@ def _on_operation(scenario: Scenario) -> Iterator[str]:
     model = scenario.model
     dynamic = len(scenario.settings.rating_rules)
     ignored = {
-        "tap, shunt and remote voltage controls, and series of phase shifts": bool(model.controls),
+        "controls, and series of set points and phase shifts": bool(model.controls),
         "the loads' dependence on voltage": model.network._zip_shares is not None,
         "ratings by current (every voltage is 1 p.u.)": model.ratings.by_current,
         "the merit order's allowance for losses": model.merit_order is not None and model.merit_order.loss_share > 0,

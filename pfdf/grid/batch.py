@@ -77,7 +77,9 @@ class BatchFlow:
 
     def solve(self, points: OperatingPoints) -> Flows:
         """Solve each state to the tolerance, or mark it as unsolved. The controls, if there are any, act."""
-        return self.solve_fixed(points) if self.controls is None else regulated(self, self.controls, points)
+        if self.controls is None:
+            return self.solve_fixed(points)
+        return regulated(self, self.controls, points, self.controls.start(points))
 
     def settle(self, points: OperatingPoints, settings: Floats) -> Flows:
         """Bring the controls to rest from some settings (devices by states), in one attempt."""

@@ -1,5 +1,6 @@
 """A network in one topology as the AC flow sees it: admittances, bus kinds and set points."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -171,11 +172,11 @@ def fixed_reactive_mvar(network: Network) -> Floats:
     return np.where(units.in_service & (kind != PV) & (kind != REFERENCE), units.qg_mvar, 0.0)
 
 
-def fixed_q_note(network: Network) -> str:
+def fixed_q_note(network: Network, but_at: Sequence[int] = ()) -> str:
     """Name the units that hold a voltage while reactive limits are off, though they have no range to do it with."""
     units, at = network.generators, network.generator_at
     ranged = np.bincount(at, units.in_service & (units.qmax_mvar != units.qmin_mvar), len(network.buses)) > 0
-    fixed = np.flatnonzero(units.in_service & (network.buses.kind[at] == PV) & ~ranged[at])
+    fixed = np.flatnonzero(units.in_service & (network.buses.kind[at] == PV) & ~ranged[at] & ~np.isin(at, but_at))
     if not len(fixed):
         return ""
     return (

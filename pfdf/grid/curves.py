@@ -86,7 +86,8 @@ class Curves:
         inside = right > left
         slope = np.divide(second - first, right - left, out=np.zeros(piece.shape), where=inside)
         squared = self.admittance_ends[:, None] & ~inside
-        parts = np.array([(first - slope * left) * ~squared, slope, first / left**2 * squared])
+        square = np.divide(first, left**2, out=np.zeros(piece.shape), where=squared)
+        parts = np.array([(first - slope * left) * ~squared, slope, square])
         return parts * np.where(self.reactive, 1j, 1)[:, None]
 
     def power_at(self, vm: Floats) -> Complexes:

@@ -231,3 +231,47 @@ class RemoteControl:
     controlled_bus: int
     vm_pu: float
     share: float = 1.0
+
+
+@dataclass(frozen=True, kw_only=True)
+class Inverter:
+    """A generator that follows curves, which are straight between their points and level beyond them.
+
+    Powers are shares of ``rated_mva``. With ``vm_pu``, ``q_pu`` is Q(U) and ``p_pu`` is the most that it gives, P(U).
+    Without, ``p_pu`` is the axis of ``power_factor`` or of ``q_pu``. A negative Q or power factor absorbs.
+    """
+
+    generator: int
+    rated_mva: float
+    vm_pu: tuple[float, ...] = ()
+    q_pu: tuple[float, ...] = ()
+    p_pu: tuple[float, ...] = ()
+    power_factor: tuple[float, ...] = ()
+
+    @property
+    def sets_q(self) -> bool:
+        """Whether a curve replaces the unit's own reactive power."""
+        return bool(self.q_pu or self.power_factor)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Compensator:
+    """A static var compensator. Without the control it is a generator that holds its ``vg_pu``.
+
+    Attributes
+    ----------
+    slope_pu_per_mvar
+        How far its voltage falls for each Mvar that it gives.
+    bmin_mvar, bmax_mvar, fixed_mvar
+        The range of its susceptance, and one that is always there, in Mvar at 1 p.u.
+    standby_pu
+        Empty, or four voltages. It waits until its bus falls under the first, and then holds the second; or until the
+        bus rises over the last, and then holds the third.
+    """
+
+    generator: int
+    bmin_mvar: float
+    bmax_mvar: float
+    slope_pu_per_mvar: float = 0.0
+    fixed_mvar: float = 0.0
+    standby_pu: tuple[float, ...] = ()

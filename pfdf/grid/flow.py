@@ -61,8 +61,9 @@ class PowerFlow:
         """A row for each control that acted.
 
         The columns are ``control``, ``controlled_bus``, that bus's ``vm_pu``, the band ``vmin_pu`` to ``vmax_pu``,
-        the ``saved`` and the final ``setting``, and ``hunting``. A setting is a tap's position, a shunt's Mvar at
-        1 p.u., or the voltage of a generator's own bus.
+        the ``saved`` and the final ``setting``, and ``hunting``. A setting is the position of a tap or a phase shifter,
+        a shunt's Mvar at 1 p.u., the voltage of a generator's own bus, an inverter's Mvar, or a compensator's set
+        point, which is 0 on standby. A control that holds no band of voltage has NaN there.
         """
         import pandas as pd
 
@@ -95,8 +96,9 @@ def power_flow(
     reactive_limits
         Whether a PV bus gives up its voltage while its generators are at a reactive limit. A slack bus never does.
     controls
-        Whether the network's voltage controls act, starting from their saved settings: True for all of them, or a
-        list out of ``"taps"``, ``"shunts"`` and ``"remote"``.
+        Whether the network's controls act, starting from their saved settings: True for all of them, or a
+        list out of ``"taps"``, ``"shunts"``, ``"remote"``, ``"phase_shifters"``, ``"inverters"`` and
+        ``"compensators"``.
     tolerance_pu
         The largest power mismatch at any bus, on the network's MVA base.
 
@@ -162,7 +164,7 @@ def _acting(network: Network, choice: object) -> tuple[Controls | None, list[str
 
 
 def _why_unsolved(solver: BatchFlow, flows: Flows) -> str:
-    limited, causes = flows.kind[:, 0] != solver.circuit.kind, []
+    limited, causes = (flows.kind[:, 0] != solver.circuit.kind) & ~_released(flows), []
     if solver.controls and flows.settings is not None:
         moved = np.flatnonzero(flows.settings[:, 0] != solver.controls.saved)
         names = [solver.controls.names[k] for k in moved]
@@ -182,7 +184,7 @@ def _doubts(solver: BatchFlow, flows: Flows) -> list[str]:
     if solver.controls and flows.hunting is not None and flows.hunted[0]:
         names = [solver.controls.names[k] for k in np.flatnonzero(flows.hunting)]
         doubts.append(f"Controls that hunt were stopped outside their bands: {listed(names, 5)}. {HUNTING_CURE}")
-    if not solver.reactive_limits and (note := fixed_q_note(network)):
+    if not solver.reactive_limits and (note := fixed_q_note(network, np.flatnonzero(_released(flows)).tolist())):
         doubts.append(note)
     return doubts
 
@@ -234,7 +236,16 @@ def _reactive_outputs(solver: BatchFlow, point: OperatingPoints, flows: Flows) -
     low, high = np.where(np.isfinite(limits), limits, [-wide, wide])
     weight = np.where(sum_by_bus(network, high - low)[at] > 0, high - low, holding)
     share = np.divide(weight, sum_by_bus(network, weight)[at], out=np.zeros(len(at)), where=holding)
-    return np.where(kind == PQ, fixed_reactive_mvar(network), low + share * (total - sum_by_bus(network, low)[at]))
+    own = np.where(kind == PQ, fixed_reactive_mvar(network), low + share * (total - sum_by_bus(network, low)[at]))
+    return np.where(_released(flows)[at], 0.0, own) + solver.controlled_mva(flows)[:, 0].imag
+
+
+def _released(flows: Flows) -> Bools:
+    """Mark the buses whose units a control keeps from holding a voltage."""
+    released = np.zeros(len(flows.vm), dtype=bool)
+    if flows.overrides is not None:
+        released[flows.overrides.set_point_buses] = np.isnan(flows.overrides.set_point_pu[:, 0])
+    return released
 
 
 def _some_buses(network: Network, chosen: Bools) -> str:

@@ -7,7 +7,18 @@ from functools import cached_property
 import numpy as np
 
 from pfdf._types import Bools, Floats, Ints
-from pfdf.grid.equipment import Cost, Elements, Profile, RemoteControl, SwitchedShunt, TapChanger, ZipShares
+from pfdf.grid.equipment import (
+    Compensator,
+    Cost,
+    Elements,
+    Inverter,
+    PhaseShifter,
+    Profile,
+    RemoteControl,
+    SwitchedShunt,
+    TapChanger,
+    ZipShares,
+)
 
 PQ, PV, REFERENCE, ISOLATED = 1, 2, 3, 4
 
@@ -128,6 +139,9 @@ class Network:
     _tap_changers: tuple[TapChanger, ...] = ()
     _switched_shunts: tuple[SwitchedShunt, ...] = ()
     _remote_controls: tuple[RemoteControl, ...] = ()
+    _inverters: tuple[Inverter, ...] = ()
+    _phase_shifters: tuple[PhaseShifter, ...] = ()
+    _compensators: tuple[Compensator, ...] = ()
 
     def __repr__(self) -> str:
         sizes = f"{len(self.buses)} buses, {len(self.branches)} branches, {len(self.generators)} generators"

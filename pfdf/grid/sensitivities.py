@@ -12,6 +12,7 @@ import numpy as np
 from pfdf._types import Complexes, Floats, Ints
 from pfdf.grid.batch import BatchFlow, Flows
 from pfdf.grid.circuit import block_positions, branch_admittances
+from pfdf.grid.network import PV, REFERENCE
 from pfdf.grid.newton import unknowns
 
 
@@ -62,9 +63,17 @@ def injection_gradient(solver: BatchFlow, flows: Flows, gradient: Floats) -> Com
     ``gradient`` holds its derivatives by angle and relative magnitude: 2 by buses by states. Each state costs one
     solve with its transposed Jacobian.
     """
-    equations, free = solver.equations, unknowns(flows.kind)
-    jacobian = equations.jacobian(
-        equations.terms(flows.voltage, solver.admittances(flows.closed, flows.overrides)), free
-    )
-    active, reactive = equations.step(jacobian, gradient, "T") * free
+    active, reactive = _adjoints(solver, flows, gradient) * unknowns(flows.kind)
     return (active + 1j * reactive) / solver.network.base_mva
+
+
+def set_point_gradient(solver: BatchFlow, flows: Flows, gradient: Floats, buses: Ints) -> Floats:
+    """Return the derivatives of the same quantity by the set points of some buses. 0 where one holds no voltage."""
+    held = np.isin(flows.kind[buses], (PV, REFERENCE))
+    return np.divide(_adjoints(solver, flows, gradient)[1, buses], flows.vm[buses], np.zeros(held.shape), where=held)
+
+
+def _adjoints(solver: BatchFlow, flows: Flows, gradient: Floats) -> Floats:
+    equations = solver.equations
+    terms = equations.terms(flows.voltage, solver.admittances(flows.closed, flows.overrides))
+    return equations.step(equations.jacobian(terms, unknowns(flows.kind)), gradient, "T")

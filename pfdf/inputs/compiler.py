@@ -11,6 +11,7 @@ from pfdf._words import Assumption, DispatchAssumption, listed
 from pfdf.errors import PfdfWarning, raise_problems
 from pfdf.grid.network import Network
 from pfdf.inputs.balance import Balance, allocate, dispatch_factor, read_balance
+from pfdf.inputs.carried import row_tap, with_carried_positions
 from pfdf.inputs.controls import CONTROL_KEYS, read_controls
 from pfdf.inputs.costs import Offers, merit_order, read_offers
 from pfdf.inputs.dispatch import UNBOUNDED_MW, Allocation
@@ -53,6 +54,7 @@ def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model
     )
     elements.read(top)
     read_farms(top, elements)
+    controls, control_notes = read_controls(top, elements)
     terms = collect_terms(top, elements) if given else Terms([], [], [], set())
     balance, offers = read_balance(top.child("balance"), elements.network, {*terms.profiled, *elements.schedules}), None
     if balance.mode == "merit_order" and elements.network:
@@ -60,7 +62,7 @@ def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model
         offers = read_offers(balance.table, elements.network, terms.profiled - terms.available.keys(), varying)
     limits = read_limits(top.entries("limit"), elements, balance.mode)
     finish_weather = read_weather(top, limits.network if limits else None, elements)
-    controls, control_notes = read_controls(top, limits.network, reactive_limits) if limits else (None, [])
+    carried = row_tap(top, wiring) if given else None
     wiring.build()
     raise_problems(source, top.problems)
     assert given is not None and limits is not None
@@ -75,6 +77,8 @@ def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model
     every_limit = limits.every(model.allocation, sheds=offers is not None, loses=Islands(model).can_lose_load)
     model = replace(model, controls=controls, ratings=ratings, limits=every_limit)
     model = with_scheduled_settings(top, model, elements.profiles, wiring.forms)
+    if carried is not None and not top.problems:
+        model = with_carried_positions(top, model, wiring.forms[carried][0][0])
     raise_problems(source, top.problems)
     following = np.isin(np.arange(len(model.generation_mw)), [*terms.profiled, *elements.varying])
     ac_notes = (*control_notes, *model.ac_notes, *range_notes(model, ~following))

@@ -14,10 +14,11 @@ from pfdf._types import Complexes, Floats, Ints
 from pfdf.grid.circuit import block_positions, specified_injection, sum_by_bus
 from pfdf.grid.network import ISOLATED
 from pfdf.grid.points import Flows
-from pfdf.grid.sensitivities import Sensitivities, branch_terms, injection_gradient
+from pfdf.grid.sensitivities import Sensitivities, branch_terms, injection_gradient, set_point_gradient
 from pfdf.inputs.evaluate import Evaluator
 from pfdf.inputs.model import Model
 from pfdf.inputs.outputs.kind import SYSTEM
+from pfdf.inputs.set_points import SetPoints
 
 # The outputs that balancing alone decides, and their fields in a `Dispatch`.
 _OF_DISPATCH = {"df": "deviation_hz", "shed": "shed_mw", "curtailed": "curtailed_mw"}
@@ -30,34 +31,40 @@ class Derivatives:
         self.model, self._solver = evaluator.model, evaluator.flow
         self._kind, self._at = str(evaluator.outputs.kinds[0]), int(evaluator.outputs.positions[0])
         model, network = self.model, self.model.network
+        self.set_points = [part for part, _ in model.controls or () if isinstance(part, SetPoints)]
+        self._set_buses = np.array([bus for part in self.set_points for bus in part.held_bus], dtype=np.intp)
+        self.argument_count = 2 * len(network.buses) + len(self._set_buses) + 1
         generation = sum_by_bus(network, model.generation_map)
         self._injection_map = sparse.csc_array(model.injection_map - model.demand_map + generation, dtype=complex)
         self._shares = sum_by_bus(network, model.allocation.generator_shares.T) + model.allocation.load_shares.T
 
     def arguments(self, signals: Floats) -> Floats:
-        """Return every bus's MW, then every bus's Mvar, and then the direct argument, by states."""
+        """Return every bus's MW, every bus's Mvar, the set points that move, and the direct argument, by states."""
         model, dispatch = self.model, self.model.dispatch(signals)
         injection = specified_injection(model.network, model.operating_points(signals, dispatch))
         injection *= model.network.base_mva
         direct = getattr(dispatch, _OF_DISPATCH[self._kind]) if self._kind in _OF_DISPATCH else 0 * dispatch.shed_mw
-        return np.vstack(
-            [injection.real, injection.imag, dispatch.generation_mw[self._at] if self._kind == "pg" else direct]
-        )
+        direct = dispatch.generation_mw[self._at] if self._kind == "pg" else direct
+        return np.vstack([injection.real, injection.imag, *(part.values(signals) for part in self.set_points), direct])
 
     def gradient(self, flows: Flows) -> Floats:
         """Return the derivatives by the `arguments`: arguments by states."""
         if self._kind in _OF_DISPATCH:
-            return np.vstack([np.zeros((2 * len(flows.vm), len(flows.solved))), np.ones(len(flows.solved))])
-        adjoints, direct = self._adjoints(flows, self._output_terms(flows)), np.zeros(len(flows.solved))
+            return np.vstack([np.zeros((self.argument_count - 1, len(flows.solved))), np.ones(len(flows.solved))])
+        by_voltage, direct = self._by_voltage(flows, self._output_terms(flows)), np.zeros(len(flows.solved))
+        adjoints = injection_gradient(self._solver, flows, by_voltage)
         if self._kind == "pg":
             # The slack unit gives its schedule, and what its bus injects beyond the schedule of the whole bus.
             bus = self.model.network.generator_at[self._at]
             adjoints[bus] -= self._solver.balancing_units(flows)[self._at]
             direct += flows.kind[bus] != ISOLATED
-        return np.vstack([adjoints.real, adjoints.imag, direct])
+        by_set_points = (
+            [set_point_gradient(self._solver, flows, by_voltage, self._set_buses)] if self.set_points else []
+        )
+        return np.vstack([adjoints.real, adjoints.imag, *by_set_points, direct])
 
     def by_signals(self, signals: Floats, gradient: Floats) -> Floats:
-        """Carry a `gradient` through the balancing to the signals. The model must have a `linear_dispatch`."""
+        """Carry a `gradient` through a `linear_dispatch` to the signals. No set point may move."""
         model, allocation = self.model, self.model.allocation
         regime, (by_mw, by_mvar) = allocation.regime(model.surplus_mw(signals)), np.split(gradient[:-1], 2)
         by_features = (self._injection_map.T @ (by_mw - 1j * by_mvar)).real
@@ -74,12 +81,13 @@ class Derivatives:
         if self._kind in _OF_DISPATCH:
             return np.zeros((directions.shape[1],) * 2)
         equations, linear = self._solver.equations, Sensitivities(self._solver, flows)
-        mw, mvar = np.split(directions[:-1], 2)
+        mw, mvar = np.split(directions[: 2 * len(flows.vm)], 2)
         change = linear.voltage(mw + 1j * mvar)
         own, growth = self._output_terms(flows), linear.term_shares(change)
         # The output, less the adjoints times the buses' power, is stationary in the voltages: so its curvature along
         # their first-order change is the output's whole curvature.
-        lagrangian = own - self._adjoints(flows, own).conj()[equations.near] * self._terms_mva(flows)
+        adjoints = injection_gradient(self._solver, flows, self._by_voltage(flows, own))
+        lagrangian = own - adjoints.conj()[equations.near] * self._terms_mva(flows)
         curvature = (growth.T @ (lagrangian * growth)).real
         if self._kind == "vm":
             curvature += flows.vm[self._at, 0] * np.outer(change[self._at].real, change[self._at].real)
@@ -99,8 +107,8 @@ class Derivatives:
         admittances = self._solver.admittances(flows.closed, flows.overrides)
         return self.model.network.base_mva * self._solver.equations.terms(flows.voltage, admittances)
 
-    def _adjoints(self, flows: Flows, own: Complexes) -> Complexes:
-        """Return the output's derivatives by the buses' injections."""
+    def _by_voltage(self, flows: Flows, own: Complexes) -> Floats:
+        """Return the output's derivatives by the buses' angles and relative magnitudes."""
         by_voltage = self._solver.equations.gradient(own)
         if self._kind == "vm":
             by_voltage[1, self._at] = flows.vm[self._at]
@@ -108,7 +116,7 @@ class Derivatives:
             by_voltage[0, self._at] = np.degrees(1.0)
         elif self._is_current:
             by_voltage[1, self._heavier_end(flows)[1], np.arange(own.shape[1])] -= own.real.sum(axis=0)
-        return injection_gradient(self._solver, flows, by_voltage)
+        return by_voltage
 
     def _output_terms(self, flows: Flows) -> Complexes:
         """Write a power output as the real part of a sum of terms, one for each entry of ``ybus``."""

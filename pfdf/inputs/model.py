@@ -144,6 +144,16 @@ class Group(NamedTuple):
     units: Ints
 
 
+class Operations(NamedTuple):
+    """The steps that one device takes over the series, and the lowest and the highest setting that it has."""
+
+    control: str
+    operations: int
+    operations_per_year: float
+    lowest: float
+    highest: float
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Model:
     """The inputs of a study and their effect on its network.
@@ -196,6 +206,7 @@ class Model:
     ratings: Ratings
     merit_order: MeritOrder | None = None
     controls: Controls | None = None
+    operations: tuple[Operations, ...] = ()
     groups: tuple[Group, ...] = ()
     plain_outages: bool = True
     profiled_units: tuple[int, ...] = ()

@@ -47,6 +47,14 @@ def locate(table: Table, kind: str, item: object, network: Network, hint: str = 
         return None
 
 
+def first_mention(table: Table, seen: dict[int, str], position: int, name: str) -> bool:
+    """Tell whether no other table has set the control of an element, and record the fault if one has."""
+    first = seen.setdefault(position, table.place)
+    if first != table.place:
+        table.fail(f"the control of {name} is already set by {first}")
+    return first == table.place
+
+
 def label(network: Network, kind: str, position: int | np.integer) -> str:
     """Return the user's number for an element."""
     if kind == "bus":

@@ -1,7 +1,7 @@
 """A network with its uncertain inputs."""
 
 from collections.abc import Mapping, Set
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -9,9 +9,12 @@ from pfdf._parallel import one_blas_thread
 from pfdf.errors import PfdfError
 from pfdf.grid.network import Network
 from pfdf.inputs.compiler import TOP_KEYS, compile_study
-from pfdf.inputs.model import Model
+from pfdf.inputs.model import Model, Operations
 from pfdf.inputs.profiles import compacted
 from pfdf.inputs.tables import Table
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 MOST_NESTING = 12
 _MERGED_BY_NAME = ("process", "turbine")
@@ -45,9 +48,13 @@ class Study:
     limit : dict or list of dict
         Voltage bands and ratings to use instead of the network's, and limits on other outputs.
     controls : bool or list of str
-        Whether the network's voltage controls act, or which of "taps", "shunts" and "remote" do.
-    tap_changer, switched_shunt, remote_control : dict or list of dict
+        Whether the network's controls act, or which kinds do, such as "taps" and "shunts".
+    tap_changer, switched_shunt, remote_control, phase_shifter, inverter, compensator : dict or list of dict
         Controls to set or add.
+    voltage_set_point : dict or list of dict
+        Generators whose set point follows a process.
+    carry_positions : bool
+        Whether each row of the series starts from the tap positions of the row before.
     weather, conductor, cascade : dict or list of dict
         For `cascade`, and for ratings that follow the weather.
     load_scale : float
@@ -115,6 +122,17 @@ class Study:
     def notes(self) -> tuple[str, ...]:
         """What was skipped, assumed or approximated in reading the inputs."""
         return self._model.notes
+
+    @property
+    def operations(self) -> "pd.DataFrame":
+        """A row for each control that moves in steps. It is empty without ``carry_positions``.
+
+        The columns are ``control``, the ``operations`` over the series and ``operations_per_year``, and the ``lowest``
+        and ``highest`` setting.
+        """
+        import pandas as pd
+
+        return pd.DataFrame(list(self._model.operations), columns=list(Operations._fields))
 
     def replace(self, **keys: Any) -> "Study":
         """Return a new study in which some keys differ.

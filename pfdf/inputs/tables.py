@@ -15,7 +15,15 @@ from pfdf.errors import PfdfError, did_you_mean
 LARGEST_NUMBER = 1e15
 _LONGEST_QUOTE = 60
 # In TOML a key belongs to the table above it, so these go astray when added at the end of a file.
-_EASILY_MISPLACED = ("version", "network", "load_scale", "reactive_limits", "rating_basis", "controls")
+_EASILY_MISPLACED = (
+    "version",
+    "network",
+    "load_scale",
+    "reactive_limits",
+    "rating_basis",
+    "controls",
+    "carry_positions",
+)
 
 
 def quote(value: object) -> str:

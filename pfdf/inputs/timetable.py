@@ -28,11 +28,12 @@ class Window:
 
 @dataclass(frozen=True, eq=False)
 class Derived:
-    """A signal that is the product of some taps on series, and perhaps of a function of the rows' times."""
+    """A signal that is the product of some taps on series, and perhaps of a function of the rows' times or places."""
 
     name: str
     factors: tuple[int, ...] = ()
     of_time: Callable[[np.ndarray], Floats] | None = None
+    counts_rows: bool = False
 
 
 @dataclass(eq=False)
@@ -77,6 +78,8 @@ class Timetable:
             if one.of_time is not None and joint.times is None:
                 raise PfdfError(f"{one.name} needs dates, and the series have none; for profiles, give their start")
             own = np.ones(len(signals)) if one.of_time is None or joint.times is None else one.of_time(joint.times)
+            if one.counts_rows:
+                own = own * np.arange(len(signals))
             columns[tap] = np.prod([own, *(columns[factor] for factor in one.factors)], axis=0)
         return np.column_stack(list(columns.values()))
 

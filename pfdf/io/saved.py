@@ -25,7 +25,8 @@ from pfdf.results.result import Result
 
 FORMAT = "pfdf-result"
 # Version 1 has no costs, elements, profiles or controls in its network, and no complex numbers. Version 2 has no errors
-# of the unsolved states' figures, no ratings in force, and no mark on the notes that are assumptions.
+# of the unsolved states' figures, no ratings in force, no mark on the notes that are assumptions, and no inverters,
+# phase shifters or compensators.
 VERSION = 3
 _INDEX = "result.json"
 
@@ -43,6 +44,9 @@ _RECORDS = {
     "zip_shares": "pfdf.grid.equipment.ZipShares",
     "tap_changer": "pfdf.grid.equipment.TapChanger",
     "switched_shunt": "pfdf.grid.equipment.SwitchedShunt",
+    "inverter": "pfdf.grid.equipment.Inverter",
+    "phase_shifter": "pfdf.grid.equipment.PhaseShifter",
+    "compensator": "pfdf.grid.equipment.Compensator",
     "remote_control": "pfdf.grid.equipment.RemoteControl",
     "limit": "pfdf.grid.outputs.Limit",
 }

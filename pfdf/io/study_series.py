@@ -11,6 +11,7 @@ import numpy as np
 
 from pfdf._words import Assumption
 from pfdf.errors import PfdfError
+from pfdf.inputs.controls import OWN_CONTROLS
 from pfdf.inputs.processes import Unreadable
 from pfdf.inputs.profiles import from_records
 from pfdf.inputs.records import Record
@@ -19,7 +20,7 @@ from pfdf.inputs.tables import Table
 if TYPE_CHECKING:
     from pfdf.io.series import SeriesOptions, SeriesTable
 
-_OWNERS = ("load", "generator", "injection", "branch", "farm", "limit", "conductor")
+_OWNERS = ("load", "generator", "injection", "branch", "farm", "limit", "conductor", *OWN_CONTROLS)
 
 
 class _User(NamedTuple):

@@ -64,7 +64,9 @@ def model_facts(model: Model) -> list[Fact]:
         ("Outages", f"{varying} can be out or vary, and {failing} can be out."),
         (
             "Controls",
-            "Taps and shunts stay as saved." if model.controls is None else "They act in every state.",
+            "Taps and shunts stay as saved."
+            if model.controls is None
+            else f"These act: {listed(model.controls.names, 3)}.",
         ),
         (
             "Ratings",

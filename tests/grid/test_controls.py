@@ -12,8 +12,6 @@ from pfdf.grid.batch import BatchFlow
 from pfdf.grid.circuit import own_operating_point
 from pfdf.grid.compiled import CompiledFlow
 from pfdf.grid.points import OperatingPoints
-from pfdf.inputs.controls import read_controls
-from pfdf.inputs.tables import Table
 
 TAPS = {"ratio_min": 0.9, "ratio_max": 1.1, "positions": 33}
 # On the 14-bus case: bus 9 lies behind the transformer in row 9, and units 2 and 3 stand near bus 4.
@@ -31,9 +29,8 @@ MIXED = {
 
 
 def controlled(case, keys, flow=BatchFlow, *, reactive_limits=False):
-    network, problems = pfdf.read_network(case), []
-    controls, _ = read_controls(Table("", keys, problems), network, reactive_limits)
-    assert problems == []
+    network = pfdf.read_network(case)
+    controls = pfdf.Study(network, reactive_limits=reactive_limits, **keys)._model.controls
     return flow(network, own_operating_point(network), controls=controls, reactive_limits=reactive_limits)
 
 

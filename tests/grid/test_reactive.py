@@ -12,8 +12,6 @@ from pfdf.grid.circuit import own_operating_point, sum_by_bus
 from pfdf.grid.compiled import CompiledFlow
 from pfdf.grid.network import PV
 from pfdf.grid.points import OperatingPoints
-from pfdf.inputs.controls import read_controls
-from pfdf.inputs.tables import Table
 
 
 def chain(loads, units, impedances):
@@ -112,7 +110,7 @@ def test_a_tapped_branch_of_no_impedance_is_solved_from_any_start_and_follows_it
     vm = pfdf.power_flow(network).vm_pu
     assert vm[2] == pytest.approx(vm[1] / 0.95)
     tap = {"branches": 2, "ratio_min": 0.9, "ratio_max": 1.1, "positions": 21, "vm_pu": 1.0}
-    controls, _ = read_controls(Table("", {"tap_changer": tap}, []), network, True)
+    controls = pfdf.Study(network, tap_changer=tap)._model.controls
     flows = BatchFlow(network, point := own_operating_point(network), controls=controls).solve(point)
     assert flows.vm[2, 0] == pytest.approx(vm[1] / 0.99)
 

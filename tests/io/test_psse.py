@@ -117,7 +117,7 @@ def test_controls_are_read_and_noted(tmp_path):
     assert (shunt.steps_mva.imag.tolist(), shunt.saved_mva, shunt.vmax_pu) == ([-5, 0, 8, 16], 8j, 1.05)
     assert network._emergency_mva[:, :2].tolist() == [[130, 55], [140, 60]]
     assert network._regions["zone"][0] == "ZONE"
-    assert "switched shunt at bus 5, tap of branch 2." in "\n".join(network.notes)
+    assert "stay as saved: 1 tap changer, 1 switched shunt, 1 remote" in "\n".join(pfdf.Study(network).notes)
 
 
 def test_a_tap_changer_gives_the_admittances_of_the_file_at_that_ratio(tmp_path):

@@ -141,7 +141,7 @@ class Controls:
     def __iter__(self) -> Iterator[tuple[Control, Ints]]:
         return zip(self.parts, self.rows, strict=True)
 
-    def plus(self, part: Control | None, rows: Sequence[int] | None = None) -> "Controls":
+    def plus(self, part: Control | None, rows: Sequence[int] | Ints | None = None) -> "Controls":
         """Add a control, if it has any devices. They are numbered last, unless their ``rows`` are given."""
         if not part:
             return self
@@ -171,6 +171,11 @@ class Controls:
     def compiled(self) -> bool:
         """Whether the compiled flow can bring them all to rest by itself."""
         return all(part.in_flow or part.ladders is not None for part in self.parts)
+
+    @property
+    def adds_output(self) -> bool:
+        """Whether any of them changes the active power of a generator."""
+        return any(part.adds_output for part in self.parts)
 
     def start(self, schedule: Schedule) -> Floats:
         """Return the settings that each state starts from."""

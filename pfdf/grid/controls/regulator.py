@@ -20,12 +20,12 @@ _FIRST_STEP = 1 / 4
 _SMALLEST_STEP = 1 / 64
 
 
-def regulated(flow: Flow, controls: Controls, points: OperatingPoints) -> Flows:
-    """Return the flows at which the controls come to rest, with their ``overrides``, ``settings`` and ``hunting``."""
-    flows = flow.settle(points, controls.start(points))
+def regulated(flow: Flow, controls: Controls, points: OperatingPoints, start: Floats) -> Flows:
+    """Return the flows at which the controls come to rest from some settings, with those and their ``overrides``."""
+    flows = flow.settle(points, start)
     if len(failed := np.flatnonzero(~flows.solved)):
         reached = flows.take(failed)
-        _approach(flow, controls, points.take(failed), reached)
+        _approach(flow, controls, points.take(failed), start[:, failed], reached)
         flows.put(failed, reached)
     settings, hunting, susceptance = flows.settings, flows.hunting, flows.susceptance
     assert settings is not None and hunting is not None
@@ -35,9 +35,10 @@ def regulated(flow: Flow, controls: Controls, points: OperatingPoints) -> Flows:
         added = np.asarray(1j * susceptance[buses], dtype=complex)
         moved = replace(Overrides.none(len(points)), shunt_buses=buses, shunt_admittance=added)
         overrides = Overrides.joined([overrides, moved], len(points))
+    flows = replace(flows, overrides=overrides)
     found = controls.listed([part.found(flows, settings[rows]) for part, rows in controls])
     settings = np.where(flows.solved, found, settings)
-    return replace(flows, overrides=overrides, settings=settings, hunting=hunting & flows.solved)
+    return replace(flows, settings=settings, hunting=hunting & flows.solved)
 
 
 def settle_by_turns(flow: Flow, controls: Controls, points: OperatingPoints, settings: Floats) -> Flows:
@@ -97,13 +98,13 @@ def _settle_block(
     return flows, settings, unsettled
 
 
-def _approach(flow: Flow, controls: Controls, points: OperatingPoints, flows: Flows) -> None:
+def _approach(flow: Flow, controls: Controls, points: OperatingPoints, settings: Floats, flows: Flows) -> None:
     """Lead each state from the base case to its own solution, and overwrite the ``flows`` of those that get there.
 
     Each bus is given the power that it lacks for the base case's voltages to solve the state. That help is taken away
     in steps, the controls come to rest after each, and a step that fails is halved (a Newton homotopy).
     """
-    count, settings = len(points), controls.start(points)
+    count = len(points)
     vm, va = (np.repeat(part, count, axis=1) for part in (flow.base.vm, flow.base.va))
     start = Start(vm, va, np.zeros(vm.shape, dtype=np.int8))
     help_mva = _lacking_mva(flow, points, start, controls.overrides(points, settings))

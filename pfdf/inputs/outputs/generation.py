@@ -22,7 +22,9 @@ class Generation(OutputKind):
     def values(self, states: States, at: Ints) -> Floats:
         return states.flow.generation_mw(states.points, states.flows)[at]
 
-    def readings(self, model: Model, at: Ints) -> Readings:
+    def readings(self, model: Model, at: Ints) -> Readings | None:
+        if model.controls is not None and model.controls.adds_output:
+            return None
         # The first unit in service at a bus gives what the bus gives beyond its schedule.
         network = model.network
         running, buses = np.flatnonzero(network.generators.in_service), network.generator_at[at]

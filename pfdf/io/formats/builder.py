@@ -200,6 +200,9 @@ class Builder:
                 replace(shunt, bus=at[shunt.bus], controlled_bus=at[shunt.controlled_bus]) for shunt in self.shunts
             ),
             "_remote_controls": tuple(replace(c, generator=k, controlled_bus=at[c.controlled_bus]) for k, c in remote),
+            "_inverters": tuple(replace(u.inverter, generator=k) for k, u in enumerate(self.units) if u.inverter),
+            "_phase_shifters": tuple(replace(b.shifter, branch=k) for k, b in enumerate(self.branches) if b.shifter),
+            "_compensators": tuple(replace(c, generator=k) for k, u in enumerate(self.units) if (c := u.compensator)),
         }
 
     def _buses(self) -> Buses:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pfdf._types import Complexes
 from pfdf.grid.circuit import COUPLER_REACTANCE_PU
-from pfdf.grid.equipment import Cost, RemoteControl, TapChanger
+from pfdf.grid.equipment import Compensator, Cost, Inverter, PhaseShifter, RemoteControl, TapChanger
 from pfdf.grid.network import PQ
 
 # More positions than this on one tap changer or shunt are a fault in the file, and would only fill the memory.
@@ -54,6 +54,8 @@ class Unit:
     vg_pu: float | None = None
     cost: Cost | None = None
     remote: RemoteControl | None = None
+    inverter: Inverter | None = None
+    compensator: Compensator | None = None
     must_run: bool = False
     dispatchable: bool | None = None  # As in `Network._dispatchable`. None if the file does not say.
     mvar_per_mw: float = 0.0
@@ -80,6 +82,7 @@ class Branch:
     # Whether the rating is a current. None leaves that to `Builder.rated_in_current`.
     in_current: bool | None = None
     changer: TapChanger | None = None
+    shifter: PhaseShifter | None = None
     # What the shunts of its two buses gain when it is put in service. The builder fills it in.
     on_closing_mva: tuple[complex, complex] = (0j, 0j)
 

@@ -72,7 +72,7 @@ class Linearizer:
     def __init__(self, space: Space, limit_state: LimitState) -> None:
         self.space, self.limit_state, self.derivatives = space, limit_state, Derivatives(limit_state.evaluator)
         model = space.model
-        self._by_differences = not model.linear_dispatch or bool(model.ratings.rules)
+        self._by_differences = not model.linear_dispatch or bool(model.ratings.rules or self.derivatives.set_points)
         self._is_loading = limit_state.evaluator.outputs.kinds[0] == "loading"
         self._tall = max(2 * len(model.network.buses), len(model.mean))
 
@@ -90,7 +90,7 @@ class Linearizer:
         on = np.where(signals[space.switches] == 0, space.model.mean[space.switches, None], signals[space.switches])
         signals[space.switches] = on * ~off
         if not signals.shape[1]:
-            rows = np.empty((2 * len(space.model.network.buses) + 1, 0))
+            rows = np.empty((self.derivatives.argument_count, 0))
             return Planes(rows[0], signals, shift, off, rows, rows, signals, rows[0], np.empty(0, dtype=object))
         size = self.limit_state.at_once
         parts = [slice(k, k + size) for k in range(0, signals.shape[1], size)]

@@ -1,4 +1,4 @@
-"""pandapower's controllers: those of taps and shunts become controls, and a ``ConstControl`` a profile."""
+"""pandapower's controllers: those of taps, shunts and inverters become controls, and a ``ConstControl`` a profile."""
 
 from collections import defaultdict
 from dataclasses import replace
@@ -6,7 +6,9 @@ from functools import reduce
 from typing import TYPE_CHECKING, Any
 
 from pfdf.errors import PfdfError
+from pfdf.grid.equipment import Inverter
 from pfdf.io.formats.builder import Builder
+from pfdf.io.formats.pandapower.inverters import curves_of
 from pfdf.io.formats.pandapower.objects import as_list, attributes, plain
 from pfdf.io.formats.pandapower.tables import Tables, frame_of
 from pfdf.io.formats.parts import Element
@@ -24,6 +26,11 @@ _FOLLOWED = {
     **dict.fromkeys(("line", "trafo"), ("in_service",)),
 }
 _BEFORE_2_2 = {"vm_lower_pu": "u_lower", "vm_upper_pu": "u_upper", "vm_set_pu": "u_set"}
+_CURVES_LOST = (
+    "DERControllers whose sgens keep their saved Q, since pandapower's JSON has only the name of a q_model; "
+    "read the net itself, or give the curve in [[inverter]]"
+)
+_DER_KEYS = ("profile_scale", "pq_simultaneity_factor", "ts_absolute")
 _LEAST_DATE_MS = 1e10  # JSON keeps a date as milliseconds since 1970. A smaller number counts steps.
 
 
@@ -33,6 +40,7 @@ def add_controllers(tables: Tables, grid: Builder) -> None:
         "DiscreteTapControl": controllers.taps,
         "ContinuousTapControl": controllers.taps,
         "DiscreteShuntController": controllers.shunt,
+        "DERController": controllers.inverters,
         "ConstControl": controllers.profile,
     }
     for row in tables.records("controller"):
@@ -56,6 +64,7 @@ class _Controllers:
         self.grid = grid
         self.trafos = {row.label: row for table in ("trafo", "trafo3w") for row in tables.records(table)}
         self.tapped = {".".join(branch.label.split(".")[:2]): branch for branch in grid.branches if branch.changer}
+        self.sgens = {row.label: row for row in tables.records("sgen")}
         self.shunts = {shunt.label: k for k, shunt in enumerate(grid.shunts)}
         self.elements: dict[Any, Element] = {(element.table, element.index): element for element in grid.elements}
         self.indices: dict[Any, int | str] = {key: element.index for key, element in self.elements.items()}
@@ -149,6 +158,33 @@ class _Controllers:
         band: dict[str, Any] = {"vmin_pu": target - abs(tolerance), "vmax_pu": target + abs(tolerance)}
         self.grid.shunts[at] = replace(self.grid.shunts[at], enabled=True, controlled_bus=bus, **band)
         return True
+
+    def inverters(self, label: str, kind: str, state: dict[str, Any]) -> bool:
+        if state.get("element") != "sgen":
+            return False
+        controller = Record(label, {key: plain(state.get(key)) for key in _DER_KEYS}, self.grid.problems)
+        indices, names, curves = as_list(state.get("element_index")), as_list(state.get("p_profile")), curves_of(state)
+        understood = curves is not None
+        if isinstance(state.get("q_model"), str):
+            self.grid.remark(_CURVES_LOST, label)
+            understood = True
+        for k, index in enumerate(indices):
+            if (sgen := self.sgens.get(f"sgen.{index}")) is None:
+                controller.fail(f"there is no sgen.{index}")
+                continue
+            element, rated_mva = self.elements["sgen", index], float(sgen.number("sn_mva", 0))
+            if curves and rated_mva > 0 and element.scaling > 0:
+                inverter = Inverter(generator=-1, rated_mva=rated_mva * float(element.scaling), **curves)
+                self.claim(controller, f"the reactive power of {sgen.label}", inverter)
+                self.grid.units[element.generator].inverter = inverter
+            elif curves and element.scaling:
+                self.grid.remark(_HELD, f"{label} ({sgen.label} needs sn_mva)")
+            if state.get("p_profile") is not None and len(names) == len(indices):
+                factor = controller.number("profile_scale", 1) * controller.number("pq_simultaneity_factor", 1)
+                factor *= 1 if controller.flag("ts_absolute", True) else rated_mva
+                own = {"variable": "p_mw", "element_index": index, "profile_name": names[k], "scale_factor": factor}
+                understood &= self.profile(label, kind, state | own)
+        return understood
 
     def profile(self, label: str, _: str, state: dict[str, Any]) -> bool:
         if state.get("data_source") is None:

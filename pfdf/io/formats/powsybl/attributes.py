@@ -88,7 +88,7 @@ ATTRIBUTES = {
 
 # Any other extension raises a note if the network has it.
 USED_EXTENSIONS = """coordinatedReactiveControl hvdcAngleDroopActivePowerControl referencePriorities slackTerminal
-    voltageRegulation"""
+    standbyAutomaton voltagePerReactivePowerControl voltageRegulation"""
 IDLE_EXTENSIONS = """branchObservability busbarSectionPosition cgmesMetadataModels discreteMeasurements entsoeArea
     entsoeCategory generatorConnectionLevel generatorShortCircuit hvdcOperatorActivePowerRange identifiableShortCircuit
     injectionObservability linePosition measurements position substationPosition synchronizedGeneratorProperties

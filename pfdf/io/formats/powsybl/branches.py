@@ -8,6 +8,7 @@ from pfdf.grid.equipment import TapChanger
 from pfdf.grid.network import ISOLATED
 from pfdf.io.formats.extras import records_of
 from pfdf.io.formats.parts import Branch, Bus
+from pfdf.io.formats.powsybl.controls import phase_shifter
 from pfdf.io.formats.powsybl.model import BASE_MVA, Model, band
 from pfdf.io.formats.records import Record
 
@@ -23,9 +24,8 @@ class Branches:
         limits = model.network.get_loading_limits(all_attributes=True)
         for row in records_of(limits[limits["value"] > 0], self.grid.problems):
             self.limits[row.label, row.text("side")].append(row)
-        for shifter in model.records("phase_tap_changers"):
-            if shifter.flag("regulating"):
-                self.grid.remark("Phase shifters that regulate, and are held at their position", shifter.label)
+        self.shifters = {(row.label, row.text("side")): row for row in model.records("phase_tap_changers")}
+        self.angles = model.grouped("phase_tap_changer_steps")
 
     def line(self, line: Record) -> None:
         start, end = self.model.bus(line, "1"), self.model.bus(line, "2")
@@ -64,6 +64,11 @@ class Branches:
         if control := self.changers.get((trafo.label, _SIDES.get(leg, ""))):
             steps = [step for step in self.steps[trafo.label] if step.text("side") == control.text("side")]
             branch.changer = self.changer(control, steps, branch, start, end)
+        if control := self.shifters.get((trafo.label, _SIDES.get(leg, ""))):
+            steps = [step for step in self.angles[trafo.label] if step.text("side") == control.text("side")]
+            branch.shifter = phase_shifter(control, steps, branch)
+            if control.flag("regulating") and not (branch.shifter and branch.shifter.enabled):
+                self.grid.remark("Phase shifters that regulate other than their own MW, held at their position", label)
         return branch
 
     def changer(self, control: Record, steps: list[Record], branch: Branch, start: Bus, end: Bus) -> TapChanger | None:

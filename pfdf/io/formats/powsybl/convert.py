@@ -11,6 +11,7 @@ from pfdf.grid.network import ISOLATED, PQ, REFERENCE, Network
 from pfdf.io.formats.builder import hold_voltage
 from pfdf.io.formats.parts import MOST_POSITIONS, Bus, Element, Unit
 from pfdf.io.formats.powsybl.branches import Branches
+from pfdf.io.formats.powsybl.controls import compensator
 from pfdf.io.formats.powsybl.model import Model, band
 from pfdf.io.formats.records import Record
 
@@ -120,6 +121,8 @@ class _Units:
         self.model, self.grid = model, model.grid
         self.shares = model.extension("coordinatedReactiveControl")
         self.batteries = model.extension("voltageRegulation")
+        self.slopes = model.extension("voltagePerReactivePowerControl")
+        self.automata = model.extension("standbyAutomaton")
         self.droops = model.extension("hvdcAngleDroopActivePowerControl")
         self.stations = {
             row.label: row for kind in ("lcc", "vsc") for row in model.records(f"{kind}_converter_stations")
@@ -183,7 +186,10 @@ class _Units:
 
     def compensator(self, record: Record) -> None:
         bus, mode = self.model.bus(record), record.text("regulation_mode") if record.flag("regulating") else ""
-        unit = self.add(record, bus, 0.0, regulates=mode == "VOLTAGE")
+        unit = self.add(record, bus, 0.0, regulates=mode in ("VOLTAGE", "VOLTAGE_PER_REACTIVE_POWER"))
+        if unit.vg_pu:
+            slope, automaton = self.slopes.get(record.label, record), self.automata.get(record.label)
+            unit.compensator = compensator(record, slope, automaton, bus.base_kv)
         unit.qg_mvar = -unit.qg_mvar if mode == "REACTIVE_POWER" else 0.0
         kv = bus.base_kv * (unit.vg_pu or 1)
         unit.qmin_mvar, unit.qmax_mvar = record.limit("b_min", 0) * kv**2, record.limit("b_max", 0) * kv**2

@@ -111,7 +111,10 @@ def _regulates_otherwise(record: Record, *, changer: bool) -> bool:
 
 def _regulation(frame: Any) -> dict[str, Any]:
     """Restate the columns in which pypowsybl 1.17 gives every kind of regulation, under their earlier names."""
-    of_voltage, value = frame["regulation_mode"] == "VOLTAGE", frame["regulation_value"]
+    of_voltage, value = (
+        frame["regulation_mode"].isin(["VOLTAGE", "VOLTAGE_PER_REACTIVE_POWER"]),
+        frame["regulation_value"],
+    )
     return {
         "voltage_regulator_on": frame["regulating"] & of_voltage,
         "voltage_regulation_on": frame["regulating"] & of_voltage,

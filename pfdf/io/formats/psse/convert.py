@@ -12,7 +12,7 @@ from pfdf.io.formats.builder import Builder
 from pfdf.io.formats.parts import MOST_POSITIONS, Branch, Bus, Unit
 from pfdf.io.formats.psse import converters
 from pfdf.io.formats.psse.attributes import ATTRIBUTES, IDLE_TABLES
-from pfdf.io.formats.psse.fields import CONTROLS, NOT_FOLLOWED, bus_of, controlled_bus, is_on, ratings, regulate
+from pfdf.io.formats.psse.fields import NOT_FOLLOWED, bus_of, controlled_bus, is_on, ratings, regulate
 from pfdf.io.formats.psse.sections import SECTIONS
 from pfdf.io.formats.psse.substations import split_buses
 from pfdf.io.formats.psse.tables import Case, case_of_raw, case_of_rawx
@@ -173,8 +173,8 @@ def _add_switched_shunt(shunt: Record, label: str, grid: Builder) -> None:
     bus.shunt_mva += 1j * saved
     low, high, steps = shunt.number("vswlo", 1), shunt.number("vswhi", 1), _shunt_steps(shunt)
     follows_voltage = mode in (0, 1, 2) and 0 < low <= high
-    if mode:
-        grid.remark(CONTROLS if follows_voltage else NOT_FOLLOWED, f"switched shunt at bus {bus.number}")
+    if mode and not follows_voltage:
+        grid.remark(NOT_FOLLOWED, f"switched shunt at bus {bus.number}")
     if follows_voltage and len(steps) > 1 and grid.has_room(len(steps), label):
         grid.shunts.append(
             SwitchedShunt(

@@ -10,7 +10,6 @@ from pfdf.io.formats.builder import Builder
 from pfdf.io.formats.parts import Bus, Unit
 from pfdf.io.formats.records import Record
 
-CONTROLS = "Controls that keep the setting in the file, unless controls are on"
 NOT_FOLLOWED = "Controls that pfdf does not model, held at the setting in the file"
 
 
@@ -47,7 +46,10 @@ def regulate(unit: Unit, target: Bus | None, percent: float, grid: Builder) -> N
     own = grid.buses.get(unit.bus)
     if not (own and target and unit.in_service and unit.vg_pu) or target is own:
         return
-    if own.kind == PV and target.kind in (PQ, PV):
+    if own.kind == PV and target.kind not in (PQ, PV):
+        grid.remark("Generators that hold their own bus, since the one that they name is dead or a slack", unit.label)
+        return
+    if own.kind == PV:
         share = float(percent / 100 if percent > 0 else 1)
         unit.remote = RemoteControl(generator=-1, controlled_bus=target.number, vm_pu=float(unit.vg_pu), share=share)
     unit.vg_pu = own.vm_pu

@@ -7,11 +7,11 @@ from numpy.typing import ArrayLike
 
 from pfdf._types import Complexes
 from pfdf.grid.circuit import COUPLER_REACTANCE_PU
-from pfdf.grid.equipment import TapChanger
+from pfdf.grid.equipment import PhaseShifter, TapChanger
 from pfdf.grid.network import ISOLATED, PQ
 from pfdf.io.formats.builder import Builder
 from pfdf.io.formats.parts import Branch, Bus, star_arms
-from pfdf.io.formats.psse.fields import CONTROLS, NOT_FOLLOWED, bus_of, controlled_bus, is_on, ratings
+from pfdf.io.formats.psse.fields import NOT_FOLLOWED, bus_of, controlled_bus, is_on, ratings
 from pfdf.io.formats.psse.tables import Case
 from pfdf.io.formats.records import Record
 
@@ -76,10 +76,34 @@ class Transformers:
             steps = self.steps(trafo, k) / second
             taps = np.union1d(steps[np.abs(steps - tap) > _SAME_RATIO], tap)
             branch.changer = self.changer(trafo, k, branch, steps, taps, corrected(taps))
-        if mode > 0 and in_service:
-            followed = branch.changer and branch.changer.enabled
-            self.grid.remark(CONTROLS if followed else NOT_FOLLOWED, f"tap of branch {label}")
+        if abs(mode) == 3 and in_service and impedance:
+            branch.shifter = self.shifter(trafo, k, branch, second)
+        if mode > 0 and in_service and not (branch.changer or branch.shifter):
+            self.grid.remark(NOT_FOLLOWED, f"tap of branch {label}")
         return branch
+
+    def shifter(self, trafo: Record, k: int, branch: Branch, second: float) -> PhaseShifter | None:
+        """Return the winding's control of its MW. It moves without steps, and its positions are angles in degrees."""
+        low, high, least_mw, most_mw = (trafo.number(f"{key}{k}", np.nan) for key in ("rmi", "rma", "vmi", "vma"))
+        if not (-180 <= low < high <= 180 and least_mw <= most_mw and abs(branch.shift_deg) <= 180):
+            return None
+        corners = [point[0] for point in self.tables.get(trafo.number(f"tab{k}", 0), ()) if low < point[0] < high]
+        angles = np.union1d(np.linspace(low, high, 5), [*corners, branch.shift_deg])
+        factors = np.ones(len(angles), dtype=complex)
+        if not (trafo.number("kbus", 0) and trafo.number("zcod", 0)):
+            factors = self.correction(trafo, k, np.full(len(angles), branch.tap * second), angles)
+        series, ones = branch.impedance * factors / factors[angles == branch.shift_deg], np.ones(len(angles))
+        return PhaseShifter(
+            branch=-1,
+            enabled=bool(trafo.number(f"cod{k}") > 0),
+            discrete=False,
+            positions=angles,
+            saved=float(branch.shift_deg),
+            direction=-1,
+            models=np.array([branch.tap * np.exp(1j * np.radians(angles)), ones, series, 0 * ones, 0 * ones]),
+            pmin_mw=float(least_mw),
+            pmax_mw=float(most_mw),
+        )
 
     def steps(self, trafo: Record, k: int) -> np.ndarray:
         """Return the ratio at each position, or none if the range is empty."""
@@ -164,7 +188,7 @@ class Transformers:
     def winding_mva(self, trafo: Record, pair: str) -> float:
         return trafo.number(f"sbase{pair}", self.grid.base_mva, positive=True)
 
-    def correction(self, trafo: Record, k: int, tap: ArrayLike) -> Complexes:
+    def correction(self, trafo: Record, k: int, tap: ArrayLike, angle: ArrayLike | None = None) -> Complexes:
         """Return the factor on an impedance. A table that reaches beyond 0.5 to 1.5 goes by angle, and not by ratio."""
         number = trafo.number(f"tab{k}", 0)
         if number and number not in self.tables:
@@ -173,7 +197,8 @@ class Transformers:
             return np.ones_like(tap, dtype=complex)
         values, real, imaginary = np.array(sorted(self.tables[number])).T
         by_angle = values[0] < 0.5 or values[-1] > 1.5
-        at = np.full_like(tap, trafo.number(f"ang{k}", 0)) if by_angle else np.asarray(tap, dtype=float)
+        angle = np.full_like(tap, trafo.number(f"ang{k}", 0)) if angle is None else angle
+        at = np.asarray(angle if by_angle else tap, dtype=float)
         return np.asarray(np.interp(at, values, real + 1j * imaginary))
 
 
