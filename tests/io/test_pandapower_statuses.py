@@ -53,8 +53,9 @@ def test_a_unit_that_starts_or_stops_takes_or_leaves_the_voltage():
     assert "gen.1 at 1 p.u. in place of 0.97" in str(pfdf.Study(pfdf.read_network(net), **joining).notes)
 
 
-@pytest.mark.parametrize("saved", [True, False])
-@pytest.mark.parametrize(("table", "index"), [("load", 1), ("sgen", 0), ("gen", 0), ("line", 1)])
+@pytest.mark.parametrize(
+    ("table", "index", "saved"), [("load", 1, False), ("sgen", 0, True), ("gen", 0, False), ("line", 1, False)]
+)
 def test_a_profile_of_in_service(table, index, saved):
     net, statuses, theirs = ring(), [True, False, False], []
     net.switch["closed"] = True

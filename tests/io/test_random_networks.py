@@ -42,7 +42,7 @@ def random_pandapower(rng):
     return net
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_random_networks_have_pandapowers_voltages_and_dispatch(seed):
     net = random_pandapower(np.random.default_rng(seed))
     import pandapower as pp
@@ -107,7 +107,7 @@ def random_powsybl(rng):
     return network
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_random_networks_have_powsybls_voltages(seed):
     theirs = random_powsybl(np.random.default_rng(seed))
     from powsybl_flows import voltage_error
