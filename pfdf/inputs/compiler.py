@@ -23,6 +23,7 @@ from pfdf.inputs.power_factors import with_power_factors
 from pfdf.inputs.ranges import range_notes
 from pfdf.inputs.rating_keys import BASES
 from pfdf.inputs.ratings import fixed_ratings
+from pfdf.inputs.remedy.keys import with_remedy
 from pfdf.inputs.scheduled import with_scheduled_settings
 from pfdf.inputs.selection import label
 from pfdf.inputs.tables import Table
@@ -34,7 +35,7 @@ from pfdf.inputs.wiring import ONE, Form, Wiring
 TOP_KEYS = (
     *("name", "description", "load_scale", "reactive_limits", "rating_basis", "balance", "limit", "profiles"),
     *("load", "generator", "injection", "branch", "farm", "turbine", "process", "correlation", "orthogonal"),
-    "planned_outage",
+    *("planned_outage", "remedy"),
     *CONTROL_KEYS,
     *TABLES,
 )
@@ -60,7 +61,7 @@ def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model
     if balance.mode == "merit_order" and elements.network:
         varying = {*elements.varying, *elements.profiles.of("generator", "pmax_mw")}
         offers = read_offers(balance.table, elements.network, terms.profiled - terms.available.keys(), varying)
-    limits = read_limits(top.entries("limit"), elements, balance.mode)
+    limits = read_limits(top.entries("limit"), elements, balance.mode, remedied="remedy" in top)
     finish_weather = read_weather(top, limits.network if limits else None, elements)
     carried = row_tap(top, wiring) if given else None
     wiring.build()
@@ -79,6 +80,9 @@ def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model
     model = with_scheduled_settings(top, model, elements.profiles, wiring.forms)
     if carried is not None and not top.problems:
         model = with_carried_positions(top, model, wiring.forms[carried][0][0])
+    if "remedy" in top:
+        model, assumed = with_remedy(top.child("remedy"), model, offers, {*elements.varying})
+        notes += assumed
     raise_problems(source, top.problems)
     following = np.isin(np.arange(len(model.generation_mw)), [*terms.profiled, *elements.varying])
     ac_notes = (*control_notes, *model.ac_notes, *range_notes(model, ~following))

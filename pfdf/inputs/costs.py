@@ -2,9 +2,11 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.polynomial import Polynomial
+from numpy.polynomial.polynomial import polyval
 
 from pfdf._types import Bools, Floats, Ints
 from pfdf._words import listed
@@ -93,7 +95,7 @@ def merit_order(
     """Return the merit order, and notes. The buses' means say which powers are loads, and which are infeed."""
     generators = network.generators
     least, most = (mw.clip(-UNBOUNDED_MW, UNBOUNDED_MW) for mw in (generators.pmin_mw, generators.pmax_mw))
-    order = sorted(offers.costs, key=lambda k: _cost_per_h(offers.costs[k], most[k]) / most[k])
+    order = sorted(offers.costs, key=lambda k: cost_per_h(offers.costs[k], most[k]) / most[k])
     units = np.array(order, dtype=np.intp)
     curves = [_incremental(offers.costs[k], least[k], most[k]) for k in order]
     # Published tables are rounded, so a fall of under a thousandth goes without a note.
@@ -148,12 +150,13 @@ def _read_costs(table: Table, network: Network) -> dict[int, Cost]:
     return costs
 
 
-def _cost_per_h(cost: Cost, mw: float) -> float:
+def cost_per_h(cost: Cost, mw: float | Floats) -> Any:
+    """Return a unit's cost at one output, or at each of many."""
     if len(cost.points) < 2:
-        return float(Polynomial(cost.coefficients or (0.0,))(mw))
+        return polyval(mw, cost.coefficients or (0.0,))
     x, y = np.array(cost.points).T
     k = np.clip(np.searchsorted(x, mw), 1, len(x) - 1)
-    return float(y[k] + (mw - x[k]) * (y[k] - y[k - 1]) / (x[k] - x[k - 1]))
+    return y[k] + (mw - x[k]) * (y[k] - y[k - 1]) / (x[k] - x[k - 1])
 
 
 def _incremental(cost: Cost, pmin_mw: float, pmax_mw: float) -> tuple[Floats, Floats]:

@@ -1,33 +1,49 @@
-"""The one way through a state, on either flow: signals, schedule, flow and controls, outputs."""
+"""The one way through a state, on either flow: signals, schedule, flow and controls, remedy, outputs."""
 
+from contextlib import suppress
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple, Self, TypeVar
 
 import numpy as np
 
 from pfdf._types import Bools, Floats, Ints
+from pfdf.errors import PfdfError
 from pfdf.grid.batch import TOLERANCE_PU, BatchFlow
 from pfdf.grid.compiled import CompiledFlow
 from pfdf.grid.outputs import Outputs
-from pfdf.grid.points import Flows
+from pfdf.grid.points import Flows, OperatingPoints
 from pfdf.inputs.lost_load import Islands
 from pfdf.inputs.model import Model
 from pfdf.inputs.outputs.kind import OutputKind
 from pfdf.inputs.outputs.names import outputs_of as outputs_of
 from pfdf.inputs.outputs.registry import KINDS
 from pfdf.inputs.readout import Readout, Supply
+from pfdf.inputs.remedy.operator import Operator
 from pfdf.inputs.states import States
 
 Flow = TypeVar("Flow", bound=BatchFlow)
+_LIGHTER = (1.0, 0.5, 0.1)
 
 
 def flow_round_mean(flow: type[Flow], model: Model, tolerance: float = TOLERANCE_PU) -> Flow:
-    """Return a flow round a model's mean state. Raises `PfdfError` if that has no solution."""
+    """Return a flow round a model's mean state. Raises `PfdfError` if that has no solution.
+
+    A remedy can give a solution to a state that has none, so with one the flow may be round a lighter state.
+    """
+    mean = model.operating_points(model.mean[:, None])
+    for share in _LIGHTER if model.remedy else ():
+        powers = {name: share * getattr(mean, name) for name in ("demand_mva", "injection_mva", "generation_mw")}
+        with suppress(PfdfError):
+            return _flow_round(flow, model, replace(mean, **powers), tolerance)
+    return _flow_round(flow, model, mean, tolerance)
+
+
+def _flow_round(flow: type[Flow], model: Model, centre: OperatingPoints, tolerance: float) -> Flow:
     return flow(
         model.network,
-        model.operating_points(model.mean[:, None]),
+        centre,
         reactive_limits=model.reactive_limits,
         controls=model.controls,
         tolerance=tolerance,
@@ -85,8 +101,10 @@ class Evaluator:
 
     def values(self, signals: Floats, *, nearby: bool = False) -> Evaluation:
         """Solve one AC flow for each column of signals. States that are ``nearby`` each other may be solved faster."""
-        states = States(self.model, self.flow, signals)
-        if self._readout is None:
+        states = self.operator.before(signals) if self.model.remedy else States(self.model, self.flow, signals)
+        if self.model.remedy:
+            values, hunted = self._after_remedy(states)
+        elif self._readout is None:
             values, hunted = self._from_voltages(states), states.flows.hunted
         else:
             values, hunted = self._from_readings(states, self._readout, nearby)
@@ -95,10 +113,37 @@ class Evaluator:
         flows = None if isinstance(self.flow, CompiledFlow) else states.flows
         return Evaluation(values, states.solved, states.load_lost_mw, hunted, flows)
 
+    @property
+    def operator(self) -> Operator:
+        """The remedy of a model that has one."""
+        return self._shared.operator
+
+    def _after_remedy(self, states: States) -> tuple[Floats, Bools]:
+        """Return the outputs and the states that hunt. The flows of the ``states`` become those after the remedy."""
+        acted, after = self.operator.act(states)
+        flows, hunted = states.flows, states.flows.hunted
+        states.solved, states.load_lost_mw = flows.solved, np.zeros(len(states))
+        values = self._outputs_in(states)
+        if len(acted):
+            after.solved, after.load_lost_mw = after.flows.solved, after.moves.cut_off_mw * after.flows.solved
+            values[:, acted] = self._outputs_in(after)
+            hunted[acted] = after.flows.hunted
+            states.load_lost_mw[acted] = after.load_lost_mw
+            # The remedy's own devices come after those of the model.
+            own = {name: getattr(flows, name) for name in ("settings", "hunting")}
+            of_model = {
+                name: None if one is None else getattr(after.flows, name)[: len(one)] for name, one in own.items()
+            }
+            flows.put(acted, replace(after.flows, **of_model))
+        return values, hunted
+
     def _from_voltages(self, states: States) -> Floats:
         flows = states.flows
         self._count_lost_load(states, flows.solved, flows.load_lost_mw, flows.kind[self._shared.islands.watched])
-        values = np.empty((len(self.outputs), len(flows.solved)))
+        return self._outputs_in(states)
+
+    def _outputs_in(self, states: States) -> Floats:
+        values = np.empty((len(self.outputs), len(states)))
         for kind, rows, at in self._groups:
             values[rows] = kind.values(states, at)
         return values
@@ -158,6 +203,10 @@ class _Shared:
     @cached_property
     def islands(self) -> Islands:
         return Islands(self.model)
+
+    @cached_property
+    def operator(self) -> Operator:
+        return Operator(self.model, self.flow)
 
     @cached_property
     def supply(self) -> Supply:

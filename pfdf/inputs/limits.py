@@ -1,13 +1,15 @@
 """The ``[[limit]]`` tables: voltage bands, ratings, levels on any output, and time allowances."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from pfdf._words import listed
 from pfdf.grid.network import ISOLATED, Network
-from pfdf.grid.outputs import LOST, Limit, Side, network_limits
+from pfdf.grid.outputs import LOST, Limit, Outputs, Side, network_limits
 from pfdf.inputs import rating_keys
 from pfdf.inputs.dispatch import Allocation
 from pfdf.inputs.elements import Elements
@@ -28,6 +30,7 @@ class Limits:
 
     network: Network
     ratings: RatingTables
+    remedied: bool
     on_outputs: list[Limit] = field(default_factory=list)
     allowances: dict[str, dict[str, Any]] = field(default_factory=dict)
     hard_levels: dict[tuple[str, str], float] = field(default_factory=dict)
@@ -41,7 +44,7 @@ class Limits:
             else limit
             for limit in network_limits(self.network)
         ]
-        if allocation.hz_per_mw is not None:
+        if allocation.hz_per_mw is not None and not self.remedied:
             for k in np.flatnonzero(allocation.generator_shares.any(axis=0) & (units.pmax_mw > units.pmin_mw)):
                 band = zip(_SIDES, (units.pmin_mw[k], units.pmax_mw[k]), strict=True)
                 limits += [Limit(f"pg:{units.label[k]}", side, float(mw)) for side, mw in band if np.isfinite(mw)]
@@ -52,10 +55,10 @@ class Limits:
         return tuple({(limit.output, limit.side): limit for limit in (*limits, *self.on_outputs)}.values())
 
 
-def read_limits(tables: list[Table], elements: Elements, balance_mode: str) -> Limits | None:
+def read_limits(tables: list[Table], elements: Elements, balance_mode: str, *, remedied: bool) -> Limits | None:
     """Apply the entries in order. Without a network they are only checked, as far as they can be."""
     network, levels = elements.network, []
-    limits = None if network is None else Limits(network, RatingTables(network, elements))
+    limits = None if network is None else Limits(network, RatingTables(network, elements), remedied)
     for table in tables:
         kind, allowance = _kind(table), _read_allowance(table)
         if limits is None:
@@ -73,7 +76,8 @@ def read_limits(tables: list[Table], elements: Elements, balance_mode: str) -> L
             limits.allowances |= {f"loading:{limits.network.branches.label[k]}": allowance for k in at if allowance}
     if limits is not None:
         limits.network = limits.ratings.applied(limits.network)
-        limits.on_outputs = [one for entry in levels for one in _on_outputs(*entry, limits.network, balance_mode)]
+        select_named = partial(select_outputs, limits.network, balance_mode=balance_mode, remedied=remedied)
+        limits.on_outputs = [one for entry in levels for one in _on_outputs(*entry, select_named)]
     return limits
 
 
@@ -131,12 +135,12 @@ def _with_band(table: Table, network: Network, at: list[int]) -> Network:
     return replace(network, buses=replace(network.buses, vmin_pu=vmin, vmax_pu=vmax)) if table.ok else network
 
 
-def _on_outputs(table: Table, allowance: dict[str, Any], network: Network, balance_mode: str) -> list[Limit]:
+def _on_outputs(table: Table, allowance: dict[str, Any], select_named: Callable[[list[str]], Outputs]) -> list[Limit]:
     name, levels = table.text("output"), {side: table.number(side) for side in _SIDES if side in table}
     if levels.get("below", -np.inf) > levels.get("above", np.inf):
         table.fail("the output is violated under `below` and over `above`, so below cannot exceed above")
     if table.ok:
         with table.catching():
-            outputs = select_outputs(network, [name[:200]], balance_mode)
+            outputs = select_named([name[:200]])
             return [Limit(one, side, level, **allowance) for one in outputs.names for side, level in levels.items()]
     return []

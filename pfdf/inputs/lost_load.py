@@ -38,7 +38,7 @@ class Islands:
         self._model = model
         self._closed = closed_branches(network)
         self._present = network.buses.kind != ISOLATED
-        whole = _labels(network, self._closed[:, None])[:, 0]
+        whole = island_numbers(network, self._closed[:, None])[:, 0]
         kind = bus_kinds(network, whole)
         self._sources = (kind == REFERENCE) & np.isin(whole, whole[network.buses.kind == REFERENCE])
         injecting = (model.injection_mva.real < 0) | (np.diff(model.injection_map.indptr) > 0)
@@ -54,7 +54,7 @@ class Islands:
         """Tell whether load can be lost with these branches out."""
         closed = self._closed.copy()
         closed[branches] = False
-        return self._strands_load(_labels(self._model.network, closed[:, None])[:, 0])
+        return self._strands_load(island_numbers(self._model.network, closed[:, None])[:, 0])
 
     def further_loss_mw(self, signals: Floats, kind: Floats | Ints) -> Floats:
         """Return the load that each state loses beyond its dead demand, given the kinds of the `watched` buses."""
@@ -87,7 +87,7 @@ class Islands:
             dispatch = replace(dispatch, kept=kept)
         points = model.operating_points(signals, dispatch)
         in_service = np.ones(count, bool) if points.branch_in_service is None else points.branch_in_service
-        island = _labels(model.network, self._closed[:, None] & in_service)
+        island = island_numbers(model.network, self._closed[:, None] & in_service)
         net_load = (points.demand_mva - points.injection_mva).real - self._capacity_mw(features)
         lack = np.bincount(island.ravel(), net_load.ravel()).clip(0)
         judged = np.zeros(len(lack), bool)
@@ -114,7 +114,7 @@ class Islands:
         return np.asarray(sparse.csr_array(at, (len(network.buses), len(capacity))) @ capacity)
 
 
-def _labels(network: Network, closed: Bools) -> Ints:
+def island_numbers(network: Network, closed: Bools) -> Ints:
     """Number the islands through many states, given branches by states. Return buses by states."""
     buses, count = len(network.buses), closed.shape[1]
     order = np.argsort(network.from_at, kind="stable")

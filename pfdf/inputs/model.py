@@ -23,6 +23,7 @@ from pfdf.inputs.dispatch import UNBOUNDED_MW, Dispatch
 from pfdf.inputs.dispatch import Allocation as Allocation
 from pfdf.inputs.merit_order import MeritOrder
 from pfdf.inputs.ratings import Ratings
+from pfdf.inputs.remedy.settings import Remedy
 
 
 @dataclass(frozen=True, eq=False)
@@ -178,6 +179,8 @@ class Model:
         `FiniteInput` and moves nothing else.
     merit_order
         If given, it balances the system in place of the ``allocation``.
+    remedy
+        If given, the operator acts in the states that need it, and every output is that of the state after it.
     notes
         What the user should know about the inputs: rows skipped, gaps, approximations.
     ac_notes
@@ -206,6 +209,7 @@ class Model:
     ratings: Ratings
     merit_order: MeritOrder | None = None
     controls: Controls | None = None
+    remedy: Remedy | None = None
     operations: tuple[Operations, ...] = ()
     groups: tuple[Group, ...] = ()
     plain_outages: bool = True
@@ -256,7 +260,7 @@ class Model:
     def is_linear(self) -> bool:
         """Whether the inputs act by the linear maps and plain outages alone, on a fixed grid with fixed ratings."""
         fixed_grid = self.controls is None and self.network._zip_shares is None and not self.ratings.rules
-        return self.linear_dispatch and self.plain_outages and fixed_grid
+        return self.linear_dispatch and self.plain_outages and fixed_grid and self.remedy is None
 
     @property
     def regulated(self) -> bool:

@@ -5,10 +5,11 @@ from functools import cached_property
 import numpy as np
 
 from pfdf._types import Bools, Complexes, Floats, Ints
-from pfdf.grid.batch import BatchFlow
 from pfdf.grid.points import Flows, OperatingPoints
 from pfdf.inputs.dispatch import Dispatch
 from pfdf.inputs.model import Model
+from pfdf.inputs.remedy.rows import Flow
+from pfdf.inputs.remedy.settings import Moves
 
 
 class States:
@@ -23,7 +24,7 @@ class States:
     solved: Bools
     load_lost_mw: Floats
 
-    def __init__(self, model: Model, flow: BatchFlow, signals: Floats) -> None:
+    def __init__(self, model: Model, flow: Flow, signals: Floats) -> None:
         self.model = model
         self.flow = flow
         self.signals = signals
@@ -56,6 +57,11 @@ class States:
     def flows(self) -> Flows:
         """The AC solution, with the controls at rest."""
         return self.flow.solve(self.points)
+
+    @cached_property
+    def moves(self) -> Moves:
+        """What the remedy has done: nothing, unless these states come from it."""
+        return Moves(self.model.network, len(self))
 
     def branch_power(self, branches: Ints, *, to_end: bool = False) -> Complexes:
         """Return the MVA that enter some branches at their from end, or at their to end."""

@@ -4,7 +4,8 @@ from pfdf._types import Floats, Ints
 from pfdf.grid.outputs import Side
 from pfdf.inputs.lost_load import Islands
 from pfdf.inputs.model import Model
-from pfdf.inputs.outputs.kind import BalanceKind, Formula
+from pfdf.inputs.outputs.elements import Buses
+from pfdf.inputs.outputs.kind import BalanceKind, Formula, with_total
 from pfdf.inputs.states import States
 
 
@@ -32,6 +33,8 @@ class _Forgone(BalanceKind):
     event: str
 
     def violation(self, element: str, side: Side, level: float, limit: str) -> str:
+        if element != self.of_system:
+            return super().violation(element, side, level, limit)
         return self.event if (side, level) == ("above", 0) else f"the {element} is {limit}"
 
     def any_violation(self, side: str) -> str:
@@ -42,20 +45,24 @@ class Shed(_Forgone):
     name = "shed"
     quantity = of_system = "load shed"
     event = "load is shed"
+    elements = Buses()
+    of_remedy = True
     balance_mode = "merit_order"
 
     def values(self, states: States, at: Ints) -> Floats:
-        return states.dispatch.shed_mw[None]
+        return with_total(states.moves.shed_mw, at) if states.model.remedy else states.dispatch.shed_mw[None]
 
 
 class Curtailed(_Forgone):
     name = "curtailed"
     quantity = of_system = "output curtailed"
     event = "output is curtailed"
+    elements = Buses()
+    of_remedy = True
     balance_mode = "merit_order"
 
     def values(self, states: States, at: Ints) -> Floats:
-        return states.dispatch.curtailed_mw[None]
+        return with_total(states.moves.curtailed_mw, at) if states.model.remedy else states.dispatch.curtailed_mw[None]
 
 
 class Lost(_Forgone):

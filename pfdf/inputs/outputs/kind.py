@@ -46,6 +46,9 @@ class OutputKind:
         Whether every study has these outputs by default.
     balance_mode
         The one mode in which they exist, if any. A study in that mode has them by default.
+    of_remedy
+        Whether they exist in a study with a remedy, which then has them by default. In the ``balance_mode`` without a
+        remedy, only the system's does.
     why_absent
         Why an element may lack this output.
     resolution
@@ -61,6 +64,7 @@ class OutputKind:
     of_system = ""
     standard = False
     balance_mode = ""
+    of_remedy = False
     why_absent = ""
     resolution: float | None = None
     rests_at_zero = False
@@ -71,7 +75,7 @@ class OutputKind:
 
     def wanted(self, model: Model) -> bool:
         """Tell whether a study has these outputs by default. Of a kind with a total, it has only that."""
-        return self.standard or self.balance_mode == model.balance_mode
+        return self.standard or self.balance_mode == model.balance_mode or (self.of_remedy and bool(model.remedy))
 
     def values(self, states: States, at: Ints) -> Floats:
         """Return the outputs by states. This is their definition, and serves on either flow."""
@@ -115,6 +119,13 @@ class BalanceKind(OutputKind):
 
     def completed(self, read: Floats, more: Floats, states: States, at: Ints) -> Floats:
         return self.values(states, at)
+
+
+def with_total(each: Floats, at: Ints) -> Floats:
+    """Return some rows of a table of elements by states, and their sum for `SYSTEM`."""
+    values = each[at]
+    values[at == SYSTEM] = each.sum(axis=0)
+    return values
 
 
 def readings_of(reading: Reading | Ints, at: Ints, scale: float | Floats) -> Readings:

@@ -28,15 +28,17 @@ def outputs_of(model: Model, names: Iterable[str] | None = None) -> Outputs:
         # The names may come from a table of violations. Every result has that row, so it needs no picking.
         given = list(names)
         names = [name for name in given if name != UNSOLVED] or given
-    return select_outputs(network, names, model.balance_mode)
+    return select_outputs(network, names, model.balance_mode, remedied=model.remedy is not None)
 
 
-def select_outputs(network: Network, names: Iterable[str], balance_mode: str = "slack") -> Outputs:
+def select_outputs(
+    network: Network, names: Iterable[str], balance_mode: str = "slack", *, remedied: bool = False
+) -> Outputs:
     """Pick outputs by name, or by kind, as ``"vm"`` for every voltage."""
     names = [names] if isinstance(names, str) else list(names)
     asked = {str(name).partition(":")[0].strip() for name in names}
-    kinds = [kind for kind in KINDS.values() if kind.name in asked and kind.balance_mode in ("", balance_mode)]
-    every = _listed(network, {kind: _positions(kind, network) for kind in kinds})
+    kinds = [kind for kind in KINDS.values() if kind.name in asked]
+    every = _listed(network, {kind: _positions(kind, network, balance_mode, remedied) for kind in kinds})
     index = {name: k for k, name in enumerate(every.names)}
     picked: set[int] = set()
     for name in names:
@@ -55,6 +57,11 @@ def select_outputs(network: Network, names: Iterable[str], balance_mode: str = "
 def why_absent(name: str) -> str:
     """Say why an element that exists may have no output of this kind. Empty if each has one."""
     kind = kind_of(name)
+    if kind.of_remedy:
+        by_mode = kind.balance_mode and name.endswith(":system")
+        return (
+            "it needs a study with " + (f'balance mode "{kind.balance_mode}", or with ' if by_mode else "") + "a remedy"
+        )
     return f'it needs a study with balance mode "{kind.balance_mode}"' if kind.balance_mode else kind.why_absent
 
 
@@ -90,7 +97,9 @@ def describe(network: Network, name: str) -> str:
     return kind.elements.describe(network, label)
 
 
-def _positions(kind: OutputKind, network: Network) -> Ints:
+def _positions(kind: OutputKind, network: Network, balance_mode: str, remedied: bool) -> Ints:
+    if (kind.of_remedy or kind.balance_mode) and not (kind.of_remedy and remedied):
+        return np.full(int(kind.balance_mode == balance_mode), SYSTEM)
     return np.append(kind.positions(network), SYSTEM) if kind.of_system else kind.positions(network)
 
 

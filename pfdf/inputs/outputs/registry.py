@@ -1,6 +1,6 @@
 """Every kind of output, in the order in which a result lists them."""
 
-from pfdf.inputs.outputs import balancing, generation, loadings, losses, powers, voltages
+from pfdf.inputs.outputs import balancing, generation, loadings, losses, powers, remedies, voltages
 from pfdf.inputs.outputs.kind import OutputKind
 
 _LISTED = (
@@ -17,6 +17,10 @@ _LISTED = (
     balancing.Curtailed(),
     balancing.Lost(),
     losses.Losses(),
+    remedies.Cost(),
+    remedies.Redispatch(),
+    remedies.Production(),
+    remedies.Unremedied(),
 )
 KINDS: dict[str, OutputKind] = {kind.name: kind for kind in _LISTED}
 UNITS = {kind.name: kind.unit for kind in _LISTED}
