@@ -24,8 +24,10 @@ _COST_GAP = 1e-3
 # It is also done after a free step that is this share of the whole move, since the next would be about its square.
 _SMALL_STEP = 0.03
 # After this many rounds every lever's longest step shrinks, by this factor in each.
-_BOLD_ROUNDS = 5
+_BOLD_ROUNDS = 25
 _SHRINKING = 0.7
+# A lever that goes on in one direction, as far as it may, has its longest step lengthened by this factor.
+_GROWTH = 1.5
 # So many violated limits join a program in one round, the worst first. Removing those often removes the others.
 _NEW_ROWS = 4
 # The share of the load that an AC slack may give beyond its setting.
@@ -238,8 +240,10 @@ class Search:
         steepest[steepest == 0] = _NO_SLOPE
         slopes /= steepest[..., None]
         bound = -(excess[listed, states] + rows.margin[listed]) / steepest
-        # A voltage that is held at its limit has no slope, and needs no margin.
-        idle = (listed == UNUSED) | ((steepest == _NO_SLOPE) & (excess[listed, states] <= rows.tolerance[listed]))
+        # A row that no lever moves is either met as it is, with no margin, or missed.
+        flat = steepest == _NO_SLOPE
+        bound[flat] = -1.0
+        idle = (listed == UNUSED) | (flat & (excess[listed, states] <= rows.tolerance[listed]))
         idle |= np.vstack([np.zeros((rows.first_limit, len(listed)), dtype=bool), going.given_up])[listed, states]
         bound += np.matmul(slopes, (going.setting - going.origin).T[..., None])[..., 0]
         slopes[idle], bound[idle] = 0.0, 0.0
@@ -262,17 +266,22 @@ class Search:
         step = setting - going.setting
         held_back = (np.abs(step) >= going.reach * (1 - 1e-6)) & (setting > going.least) & (setting < going.most)
         missing = (solutions.missed > ROUND_OFF_MW).any(axis=1)
-        again = self._give_up(solutions, ~held_back.any(axis=0) & missing)
+        late = number >= _BOLD_ROUNDS
+        never_within = np.isinf(self._cheapest[going.number])
+        again = self._give_up(solutions, missing & never_within & (late | ~held_back.any(axis=0)))
         step[:, again] = 0.0
         cost, new_cost = levers.cost(going.origin, going.setting), levers.cost(going.origin, setting)
-        close = np.abs(new_cost - cost) <= _COST_GAP * new_cost
+        # The step mends the rows, at the price of their duals. What it saves beyond that shows how far the optimum is.
+        mending = (solutions.dual * np.matmul(programs.slopes, step.T[..., None])[..., 0]).sum(axis=1)
+        close = (cost + mending - new_cost <= _COST_GAP * new_cost) & ~missing
         small = np.abs(step).sum(axis=0) <= _SMALL_STEP * np.abs(setting - going.origin).sum(axis=0)
         going.settled = (self._linear | close | (small & ~held_back.any(axis=0))) & ~again
         self._note_worth(solutions, per_mva, missing)
-        done = (within & close) | (np.abs(step).max(axis=0) <= ROUND_OFF_MW / 5)
+        done = (within & (cost - new_cost <= _COST_GAP * new_cost)) | (np.abs(step).max(axis=0) <= ROUND_OFF_MW / 5)
         found.worth[:, going.number[done & within]] = going.worth[:, done & within]
         if not self._linear:
-            self._limit_steps(step, held_back & missing, close, number)
+            self._limit_steps(step, held_back, missing, close, late)
+            going.reach[:, again] = np.inf
         going.setting = np.where(again, going.setting, setting)
         going.step = step
         return solutions.solved & (again | ~done)
@@ -301,11 +310,11 @@ class Search:
         going.worth = np.zeros(going.worth.shape)
         np.add.at(going.worth, ((row - rows.first_limit) % max(len(rows.branches), 1), state), worth.clip(0))
 
-    def _limit_steps(self, step: Floats, too_short: Bools, close: Bools, number: int) -> None:
+    def _limit_steps(self, step: Floats, held_back: Bools, missing: Bools, close: Bools, late: bool) -> None:
         going, size = self._going, np.abs(step)
-        turned = step * going.step < -(ROUND_OFF_MW**2)
-        reach = np.where(turned, np.minimum(going.reach, np.maximum(size, np.abs(going.step)) / 2), going.reach)
-        longest = size.max(axis=0)
-        longest = np.where(close, longest / 4, longest * _SHRINKING if number >= _BOLD_ROUNDS else np.inf)
-        reach = np.minimum(reach, np.where(longest > 0, longest, np.inf))
-        going.reach = np.where(too_short.any(axis=0), going.reach * np.where(too_short, 2, 1), reach)
+        onward = step * going.step
+        reach = np.where(held_back & (onward >= 0), going.reach * np.where(missing, 2, _GROWTH), going.reach)
+        turned = onward < -(ROUND_OFF_MW**2)
+        reach[turned] = np.minimum(reach, np.maximum(size, np.abs(going.step)) / 2)[turned]
+        longest = size.max(axis=0) * np.where(close, 0.25, _SHRINKING)
+        going.reach = np.where((close | (late & ~missing)) & (longest > 0), np.minimum(reach, longest), reach)
