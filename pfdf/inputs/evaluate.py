@@ -130,11 +130,11 @@ class Evaluator:
             hunted[acted] = after.flows.hunted
             states.load_lost_mw[acted] = after.load_lost_mw
             # The remedy's own devices come after those of the model.
-            own = {name: getattr(flows, name) for name in ("settings", "hunting")}
-            of_model = {
-                name: None if one is None else getattr(after.flows, name)[: len(one)] for name, one in own.items()
-            }
-            flows.put(acted, replace(after.flows, **of_model))
+            devices = slice(len(self.flow.controls or ()))
+            settings, hunting = after.flows.settings, after.flows.hunting
+            if settings is not None and hunting is not None:
+                settings, hunting = settings[devices], hunting[devices]
+            flows.put(acted, replace(after.flows, settings=settings, hunting=hunting))
         return values, hunted
 
     def _from_voltages(self, states: States) -> Floats:

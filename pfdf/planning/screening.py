@@ -80,8 +80,8 @@ def marks(found: Excess) -> Bools:
 class Screen:
     """The intact grid in every state, and what each outage's fit shares. It may be used by threads, and pickles.
 
-    ``signals`` gives the signals of some states, and ``intact`` solves them. Without ``screen``, or with controls that
-    move in steps, every state is solved.
+    ``signals`` gives the signals of some states, and ``intact`` solves them. Without ``screen``, with a remedy, or
+    with controls that move in steps, every state is solved.
     """
 
     def __init__(
@@ -89,6 +89,7 @@ class Screen:
     ) -> None:
         self._replay, self.intact = replay, Outcome.empty(len(replay.limits), count)
         self.screens = screen and count >= _LEAST_STATES and replay.model.controls is None and bool(replay.limits)
+        self.screens &= replay.model.remedy is None
         excess = np.empty((len(replay.limits), count if self.screens else 0), np.float32)
         for part in replay.parts(np.arange(count)):
             self.intact.add(part, found := intact(part))

@@ -17,7 +17,6 @@ from pfdf.grid.network import Network
 from pfdf.grid.outputs import LOST, Limit
 from pfdf.inputs.model import Model
 from pfdf.inputs.outputs.names import outputs_of
-from pfdf.inputs.states import States
 from pfdf.inputs.study import Study, model_of
 from pfdf.planning.chronicle import start_times
 from pfdf.planning.conditions import random_inputs, row_clock_h, steady_signals
@@ -111,8 +110,11 @@ def snapshot(study: Study, at: Any = None, *, row: int | None = None, outages: I
     forced = force(Replay(model, limits), _together(chosen))
     replay, signals = forced.replay, forced.signals(signals)
     outputs = outputs_of(model, {*outputs_of(model).names, LOST})
-    states = States(replay.model, replay.evaluator.flow, signals)
-    flow = described(states.flow, states.points, states.flows) if states.flows.solved[0] else None
+    solver, point = replay.evaluator.flow, replay.model.operating_points(signals)
+    if model.remedy:
+        solver, point = replay.evaluator.operator.one_state(signals)
+    flows = solver.solve(point)
+    flow = described(solver, point, flows) if flows.solved[0] else None
     excess = replay.excess(signals).values[:, 0]
     violated = np.flatnonzero(excess > 0)
     return Snapshot(
@@ -122,7 +124,7 @@ def snapshot(study: Study, at: Any = None, *, row: int | None = None, outages: I
         flow=flow,
         outputs=pd.Series(replay.evaluator.of(outputs).values(signals).values[:, 0], list(outputs.names)),
         violations=replay.described(violated).assign(value=replay.value(violated, excess[violated])),
-        network=_with_ratings_in_force(frozen(states.flow, states.points, states.flows, flow), replay.model, signals),
+        network=_with_ratings_in_force(frozen(solver, point, flows, flow), replay.model, signals),
         notes=(*_notes(model, held, solved=flow is not None), *(flow.notes if flow else ())),
     )
 

@@ -61,11 +61,12 @@ class DcFlow:
         )
 
     def branch_power(self, flows: Flows, rows: Ints | slice, *, to_end: bool = False) -> Complexes:
-        return (-1 + 0j if to_end else 1 + 0j) * self._flow_mw(flows.va, flows.closed, flows.overrides)[rows]
+        flow_mw = self._flow_mw(flows.va, flows.closed, flows.overrides)[rows]
+        return (-flow_mw if to_end else flow_mw).astype(complex)
 
     def unscheduled_mva(self, points: OperatingPoints, flows: Flows, buses: Ints | None = None) -> Complexes:
         beyond = self._outflow @ self._flow_mw(flows.va, flows.closed, flows.overrides) - self._injection_mw(points)
-        return (beyond if buses is None else beyond[buses]) + 0j
+        return (beyond if buses is None else beyond[buses]).astype(complex)
 
     def generation_mw(self, points: OperatingPoints, flows: Flows) -> Floats:
         at, balance = self.network.generator_at, self.unscheduled_mva(points, flows).real

@@ -59,14 +59,14 @@ def with_remedy(table: Table, model: Model, offers: Offers | None, varying: set[
     )
     model = replace(model, remedy=remedy, limits=_limits(model, remedy))
     if not table.problems and not any(action.can_move for action in actions_of(model)):
-        allowed = " or ".join(sorted(remedy.actions))
+        allowed = " or ".join(remedy.actions)
         table.fail(f'nothing in this study can move by {allowed}; add "shed" to the actions, or remove the remedy')
     if remedy.dc:
         notes.append("The flow is DC: ratings are taken as MW, and there are no losses and no voltage limits.")
     return model, notes
 
 
-def _actions(table: Table) -> frozenset[str]:
+def _actions(table: Table) -> tuple[str, ...]:
     given = table.get("actions", list(NAMES))
     given = given if isinstance(given, list) else [given]
     if not given:
@@ -75,7 +75,7 @@ def _actions(table: Table) -> frozenset[str]:
         if name not in NAMES:
             hint = did_you_mean(str(name)[:60].lower(), NAMES) or f"; the actions are {', '.join(NAMES)}"
             table.fail(f"unknown action {quote(name)}{hint}")
-    return frozenset(name for name in NAMES if name in given)
+    return tuple(name for name in NAMES if name in given)
 
 
 def _prices(table: Table, key: str, kind: str, network: Network) -> Floats:
@@ -177,13 +177,23 @@ def _bands(by_position: dict[int, Floats]) -> Bands:
 
 
 def _shifters(table: Table, model: Model) -> Bands:
-    found = {locate(table, "branch", row, model.network): _band(table, row) for row in table.content}
-    bands = _bands({k: band for k, band in found.items() if k is not None})
-    if model.controls and len(bands.at):
+    """List the network's phase shifters that nothing else moves, and those that the table names."""
+    network, busy = model.network, []
+    if model.controls:
         mean = model.operating_points(model.mean[:, None])
-        for k in np.intersect1d(bands.at, model.controls.overrides(mean, model.controls.start(mean)).branch_rows):
-            table.fail(f"a control or a series already moves branch {label(model.network, 'branch', k)}")
-    return bands
+        busy = model.controls.overrides(mean, model.controls.start(mean)).branch_rows.tolist()
+    bands = {}
+    for one in network._phase_shifters:
+        angles = np.degrees(np.unwrap(np.angle(one.models[0] / one.models[1])))
+        angles += network.branches.shift_deg[one.branch] - np.interp(one.saved, one.positions, angles)
+        if one.branch not in busy:
+            bands[one.branch] = np.array([angles.min(), angles.max()])
+    for row in table.content:
+        if (k := locate(table, "branch", row, network)) in busy:
+            table.fail(f"a control or a series already moves branch {row}")
+        elif k is not None:
+            bands[k] = _band(table, row)
+    return _bands(bands)
 
 
 def _dc_lines(table: Table, network: Network) -> tuple[Bands, Ints]:

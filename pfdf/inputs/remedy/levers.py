@@ -28,8 +28,8 @@ class Levers:
 
     Attributes
     ----------
-    flow
-        The AC or the DC flow, which follows the levers.
+    flow, ac_flow
+        The remedy's own flow, AC or DC, and the AC one. Both follow the levers.
     up, down, money
         The prices in the programs, and what one unit of those is in the study's money.
     """
@@ -44,6 +44,7 @@ class Levers:
             flow = copy(flow)
             for control in added:
                 flow.controls = (flow.controls or Controls()).plus(control)
+        self.ac_flow = flow
         self.flow = DcFlow(flow, flow.controls) if model.remedy.dc else flow
         up, down, up_rank, down_rank = (
             np.concatenate([getattr(one, name) for one in self.actions])

@@ -61,6 +61,11 @@ class Operator:
         after.points = levers.moved(whole, setting)
         return needy, after
 
+    def one_state(self, signals: Floats) -> tuple[BatchFlow, OperatingPoints]:
+        """Return one state after its remedy, and the AC flow that solves it."""
+        acted, after = self.act(states := self.before(signals))
+        return (self._levers.ac_flow, after.points) if len(acted) else (self._ac, states.points)
+
     def _output_mw(self, states: States) -> Floats:
         """Return each unit's schedule, and for a slack its balance too. What a control adds stays the control's."""
         flows, points = states.flows, states.points

@@ -123,7 +123,8 @@ class Solver:
         (count, rows), levers = programs.bound.shape, len(self._up)
         found = Solutions(
             np.clip(0.0, programs.least, programs.most),
-            *np.zeros((2, count, rows)),
+            dual=np.zeros((count, rows)),
+            missed=np.zeros((count, rows)),
             basis=np.full((count, rows), NO_COLUMN),
             solved=np.zeros(count, dtype=bool),
         )

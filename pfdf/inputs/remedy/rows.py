@@ -47,16 +47,19 @@ class Rows:
         network, dc = model.network, model.remedy.dc
         self._model, self._dc, self.first_limit = model, dc, len(network.buses)
         rows = [(BALANCE, k, k, 1.0, 0.0) for k in range(len(network.buses))]
-        limits = [(*one.output.split(":", 1), 1.0 if one.side == "above" else -1.0, one.level) for one in model.limits]
-        rated = [
-            (network.branch_position[at], level) for name, at, way, level in limits if (name, way) == ("loading", 1)
-        ]
-        for kind, ends, mva in zip(
-            (FROM_END, TO_END), (network.from_at, network.to_at), model.ratings.ends_mva, strict=True
-        ):
+        rated, bands = [], []
+        for limit in model.limits:
+            name, _, label = limit.output.partition(":")
+            way = 1.0 if limit.side == "above" else -1.0
+            if name == "loading" and way > 0:
+                rated.append((network.branch_position[label], limit.level))
+            elif name == "vm":
+                bus = network.bus_position[int(label)]
+                bands.append((VOLTAGE, bus, bus, way, way * limit.level))
+        for kind, ends in ((FROM_END, network.from_at), (TO_END, network.to_at)):
+            mva = model.ratings.ends_mva[kind - FROM_END]
             rows += [(kind, k, ends[k], 100 / mva[k], level) for k, level in rated]
-        bands = [(network.bus_position[int(at)], way, level) for name, at, way, level in limits if name == "vm"]
-        rows += [(VOLTAGE, k, k, way, way * level) for k, way, level in bands if not dc]
+        rows += [] if dc else bands
         self.kind, self.element, self.bus, self.scale, self.level = map(np.array, zip(*rows, strict=True))
         self.of_branch = (self.kind == FROM_END) | (self.kind == TO_END)
         self.in_current = self.of_branch & (not dc)

@@ -118,7 +118,7 @@ class Search:
             basis=np.empty((0, count), dtype=np.intp),
             worth=np.zeros((len(rows.branches), count)),
             given_up=np.zeros((len(rows) - rows.first_limit, count), dtype=bool),
-            settled=(np.abs(ranges.start - ranges.origin) <= ROUND_OFF_MW).all(axis=0),
+            settled=np.abs(ranges.start - ranges.origin).max(axis=0) <= ROUND_OFF_MW,
         )
 
     def run(self, flows: Flows) -> Found:
@@ -265,7 +265,7 @@ class Search:
             np.copyto(setting, end, where=np.abs(setting - end) < ROUND_OFF_MW / 5)
         step = setting - going.setting
         held_back = (np.abs(step) >= going.reach * (1 - 1e-6)) & (setting > going.least) & (setting < going.most)
-        missing = (solutions.missed > ROUND_OFF_MW).any(axis=1)
+        missing = solutions.missed.max(axis=1) > ROUND_OFF_MW
         late = number >= _BOLD_ROUNDS
         never_within = np.isinf(self._cheapest[going.number])
         again = self._give_up(solutions, missing & never_within & (late | ~held_back.any(axis=0)))
@@ -299,7 +299,7 @@ class Search:
         going.given_up[listed[state, slot] - rows.first_limit, state] = True
         ends = going.given_up[: 2 * len(rows.branches)].reshape(2, len(rows.branches), len(states))
         ends[:] = ends.any(axis=0)
-        return hopeless.any(axis=1)
+        return hopeless.sum(axis=1) > 0
 
     def _note_worth(self, solutions: Solutions, per_mva: Floats, missing: Bools) -> None:
         """The duals of a program that misses a row hold its penalty, and are no price."""

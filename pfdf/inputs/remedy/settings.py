@@ -45,7 +45,7 @@ class Remedy:
     """
 
     dc: bool
-    actions: frozenset[str]
+    actions: tuple[str, ...]
     lost_load_price: Floats
     up_price: Floats
     down_price: Floats

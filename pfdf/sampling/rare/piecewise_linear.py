@@ -61,6 +61,7 @@ def _check_model(model: Model, kind: str) -> None:
     """Refuse what the paper's model does not describe."""
     beyond = {
         "reactive limits": model.reactive_limits,
+        "a remedy": model.remedy is not None,
         "a merit order": model.merit_order is not None,
         "voltage controls": model.controls is not None,
         "loads that depend on voltage": zip_shares(model.network) is not None,
