@@ -67,6 +67,7 @@ nav:
   - Get answers:
       - Results and reports: results.md
       - Events, N-1 and hosting capacity: planning.md
+      - remedy.md
       - algebra.md
       - cascade.md
       - cluster.md

@@ -110,9 +110,10 @@ def snapshot(study: Study, at: Any = None, *, row: int | None = None, outages: I
     forced = force(Replay(model, limits), _together(chosen))
     replay, signals = forced.replay, forced.signals(signals)
     outputs = outputs_of(model, {*outputs_of(model).names, LOST})
-    solver, point = replay.evaluator.flow, replay.model.operating_points(signals)
     if model.remedy:
         solver, point = replay.evaluator.operator.one_state(signals)
+    else:
+        solver, point = replay.evaluator.flow, replay.model.operating_points(signals)
     flows = solver.solve(point)
     flow = described(solver, point, flows) if flows.solved[0] else None
     excess = replay.excess(signals).values[:, 0]

@@ -56,6 +56,7 @@ def test_every_key_is_in_the_fixtures_and_in_the_docs(monkeypatch):
     names = ("every-key", "other-keys", "heat-keys", "series-keys", "merit-order", "operation-keys", "controls")
     names += ("more-controls",)
     names += ("voltage-band",)
+    names += ("remedy",)
     for name in names:
         pfdf.load_study(STUDIES / f"{name}.toml")
     written = set(re.findall(r"(\w+)(?: =|\]|\.\w+\])", "".join(map(fixture_text, names))))
