@@ -10,7 +10,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import cache, partial
+from functools import cache
 from itertools import chain
 from math import prod
 
@@ -20,7 +20,7 @@ from pfdf._parallel import one_blas_thread
 from pfdf._types import Ints
 from pfdf._words import counted, listed
 from pfdf.analytic.budget import FlowBudget
-from pfdf.analytic.convolve import convolve
+from pfdf.analytic.convolve import Convolved, convolve
 from pfdf.analytic.exact.correction import checked, mixed, scaled
 from pfdf.analytic.exact.design_point import BUSES_FOR_THREADS
 from pfdf.analytic.exact.enumeration import Enumeration
@@ -38,6 +38,9 @@ from pfdf.results.curve import Curve
 
 # An enumeration keeps every value up to this many, in 800 MB. Beyond, it keeps cells, which are exact at the limits.
 _MOST_KEPT_VALUES = 100_000_000
+# A convolved curve is tested against a sample if its expansions err by this many standard deviations. A lower bound
+# mends more tails, and makes more studies pay for the sample.
+_POOR_FIT = 0.2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -129,7 +132,7 @@ def by_convolution_alone(
     )
     workers.flows += found.power_flows
     return WholeCurves(
-        curve=_sampled_if_no_formula(partial(found.tables.curve, model.why_timeless), model, outputs, workers, budget),
+        curve=_sampled_where_unfit(found, model, outputs, workers, budget),
         unsolved_probability=found.unsolved_probability,
         unsolved_frequency=found.unsolved_frequency,
         load_lost_mw=found.load_lost_mw,
@@ -142,20 +145,35 @@ def by_convolution_alone(
     )
 
 
-def _sampled_if_no_formula(
-    convolved: Callable[[int, str], Curve], model: Model, outputs: Outputs, workers: Workers, budget: FlowBudget
+def _sampled_where_unfit(
+    found: Convolved, model: Model, outputs: Outputs, workers: Workers, budget: FlowBudget
 ) -> Callable[[int, str], Curve]:
-    """Take the curves that have no formula from exact flows, which are solved when one is first asked for."""
-    rows = without_formula(model, outputs)
-    places = {row: place for place, row in enumerate(rows.tolist())}
+    """Take the curves that have no formula from exact flows, and test by those the curves of a poor fit.
+
+    The flows are solved when such a curve is first asked for.
+    """
+    no_formula = np.isin(np.arange(len(outputs)), without_formula(model, outputs))
+    # `by_convolution` tests every curve of these studies.
+    tested = found.collapses or model.reactive_limits or model.sharers_fail
+    most_error = np.inf if tested else _POOR_FIT
 
     @cache
-    def sampled() -> WholeCurves:
+    def sampled() -> tuple[Ints, WholeCurves]:
+        found.finish()
+        rows = np.flatnonzero(no_formula | (found.tables.body_error > most_error))
         evaluator = CompiledEvaluator(model, outputs.take(rows))
         with one_blas_thread():
-            return by_exact_flows(state_space(model, budget), evaluator, Workers(workers.threads), budget)
+            return rows, by_exact_flows(state_space(model, budget), evaluator, Workers(workers.threads), budget)
 
-    return lambda row, name: sampled().curve(places[row], name) if row in places else convolved(row, name)
+    def curve(row: int, name: str) -> Curve:
+        convolved = found.tables.curve(model.why_timeless, row, name)
+        if not (no_formula[row] or found.tables.body_error[row] > most_error):
+            return convolved
+        rows, whole = sampled()
+        sample = whole.curve(int(rows.searchsorted(row)), name)
+        return sample if no_formula[row] else checked(convolved, sample)
+
+    return curve
 
 
 def by_convolution(

@@ -197,3 +197,15 @@ def test_bad_requests(options, message):
 def test_a_base_case_with_no_solution_is_named():
     with pytest.raises(pfdf.PfdfError, match="base case"):
         pfdf.solve(study_of(RING, [*INJECTIONS, (3, -2000 + 0j, ladder([0.9, 1.0]))]))
+
+
+def test_an_output_that_turns_back_is_crossed_on_both_sides_of_its_summit():
+    """The line's flow is the sum of thirty chains about zero, and the voltage falls with its square."""
+    chain = {"values": [-2, -1, 0, 1, 2], "rates_per_h": 0.2 * (np.eye(5, k=1) + np.eye(5, k=-1))}
+    study = study_of(case([(1, 2, 1e-5, 0.3, 0)], 2), [(2, 4 + 0j, chain)] * 30)
+    total = sum([pfdf.PFDF.from_chain(*chain.values())] * 30)
+    voltages = pfdf.solve(study, outputs=["vm:2"], threads=1)["vm:2"]
+    for steps in (4.5, 7.5, 12.5):
+        level = np.sqrt(1.02**2 / 2 + np.sqrt(1.02**4 / 4 - (0.3 * 0.04 * steps) ** 2))
+        assert voltages.probability(below=level) == pytest.approx(2 * total.probability(above=steps), rel=0.1)
+        assert voltages.frequency(below=level) == pytest.approx(2 * total.frequency(above=steps), rel=0.2)
