@@ -68,6 +68,7 @@ nav:
       - Results and reports: results.md
       - Events, N-1 and hosting capacity: planning.md
       - remedy.md
+      - Distribution feeders: feeders.md
       - algebra.md
       - cascade.md
       - cluster.md

@@ -42,6 +42,7 @@ _HOMES = {
     "timed_limits": "planning.events",
     "contingencies": "planning.contingencies",
     "hosting_capacity": "planning.hosting",
+    "uptake": "planning.uptake",
     "snapshot": "planning.snapshot",
     "Snapshot": "planning.snapshot",
     "cascade": "cascading.simulate",
@@ -87,6 +88,7 @@ if TYPE_CHECKING:  # Type checkers and editors see these imports, and no __getat
     from pfdf.planning.hosting import hosting_capacity as hosting_capacity
     from pfdf.planning.snapshot import Snapshot as Snapshot
     from pfdf.planning.snapshot import snapshot as snapshot
+    from pfdf.planning.uptake import uptake as uptake
     from pfdf.report.cascade_causes import plot_causes as plot_causes
     from pfdf.report.curves import plot_curve as plot_curve
     from pfdf.report.driver_bars import plot_drivers as plot_drivers

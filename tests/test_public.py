@@ -34,7 +34,10 @@ FUNCTIONS = {
     **dict.fromkeys(["events", "any_violation", "timed_limits"], f"study, *, years=None, rng=0, {WORKERS}"),
     "contingencies": f"study, *, outages=None, screen=True, samples=4000, rng=0, {WORKERS}",
     "hosting_capacity": "study, buses='all', process=None, max_hours_per_year=None, *, max_events_per_year=None, "
-    f"load=False, mvar_per_mw=0.0, added_only=False, outages=False, flexible_mw=None, years=None, rng=0, {WORKERS}",
+    f"load=False, mvar_per_mw=0.0, added_only=False, outages=False, flexible_mw=None, ratings_only=False, "
+    f"tolerance_pu=0.0, screen=True, years=None, rng=0, {WORKERS}",
+    "uptake": "study, buses='loads', p_mw=None, process=None, shares=(0.2, 0.4, 0.6, 0.8, 1.0), placements=1000, *, "
+    f"q_mvar=None, technologies=None, screen=True, years=None, rng=0, {WORKERS}",
     "snapshot": "study, at=None, *, row=None, outages=()",
     "adequacy": "study",
     "drivers": f"study, output, {LEVEL}",
@@ -144,7 +147,9 @@ COMMANDS = {
     **dict.fromkeys(["events", "any-violation", "timed-limits"], f"{PLANNING} --years"),
     "contingencies": f"{PLANNING} --outages --no-screen --samples",
     "hosting-capacity": f"{PLANNING} --years --buses --process --series --column --load --mvar-per-mw --flexible-mw "
-    "--max-hours-per-year --max-events-per-year --added-only --outages",
+    "--max-hours-per-year --max-events-per-year --added-only --outages --ratings-only --tolerance-pu --no-screen",
+    "uptake": f"{PLANNING} --years --buses --process --series --column --p-mw --q-mvar --technologies --shares "
+    "--placements --no-screen",
     "snapshot": "STUDY --at --row --outages --top --all --matpower",
     "rare-event": "STUDY OUTPUT --above --below --method --model --relative-error --max-flows "
     "--seed --rng --json --csv",

@@ -42,6 +42,7 @@ def build_parser() -> ArgumentParser:
         ("timed-limits", "planning", _replay, "judge the limits that have a time allowance"),
         ("contingencies", "planning", _contingencies, "take each element out through the series, and rank the outages"),
         ("hosting-capacity", "planning", _hosting_capacity, "the largest new plant or load that each bus can take"),
+        ("uptake", "planning", _uptake, "chargers, heat pumps or solar plants at unknown homes"),
         ("snapshot", "snapshot", _snapshot, "solve one hour, with chosen outages, and write it for another solver"),
         ("rare-event", "analyses", _rare_event, "estimate one small tail by importance sampling"),
         ("adequacy", "analyses", _adequacy, "loss of load from a shortage of generation"),
@@ -116,7 +117,27 @@ def _hosting_capacity(command: ArgumentParser) -> None:
     bounds.add_argument("--max-hours-per-year", type=float, metavar="X", help="default: 0")
     bounds.add_argument("--max-events-per-year", type=float, metavar="X", help="default: any number")
     bounds.add_argument("--added-only", action="store_true", help="count only what the newcomer adds")
+    bounds.add_argument("--ratings-only", action="store_true", help="leave the voltage limits out")
+    bounds.add_argument("--tolerance-pu", type=float, metavar="X", help="a voltage may pass its limit by this much")
+    command.add_argument("--no-screen", dest="screen", action="store_false", help="confirm each bus by a full replay")
     bounds.add_argument("--outages", nargs="*", metavar="NAME", help=f"N-1, for every outage or for {_OUTAGES}")
+    _replay(command)
+
+
+def _uptake(command: ArgumentParser) -> None:
+    new = command.add_argument_group("what a home installs")
+    new.add_argument("--p-mw", type=float, metavar="X", help="what it injects at its peak: negative for a load")
+    new.add_argument("--q-mvar", type=float, metavar="X", help="likewise; default: 0")
+    shape = new.add_mutually_exclusive_group()
+    shape.add_argument("--process", nargs="+", metavar="NAME", help="it follows one of these processes of the study")
+    shape.add_argument("--series", metavar="FILE", help="it follows one of this file's series, divided by its peak")
+    new.add_argument("--column", nargs="+", metavar="NAME", help="only these columns of that file")
+    new.add_argument("--technologies", metavar="FILE", help="a TOML file with a table for each further technology")
+    homes = command.add_argument_group("which homes")
+    homes.add_argument("--buses", nargs="+", action="extend", metavar="BUS", help="default: each bus with a load")
+    homes.add_argument("--shares", nargs="+", type=float, metavar="X", help="from 0 to 1; default: 0.2 0.4 0.6 0.8 1")
+    homes.add_argument("--placements", type=_whole(1), metavar="N", help="for each share; default: 1000")
+    command.add_argument("--no-screen", dest="screen", action="store_false", help="solve every row of every placement")
     _replay(command)
 
 

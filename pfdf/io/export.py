@@ -45,7 +45,7 @@ def export_result(result: Any, path: FilePath) -> None:
     ----------
     result
         A result of `solve`, `simulate`, `cascade`, `adequacy` or `rare_event`, or a table of `events`,
-        `any_violation`, `timed_limits`, `contingencies` or `hosting_capacity`. Or a `Snapshot`.
+        `any_violation`, `timed_limits`, `contingencies`, `hosting_capacity` or `uptake`. Or a `Snapshot`.
     path
         A file name that ends in ``.json`` or ``.csv``, or for a snapshot in ``.m``.
 

@@ -21,6 +21,7 @@ from pfdf.inputs.selection import select
 from pfdf.inputs.study import Study, model_of, plain_copy
 from pfdf.inputs.tables import Table
 from pfdf.planning.conditions import conditions_of
+from pfdf.planning.critical import Estimate, critical_states
 from pfdf.planning.newcomer import Case, Connection, Newcomer, read_newcomer
 from pfdf.planning.outages import Outage, Selection, failures, select_outages
 from pfdf.planning.replay import NO_LIMITS, UNSOLVED, Replay
@@ -45,6 +46,9 @@ def hosting_capacity(
     added_only: bool = False,
     outages: Selection | bool = False,
     flexible_mw: float | None = None,
+    ratings_only: bool = False,
+    tolerance_pu: float = 0.0,
+    screen: bool = True,
     years: float | None = None,
     rng: Seed = 0,
     threads: int | None = None,
@@ -71,6 +75,10 @@ def hosting_capacity(
         True, or names as for `contingencies`: the bounds must also hold with each of these out all year (N-1).
     flexible_mw
         The size of a connection that is cut back whenever it would violate a limit, to find the energy that it loses.
+    ratings_only, tolerance_pu
+        Leave the voltage limits out, or let each voltage pass its limit by this much.
+    screen
+        Whether a smooth grid's capacities come from each limit's critical states. False confirms each by a full replay.
     years, rng, threads, executor, progress
         As for `events`.
 
@@ -97,16 +105,16 @@ def hosting_capacity(
     model, seed = model_of(study, "hosting_capacity"), root_seed(rng)
     bounds = {"max_hours_per_year": max_hours_per_year, "max_events_per_year": max_events_per_year}
     flags = {"load": load, "added_only": added_only, "mvar_per_mw": mvar_per_mw, "flexible_mw": flexible_mw}
+    flags |= {"ratings_only": ratings_only, "tolerance_pu": tolerance_pu, "screen": screen}
     at, most = _checked(model, {"buses": buses, **bounds, **flags})
     newcomer = read_newcomer(study, process, complex(1, mvar_per_mw) * (-1 if load else 1))
     chosen = [] if outages is False or outages is None else select_outages(model, None if outages is True else outages)
-    if hard := hard_limits(model.limits):
-        model = replace(model, limits=(*model.limits, *hard))
-        newcomer = replace(newcomer, model=replace(newcomer.model, limits=model.limits))
-    if (load or chosen) and all(limit.output != LOST for limit in model.limits):
+    limits = _relaxed([*model.limits, *hard_limits(model.limits)], ratings_only, tolerance_pu)
+    if (load or chosen) and all(limit.output != LOST for limit in limits):
         # The newcomer or an outage may cut off load where the study alone does not.
-        model = replace(model, limits=(*model.limits, Limit(LOST, "above", 0.0)))
-        newcomer = replace(newcomer, model=replace(newcomer.model, limits=model.limits))
+        limits.append(Limit(LOST, "above", 0.0))
+    model = replace(model, limits=tuple(limits))
+    newcomer = replace(newcomer, model=replace(newcomer.model, limits=model.limits))
     conditions = conditions_of(newcomer.model, years, seed, list(failures(model)) if chosen else ())
     if not conditions.timed and (max_events_per_year is not None or any(map(is_timed, model.limits))):
         raise PfdfError(
@@ -115,7 +123,15 @@ def hosting_capacity(
     criterion, cores = Criterion(model.limits, conditions, most, added_only), thread_count(threads)
     with one_blas_thread():
         run = _Run(
-            newcomer, Replay(model), criterion, chosen, flexible_mw, at[0], cores, 1 if executor else cores // len(at)
+            newcomer,
+            Replay(model),
+            criterion,
+            chosen,
+            flexible_mw,
+            at[0],
+            cores,
+            1 if executor else cores // len(at),
+            screen=screen,
         )
     table = _table(run, at, list(Workers(threads, executor, progress).map(_host, run, at, "bus")))
     labelled(table, study.name, conditions, [*model.notes, *newcomer.notes, *_notes(run, table)])
@@ -130,8 +146,19 @@ def _checked(model: Model, arguments: dict[str, Any]) -> tuple[list[int], Floats
     events = table.number("max_events_per_year", least=0) if "max_events_per_year" in table else np.inf
     hours = table.number("max_hours_per_year", 0.0 if np.isinf(events) else HOURS_PER_YEAR / 2, least=0)
     table.flag("load"), table.flag("added_only"), table.number("mvar_per_mw"), table.number("flexible_mw", 1.0, above=0)
+    table.flag("ratings_only"), table.flag("screen"), table.number("tolerance_pu", least=0, most=0.5)
     raise_problems(model.name, table.problems)
     return at, np.array([hours, events])
+
+
+def _relaxed(limits: list[Limit], ratings_only: bool, tolerance_pu: float) -> list[Limit]:
+    """Return the limits without those on voltages, or with each of those moved outward."""
+    outward = {"above": tolerance_pu, "below": -tolerance_pu}
+    return [
+        replace(limit, level=limit.level + outward[limit.side]) if limit.output.startswith("vm:") else limit
+        for limit in limits
+        if not (ratings_only and limit.output.startswith("vm:"))
+    ]
 
 
 class _Run:
@@ -147,11 +174,18 @@ class _Run:
         bus: int,
         threads: int,
         spare: int,
+        *,
+        screen: bool,
     ) -> None:
         self.newcomer, self.like, self.criterion, self.outages = newcomer, like, criterion, outages
         self.flexible_mw, self.threads = flexible_mw, max(spare, 1)
         search = Search(Case(self.connection(bus), None), criterion, threads)
         self.base, self.past = search.base, search.past
+        self.already_violated = self.names(self.past, self.base)
+        self.first_mw, self.most_mw = search.first_tried_mw, search.largest_tried_mw
+        self.no_room = search.no_room()
+        self.no_room_counts = criterion.counts(self.base)[:, self.no_room.binding]
+        self.critical = critical_states(search.case.connection, criterion, threads) if screen else None
         self.allowed_after = np.broadcast_to(criterion.most[:, None], (len(outages), 2, len(self.past)))
         if outages and criterion.added_only:
             self.allowed_after = self.allowed_after + _counts_after(self, search.case.connection, 0.0, threads)
@@ -180,8 +214,14 @@ class _Row:
 
 def _host(run: _Run, bus: int) -> _Row:
     connection = run.connection(bus)
+    edge = _from_critical_states(run, connection)
+    if edge is not None and not (run.outages and edge.size_mw):
+        counts = run.no_room_counts if edge is run.no_room else run.criterion.counts(edge.found)[:, edge.binding]
+        events = counts[1] if run.criterion.conditions.timed else np.nan
+        curtailed = _curtailed(run, connection)
+        return _Row(edge.binding, edge.size_mw, 0.0, "", counts[0], events, run.already_violated, *curtailed)
     search = intact = Search(Case(connection, None), run.criterion, run.threads, run.base)
-    edge = search.largest()
+    edge = edge or search.largest()
     while run.outages and edge.size_mw > 0:
         lower = _after_outages(run, intact, edge.size_mw)
         if lower is None:
@@ -201,6 +241,19 @@ def _host(run: _Run, bus: int) -> _Row:
         run.names(search.past, search.base),
         *_curtailed(run, connection),
     )
+
+
+def _from_critical_states(run: _Run, connection: Connection) -> Edge | None:
+    """Return the intact grid's edge with what its binding limit violates, or None if that takes the full search."""
+    if run.critical is None:
+        return None
+    estimate = Estimate(run.critical, connection, run.first_mw, run.most_mw)
+    if run.past.any() and not run.criterion.added_only:
+        return run.no_room if estimate.cannot_relieve() else None
+    if (edge := estimate.edge()) is None:
+        return None
+    own = run.base.limit == edge.binding
+    return replace(edge, found=edge.found + Violations(run.base.limit[own], run.base.state[own]))
 
 
 def _after_outages(run: _Run, intact: Search, size_mw: float) -> tuple[Search, Edge] | None:

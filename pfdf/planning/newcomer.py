@@ -55,11 +55,11 @@ def read_newcomer(study: Study, process: Any, mva_per_mw: complex) -> Newcomer:
     if process is None:
         by_row = np.ones(rows)
     else:
-        law, notes = _read_law(study, process)
+        law, notes = read_law(study, process)
         if isinstance(law, Record) and model.series:
-            by_row = _aligned(law, model.series, model.name)
+            by_row = aligned(law, model.series, model.name)
         else:
-            model = with_inputs(model, [_as_input(law)])
+            model = with_inputs(model, [as_input(law)])
     values = by_row if by_row is not None else getattr(model.inputs[-1], "values", None)
     mean = float(
         model.mean[-1]
@@ -69,10 +69,10 @@ def read_newcomer(study: Study, process: Any, mva_per_mw: complex) -> Newcomer:
     peak = abs(mean) + 3 * float(law.std()) if values is None else float(np.abs(values).max())
     if not peak > 0:
         raise PfdfError(f"{model.name}: the process is always zero, so no size of it changes anything")
-    return Newcomer(model, by_row, mean, peak, mva_per_mw, _rescale(study), notes)
+    return Newcomer(model, by_row, mean, peak, mva_per_mw, rescale_shares(study), notes)
 
 
-def _read_law(study: Study, process: Any) -> tuple[Any, tuple[str, ...]]:
+def read_law(study: Study, process: Any) -> tuple[Any, tuple[str, ...]]:
     model, named = study._model, study._keys.get("process", {})
     if isinstance(process, str):
         if process not in named:
@@ -90,7 +90,7 @@ def _read_law(study: Study, process: Any) -> tuple[Any, tuple[str, ...]]:
     return read.law, read.notes
 
 
-def _as_input(law: Any) -> Input:
+def as_input(law: Any) -> Input:
     if isinstance(law, Record):
         joint = join({"the process": law})
         return cyclic_input("the newcomer", joint.values, joint)[0]
@@ -99,7 +99,7 @@ def _as_input(law: Any) -> Input:
     return CopulaInput("the newcomer", (law,), np.ones((1, 1)), ((0, None),), np.array([float(law.mean())]))
 
 
-def _aligned(record: Record, series: FiniteInput, source: str) -> Floats:
+def aligned(record: Record, series: FiniteInput, source: str) -> Floats:
     """Return a record's value in each row of the series: by time if both have dates, and else by position."""
     times, rows, step_h = series.times, len(series.values), float(series.row_hours.min())
     if times is not None and record.times is not None:
@@ -122,7 +122,7 @@ def _aligned(record: Record, series: FiniteInput, source: str) -> Floats:
     return values
 
 
-def _rescale(study: Study) -> Floats:
+def rescale_shares(study: Study) -> Floats:
     """Follow ``dispatch = "mean"``, which scales every schedule but a profile with the mean net demand."""
     model, given = study._model, study._given
     shares = np.zeros(len(model.generation_mw))
@@ -133,16 +133,34 @@ def _rescale(study: Study) -> Floats:
     return shares
 
 
+def rebalanced(replay: Replay, place: int, means: Floats, buses: Ints, mw: Floats, rescale: Floats) -> Replay:
+    """Balance the grid as a study would in which the constant input at ``place`` had these means.
+
+    Its signals inject so many ``mw`` each, at these buses. ``rescale`` is as in `Newcomer`.
+    """
+    model = replay.model
+    inputs, order = list(model.inputs), model.merit_order
+    inputs[place] = FiniteInput(inputs[place].name, means[None], np.ones(1), None)
+    factors, moving = np.maximum(1 - means @ mw * rescale, 0), model.generation_map.copy()
+    moving.data *= np.repeat(factors, np.diff(moving.indptr))
+    model = replace(model, inputs=tuple(inputs), generation_mw=factors * model.generation_mw, generation_map=moving)
+    if order is not None:
+        total_mw = (model.injection_mva + model.injection_map @ model.features(model.mean)).real[buses]
+        classes = order.injection_class.copy()
+        classes[buses] = np.select([total_mw > 0, total_mw < 0], [INFEED, LOAD], UNTOUCHED)
+        model = replace(model, merit_order=replace(order, injection_class=classes))
+    return replay.redispatched(model)
+
+
 class Connection:
     """The grid with the newcomer at one bus, and perhaps with an outage. Its power is the model's last signal."""
 
     def __init__(self, newcomer: Newcomer, conditions: Conditions, like: Replay, bus: int) -> None:
         self.newcomer, self.conditions, self._bus = newcomer, conditions, bus
         self._signal, self._place = int(newcomer.model.starts[-1]), len(newcomer.model.inputs)
-        model = with_inputs(newcomer.model, [self._constant(0.0)])
+        model = with_inputs(newcomer.model, [FiniteInput("the newcomer's power", np.zeros((1, 1)), np.ones(1), None)])
         added = sparse.csr_array(([newcomer.mva_per_mw], ([bus], [self._signal])), model.injection_map.shape)
         self.intact = Replay(replace(model, injection_map=sparse.csr_array(model.injection_map + added)), None, like)
-        self._mean_mw = float((model.injection_mva + model.injection_map @ model.features(model.mean))[bus].real)
 
     def signals(self, states: Ints, size_mw: float | Floats) -> Floats:
         """Return the signals of some states, with the newcomer at one size or at a size for each."""
@@ -151,26 +169,9 @@ class Connection:
 
     def sized(self, forced: Forced, size_mw: float) -> Forced:
         """Balance the grid as a study would that had an injection of this size."""
-        model, mean = forced.replay.model, size_mw * self.newcomer.mean
-        mean_mw = mean * self.newcomer.mva_per_mw.real
-        inputs, order = list(model.inputs), model.merit_order
-        inputs[self._place] = self._constant(mean)
-        factors, moving = np.maximum(1 - mean_mw * self.newcomer.rescale, 0), model.generation_map.copy()
-        moving.data *= np.repeat(factors, np.diff(moving.indptr))
-        if order is not None:
-            classes, total_mw = order.injection_class.copy(), self._mean_mw + mean_mw
-            classes[self._bus] = INFEED if total_mw > 0 else LOAD if total_mw < 0 else UNTOUCHED
-            order = replace(order, injection_class=classes)
-        changes: dict[str, Any] = {
-            "generation_mw": factors * model.generation_mw,
-            "generation_map": moving,
-            "merit_order": order,
-        }
-        return replace(forced, replay=forced.replay.redispatched(replace(model, inputs=tuple(inputs), **changes)))
-
-    @staticmethod
-    def _constant(mean: float) -> FiniteInput:
-        return FiniteInput("the newcomer's power", np.array([[mean]]), np.ones(1), None)
+        means, mw = np.array([size_mw * self.newcomer.mean]), np.array([self.newcomer.mva_per_mw.real])
+        replay = rebalanced(forced.replay, self._place, means, np.array([self._bus]), mw, self.newcomer.rescale)
+        return replace(forced, replay=replay)
 
 
 class Case:

@@ -4,7 +4,7 @@ A coarse probe brackets the size. One full replay at the top of the bracket show
 bisection then solves only those. A last full replay confirms the answer, or starts the search again below it.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -107,7 +107,7 @@ class Search:
         self._lenient = most + self._before * (criterion.added_only | self.past)
         network = case.connection.intact.model.network
         self._scale_mw = max(np.abs(network.buses.pd_mw).sum(), 0.01 * network.base_mva) / case.connection.newcomer.peak
-        self.largest_tried_mw = _LARGEST * self._scale_mw
+        self.first_tried_mw, self.largest_tried_mw = _FIRST * self._scale_mw, _LARGEST * self._scale_mw
 
     def replay(self, size_mw: float, states: Ints | None = None) -> Violations:
         """Solve some states, or all."""
@@ -121,6 +121,10 @@ class Search:
         edge = Edge(ceiling_mw, self.replay(ceiling_mw) if found is None else found, -1)
         edge = self._lowered(low, edge, self._lenient)
         return self._relieved(edge) if self.criterion.broken(edge.found, self.allowed).any() else edge
+
+    def no_room(self) -> Edge:
+        """Return the edge of a grid that is past its bounds, and that no size relieves."""
+        return Edge(0.0, self.base, self._worst(self.base, self.past, self.allowed))
 
     def error_mw(self, edge: Edge) -> float:
         """Return how far the size falls if the binding limit's hours are one standard error more."""
@@ -153,7 +157,7 @@ class Search:
         share = np.array([*(1 - limit.required_share for limit in self.criterion.limits), 0.0])
         room = ((self._lenient - self._before)[0] / HOURS_PER_YEAR + share).clip(max=0.5) * len(probe)
         room = np.minimum(room + 2 * np.sqrt(room), 0.75 * len(probe))
-        low_mw, high_mw, size_mw = 0.0, np.inf, _FIRST * self._scale_mw
+        low_mw, high_mw, size_mw = 0.0, np.inf, self.first_tried_mw
         while high_mw > max(_FIRST_STEP * low_mw, _SMALLEST * self._scale_mw) and low_mw < self.largest_tried_mw:
             fails = (np.bincount(self.replay(size_mw, probe).limit, None, limits) - before > room).any()
             low_mw, high_mw = (low_mw, size_mw) if fails else (size_mw, high_mw)
@@ -189,7 +193,7 @@ class Search:
             if not fails and not criterion.broken(found := self.replay(size_mw), self.allowed).any():
                 above_mw = size_mw * _RELIEF_STEP
                 return self._lowered(Edge(size_mw, found, -1), Edge(above_mw, self.replay(above_mw), -1), self.allowed)
-        return replace(edge, size_mw=0.0, found=self.base, binding=self._worst(self.base, self.past, self.allowed))
+        return self.no_room()
 
     def _fails_quickly(self, size_mw: float, states: Ints) -> tuple[Ints, bool]:
         """Solve more and more of some states until a limit fails. Return them with the violated first, and whether."""

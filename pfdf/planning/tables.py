@@ -13,8 +13,9 @@ _TELLING_COLUMNS = {
     "timed_limits": {"output", "allowed_minutes", "required_share", "breaches_per_year"},
     "contingencies": {"outage", "outcome", "added_hours_per_year", "risk_share"},
     "hosting_capacity": {"bus", "capacity_mw", "already_violated"},
+    "uptake": {"share", "output", "chance", "reinforce_order"},
 }
-MAKERS = "events, any_violation, timed_limits, contingencies or hosting_capacity"
+MAKERS = "events, any_violation, timed_limits, contingencies, hosting_capacity or uptake"
 
 
 def maker_of(table: Any) -> str | None:

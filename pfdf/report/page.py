@@ -36,7 +36,7 @@ def write_report(
     ----------
     result
         A result of `solve`, `simulate` or `cascade`, or a table of `events`, `any_violation`, `timed_limits`,
-        `contingencies` or `hosting_capacity`.
+        `contingencies`, `hosting_capacity` or `uptake`.
     path
         The file to write. If the write fails, a file that was there stays as it was.
     study

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pfdf._estimate import figure, justified_digits, with_error
-from pfdf._words import counted
+from pfdf._words import counted, listed
 from pfdf.inputs.outputs.registry import KINDS
 from pfdf.planning.contingencies import ISLANDS, NO_SOLUTION, VIOLATION
 from pfdf.planning.replay import UNSOLVED
 from pfdf.planning.tables import maker_of
+from pfdf.planning.uptake import ANY
 from pfdf.report.findings import TextTable, records
 from pfdf.report.wording import condition, how_often, level, percent, sentence, span, violation
 
@@ -228,9 +229,35 @@ def _criterion(given: dict[Any, Any]) -> str:
         bounds = f"{given['max_hours_per_year']:g} hours" + ("" if events is None else f" or {events:g} spells")
         text += f" No limit may {'gain' if given['added_only'] else 'be violated for'} more than {bounds} a year"
         text += f", with any one of {counted(given['outages'], 'outage')} or none." if given["outages"] else "."
+        if given.get("ratings_only"):
+            text += " Voltage limits are left out."
+        elif given.get("tolerance_pu"):
+            text += f" A voltage may pass its limit by {given['tolerance_pu']:g} p.u."
         if given["flexible_mw"]:
             text += f" The curtailment is that of a flexible connection of {given['flexible_mw']:g} MW."
     return text
+
+
+def _uptake(table: pd.DataFrame) -> Summary:
+    together, violated = table[table.output == ANY], table[(table.output != ANY) & (table.chance > 0)]
+    cells = []
+    for row in [*records(together), *records(violated)]:
+        names = ["Any limit", ""] if row.output == ANY else [limit_name(row), row.element if row.side else ""]
+        chance = with_error(row.chance, row.chance_error) if row.chance or not row.chance_error else "none found"
+        hours = [figure(x, 3) for x in (row.median_hours_per_year, row.p95_hours_per_year, row.base_hours_per_year)]
+        cells.append([f"{100 * row.share:g}%", *names, chance, *hours])
+    header = ["Share", "Limit", "Element", "Chance", "Median h/year", "95th percentile", "Today"]
+    headline = "No placement that was drawn violates a limit."
+    if risky := records(together[together.chance > 0] if len(together) else violated):
+        row = next((row for row in risky if row.chance >= 0.5), risky[-1])
+        what = "some limit" if row.output == ANY else limit_name(row)
+        headline = (
+            f"With {100 * row.share:g}% of the homes equipped, {percent(row.chance)} of the placements violate {what}."
+        )
+    if len(first := violated.dropna(subset="reinforce_order").sort_values("reinforce_order").element.unique()):
+        headline += f" Reinforce first: {listed(first.tolist(), 3, '; ')}."
+    legend = "Chance is the share of placements that violate the limit at all. The hours are over all placements."
+    return Summary("Uptake at unknown places", headline, TextTable(header, cells, 3), legend)
 
 
 _SUMMARIES: dict[str, Callable[[pd.DataFrame], Summary]] = {
@@ -239,4 +266,5 @@ _SUMMARIES: dict[str, Callable[[pd.DataFrame], Summary]] = {
     "timed_limits": _timed_limits,
     "contingencies": _contingencies,
     "hosting_capacity": _hosting_capacity,
+    "uptake": _uptake,
 }

@@ -2,7 +2,7 @@
 
 import calendar
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from pfdf.errors import PfdfError
 from pfdf.planning.contingencies import VIOLATION
 from pfdf.planning.spells import hours_between
 from pfdf.planning.tables import MAKERS, maker_of
+from pfdf.planning.uptake import ANY
 from pfdf.report.findings import records
 from pfdf.report.grid_map import draw_capacities, points_of
 from pfdf.report.planning_findings import kind_name
@@ -34,10 +35,10 @@ def plot_planning(
     positions: Mapping[int, Sequence[float]] | None = None,
     figure: Figure | None = None,
 ) -> Figure:
-    """Plot a table of `events`, `any_violation`, `timed_limits`, `contingencies` or `hosting_capacity`.
+    """Plot a table of `events`, `any_violation`, `timed_limits`, `contingencies`, `hosting_capacity` or `uptake`.
 
-    Events get the distribution of their durations, and a map of month by hour of day. The others get bars for their
-    worst rows. Filter the table first to plot a part of it.
+    Events get the distribution of their durations, and a map of month by hour of day. Uptake gets curves over the
+    shares, and the others bars for their worst rows. Filter the table first to plot a part of it.
 
     Parameters
     ----------
@@ -75,13 +76,14 @@ def plot_planning(
         "timed_limits": _timed_limits,
         "contingencies": _contingencies,
         "hosting_capacity": _capacities,
+        "uptake": _uptake,
     }[maker](figure, table)
     return figure
 
 
 def natural_height(table: pd.DataFrame) -> float:
     """Return the inches that a table's plot needs, with its panels side by side."""
-    return 3.4 if maker_of(table) == "events" else 1.3 + 0.26 * min(len(table), _BARS)
+    return 3.4 if maker_of(table) in ("events", "uptake") else 1.3 + 0.26 * min(len(table), _BARS)
 
 
 def panel_count(table: pd.DataFrame) -> int:
@@ -89,6 +91,8 @@ def panel_count(table: pd.DataFrame) -> int:
     maker = maker_of(table)
     if maker == "events":
         return 1 + (table.start.dtype.kind == "M")
+    if maker == "uptake":
+        return 2
     if maker == "any_violation":
         return 1 + int(table.events_per_year.notna().any())
     return 1 + int(maker == "contingencies" and table.risk_share.notna().any())
@@ -189,6 +193,33 @@ def _contingencies(figure: Figure, table: pd.DataFrame) -> None:
 def _capacities(figure: Figure, table: pd.DataFrame) -> None:
     rows = table[np.isfinite(table.capacity_mw)].nlargest(_BARS, "capacity_mw")
     _bars(figure.subplots(), [f"bus {bus}" for bus in rows.bus], rows.capacity_mw, "Hosting capacity in MW", BLUE)
+
+
+def _uptake(figure: Figure, table: pd.DataFrame) -> None:
+    chances, hours = _panels(figure, table)
+    tidy(chances, title="How likely", xlabel="Homes equipped, %", ylabel="Placements that violate, %")
+    tidy(
+        hours,
+        title="How long: the median, up to the 95th percentile",
+        xlabel="Homes equipped, %",
+        ylabel="Hours a year",
+    )
+    by_limit = table.sort_values("share", kind="stable").groupby(["output", "side"], sort=False)
+    totals = by_limit.chance.sum()
+    worst = [key for key in totals[totals > 0].nlargest(_CURVES + 1).index if key[0] != ANY][:_CURVES]
+    curves = [((ANY, ""), INK, 3.2)] * ((ANY, "") in totals.index)
+    curves += [(key, colour, 1.4) for key, colour in zip(worst, (BLUE, AMBER, RED, "#3b8f6b"), strict=False)]
+    for key, colour, width in curves:
+        rows, name = by_limit.get_group(key), "any limit" if key[0] == ANY else " ".join(key).replace("$", r"\$")
+        style: dict[str, Any] = {"color": colour, "linewidth": width, "marker": "o", "markersize": 2 * width}
+        chances.plot(100 * rows.share, 100 * rows.chance, label=name, **style)
+        hours.plot(100 * rows.share, rows.median_hours_per_year, **style)
+        hours.fill_between(
+            100 * rows.share, rows.median_hours_per_year, rows.p95_hours_per_year, color=colour, alpha=0.1, linewidth=0
+        )
+    chances.set_ylim(-3, 103)
+    if curves:
+        chances.legend(frameon=False, fontsize=8, labelcolor=INK, handlelength=1.2)
 
 
 def _bars(
