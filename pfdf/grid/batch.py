@@ -25,7 +25,7 @@ from pfdf.grid.curves import Curves, added_up
 from pfdf.grid.islands import bus_kinds, closed_branches, island_labels
 from pfdf.grid.network import ISOLATED, PQ, PV, REFERENCE, Network
 from pfdf.grid.newton import Equations, States, upper_solution, zip_excess
-from pfdf.grid.points import Flows, OperatingPoints, Overrides, Sides
+from pfdf.grid.points import Flows, OperatingPoints, Overrides, Sides, Start
 from pfdf.grid.reactive import ReactiveLimits, added_susceptance, enforce_limits
 from pfdf.grid.start import continuation, follow_couplers, solve_from_cold
 
@@ -88,6 +88,8 @@ class BatchFlow:
 
     def solve_fixed(self, points: OperatingPoints) -> Flows:
         """Solve with the ``overrides`` of the points. Only the shunts that the flow itself moves still act."""
+        if points.start is None and self._settled_centre is not None:
+            points = replace(points, start=self._settled_centre.take(np.zeros(len(points), dtype=np.intp)))
         curves = None if points.overrides is None else points.overrides.curves
         return self._solve_states(points) if curves is None else self._follow_curves(points, curves)
 
@@ -277,6 +279,14 @@ class BatchFlow:
             return labels if labels.any() else None
 
         return islands
+
+    @cached_property
+    def _settled_centre(self) -> Start | None:
+        """The centre with its shunts at rest, if the flow moves any. From there, most are on the right side."""
+        if self.controls is None or self.controls.shunt_ranges is None:
+            return None
+        flows = self._solve_states(replace(self.centre, unit_available=None, branch_in_service=None))
+        return flows.as_start() if flows.solved[0] else None
 
     @cached_property
     def _frozen(self) -> FrozenJacobian:
