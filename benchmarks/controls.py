@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 
 import pfdf
+from pfdf.grid.network import PQ, PV
 from pfdf.inputs.compiled import mean_flow
 from pfdf.io.builtin import builtin_files
 
@@ -62,6 +63,24 @@ def transmission(path):
     (without_s, _), (with_s, result) = timed(lambda: to_table(plain)), timed(lambda: to_table(controlled))
     print(f"without {without_s:.1f} s, with {with_s:.1f} s, ratio {with_s / without_s:.2f}")
     print(f"unsolved: {result.unsolved_probability:.3g}")
+    tables = step_up_controls(controlled)
+    remote = controlled.replace(remote_control=tables)
+    remote_s, result = timed(lambda: to_table(remote))
+    print(f"with {len(tables)} remote controls too {remote_s:.1f} s, ratio {remote_s / without_s:.2f}")
+    print(f"unsolved: {result.unsolved_probability:.3g}")
+
+
+def step_up_controls(study):
+    """Let each plant that has one branch hold the far end of it, at the voltage of the mean state."""
+    flow, network = mean_flow(study._model), study.network
+    vm, kind, tables = flow.solve(flow.centre).vm[:, 0], flow.circuit.kind, []
+    near, far = np.append(network.from_at, network.to_at), np.append(network.to_at, network.from_at)
+    plants = (np.bincount(near)[near] == 1) & (kind[near] == PV) & (kind[far] == PQ)
+    plants &= ~np.isin(far, [shunt.bus for shunt in network._switched_shunts])
+    for own, held in zip(near[plants], far[plants], strict=True):
+        units = np.array(network.generators.label)[(network.generator_at == own) & network.generators.in_service]
+        tables.append({"generators": units.tolist(), "controlled_bus": network.buses.number[held], "vm_pu": vm[held]})
+    return tables
 
 
 def outages(path):

@@ -25,6 +25,7 @@ cdef enum:
     PV = 2
     REFERENCE = 3
     ISOLATED = 4
+    REMOTE = 5  # a PV bus that holds another
 
 
 ctypedef struct Complex:
@@ -99,25 +100,29 @@ include "flow_lu.pxi"
 include "flow_states.pxi"
 include "flow_limits.pxi"
 include "flow_curves.pxi"
+include "flow_plants.pxi"
 include "flow_ladders.pxi"
 include "flow_newton.pxi"
 include "flow_outputs.pxi"
 
 
-def solve(Grid grid, States states, Curves curves, Ladders ladders, Readout readout, double[:, ::1] values, solved):
+def solve(
+    Grid grid, States states, Curves curves, Plants plants, Ladders ladders, Readout readout, double[:, ::1] values,
+    solved,
+):
     """Solve each state, and write its outputs. Those of a state with no solution are NaN."""
     if values.shape[0] != readout.kind.shape[0] or not values.shape[1] == solved.shape[0] == states.count:
         raise ValueError("values must be outputs by states, and solved must have an entry for each state")
     if not curves.vm.shape[2] == ladders.first_rung.shape[1] == states.count:
         raise ValueError("the curves and the first rungs must have a column for each state")
     cdef unsigned char[::1] done = solved.view(np.uint8)
-    cdef Lanes lanes = Lanes(grid, states, curves, ladders)
+    cdef Lanes lanes = Lanes(grid, states, curves, plants, ladders)
     cdef intp[::1] waiting = np.arange(states.count, dtype=np.intp)
     cdef intp left = states.count, failed, batch, used, k
     cdef int route
     # A lane can go on from its last solution only if nothing but the injections has changed.
-    cdef bint alike = not (grid.switching_buses.shape[0] or grid.stand_ins or curves.count or ladders.count)
-    cdef bint warm = False
+    cdef bint alike = not (grid.switching_buses.shape[0] or grid.stand_ins), warm = False
+    alike &= not (curves.count or plants.count or ladders.count)
     alike &= not (states.branches.shape[0] or states.added_entries.shape[0] or states.set_buses.shape[0])
     with nogil:
         for route in range(ROUTES):

@@ -114,6 +114,33 @@ class Curves:
 
     def __init__(self, *, bus: Ints, reactive: Bools, admittance_ends: Bools, vm: Floats, power: Floats) -> None: ...
 
+class Plants:
+    """The generators that hold a remote bus: the fields of `pfdf.grid.plants.Plants`, and these.
+
+    A state is left unsolved if a plant's own voltage leaves the two ``set_points``, or a pivot is negative.
+
+    Parameters
+    ----------
+    connected : (plants,)
+        Whether it is in one island with the bus that it holds while no branch is out.
+    patch_start, patches : (buses + 1,) and (patches, 2)
+        For each row of the Jacobian, the groups whose bus has an entry in it, each with its plant there or -1.
+    """
+
+    def __init__(
+        self,
+        *,
+        held_bus: Ints,
+        target: Floats,
+        start: Ints,
+        bus: Ints,
+        share: Floats,
+        connected: Bools,
+        patch_start: Ints,
+        patches: Ints,
+        set_points: tuple[float, float],
+    ) -> None: ...
+
 class Ladders:
     """The controls that move in steps: the fields of `pfdf.grid.ladders.Ladders`, and these.
 
@@ -154,6 +181,13 @@ class Readout:
     def __init__(self, *, kind: Ints, element: Ints, scale: Floats) -> None: ...
 
 def solve(
-    grid: Grid, states: States, curves: Curves, ladders: Ladders, readout: Readout, values: Floats, solved: Bools
+    grid: Grid,
+    states: States,
+    curves: Curves,
+    plants: Plants,
+    ladders: Ladders,
+    readout: Readout,
+    values: Floats,
+    solved: Bools,
 ) -> None:
     """Write ``values`` (outputs, states) and ``solved`` (states,). Python's lock is released meanwhile."""

@@ -44,7 +44,7 @@ cdef inline double side_excess(Lanes lanes, intp i, intp k) noexcept nogil:
     cdef double q = lanes.bus[i].q_units[k], vm = lanes.bus[i].vm[k], tolerance = lanes.grid.tolerance[i]
     cdef int side = settings.side[k], sign = -1 if side < 0 else 1
     cdef double outward = 0, inward
-    if settings.kind[k] > PV:
+    if settings.kind[k] > PV or side == 0 and settings.q_min[k] <= q <= settings.q_max[k]:
         return 0
     if side == 0:
         outward = q - settings.q_max[k] - tolerance

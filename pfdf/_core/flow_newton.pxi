@@ -111,11 +111,13 @@ cdef void factor_jacobian(Lanes lanes, real* lu, real* negative) noexcept nogil:
             lanes.slot[lanes.grid.lu_column[at]] = at
             clear(lu + BLOCK * at, 4)
         fill_jacobian_row(lanes, lu, i)
+        if lanes.plants.count:
+            patch_jacobian_row(lanes, lu, i)
         eliminate_row(lanes.grid, lu, i, lanes.slot)
         invert_pivot(lu + BLOCK * lanes.grid.lu_diagonal[i], &lanes.bus[i], negative)
 
 
-cdef void take_step(Lanes lanes, const real* pairs, const bint* going, int route) noexcept nogil:
+cdef void take_step(Lanes lanes, real* pairs, const bint* going, int route) noexcept nogil:
     """Move the voltages of the lanes that go on, by as much of their step as the route allows."""
     cdef real longest[PAIR]
     cdef double share[LANES]
@@ -125,6 +127,7 @@ cdef void take_step(Lanes lanes, const real* pairs, const bint* going, int route
     cdef real size
     cdef double turn, stretch, t, re
     cdef intp i, k
+    take_out_levels(lanes, pairs)
     clear(&longest[0], 2)
     for i in range(lanes.grid.size):
         for k in range(PAIR):
@@ -152,6 +155,7 @@ cdef void take_step(Lanes lanes, const real* pairs, const bint* going, int route
         for k in range(LANES):
             re = v.re[k] * factor.re[k] - v.im[k] * factor.im[k]
             v.re[k], v.im[k] = re, v.re[k] * factor.im[k] + v.im[k] * factor.re[k]
+    step_levels(lanes, share)
 
 
 cdef void refuse_lower_solutions(Lanes lanes, real* lu, real* negative) noexcept nogil:
@@ -193,8 +197,9 @@ cdef bint switch_limits(Lanes lanes, intp k, int route) noexcept nogil:
     """Move one lane's buses between their sides, and its curves between their pieces. Say whether any moved."""
     cdef double least = 0
     if SWITCHED_SHARE_OF_WORST[route]:
-        least = SWITCHED_SHARE_OF_WORST[route] * larger(worst_side_excess(lanes, k), worst_piece_excess(lanes, k))
-    return switch_sides(lanes, k, least) | switch_pieces(lanes, k, least)
+        least = larger(worst_side_excess(lanes, k), larger(worst_piece_excess(lanes, k), worst_plant_excess(lanes, k)))
+        least *= SWITCHED_SHARE_OF_WORST[route]
+    return switch_sides(lanes, k, least) | switch_pieces(lanes, k, least) | switch_plants(lanes, k, least)
 
 
 cdef void newton(Lanes lanes, real* lu, int route, bint warm) noexcept nogil:
@@ -213,7 +218,7 @@ cdef void newton(Lanes lanes, real* lu, int route, bint warm) noexcept nogil:
     cdef bint going[LANES]
     cdef bint switched[LANES]
     cdef bint any_switched, any_going, stale, near, doubtful = False
-    cdef bint switches = lanes.grid.switching_buses.shape[0] or lanes.curves.count
+    cdef bint switches = lanes.grid.switching_buses.shape[0] or lanes.curves.count or lanes.plants.count
     cdef intp k
     for k in range(LANES):
         lanes.solved[k], going[k], setbacks[k], least[k], last[k] = False, True, 0, 1e300, 0
@@ -246,6 +251,8 @@ cdef void newton(Lanes lanes, real* lu, int route, bint warm) noexcept nogil:
             elif going[k] and worst[k] <= 0:
                 # A pivot turns negative at the nose, which a long step can pass.
                 lanes.solved[k], going[k] = negative[k] <= negative_at_start[k] or route != FAST, False
+                if lanes.plants.count:
+                    lanes.solved[k] = negative[k] == 0 and not strays(lanes, k)
             elif going[k]:
                 setbacks[k] += worst[k] >= least[k]
                 least[k] = smaller(worst[k], least[k])

@@ -72,7 +72,8 @@ cdef inline void read_bus(Lanes lanes, intp kind, intp i, double scale, double* 
             out[k] = scale * added_susceptance(lanes, i, k)
     else:
         for k in range(LANES):
-            out[k] = settings.side[k] if kind == LIMIT_SIDE else PQ if settings.side[k] else settings.kind[k]
+            out[k] = PV if settings.kind[k] == REMOTE else settings.kind[k]
+            out[k] = settings.side[k] if kind == LIMIT_SIDE else PQ if settings.side[k] else out[k]
 
 
 cdef void read_load_lost(Lanes lanes, double scale, double* out) noexcept nogil:

@@ -14,6 +14,7 @@ cdef class Lanes:
     cdef Grid grid
     cdef States states
     cdef Curves curves
+    cdef Plants plants
     cdef Ladders ladders
     cdef list memory
     cdef intp state[LANES]
@@ -36,13 +37,14 @@ cdef class Lanes:
     cdef intp changes
     cdef Draw* draw  # NULL if no power depends on the voltage
     cdef intp* piece  # curves by lanes
+    cdef Group* groups
     cdef Climb* climbs
     cdef intp* ladder_of  # each branch's ladder, or -1
     cdef intp rounds[LANES]  # how often the ladders have moved
     cdef bint shunts_turn[LANES]
     cdef double last_step[LANES]  # the most that it changed an angle or the logarithm of a magnitude
 
-    def __init__(self, Grid grid, States states, Curves curves, Ladders ladders):
+    def __init__(self, Grid grid, States states, Curves curves, Plants plants, Ladders ladders):
         cdef intp size = grid.size, entries = grid.y.shape[0], at
         self.grid, self.states, self.memory = grid, states, []
         self.bus = <Bus*>self.allocate(size * sizeof(Bus))
@@ -63,10 +65,11 @@ cdef class Lanes:
         for at in range(grid.branch_ends.shape[0]):
             fill(self.closed + LANES * at, 1)
         memset(self.unit_out, 0, grid.unit_powered.shape[0] * LANES)
-        self.curves, self.ladders = curves, ladders
+        self.curves, self.plants, self.ladders = curves, plants, ladders
         if grid.zip_shares.shape[0] or grid.shunt_buses.shape[0] or curves.count:
             self.draw = <Draw*>self.allocate(size * sizeof(Draw))
         self.piece = <intp*>self.allocate(curves.count * LANES * sizeof(intp))
+        self.groups = <Group*>self.allocate(plants.count * sizeof(Group))
         self.climbs = <Climb*>self.allocate(ladders.count * sizeof(Climb))
         self.ladder_of = <intp*>self.allocate(grid.branch_ends.shape[0] * sizeof(intp))
         for at in range(grid.branch_ends.shape[0]):
@@ -118,6 +121,7 @@ cdef class Lanes:
                 self.set_voltage(self.states.set_buses[at], k, self.states.set_points[at, self.state[k]])
             if cut[k]:
                 self.split(k)
+            start_plants(self, k, cut[k])
             start_ladders(self, k, cut[k])
         start_curves(self)
 

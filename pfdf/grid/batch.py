@@ -65,6 +65,7 @@ class BatchFlow:
         self.network, self.centre, self.reactive_limits = network, centre, reactive_limits
         self.circuit = build_circuit(network)
         self.equations = Equations(self.circuit.ybus, tolerance)
+        self.controls = controls or None
         self.base = self._solve_base(what or f"{network.source}: the base case")
         self.controls = controls.on(self) if controls else None
 

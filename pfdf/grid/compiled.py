@@ -22,6 +22,7 @@ from pfdf.grid.kernel_tables import KernelTables
 from pfdf.grid.ladders import Ladders
 from pfdf.grid.network import ISOLATED, PV, REFERENCE
 from pfdf.grid.newton import States, some_fall
+from pfdf.grid.plants import Plants
 from pfdf.grid.points import Flows, OperatingPoints, Overrides, Schedule, Start
 from pfdf.grid.start import angles_across
 
@@ -84,6 +85,8 @@ class LinearStates:
         Whether the states lie nearer to each other than to the base case, so that each can start from another.
     rungs
         Ladders by states: where the stepping controls start, if the kernel is to move them.
+    remote
+        Whether the kernel is to let generators hold remote buses.
     """
 
     features: Floats
@@ -96,6 +99,7 @@ class LinearStates:
     nearby: bool = False
     start: Start | None = None
     rungs: Ints | None = None
+    remote: bool = False
 
 
 class CompiledFlow(BatchFlow):
@@ -120,20 +124,29 @@ class CompiledFlow(BatchFlow):
         assert self.controls is not None
         settings = self.controls.start(schedule) if settings is None else settings
         ladders, rows = self._ladders
-        overrides = self.controls.overrides(schedule, settings, ladders=False)
-        return replace(states, overrides=overrides, rungs=None if ladders is None else ladders.rungs(settings[rows]))
+        overrides = self.controls.overrides(schedule, settings, compiled=True)
+        rungs = None if ladders is None else ladders.rungs(settings[rows])
+        return replace(states, overrides=overrides, rungs=rungs, remote=self._plants is not None)
 
     def settle(self, points: OperatingPoints, settings: Floats) -> Flows:
         assert self.controls is not None
         ladders, rows = self._ladders
-        if ladders is None or not self.controls.compiled:
+        if not self.controls.compiled:
             return super().settle(points, settings)
         flows, read = self._flows(points, self.controlled(self.as_states(points), points, settings))
-        rungs, stopped = read.reshape(2, len(ladders), -1)[..., flows.solved]
-        settings, hunting = settings.copy(), np.zeros(settings.shape, dtype=bool)
-        settings[np.ix_(rows, flows.solved)] = ladders.setting[rungs.astype(np.intp)]
-        hunting[np.ix_(rows, flows.solved)] = stopped
-        return replace(flows, overrides=None, settings=settings, hunting=hunting)
+        found, hunting = settings.copy(), np.zeros(settings.shape, dtype=bool)
+        if ladders is not None:
+            rungs, stopped = read.reshape(2, len(ladders), -1)[..., flows.solved]
+            found[np.ix_(rows, flows.solved)] = ladders.setting[rungs.astype(np.intp)]
+            hunting[np.ix_(rows, flows.solved)] = stopped
+        flows = replace(flows, overrides=None, settings=found, hunting=hunting)
+        for part, rows in self.controls:
+            if part.plants is not None:
+                found[rows] = part.found(flows, found[rows])
+        if self._plants is not None and len(failed := np.flatnonzero(~flows.solved)):
+            # The loop round the flow stops a generator that cannot reach its bus.
+            flows.put(failed, super().settle(points.take(failed), settings[:, failed]))
+        return flows
 
     def loosened(self, tolerance: float) -> "CompiledFlow":
         """Return a flow that shares this one's base case, and lets the other states keep a larger mismatch."""
@@ -254,7 +267,9 @@ class CompiledFlow(BatchFlow):
         values, solved = np.empty((len(element), count)), np.empty(count, dtype=bool)
         curves = self._tables.curves(None if states.overrides is None else states.overrides.curves, count)
         ladders = self._tables.ladders(None if states.rungs is None else self._ladders[0], states.rungs, count)
-        fastest(kernel.solve)(grid, given, curves, ladders, readout, values, solved)
+        fastest(kernel.solve)(
+            grid, given, curves, self._tables.plants(acting=states.remote), ladders, readout, values, solved
+        )
         return values, solved
 
     def _overridden(self, states: LinearStates) -> dict[str, np.ndarray]:
@@ -285,9 +300,13 @@ class CompiledFlow(BatchFlow):
     def _pattern(self) -> Pattern:
         return self._tables.pattern
 
+    @property
+    def _plants(self) -> Plants | None:
+        return next((part.plants for part, _ in self.controls or () if part.plants is not None), None)
+
     @cached_property
     def _tables(self) -> KernelTables:
-        return KernelTables(self.network, self.circuit, self.equations)
+        return KernelTables(self.network, self.circuit, self.equations, self._plants)
 
     @cached_property
     def _own_power(self) -> PowerMap:
@@ -309,7 +328,7 @@ class CompiledFlow(BatchFlow):
             return grid
         readings = self._of_buses([Reading.MAGNITUDE, Reading.ANGLE, Reading.LIMIT_SIDE])
         centre = replace(self.centre, unit_available=None, branch_in_service=None)
-        values, solved = self._run(grid, self.as_states(centre), readings)
+        values, solved = self._run(grid, replace(self.as_states(centre), remote=self._plants is not None), readings)
         if not solved[0]:
             return grid
         limited = values[:-1].reshape(3, -1).T

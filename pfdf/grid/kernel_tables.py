@@ -4,6 +4,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from pfdf._core import flow_baseline as kernel
 from pfdf._core.dispatch import fastest
@@ -14,8 +15,15 @@ from pfdf.grid.curves import Curves
 from pfdf.grid.ladders import BAND_TOLERANCE_PU, MOST_REVERSALS, MOST_ROUNDS, Ladders
 from pfdf.grid.network import ISOLATED, PQ, PV, REFERENCE, Network
 from pfdf.grid.newton import Equations
+from pfdf.grid.plants import SET_POINTS_PU, Plants
 
 _NO_ROWS = np.empty(0, dtype=np.intp)
+_NO_PLANTS: dict[str, Any] = {
+    **dict.fromkeys(("held_bus", "start", "bus", "patch_start"), _NO_ROWS),
+    **dict.fromkeys(("target", "share"), np.empty(0)),
+    "connected": _NO_ROWS.astype(bool),
+    "patches": _NO_ROWS.reshape(0, 2),
+}
 _NO_LADDERS: dict[str, Any] = {
     **dict.fromkeys(("branch", "own_bus", "held_bus", "direction"), _NO_ROWS),
     **dict.fromkeys(("holds_flow", "waits", "connected"), _NO_ROWS.astype(bool)),
@@ -39,9 +47,13 @@ class KernelTables:
         Where the kernel keeps the four admittances of each branch (4 by branches), and each bus's own.
     """
 
-    def __init__(self, network: Network, circuit: Circuit, equations: Equations) -> None:
-        self._network, self._circuit = network, circuit
-        self.pattern = filled_pattern(circuit.ybus)
+    def __init__(self, network: Network, circuit: Circuit, equations: Equations, plants: Plants | None = None) -> None:
+        self._network, self._circuit, self._plants = network, circuit, plants
+        paths = []
+        if plants is not None:
+            ends, size = circuit.ends[:, circuit.closed].astype(np.int32), len(circuit.kind)
+            paths = plants.paths(sparse.csr_array((np.ones(ends.shape[1]), (ends[0], ends[1])), shape=(size, size)))
+        self.pattern = filled_pattern(circuit.ybus, paths)
         place, buses = np.argsort(self.pattern.y_entry), np.arange(len(network.buses))
         self.branch_entries = place[equations.entries(*block_positions(network))]
         self.bus_entries = place[equations.entries(buses, buses)]
@@ -89,6 +101,10 @@ class KernelTables:
             power=curves.power,
         )
 
+    def plants(self, *, acting: bool) -> kernel.Plants:
+        """Return the generators that hold a remote bus, or none."""
+        return fastest(kernel.Plants)(set_points=SET_POINTS_PU, **(self._of_plants if acting else _NO_PLANTS))
+
     def ladders(self, ladders: Ladders | None, rungs: Ints | None, count: int) -> kernel.Ladders:
         """Return the ladders of so many states, which start from some rungs. Without those there are none."""
         if ladders is None or rungs is None:
@@ -103,6 +119,27 @@ class KernelTables:
             "entries": entries,
         }
         return fastest(kernel.Ladders)(first_rung=rungs, **tables)
+
+    @cached_property
+    def _of_plants(self) -> dict[str, Any]:
+        plants, pattern, island = self._plants, self.pattern, self._circuit.island
+        assert plants is not None
+        held, own = pattern.rank[plants.held_bus], pattern.rank[plants.bus]
+        patches: dict[tuple[Any, Any], int] = {}
+        for group, bus in enumerate(held):
+            patches |= {(row, group): -1 for row in pattern.y_node[pattern.y_start[bus] : pattern.y_start[bus + 1]]}
+        patches |= {place: plant for plant, place in enumerate(zip(own, plants.group, strict=True))}
+        rows = np.array(sorted((*place, plant) for place, plant in patches.items()), dtype=np.intp)
+        return {
+            "held_bus": held,
+            "target": plants.target,
+            "start": plants.start,
+            "bus": own,
+            "share": plants.share,
+            "connected": island[plants.bus] == island[plants.held_bus[plants.group]],
+            "patch_start": rows[:, 0].searchsorted(np.arange(len(island) + 1)),
+            "patches": rows[:, 1:].copy(),
+        }
 
     @cached_property
     def _fixed(self) -> dict[str, Any]:

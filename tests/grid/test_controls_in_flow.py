@@ -69,6 +69,34 @@ def test_both_flows_bring_shunts_and_taps_to_the_same_rest(reactive_limits, buil
     np.testing.assert_allclose(compiled.settings[:, plain.solved], plain.settings[:, plain.solved], atol=1e-4)
 
 
+@pytest.mark.parametrize("build", instruction_sets())
+@pytest.mark.parametrize("reactive_limits", [False, True])
+def test_the_kernel_alone_lets_plants_hold_remote_buses(reactive_limits, build, monkeypatch):
+    """Bus 10 is two branches from its plant, three plants share bus 17, and bus 1's own units help to hold it."""
+    monkeypatch.setenv("PFDF_INSTRUCTIONS", build)
+    network, rng = pfdf.read_network(api.case24_ieee_rts()), np.random.default_rng(1)
+    plants = [([9, 10, 11], 10, 1.035, 1), ([22], 17, 1.04, 1), ([23], 17, 1.04, 3), ([25], 17, 1.04, 2)]
+    keys = {
+        "remote_control": [
+            dict(zip(("generators", "controlled_bus", "vm_pu", "share"), plant, strict=True))
+            for plant in [*plants, ([5], 1, 1.035, 1)]
+        ],
+        "tap_changer": {"branches": 7, "ratio_min": 0.9, "ratio_max": 1.1, "positions": 33, "vm_pu": 0.99},
+    }
+    points = scattered(network, rng, 13, 0)
+    points.branch_in_service[[10, 29, 6], [1, 2, 3]] = False
+    plain, compiled = (
+        flow_of(flow, network, reactive_limits=reactive_limits, **keys) for flow in (BatchFlow, CompiledFlow)
+    )
+    expected = plain.solve(points)
+    monkeypatch.setattr(BatchFlow, "settle", None)
+    found = compiled.solve(points)
+    assert expected.solved.all() and not expected.hunted.any()
+    np.testing.assert_allclose(found.vm, expected.vm, atol=1e-6)
+    np.testing.assert_allclose(found.settings, expected.settings, atol=1e-6)
+    assert found.side.any() == reactive_limits
+
+
 @pytest.mark.parametrize("flow", [BatchFlow, CompiledFlow])
 def test_shunts_take_over_where_the_units_stop(flow):
     case, rng = api.case118(), np.random.default_rng(0)

@@ -11,6 +11,7 @@ sensitivities. A secant update then fits them to each state, so the iteration ne
 A phase shifter's flow, over the admittance of its branch, is an angle, and stands in for the voltage of a bus.
 """
 
+from collections.abc import Sequence
 from copy import copy
 from typing import Any, Self
 
@@ -18,12 +19,13 @@ import numpy as np
 from scipy import sparse
 
 from pfdf._types import Bools, Complexes, Floats, Ints
-from pfdf.grid.circuit import block_positions, branch_admittances, reactive_ranges_mvar
-from pfdf.grid.controls.devices import Devices, steps_of
+from pfdf.grid.circuit import Circuit, block_positions, branch_admittances, reactive_ranges_mvar
+from pfdf.grid.controls.devices import Device, Devices, steps_of
 from pfdf.grid.controls.interface import Flow, Move, Solved
 from pfdf.grid.equipment import Changer, RemoteControl
-from pfdf.grid.network import PQ, PV
+from pfdf.grid.network import PQ, PV, Network
 from pfdf.grid.newton import Equations, States, unknowns
+from pfdf.grid.plants import SET_POINTS_PU, Plants
 from pfdf.grid.points import Flows
 
 # The controls have settled once they would move no voltage by this many times the flow's tolerance. Any closer, and
@@ -34,9 +36,6 @@ _LONGEST_STEP_PU = 0.05
 # A generator that is to stand at a limit gets a set point this far beyond its voltage, so that the flow's own rule
 # puts it exactly there. It should exceed the linear model's error, and a large one strains the flow.
 _PAST_THE_LIMIT_PU = 0.01
-# A generator that cannot reach its bus, as after an outage, is stopped at these voltages. Wider ones would follow a
-# few more real targets, and let the others drag the grid further.
-_SET_POINTS_PU = (0.8, 1.2)
 # Passes over the linear model to find which controls are at their limits. What is left waits for the next flow.
 _MOST_PASSES = 16
 # Sensitivities under this are taken as this, to keep the model regular.
@@ -47,6 +46,21 @@ class Continuous(Devices):
     """The devices, with the generators last. They move together."""
 
     _shared: "Sensitivity"
+
+    def __init__(self, network: Network, circuit: Circuit, devices: Sequence[Device]) -> None:
+        super().__init__(network, circuit, devices)
+        shares = np.array([one.share for one in devices if isinstance(one, RemoteControl)])
+        chained = np.isin(self.own_bus, self.held_bus) & (self.own_bus != self.held_bus)
+        if self.is_unit.all() and not chained.any():
+            order = np.argsort(self.held_bus, kind="stable")
+            buses, first = np.unique(self.held_bus[order], return_index=True)
+            self.plants = Plants(
+                held_bus=buses,
+                target=np.maximum.reduceat(self.band[0, order], first),
+                start=np.append(first, len(order)),
+                bus=self.own_bus[order],
+                share=(np.maximum(shares, _NEGLIGIBLE) / np.bincount(self.held_bus, shares)[self.held_bus])[order],
+            )
 
     def on(self, flow: Flow) -> Self:
         other = copy(self)
@@ -191,14 +205,14 @@ class _Models:
         """Return the next settings of some states, how far each has yet to move a voltage, and which are stranded.
 
         ``now`` holds the settings, but Mvar for the generators, and ``reach`` its two bounds. ``seen`` is by
-        group, and ``vm`` by bus. A generator is stranded at the end of `_SET_POINTS_PU`.
+        group, and ``vm`` by bus. A generator is stranded at the end of `SET_POINTS_PU`.
         """
         shared, units = self._shared, self._shared.is_unit
         output = (now - self._origin) * shared.scale
         setting = np.vstack([output[~units], vm[shared.unit_buses]])
         models = self._learn(states, setting, np.vstack([seen, output]))
         error = np.clip(seen, *shared.band_pu) - seen
-        end = np.where(error[shared.group] > 0, setting - _SET_POINTS_PU[1], _SET_POINTS_PU[0] - setting)
+        end = np.where(error[shared.group] > 0, setting - SET_POINTS_PU[1], SET_POINTS_PU[0] - setting)
         stranded = able & units[:, None] & (np.abs(end) < self._tolerance)
         able = able & ~stranded
         low, high = np.where(able, np.sort((reach - self._origin) * shared.scale, axis=0), 0.0)
@@ -208,7 +222,7 @@ class _Models:
         remaining = np.abs(move) * able
         setting += move * _LONGEST_STEP_PU / np.maximum(remaining.max(axis=0), _LONGEST_STEP_PU)
         side = (wanted >= high) * 1.0 - (wanted <= low)
-        set_points = np.clip(setting + _PAST_THE_LIMIT_PU * side * able, *_SET_POINTS_PU)
+        set_points = np.clip(setting + _PAST_THE_LIMIT_PU * side * able, *SET_POINTS_PU)
         others = np.clip(self._origin + setting / shared.scale, *reach)
         return np.where(units[:, None], set_points, others), remaining, stranded
 
@@ -227,6 +241,9 @@ class _Models:
         # The tolerance keeps a row from learning the flow's own error.
         surprise = (rise - _times(models, step)) / (weights @ step**2 + self._tolerance**2)
         models += surprise.T[:, :, None] * step.T[:, None, :] * weights
+        # An output rises with its own setting. A model that has unlearnt that, from a unit at its limit, starts again.
+        own = np.diagonal(models[:, -len(setting) :], axis1=1, axis2=2)
+        models[(own <= 0).any(axis=1)] = self._shared.model
         self._models[states] = models
         return models
 

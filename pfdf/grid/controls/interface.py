@@ -12,6 +12,7 @@ from pfdf.grid.circuit import Circuit
 from pfdf.grid.ladders import Ladders
 from pfdf.grid.network import Network
 from pfdf.grid.newton import Equations, States
+from pfdf.grid.plants import Plants
 from pfdf.grid.points import Flows, OperatingPoints, Overrides, Schedule
 
 HUNTING_CURE = "A band that is narrower than the effect of one step is the usual cause."
@@ -83,8 +84,8 @@ class Control:
         True if `check` never moves anything, so that the compiled flow need not stop for it.
     shunt_ranges
         For shunts that the flow itself moves: see `pfdf.grid.reactive.ReactiveLimits`.
-    ladders
-        What `check` does, for the compiled flow to do it itself.
+    ladders, plants
+        Either states what `check` does, for the compiled flow to do it itself.
     adds_output
         Whether it changes the active power of a generator.
     """
@@ -92,6 +93,7 @@ class Control:
     in_flow: bool = False
     shunt_ranges: Floats | None = None
     ladders: Ladders | None = None
+    plants: Plants | None = None
     adds_output: bool = False
 
     def __init__(self, names: list[str], saved: Floats, held_bus: Ints, band_pu: Floats | None = None) -> None:
@@ -100,6 +102,11 @@ class Control:
 
     def __len__(self) -> int:
         return len(self.names)
+
+    @property
+    def has_tables(self) -> bool:
+        """Whether the compiled flow can move it."""
+        return self.ladders is not None or self.plants is not None
 
     def on(self, flow: Flow) -> Self:
         """Return the control as it acts on one flow: a copy, if it needs to know something of that flow."""
@@ -170,7 +177,7 @@ class Controls:
     @property
     def compiled(self) -> bool:
         """Whether the compiled flow can bring them all to rest by itself."""
-        return all(part.in_flow or part.ladders is not None for part in self.parts)
+        return all(part.in_flow or part.has_tables for part in self.parts)
 
     @property
     def adds_output(self) -> bool:
@@ -181,9 +188,9 @@ class Controls:
         """Return the settings that each state starts from."""
         return self.listed([part.start(schedule) for part in self.parts])
 
-    def overrides(self, schedule: Schedule, settings: Floats, *, ladders: bool = True) -> Overrides:
-        """Return what some settings change in the network, with or without the controls that have ``ladders``."""
-        parts = [part.overrides(schedule, settings[rows]) for part, rows in self if ladders or part.ladders is None]
+    def overrides(self, schedule: Schedule, settings: Floats, *, compiled: bool = False) -> Overrides:
+        """Return what some settings change in the network, less what the ``compiled`` flow will move itself."""
+        parts = [part.overrides(schedule, settings[rows]) for part, rows in self if not (compiled and part.has_tables)]
         return Overrides.joined(parts, len(schedule))
 
     def listed(self, by_part: Sequence[np.ndarray]) -> np.ndarray:

@@ -14,8 +14,8 @@ from pfdf.grid.ladders import BAND_TOLERANCE_PU, MOST_REVERSALS, Ladders
 from pfdf.grid.network import Network
 from pfdf.grid.points import Schedule
 
-# A device waits while its error is under this many times what the continuous ones have yet to do. Less patience saves
-# flows, and risks a step that the settled voltage would not have called for.
+# The devices wait while any is nearer to the edge of its band than this many times what the continuous ones have yet
+# to do. Less patience saves flows, and risks a step that the settled voltage would not have called for.
 _PATIENCE = 3
 
 
@@ -65,9 +65,14 @@ class Stepping(Devices):
         move = np.sign(error) * self.direction[:, None]
         room = np.where(move > 0, settings < self._ends[1], settings > self._ends[0])
         outside = np.abs(error) >= np.where(self._tolerance, self._tolerance * seen, BAND_TOLERANCE_PU)
-        outside &= room & self.able(solved.flow, solved.flows)
+        able = self.able(solved.flow, solved.flows)
+        outside &= room & able
         moving = outside & ~past.stopped[:, states]
-        moving &= past.turns(states, moving, self._waits[:, None]) & (np.abs(error) > _PATIENCE * solved.pending_pu)
+        margin = np.minimum(np.abs(seen - low), np.abs(seen - high))
+        margin[self.holds_flow[:, None] | past.would_turn(states, move * moving)] = 0.0
+        sure = ((margin >= _PATIENCE * solved.pending_pu) | ~able).all(axis=0)
+        moving[:, sure] &= past.turns(states[sure], moving[:, sure], self._waits[:, None])
+        moving &= sure
         moving &= ~past.stops(states, move * moving, np.abs(error), self._tolerance > 0)
         moved = settings.copy()
         for k in np.flatnonzero(moving.any(axis=1)).tolist():
@@ -114,6 +119,10 @@ class _Past:
         self._reversals = np.zeros((devices, count), dtype=np.int8)
         self._shunts_turn = np.zeros(count, dtype=bool)
 
+    def would_turn(self, states: Ints, move: Floats) -> Bools:
+        """Mark the moves that go against the last."""
+        return move * self._last_move[:, states] < 0
+
     def turns(self, states: Ints, moving: Bools, waits: Bools) -> Bools:
         """Let the shunts that wait for the taps move once those are at rest, and go on until they are too."""
         waiting = (moving & waits).any(axis=0)
@@ -124,7 +133,7 @@ class _Past:
         """Record the moves, and stop a device that turns too often, at the better of its two positions."""
         last_move, last_error = self._last_move[:, states], self._last_error[:, states]
         # A continuous tap changer may overshoot at every step and still converge.
-        turning = (move * last_move < 0) & (~continuous | (error >= last_error))
+        turning = self.would_turn(states, move) & (~continuous | (error >= last_error))
         reversals = self._reversals[:, states] + turning
         stop = turning & (reversals + (error <= last_error) > MOST_REVERSALS)
         self._reversals[:, states] = reversals
