@@ -1,7 +1,6 @@
 # The loops of sampling that are slow in NumPy. `sampled_baseline.pyi` states their arguments.
 
-from libc.math cimport fabs, isnan, sqrtf
-from libc.string cimport memset
+from libc.math cimport fabs, isnan
 
 import numpy as np
 
@@ -12,121 +11,104 @@ cdef extern from *:
     ctypedef float* distinct "float* __restrict"
 
 cdef enum:
-    # What a cell holds, as in `pfdf.analytic.exact.tally`.
+    # What a cell holds, as in `pfdf.analytic.states.tally`.
     MASS, MASS_SQUARES, STEP, STEP_SQUARES, LEAST, GREATEST
 
 cdef enum:
     SPLITTERS = 6
+    BLOCK = 128  # columns of a table that are added together, so that its rows stay in the cache
+
+
+def accumulate(const double[::1] weights, const intp[::1] starts, double[::1] cumulative, double[::1] totals):
+    """Turn each group's weights into its cumulative distribution."""
+    cdef intp group, k
+    cdef double total, scale
+    with nogil:
+        for group in range(totals.shape[0]):
+            total = 0
+            for k in range(starts[group], starts[group + 1]):
+                total += weights[k]
+                cumulative[k] = total
+            totals[group] = total
+            scale = total if total > 0 else 1
+            for k in range(starts[group], starts[group + 1]):
+                cumulative[k] /= scale
+
+
+cdef inline intp inverse(const double* cumulative, intp first, intp count, double uniform) noexcept nogil:
+    """Invert a cumulative distribution, by a bisection without branches."""
+    cdef intp half
+    while count > 1:
+        half = count // 2
+        first += half * (cumulative[first + half - 1] <= uniform)
+        count -= half
+    return first
 
 
 def choose(
     const double[::1] cumulative, const intp[::1] starts, const intp[::1] group, const double[::1] uniform,
     intp[::1] chosen,
 ):
-    """Invert the cumulative distribution of each draw's group, by a bisection without branches."""
-    cdef intp draw, first, count, half
+    cdef intp k, first
     with nogil:
-        for draw in range(chosen.shape[0]):
-            first = starts[group[draw]]
-            count = starts[group[draw] + 1] - first
-            while count > 1:
-                half = count // 2
-                first += half * (cumulative[first + half - 1] <= uniform[draw])
-                count -= half
-            chosen[draw] = first
+        for k in range(chosen.shape[0]):
+            first = starts[group[k]]
+            chosen[k] = inverse(&cumulative[0], first, starts[group[k] + 1] - first, uniform[k])
 
 
-cdef void add_four(distinct total, const float** rows, const float* factors, intp size) noexcept nogil:
-    cdef const float* a = rows[0]
-    cdef const float* b = rows[1]
-    cdef const float* c = rows[2]
-    cdef const float* d = rows[3]
-    cdef float fa = factors[0], fb = factors[1], fc = factors[2], fd = factors[3]
+def draw(
+    const double[:, ::1] cumulative, const intp[::1] starts, const unsigned char[::1] usual, const intp[::1] laws,
+    const double[:, ::1] uniform,
+):
+    """Draw a cell of every coordinate in each state, and list those that are not usual."""
+    sizes, cells = np.empty(uniform.shape[0], np.intp), np.empty(uniform.shape[0] * uniform.shape[1] + 1, np.intp)
+    cdef intp[::1] size = sizes, listed = cells
+    cdef intp state, k, cell, before, at = 0
+    cdef const double* law
+    with nogil:
+        for state in range(uniform.shape[0]):
+            law = &cumulative[laws[state], 0]
+            before = at
+            for k in range(uniform.shape[1]):
+                cell = inverse(law, starts[k], starts[k + 1] - starts[k], uniform[state, k])
+                listed[at] = cell
+                at += not usual[cell]
+            size[state] = at - before
+    return sizes, cells[:at].copy()
+
+
+cdef void add_one(distinct total, const float* a, intp size) noexcept nogil:
     cdef intp k
     for k in range(size):
-        total[k] += (fa * a[k] + fb * b[k]) + (fc * c[k] + fd * d[k])
+        total[k] += a[k]
 
 
-def add_rows(
-    const float[:, ::1] table, *, const intp[::1] starts, const intp[::1] first_row, const float[:, ::1] factors,
-    const intp[::1] factor_row, bint clear, float[:, ::1] sums,
-):
-    """Add runs of a table's rows, times their factors, to each sum: four rows in each pass."""
-    cdef const float* rows[4]
-    cdef float scales[4]
-    cdef intp size = table.shape[1], state, at, j, waiting
-    with nogil:
-        for state in range(sums.shape[0] if size else 0):
-            if clear:
-                memset(&sums[state, 0], 0, size * sizeof(float))
-            waiting = 0
-            for at in range(starts[state], starts[state + 1]):
-                for j in range(factors.shape[1]):
-                    rows[waiting] = &table[first_row[at] + j, 0]
-                    scales[waiting] = factors[factor_row[state], j]
-                    waiting += 1
-                    if waiting == 4:
-                        add_four(&sums[state, 0], rows, scales, size)
-                        waiting = 0
-            if waiting:
-                for j in range(waiting, 4):
-                    rows[j], scales[j] = rows[0], 0
-                add_four(&sums[state, 0], rows, scales, size)
-
-
-def add_entries(
-    const float[:, ::1] table, *, const intp[::1] starts, const intp[::1] first_row, const float[:, ::1] factors,
-    const intp[::1] state, const intp[::1] column, float[::1] sums,
-):
-    """Add to each sum what `add_rows` would add to one column of one state."""
-    cdef intp entry, at, j
-    cdef float total
-    with nogil:
-        for entry in range(sums.shape[0]):
-            total = 0
-            for at in range(starts[state[entry]], starts[state[entry] + 1]):
-                for j in range(factors.shape[1]):
-                    total += factors[state[entry], j] * table[first_row[at] + j, column[entry]]
-            sums[entry] += total
-
-
-cdef void find_margins(
-    const float* channels, intp count, intp moduli, const float* level, const float* sign, distinct margin
+cdef void add_four(
+    distinct total, const float* a, const float* b, const float* c, const float* d, intp size
 ) noexcept nogil:
     cdef intp k
-    for k in range(moduli):
-        margin[k] = sign[k] * (sqrtf(channels[k] * channels[k] + channels[count + k] * channels[count + k]) - level[k])
-    for k in range(moduli, count):
-        margin[k] = sign[k] * (channels[k] - level[k])
+    for k in range(size):
+        total[k] += (a[k] + b[k]) + (c[k] + d[k])
 
 
-cdef void find_doubts(
-    const float* sums, intp count, const float* least, const float* scale, distinct doubt
-) noexcept nogil:
-    cdef float pairs
-    cdef intp k
-    for k in range(count):
-        pairs = sums[count + k] * sums[count + k] - sums[2 * count + k]
-        doubt[k] = scale[k] * (least[k] + sums[k] + sqrtf(pairs if pairs > 0 else 0))
-
-
-def near_limits(
-    const float[:, ::1] channels, const float[:, ::1] doubt_sums, *, const float[::1] level, const float[::1] sign,
-    const float[::1] least_doubt, const float[::1] scale, float reach, float[:, ::1] margin, float[:, ::1] doubt,
-    unsigned char[:, ::1] near,
-):
-    """Turn sums into margins and doubts, and mark the margins that come within ``reach`` doubts of zero."""
-    cdef intp count = level.shape[0], state, k
-    cdef float* m
-    cdef float* d
-    cdef unsigned char* mark
+def add_rows(const float[:, ::1] table, const intp[::1] starts, const intp[::1] rows, float[:, ::1] sums):
+    """Add some rows of a table to each sum, a block of columns at a time."""
+    cdef intp block, first, size, state, at
     with nogil:
-        for state in range(channels.shape[0] if count else 0):
-            m, d, mark = &margin[state, 0], &doubt[state, 0], &near[state, 0]
-            find_margins(&channels[state, 0], count, channels.shape[1] - count, &level[0], &sign[0], m)
-            find_doubts(&doubt_sums[state, 0], count, &least_doubt[0], &scale[0], d)
-            for k in range(count):
-                mark[k] = m[k] + reach * d[k] > 0
+        for block in range((table.shape[1] + BLOCK - 1) // BLOCK):
+            first = BLOCK * block
+            size = min(<intp>BLOCK, table.shape[1] - first)
+            for state in range(sums.shape[0]):
+                at = starts[state]
+                while at + 4 <= starts[state + 1]:
+                    add_four(
+                        &sums[state, first], &table[rows[at], first], &table[rows[at + 1], first],
+                        &table[rows[at + 2], first], &table[rows[at + 3], first], size,
+                    )
+                    at += 4
+                while at < starts[state + 1]:
+                    add_one(&sums[state, first], &table[rows[at], first], size)
+                    at += 1
 
 
 cdef void find_cells(

@@ -1,8 +1,12 @@
 """The loops of sampling that are slow in NumPy. What is typed as a plain array has single precision."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from pfdf._types import Floats, Ints
+
+def accumulate(weights: Floats, starts: Ints, cumulative: Floats, totals: Floats) -> None:
+    """Write each group's total, and the running sum of its weights over that. The groups are as in `choose`."""
 
 def choose(cumulative: Floats, starts: Ints, group: Ints, uniform: Floats, chosen: Ints) -> None:
     """Write, for each draw, the first position in its group at which ``cumulative`` exceeds ``uniform``, or the last.
@@ -11,57 +15,14 @@ def choose(cumulative: Floats, starts: Ints, group: Ints, uniform: Floats, chose
     have an entry for each draw.
     """
 
-def add_rows(
-    table: np.ndarray,
-    *,
-    starts: Ints,
-    first_row: Ints,
-    factors: np.ndarray,
-    factor_row: Ints,
-    clear: bool,
-    sums: np.ndarray,
-) -> None:
-    """For each state ``s`` and each ``at`` from ``starts[s]`` up to ``starts[s + 1]``, add to ``sums[s]``::
+def draw(cumulative: Floats, starts: Ints, usual: NDArray[np.uint8], laws: Ints, uniform: Floats) -> tuple[Ints, Ints]:
+    """Make one choice in every group for each state, from the row of ``cumulative`` that ``laws`` names.
 
-        factors[factor_row[s]] @ table[first_row[at] : first_row[at] + factors.shape[1]]
-
-    ``sums`` is states by columns, and is first set to zero if ``clear``.
+    ``uniform`` is states by groups. Return how many of each state's choices are not ``usual``, and those, end to end.
     """
 
-def add_entries(
-    table: np.ndarray,
-    *,
-    starts: Ints,
-    first_row: Ints,
-    factors: np.ndarray,
-    state: Ints,
-    column: Ints,
-    sums: np.ndarray,
-) -> None:
-    """Add to ``sums[e]`` what `add_rows` would add at ``state[e], column[e]``. ``factors`` has a row for each state."""
-
-def near_limits(
-    channels: np.ndarray,
-    doubt_sums: np.ndarray,
-    *,
-    level: np.ndarray,
-    sign: np.ndarray,
-    least_doubt: np.ndarray,
-    scale: np.ndarray,
-    reach: float,
-    margin: np.ndarray,
-    doubt: np.ndarray,
-    near: np.ndarray,
-) -> None:
-    """Write ``margin``, ``doubt`` and the bytes ``near``, each states by limits.
-
-    A value is its channel, or for the first few limits the modulus of that and a second one after all the first.
-    ``doubt_sums`` has three runs of columns, ``a``, ``b`` and ``c``::
-
-        margin = sign * (value - level)
-        doubt = scale * (least_doubt + a + sqrt(b^2 - c))
-        near = margin + reach * doubt > 0
-    """
+def add_rows(table: np.ndarray, starts: Ints, rows: Ints, sums: np.ndarray) -> None:
+    """Add ``table[rows[starts[s] : starts[s + 1]]].sum(axis=0)`` to each ``sums[s]``."""
 
 def tally(
     values: Floats,

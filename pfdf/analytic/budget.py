@@ -2,9 +2,12 @@
 
 from dataclasses import dataclass
 
+from pfdf.analytic.states.space import is_outage
 from pfdf.inputs.model import Model
 
 MOST_EFFORT = 1000
+# The limits may take flows of so many bus voltages in all: about half a minute on one core.
+_MOST_VOLTAGES = 2.4e8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,14 +22,17 @@ class FlowBudget:
         A study with no more states than this is solved exactly in each.
     survey
         The states that are sampled for the whole curves.
+    widened
+        The states of the widened sample, which shows the limits that are within reach.
     limits
-        The most work, counted in flows, for settling the limits. Many studies need less.
+        The most flows for measuring the limits. Many studies need less.
     """
 
     effort: float
     checked: bool
     joint_states: int
     survey: int
+    widened: int
     limits: int
 
 
@@ -35,10 +41,14 @@ def flow_budget(model: Model, *, checked: bool, effort: float) -> FlowBudget:
     size = max(len(model.network.buses), 14) / 100
     # A state with no chronology needs no second flow.
     pairs = 24_000 if model.why_timeless else 12_000
+    # Among many inputs a failure mode takes longer to learn.
+    background = max(sum(not is_outage(one) for one in model.inputs), 1)
+    limits = 280_000 * size ** (-0.8 if size < 1 else -0.3) * background**0.4
     return FlowBudget(
         effort=effort,
         checked=checked,
         joint_states=int(min(effort, 20) * min(50_000, 10_000 / size)),
         survey=int(max(effort * pairs * size ** (-0.6 if size < 1 else -0.35), 500)),
-        limits=int(max(effort, 0.1) * 260_000 * size ** (-1.1 if size < 1 else -0.45)),
+        widened=int(max(effort, 0.5) * max(6000 * size**-0.6, 3000)),
+        limits=int(max(effort, 0.1) * min(limits, _MOST_VOLTAGES / (100 * size))),
     )

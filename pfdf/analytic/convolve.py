@@ -11,8 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pfdf._parallel import in_background, one_blas_thread, ordered_map, worker_count
-from pfdf._types import Ints
+from pfdf._parallel import one_blas_thread, ordered_map, worker_count
 from pfdf.analytic.convolution.effort import Budget, choose_budget
 from pfdf.analytic.convolution.problem import Problem, prepare
 from pfdf.analytic.convolution.tasks import divide, tabulate, tabulate_in_place
@@ -29,12 +28,10 @@ from pfdf.results.result import LINEAR_CAVEAT
 class Convolved:
     """The curves of some outputs, and the fields of a `Result` that go with them.
 
-    ``collapses`` says whether a region's mean or a check flow has no AC solution. The tables are whole once ``finish``
-    has returned.
+    ``collapses`` says whether a region's mean or a check flow has no AC solution.
     """
 
     tables: Tables
-    finish: Callable[[], object]
     power_flows: int
     collapses: bool
     unsolved_probability: float
@@ -54,19 +51,16 @@ def convolve(
     executor: Any,
     advance: Callable[[float], object],
     flow: CompiledFlow | None = None,
-    limits_first: bool = False,
 ) -> Convolved:
     """Tabulate every output of a model in which no branch fails.
 
-    ``advance`` takes shares of the whole work. ``flow`` is the model's `mean_flow`, if the caller has it. With
-    ``limits_first`` it may return when the outputs that have a limit are ready, and leave the rest to spare threads.
+    ``advance`` takes shares of the whole work. ``flow`` is the model's `mean_flow`, if the caller has it.
     """
     run = partial(_run, outputs=outputs, threads=threads, executor=executor)
     budget, finite = choose_budget(model, curved=curved, effort=effort), finite_model(model)
     if model.regulated:
         finite, steady = with_surplus_input(finite)
-    flow, limits_first = flow if finite is model else None, limits_first and not model.regulated
-    problem, tables, finish = run(finite, budget, advance, flow=flow, limits_first=limits_first)
+    problem, tables = run(finite, budget, advance, flow=flow if finite is model else None)
     if model.regulated and not model.why_timeless:
         linear = choose_budget(model, curved=False, effort=1.0)
         together, apart = (run(one, linear, float)[1] for one in (steady, with_surplus_input(steady)[0]))
@@ -77,7 +71,6 @@ def convolve(
         settings["split"] = ", ".join(f"{finite.inputs[k].name} in {n.count}" for k, n in regions.splits.items())
     return Convolved(
         tables=tables,
-        finish=finish,
         power_flows=problem.power_flows,
         collapses=problem.unsolved_probability > 0 or bool(np.isnan(problem.exact[:1]).any()),
         unsolved_probability=problem.unsolved_probability,
@@ -97,30 +90,18 @@ def _run(
     threads: int,
     executor: Any,
     flow: CompiledFlow | None = None,
-    limits_first: bool = False,
-) -> tuple[Problem, Tables, Callable[[], object]]:
+) -> tuple[Problem, Tables]:
     with one_blas_thread():
         problem = prepare(model, outputs, budget, flow)
-        tables, limited = Tables.empty(len(outputs), budget.levels), ~np.isnan(problem.limits).all(axis=1)
-        fill = partial(_fill, problem, tables, executor=executor, advance=advance)
-        if not (limits_first and executor is None and threads > 1 and 0 < limited.mean() <= 0.5):
-            fill(np.arange(len(outputs)), threads)
-            return problem, tables, float
-        rest = in_background(partial(fill, np.flatnonzero(~limited), threads - 1))
-        fill(np.flatnonzero(limited), 1)
-    return problem, tables, rest.result
-
-
-def _fill(
-    problem: Problem, tables: Tables, rows: Ints, threads: int, *, executor: Any, advance: Callable[[float], object]
-) -> None:
-    tasks = divide(problem, rows, worker_count(threads, executor), threads)
-    answers: Iterator[Tables | None]
-    if executor is None:
-        answers = ordered_map(tabulate_in_place, (problem, tables), tasks, threads=min(threads, len(tasks)))
-    else:
-        answers = ordered_map(tabulate, problem, tasks, threads=threads, executor=executor)
-    for own, answer in zip(tasks, answers, strict=True):
-        if answer is not None:
-            tables.put(own, answer)
-        advance(len(own) / len(tables.mean))
+        tables = Tables.empty(len(outputs), budget.levels)
+        tasks = divide(problem, np.arange(len(outputs)), worker_count(threads, executor), threads)
+        answers: Iterator[Tables | None]
+        if executor is None:
+            answers = ordered_map(tabulate_in_place, (problem, tables), tasks, threads=min(threads, len(tasks)))
+        else:
+            answers = ordered_map(tabulate, problem, tasks, threads=threads, executor=executor)
+        for own, answer in zip(tasks, answers, strict=True):
+            if answer is not None:
+                tables.put(own, answer)
+            advance(len(own) / len(outputs))
+    return problem, tables

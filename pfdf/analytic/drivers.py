@@ -5,19 +5,19 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import sparse
 
 from pfdf._parallel import one_blas_thread, thread_count
-from pfdf._types import Bools, Floats, Ints
+from pfdf._types import Floats, Ints
 from pfdf.analytic.budget import flow_budget
-from pfdf.analytic.exact.estimate import Batch
-from pfdf.analytic.exact.flows import Workers
-from pfdf.analytic.exact.guess import Guess
-from pfdf.analytic.exact.moves import Move
-from pfdf.analytic.exact.settle import Events, Settlement, moduli_first
-from pfdf.analytic.exact.space import States, StateSpace
+from pfdf.analytic.limits.events import Events
+from pfdf.analytic.limits.reach import WidenedSample
+from pfdf.analytic.limits.rounds import Rounds
+from pfdf.analytic.states.cells import Cells
+from pfdf.analytic.states.flows import Workers, task_size
+from pfdf.analytic.states.mixture import Mixture
+from pfdf.analytic.states.moves import after, draw_moves
+from pfdf.analytic.states.space import States, StateSpace
 from pfdf.errors import PfdfError
-from pfdf.grid.compiled import CompiledFlow
 from pfdf.grid.outputs import LIMIT_TOLERANCE, Limit
 from pfdf.inputs.compiled import CompiledEvaluator
 from pfdf.inputs.evaluate import outputs_of
@@ -28,8 +28,11 @@ from pfdf.results.curve import one_level
 if TYPE_CHECKING:
     import pandas as pd
 
-# The work for one event, in flows, and the share of a solve's budget that many may take. One gets its shares to 0.02.
-_WORK, _SHARE_OF_SOLVE = 30_000, 0.15
+# The flows for each of the three steps of one event: its violations, their inputs' parts, and their ends. That gets its
+# shares to 0.02. All events together may take this share of a solve's flows.
+_FLOWS, _SHARE_OF_SOLVE = 6000, 0.15
+# However many the inputs, so many violations are taken apart.
+_FEWEST_STATES = 8
 
 
 def drivers(study: Study, output: str, *, above: float | None = None, below: float | None = None) -> "pd.DataFrame":
@@ -68,119 +71,126 @@ def drivers(study: Study, output: str, *, above: float | None = None, below: flo
 
 
 def drivers_of(model: Model, limits: Sequence[Limit]) -> list["pd.DataFrame"]:
-    """Return the table of `drivers` for each limit. They share their flows."""
+    """Return the table of `drivers` for each limit. They share the search for their failure modes."""
     if not limits:
         return []
-    outputs, space = outputs_of(model, [limit.output for limit in limits]), StateSpace(model, 0)
-    order = moduli_first([limit.output.partition(":")[0] for limit in limits])
-    events = Events(
-        outputs=outputs.take(np.array([outputs.names.index(limits[k].output) for k in order])),
-        sign=np.array([1.0 if limits[k].side == "above" else -1.0 for k in order]),
-        threshold=np.array([limits[k].threshold for k in order]),
-        expected=np.zeros(len(limits)),
-        frequency_allowance=1.0,
-    )
-    seen: list[tuple[Batch, Ints, Floats]] = []
-    work = min(_WORK * len(limits), _SHARE_OF_SOLVE * flow_budget(model, checked=True, effort=1.0).limits)
+    budget, space = flow_budget(model, checked=True, effort=1.0), StateSpace(model)
+    allowed = _SHARE_OF_SOLVE * budget.limits
+    flows = int(min(_FLOWS, allowed / (4 * len(limits)))) + 1
     with one_blas_thread():
-        evaluator, workers = CompiledEvaluator(model, outputs, tolerance=1e-6), Workers(thread_count(None))
-        settlement = Settlement(space, evaluator, workers, events, work, lambda *batch: seen.append(batch))
-        settlement.run(effort=2.0)
-        shares = [_Shares(settlement.guess.take(np.array([k])), events.sign[k]) for k in range(len(limits))]
-        for batch, chosen, weights in seen:
-            needed = _need_branches(space, evaluator.flow, events, batch.states, chosen)
-            for place in np.unique(batch.violations[1]):
-                own = np.flatnonzero(batch.violations[1] == place)
-                at, weight = batch.violations[0][own], weights[place] * batch.weight[batch.violations[0][own]]
-                moves = [move.take(at) for move in batch.moves]
-                shares[chosen[place]].add(batch.states.take(at), weight, needed[at, place], moves, batch.exits[:, own])
-    return [shares[k].table() for k in np.argsort(order)]
+        evaluator = CompiledEvaluator(model, outputs_of(model, [limit.output for limit in limits]), tolerance=1e-6)
+        events, workers = Events.of_limits(evaluator, limits), Workers(thread_count(None))
+        sample = WidenedSample(Cells(space), events, workers, budget.widened // 2)
+        unwanted = np.append(sample.opposite[:-1], True)
+        rounds = Rounds(sample, workers, known=None, settled=unwanted, flows=allowed / 4, effort=0.3)
+        rounds.run()
+        tasks = [(events.take(np.array([k])), rounds.mixture_of(k, flows), flows) for k in range(len(limits))]
+        return [_table(model, shares) for shares in workers.map(_shares, space, tasks)]
 
 
-def _need_branches(space: StateSpace, flow: CompiledFlow, events: Events, states: States, chosen: Ints) -> Bools:
-    """Return states by events: whether a branch is out, and the event would not happen with every branch in service."""
-    of_branch, needed = space.of_branches[states.outage], np.zeros((len(states), len(chosen)), dtype=bool)
-    if len(at := np.unique(states.owner[of_branch])):
-        restored = States(states.rows, states.owner[~of_branch], states.outage[~of_branch]).take(at)
-        values = (
-            CompiledEvaluator(space.model, events.outputs.take(chosen), flow=flow)
-            .values(space.signals(restored))
-            .values
+def _shares(space: StateSpace, task: tuple[Events, Mixture, int]) -> dict[str, Floats]:
+    """Return each input's part in an event's probability and in its frequency."""
+    event, mixture, flows = task
+    rng = np.random.default_rng(0)
+    states = mixture.draw(mixture.law_of(np.arange(mixture.counts.sum())), rng)
+    states = states[np.flatnonzero(_margins(event, space, states) >= 0)]
+    shares: dict[str, Floats] = defaultdict(lambda: np.zeros(2))
+    if not states.shape[0]:
+        return shares
+    weight = mixture.weights(states)
+    weight /= weight.sum()
+    names, groups = _inputs(space.model)
+    count = max(flows // len(groups), _FEWEST_STATES)
+    chosen = np.searchsorted(weight.cumsum(), (np.arange(count) + 0.5) / count)
+    parts = _Parts(event, space.signals(states[chosen]), groups)
+    for name, share in zip(names, parts.shares(), strict=True):
+        shares[name][0] += share
+    if not space.model.why_timeless:
+        moves = draw_moves(space, states, flows * weight, np.ones(states.nnz), rng)
+        ends = _margins(event, space, after(space, states, moves.state, moves.origin, moves.target)) < 0
+        rate, coordinate = weight[moves.state] * moves.rate * ends, space.owner[moves.origin]
+        for one, share in zip(space.coordinates, np.bincount(coordinate, rate, len(space.coordinates)), strict=True):
+            shares[one.name][1] += share
+        if (series := space.model.series) is not None and series.signal_names:
+            # A step of the series goes to those of its signals that lower the margin.
+            steps = np.flatnonzero(coordinate == 0)
+            falls = series.values[moves.origin[steps]] - series.values[moves.target[steps]]
+            falls = (falls * parts.slopes(space.model.series_signals)).clip(0) + 1e-300
+            shares[series.name][1] = 0
+            for name, share in zip(
+                series.signal_names, rate[steps] @ (falls / falls.sum(axis=1)[:, None]), strict=True
+            ):
+                shares[name][1] += share
+    return dict(shares)
+
+
+def _margins(event: Events, space: StateSpace, states: States) -> Floats:
+    runs = range(0, states.shape[0], size := task_size(space))
+    found = (event.evaluator.values(space.signals(states[first : first + size])) for first in runs)
+    return np.concatenate([np.empty(0), *(event.margins(one)[0] for one in found)])
+
+
+def _inputs(model: Model) -> tuple[list[str], list[Ints]]:
+    """Return the names of the inputs and the signals of each. Every series counts as an input."""
+    names: list[str] = []
+    groups: list[Ints] = []
+    for one, first in zip(model.inputs, model.starts.tolist(), strict=False):
+        signals = np.arange(first, first + one.width)
+        apart = one is model.series and model.series.signal_names
+        names += apart or [one.name]
+        groups += list(signals[:, None]) if apart else [signals]
+    return names, groups
+
+
+class _Parts:
+    """What each input adds to the margin in some violations: by how much that falls with the input at its mean."""
+
+    def __init__(self, event: Events, signals: Floats, groups: list[Ints]) -> None:
+        model = event.evaluator.model
+        self._event, self._signals, self._groups = event, signals, groups
+        self._of_branch = np.array([np.isin(own, model.outage_signals).all() for own in groups])
+        self._falls = np.zeros((len(groups), signals.shape[1]))
+        margin = self._solved(signals)
+        for falls, own, of_branch in zip(self._falls, groups, self._of_branch, strict=True):
+            at = np.flatnonzero((signals[own] == 0).any(axis=0) | (not of_branch))
+            if len(at):
+                falls[at] = np.nan_to_num(margin[at] - self._solved(self._at_mean(own)[:, at]), posinf=0)
+        self._needs_branch = self._solved(self._at_mean(model.outage_signals)) < 0
+
+    def shares(self) -> Floats:
+        """A violation that would not be there with every branch in service goes to the branches that push toward it."""
+        push = self._falls[self._of_branch][:, self._needs_branch].clip(0) + 1e-300
+        departure = self._falls[:, ~self._needs_branch].sum(axis=1) * ~self._of_branch
+        shares = (
+            departure * np.count_nonzero(~self._needs_branch) / (departure.sum() if departure.sum() > 0 else np.inf)
         )
-        needed[at] = events.sign[chosen] * (values.T - events.threshold[chosen]) < 0
-    return needed
+        shares[self._of_branch] = (push / push.sum(axis=0)).sum(axis=1)
+        return shares
+
+    def slopes(self, signals: Ints) -> Floats:
+        """Return the margin's mean slope by some signals, each of which is an input."""
+        group = np.searchsorted([own[0] for own in self._groups], signals)
+        away = self._signals[signals] - self._event.evaluator.model.mean[signals, None]
+        return (self._falls[group] * away).sum(axis=1) / ((away * away).sum(axis=1) + 1e-300)
+
+    def _at_mean(self, own: Ints) -> Floats:
+        signals = self._signals.copy()
+        signals[own] = self._event.evaluator.model.mean[own, None]
+        return signals
+
+    def _solved(self, signals: Floats) -> Floats:
+        return self._event.margins(self._event.evaluator.values(signals))[0]
 
 
-class _Shares:
-    """Sums over the violations of one event. The guess of its output says what each input contributes.
+def _table(model: Model, shares: dict[str, Floats]) -> "pd.DataFrame":
+    import pandas as pd
 
-    The first coordinate is split into its signals, by regression, so that each series of a spreadsheet has a share.
-    """
-
-    def __init__(self, guess: Guess, sign: float) -> None:
-        self._guess, self._sign, space = guess, sign, guess.space
-        first, table = space.coordinates[0], guess.background.astype(float)
-        means = sparse.csr_array((space.probability, np.arange(len(table)), space.starts)) @ table
-        self._terms = table - np.repeat(means, np.diff(space.starts), axis=0)
-        self._signals = first.values - first.mean
-        weighted = self._signals.T * first.probability
-        self._slopes = np.linalg.pinv(weighted @ self._signals, 1e-10) @ (weighted @ self._terms[: space.starts[1]])
-        self._effects = guess.effects.reshape(len(space.outages), guess.basis.shape[1], table.shape[1])
-        self._names = [
-            *(first.signal_names or [first.name] * first.width),
-            *(one.name for one in space.coordinates[1:]),
-            *space.outages.names,
-        ]
-        self._departure, self._added, self._exits = np.zeros((3, len(self._names)))
-        self._probability = 0.0
-
-    def add(self, states: States, weight: Floats, needed: Bools, moves: list[Move], exits: Floats) -> None:
-        """Count violating states. ``needed`` marks those that need a branch out, and ``exits`` is moves by states."""
-        guess, space, width = self._guess, self._guess.space, len(self._slopes)
-        outages, channels = width + len(space.coordinates) - 1, guess.channels(states).astype(float)
-        size = np.linalg.norm(channels, axis=1, keepdims=True)
-        heading = self._sign * (channels / np.maximum(size, 1e-300) if guess.modulus[0] else np.ones_like(size))
-        basis, owner = guess.basis[states.rows[:, 0]], states.owner
-        effect = np.einsum("er,erc,ec->e", basis[owner], self._effects[states.outage], heading[owner])
-        # A violation that would not be there with every branch in service goes to the branches that push toward it.
-        push = (effect.clip(0) + 1e-12) * space.of_branches[states.outage]
-        pushes = np.bincount(owner, push, len(states))
-        added = (weight * needed / np.maximum(pushes, 1e-300))[owner] * push
-        self._added[outages:] += np.bincount(states.outage, added, len(space.outages))
-        self._probability += weight.sum()
-        rest, slopes = weight * ~needed, heading @ self._slopes.T
-        usual = np.einsum("krc,rc->k", self._effects, basis.T @ (rest[:, None] * heading)) * space.outages.probability
-        self._departure += np.concatenate([
-            rest @ (slopes * self._signals[states.rows[:, 0]]),
-            np.einsum("sic,sc->i", self._terms[states.rows[:, 1:]], rest[:, None] * heading),
-            (np.bincount(states.outage, rest[owner] * effect, len(usual)) - usual) * ~space.of_branches,
-        ])  # fmt: skip
-        for move, rate in zip(moves, exits * weight, strict=True):
-            if (move.coordinate == 0).all():
-                falls = (slopes * (self._signals[states.rows[:, 0]] - self._signals[move.row])).clip(0) + 1e-300
-                self._exits[:width] += rate @ (falls / falls.sum(axis=1, keepdims=True))
-            else:
-                moved = np.where(move.coordinate < 0, outages + move.outage, width + move.coordinate - 1)
-                self._exits += np.bincount(moved, rate, len(self._names))
-
-    def table(self) -> "pd.DataFrame":
-        import pandas as pd
-
-        departure, whole = self._departure, self._departure.sum()
-        probability = self._added + (self._probability - self._added.sum()) * departure / (
-            whole if whole > 0 else np.inf
-        )
-        shares: dict[str, Floats] = defaultdict(lambda: np.zeros(2))
-        for name, *share in zip(self._names, probability, self._exits, strict=True):
-            shares[name] += share
-        values = np.array(list(shares.values())).reshape(-1, 2).clip([-np.inf, 0])
-        values /= np.where(values.sum(axis=0) > 0, values.sum(axis=0), 1.0)
-        table = pd.DataFrame(
-            {"input": list(shares), "probability_share": values[:, 0], "frequency_share": values[:, 1]}
-        )
-        # What is left of an input that does not move the output is the tolerance of the flows.
-        table = table[(np.abs(values) > 1e-4).any(axis=1)]
-        table.iloc[:, 1:] /= table.iloc[:, 1:].sum().replace(0, 1)
-        if self._guess.space.model.why_timeless:
-            table["frequency_share"] = np.nan
-        return table.sort_values("probability_share", ascending=False, kind="stable", ignore_index=True)
+    values = np.array(list(shares.values())).reshape(-1, 2)
+    values /= np.where(values.sum(axis=0) > 0, values.sum(axis=0), 1.0)
+    table = pd.DataFrame({"input": list(shares), "probability_share": values[:, 0], "frequency_share": values[:, 1]})
+    # What is left of an input that does not move the output is the tolerance of the flows.
+    table = table[(np.abs(values) > 1e-4).any(axis=1)]
+    table.iloc[:, 1:] /= table.iloc[:, 1:].sum().replace(0, 1)
+    if model.why_timeless:
+        table["frequency_share"] = np.nan
+    return table.sort_values("probability_share", ascending=False, kind="stable", ignore_index=True)

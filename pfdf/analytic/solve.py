@@ -3,26 +3,32 @@
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import replace
+from functools import partial
 from numbers import Real
 from typing import Any
 
-from pfdf._parallel import one_blas_thread, thread_count
+import numpy as np
+
+from pfdf._parallel import in_background, one_blas_thread, thread_count
 from pfdf._progress import progress_bar
 from pfdf.analytic.budget import MOST_EFFORT, FlowBudget, flow_budget
 from pfdf.analytic.curves import Curves
-from pfdf.analytic.exact.correction import corrected, scaled
-from pfdf.analytic.exact.flows import Workers
-from pfdf.analytic.exact.ledger import TRUSTED_ERROR
-from pfdf.analytic.exact.limits import settle_limits
-from pfdf.analytic.exact.space import StateSpace
+from pfdf.analytic.limits.design_point import design_points_share_threads
+from pfdf.analytic.limits.precision import TRUSTED_ERROR
+from pfdf.analytic.limits.settle import settle_limits
+from pfdf.analytic.states.flows import Workers
+from pfdf.analytic.states.space import StateSpace
 from pfdf.analytic.whole_curves import (
+    SAMPLED_TOLERANCE,
     WholeCurves,
     by_convolution,
     by_convolution_alone,
     by_exact_flows,
+    by_rows,
     can_convolve,
+    is_smooth,
     state_space,
+    with_limits_settled,
 )
 from pfdf.errors import PfdfError, did_you_mean
 from pfdf.grid.batch import TOLERANCE_PU
@@ -32,12 +38,11 @@ from pfdf.inputs.compiled import CompiledEvaluator, mean_flow
 from pfdf.inputs.evaluate import outputs_of
 from pfdf.inputs.model import Model
 from pfdf.inputs.study import Study, model_of
-from pfdf.results.curve import Curve
 from pfdf.results.result import Result
 
 _METHODS = ("multilinear", "linear")
-# The mismatch that a sampled state may keep, in p.u. It moves a voltage by about 1e-7, and saves a step in six.
-_SAMPLED_TOLERANCE, _EXACT_TOLERANCE = 1e-6, 1e-9
+# The mismatch, in p.u., where every state is solved.
+_EXACT_TOLERANCE = 1e-9
 _NOT_LINEAR = (
     "The inputs of this study do not add up linearly, so the linear method does not apply. The curves are from exact "
     "flows, and the limits are not settled."
@@ -108,27 +113,31 @@ def solve(
     with one_blas_thread():
         whole = _find_curves(model, chosen, workers, budget, progress)
     notes = [*study.notes, *whole.notes]
-    if not (budget.checked or whole.convolved or whole.exact):
+    if not budget.checked and whole.settings["curves"] == "sampled":
         notes.append(_NOT_LINEAR)
     if workers.hunted:
         share = workers.hunted / workers.flows
         notes.append(
             f"In {share:.2%} of the flows a voltage control hunts, and was stopped outside its band. {HUNTING_CURE}"
         )
+    timed = not model.why_timeless
     return Result(
         study_name=study.name,
         method=method,
         network=model.network,
         seconds=time.perf_counter() - start,
         power_flows=workers.flows,
-        unsolved_probability=whole.unsolved_probability,
-        unsolved_frequency=None if model.why_timeless else whole.unsolved_frequency,
+        unsolved_probability=float(whole.unsolved[0, 0]),
+        unsolved_frequency=float(whole.unsolved[0, 1]) if timed else None,
+        unsolved_probability_error=float(whole.unsolved[1, 0]),
+        unsolved_frequency_error=float(whole.unsolved[1, 1]) if timed else np.nan,
         load_lost_mw=whole.load_lost_mw,
         settings={"effort": float(effort), **whole.settings},
         notes=tuple(dict.fromkeys(notes)),
         _limits=model.limits,
         _curves=Curves(chosen.names, whole.curve),
         _trusted_error=TRUSTED_ERROR,
+        _rating_in_force=whole.rating_in_force,
     )
 
 
@@ -139,42 +148,31 @@ def _find_curves(
     if not budget.checked and not len(model.outage_rows) and can_convolve(model):
         with progress_bar(100, "%", progress) as advance:
             return by_convolution_alone(model, outputs, workers, budget, lambda share: advance(round(100 * share, 2)))
-    space = state_space(model, budget)
-    convolving = can_convolve(model) and not (space.has_rows and budget.checked)
-    if convolving and space.has_rows:
-        space = StateSpace(model, 0)
-    tolerance = _EXACT_TOLERANCE if space.has_rows and not len(space.outages) else _SAMPLED_TOLERANCE
-    with _progress(workers, space, budget, convolving, progress) as advance:
-        flow = mean_flow(model, TOLERANCE_PU if convolving else tolerance)
-        evaluator = CompiledEvaluator(model, outputs, flow=flow.loosened(tolerance) if convolving else flow)
+    joined = state_space(model, budget)
+    convolving = can_convolve(model) and not (joined.has_rows and budget.checked)
+    exact = joined.has_rows and not joined.has_outages and not convolving
+    apart = StateSpace(model) if joined.has_rows and not exact else joined
+    with _progress(workers, joined, budget, convolving, progress) as advance:
+        flow = mean_flow(model, _EXACT_TOLERANCE if exact else TOLERANCE_PU)
+        evaluator = CompiledEvaluator(model, outputs, flow=flow if exact else flow.loosened(SAMPLED_TOLERANCE))
         if convolving:
-            whole = by_convolution(space, evaluator, workers, budget, advance, flow)
+            whole = partial(by_convolution, apart, evaluator, budget=budget, advance=advance, flow=flow)
         else:
-            whole = by_exact_flows(space, evaluator, workers, budget)
-        if budget.checked and not whole.exact:
-            whole = _with_limits_settled(whole, space, evaluator, workers, budget)
-        whole.finish()
-    return whole
-
-
-def _with_limits_settled(
-    whole: WholeCurves, space: StateSpace, evaluator: CompiledEvaluator, workers: Workers, budget: FlowBudget
-) -> WholeCurves:
-    """Measure each limit, and fit its output's curve to the outcome."""
-    curves = Curves(evaluator.outputs.names, whole.curve)
-    settled = settle_limits(space, evaluator, workers, curves, budget, convolved=whole.convolved, smooth=whole.smooth)
-    unsolved, entries = whole.unsolved_probability, whole.unsolved_frequency
-    if unsolved < whole.unsolved_floor and settled.unsolved[0] > 0:
-        # The rounds went further into the tails than the curves' own flows did.
-        unsolved, entries = settled.unsolved.tolist()
-    factor, plain = (1 - unsolved) / (1 - whole.unsolved_probability), whole.curve
-
-    def curve(row: int, name: str) -> Curve:
-        fitted = corrected(plain(row, name), settled.figures[name]) if name in settled.figures else plain(row, name)
-        return fitted if factor == 1 else scaled(fitted, factor)
-
-    notes = (*whole.notes, *settled.notes)
-    return replace(whole, curve=curve, unsolved_probability=unsolved, unsolved_frequency=entries, notes=notes)
+            whole = partial(by_exact_flows, joined if by_rows(joined) else apart, evaluator, budget=budget)
+        if exact or not budget.checked:
+            return whole(workers)
+        smooth = convolving and is_smooth(apart)
+        settle = partial(settle_limits, apart, evaluator, budget=budget, smooth=smooth)
+        if smooth and workers.executor is None and workers.threads > 1 and not design_points_share_threads(apart):
+            # The design points leave a thread idle, which convolves meanwhile.
+            spare = Workers(1)
+            curves = in_background(partial(whole, spare))
+            settled = settle(workers, rows=None)
+            found = curves.result()
+            workers.count(spare.flows, spare.hunted)
+            return with_limits_settled(found, settled, model.limits)
+        found = whole(workers)
+        return with_limits_settled(found, settle(workers, rows=joined if by_rows(joined) else None), model.limits)
 
 
 @contextmanager
@@ -182,8 +180,9 @@ def _progress(
     workers: Workers, space: StateSpace, budget: FlowBudget, convolving: bool, show: bool | None
 ) -> Iterator[Callable[[float], object]]:
     """Show a bar that the workers' flows advance, and yield what advances it by shares of the convolution."""
-    rows, sampled = space.has_rows * len(space.probability), len(space.outages) or not space.has_rows
-    flows = rows + (rows + 2 * budget.survey + budget.limits * budget.checked) * bool(sampled)
+    flows = space.starts[1] if by_rows(space) else 0
+    if space.has_outages or not space.has_rows:
+        flows += 2 * budget.survey + (flows + budget.limits) * budget.checked
     with progress_bar(100, "%", show) as advance:
         workers.advance = lambda done: advance(round((100 - 50 * convolving) * done / flows, 2))
         yield lambda share: advance(round(50 * share, 2))

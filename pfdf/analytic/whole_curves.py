@@ -8,39 +8,48 @@
 | Many inputs under a merit order, controls or moving ratings | A sample |
 """
 
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import cache, partial
 from itertools import chain
 from math import prod
 
 import numpy as np
 
 from pfdf._parallel import one_blas_thread
-from pfdf._types import Ints
+from pfdf._types import Floats, Ints
 from pfdf._words import counted, listed
 from pfdf.analytic.budget import FlowBudget
-from pfdf.analytic.convolve import Convolved, convolve
-from pfdf.analytic.exact.correction import checked, mixed, scaled
-from pfdf.analytic.exact.design_point import BUSES_FOR_THREADS
-from pfdf.analytic.exact.enumeration import Enumeration
-from pfdf.analytic.exact.flows import Workers
-from pfdf.analytic.exact.space import StateSpace, without_outages
-from pfdf.analytic.exact.survey import row_parts, sampled_parts, survey
-from pfdf.analytic.exact.tally import Tally
+from pfdf.analytic.convolve import convolve
 from pfdf.analytic.expansion.formulas import without_formula
+from pfdf.analytic.finite import finite_model
+from pfdf.analytic.limits.correction import checked, mixed, scaled, through_limits
+from pfdf.analytic.limits.precision import is_precise
+from pfdf.analytic.limits.settle import Settled
+from pfdf.analytic.states.enumeration import Enumeration
+from pfdf.analytic.states.flows import Workers
+from pfdf.analytic.states.parts import row_parts, sampled_parts
+from pfdf.analytic.states.space import StateSpace, without_outages
+from pfdf.analytic.states.survey import survey
+from pfdf.analytic.states.tally import Tally
 from pfdf.errors import PfdfError
 from pfdf.grid.compiled import CompiledFlow
-from pfdf.grid.outputs import Outputs
+from pfdf.grid.outputs import Limit, Outputs
 from pfdf.inputs.compiled import CompiledEvaluator
+from pfdf.inputs.lost_load import Islands
 from pfdf.inputs.model import FiniteInput, Model
 from pfdf.results.curve import Curve
 
 # An enumeration keeps every value up to this many, in 800 MB. Beyond, it keeps cells, which are exact at the limits.
 _MOST_KEPT_VALUES = 100_000_000
+# Every row is solved with nothing out if that is the case this often. On a large grid some unit is always out.
+_WORTH_SOLVING = 0.1
 # A convolved curve is tested against a sample if its expansions err by this many standard deviations. A lower bound
 # mends more tails, and makes more studies pay for the sample.
 _POOR_FIT = 0.2
+# The mismatch that a sampled state may keep, in p.u. It moves a voltage by about 1e-7, and saves a step in six.
+SAMPLED_TOLERANCE = 1e-6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,25 +58,16 @@ class WholeCurves:
 
     Attributes
     ----------
-    exact, convolved, smooth
-        Whether every state was solved; whether the convolution has a part in the curves; and whether it is all of them.
-    unsolved_floor
-        The least unsolved probability that the flows so far could measure.
-    finish
-        Until this has returned, only the outputs that have a limit are sure to have their curves.
+    unsolved
+        The probability of having no AC solution and the entries into that per hour, and under them their errors.
     """
 
     curve: Callable[[int, str], Curve]
-    unsolved_probability: float
-    unsolved_frequency: float
+    unsolved: Floats
     load_lost_mw: float
-    exact: bool = False
-    convolved: bool = False
-    smooth: bool = False
-    unsolved_floor: float = 0.0
-    settings: dict[str, float | int | str] = field(default_factory=dict)
+    settings: dict[str, float | int | str]
+    rating_in_force: dict[str, float] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
-    finish: Callable[[], object] = float
 
 
 def state_space(model: Model, budget: FlowBudget) -> StateSpace:
@@ -82,30 +82,37 @@ def can_convolve(model: Model) -> bool:
     return model.is_linear or replace(model, unit_rows=rows, unit_signals=signals).is_linear
 
 
+def is_smooth(space: StateSpace) -> bool:
+    """Say whether a study that can be convolved has no kinks or jumps, and one signal for each input."""
+    return not (_has_kinks(space.model) or space.branch_out.any() or space.wide)
+
+
+def by_rows(space: StateSpace) -> bool:
+    """Say whether to solve every row of the background with nothing out."""
+    return space.has_rows and space.nothing_out >= _WORTH_SOLVING
+
+
 def by_exact_flows(
     space: StateSpace, evaluator: CompiledEvaluator, workers: Workers, budget: FlowBudget
 ) -> WholeCurves:
     """Solve every row with nothing out, if the space has rows, and sample the other states."""
-    outages, rows = len(space.outages), len(space.probability)
-    if space.has_rows and not outages and rows * len(evaluator.outputs) <= _MOST_KEPT_VALUES:
+    exact, rows = space.has_rows and not space.has_outages, int(space.starts[1])
+    if exact and rows * len(evaluator.outputs) <= _MOST_KEPT_VALUES:
         found: Enumeration | Tally = Enumeration(space, evaluator, workers)
-    elif space.has_rows:
-        sample = sampled_parts(space, np.ones(outages, dtype=bool), budget.survey) if outages else ()
+    elif by_rows(space):
+        sample = sampled_parts(space, space.rare, budget.survey) if space.has_outages else ()
         found = survey(space, evaluator, workers, chain(row_parts(space), sample))
     else:
-        found = survey(space, evaluator, workers, sampled_parts(space, None, 2 * budget.survey))
+        count = budget.survey if space.has_rows else 2 * budget.survey
+        found = survey(space, evaluator, workers, sampled_parts(space, None, count))
     if found.unsolved > 1 - 1e-9:
         raise PfdfError(f"{space.model.name}: the mean state has an AC solution, but no state of the inputs has one")
-    exact = space.has_rows and not outages
-    settings: dict[str, float | int | str] = {"curves": "exact" if exact else "sampled"}
     return WholeCurves(
         curve=found.curve,
-        unsolved_probability=found.unsolved,
-        unsolved_frequency=found.unsolved_frequency,
+        unsolved=_unsolved(found),
         load_lost_mw=found.load_lost_mw,
-        exact=exact,
-        unsolved_floor=0.0 if exact else 10 / budget.survey,
-        settings=settings | ({"regions": rows, "split": "every state"} if exact else {}),
+        settings={"curves": "exact", "regions": rows, "split": "every state"} if exact else {"curves": "sampled"},
+        rating_in_force=found.rating_in_force,
         notes=_unsolved_rows(space, found.unsolved_rows),
     )
 
@@ -118,7 +125,10 @@ def by_convolution_alone(
     advance: Callable[[float], object],
     flow: CompiledFlow | None = None,
 ) -> WholeCurves:
-    """Convolve a model in which no branch fails, and sample nothing."""
+    """Convolve a model in which no branch fails.
+
+    Where that may be rough, it is tested against a sample, and an output that fails takes the sample's curve.
+    """
     found = convolve(
         model,
         outputs,
@@ -128,52 +138,44 @@ def by_convolution_alone(
         executor=workers.executor,
         advance=advance,
         flow=flow,
-        limits_first=budget.checked and len(model.network.buses) < BUSES_FOR_THREADS,
     )
     workers.flows += found.power_flows
-    return WholeCurves(
-        curve=_sampled_where_unfit(found, model, outputs, workers, budget),
-        unsolved_probability=found.unsolved_probability,
-        unsolved_frequency=found.unsolved_frequency,
+    whole = WholeCurves(
+        curve=partial(found.tables.curve, model.why_timeless),
+        unsolved=np.array([[found.unsolved_probability, found.unsolved_frequency], [np.nan, np.nan]]),
         load_lost_mw=found.load_lost_mw,
-        convolved=True,
-        smooth=not found.collapses,
-        unsolved_floor=np.inf,
         settings={"curves": "convolved", **found.settings},
         notes=found.notes,
-        finish=found.finish,
     )
-
-
-def _sampled_where_unfit(
-    found: Convolved, model: Model, outputs: Outputs, workers: Workers, budget: FlowBudget
-) -> Callable[[int, str], Curve]:
-    """Take the curves that have no formula from exact flows, and test by those the curves of a poor fit.
-
-    The flows are solved when such a curve is first asked for.
-    """
     no_formula = np.isin(np.arange(len(outputs)), without_formula(model, outputs))
-    # `by_convolution` tests every curve of these studies.
-    tested = found.collapses or model.reactive_limits or model.sharers_fail
-    most_error = np.inf if tested else _POOR_FIT
+    if budget.checked and (found.collapses or _has_kinks(model) or len(finite_model(model).products)):
+        # Near collapse the sample alone gives the low tails, so it is larger.
+        space, count = StateSpace(model), budget.survey * (3 if found.collapses else 1)
+        evaluator = CompiledEvaluator(model, outputs, flow=flow and flow.loosened(SAMPLED_TOLERANCE))
+        sample = survey(space, evaluator, workers, sampled_parts(space, None, count))
+        solved = (1 - sample.unsolved) / (1 - found.unsolved_probability)
+
+        def tested(row: int, name: str) -> Curve:
+            own = sample.curve(row, name)
+            return own if no_formula[row] else checked(scaled(whole.curve(row, name), solved), own)
+
+        return replace(whole, curve=tested, unsolved=_unsolved(sample), load_lost_mw=sample.load_lost_mw)
+    unfit = no_formula | (found.tables.body_error > _POOR_FIT)
 
     @cache
-    def sampled() -> tuple[Ints, WholeCurves]:
-        found.finish()
-        rows = np.flatnonzero(no_formula | (found.tables.body_error > most_error))
-        evaluator = CompiledEvaluator(model, outputs.take(rows))
+    def sampled() -> WholeCurves:
+        evaluator = CompiledEvaluator(model, outputs.take(np.flatnonzero(unfit)), tolerance=SAMPLED_TOLERANCE)
         with one_blas_thread():
-            return rows, by_exact_flows(state_space(model, budget), evaluator, Workers(workers.threads), budget)
+            return by_exact_flows(state_space(model, budget), evaluator, Workers(workers.threads), budget)
 
     def curve(row: int, name: str) -> Curve:
-        convolved = found.tables.curve(model.why_timeless, row, name)
-        if not (no_formula[row] or found.tables.body_error[row] > most_error):
-            return convolved
-        rows, whole = sampled()
-        sample = whole.curve(int(rows.searchsorted(row)), name)
-        return sample if no_formula[row] else checked(convolved, sample)
+        """The few outputs that need a sample have it solved when one of them is first asked for."""
+        if not unfit[row]:
+            return whole.curve(row, name)
+        own = sampled().curve(int(unfit[:row].sum()), name)
+        return own if no_formula[row] else checked(whole.curve(row, name), own)
 
-    return curve
+    return replace(whole, curve=curve)
 
 
 def by_convolution(
@@ -184,45 +186,50 @@ def by_convolution(
     advance: Callable[[float], object],
     flow: CompiledFlow,
 ) -> WholeCurves:
-    """Convolve the grid with every branch in service, and sample the states with a branch out.
+    """Convolve the grid with every branch in service, and sample the states with a branch out."""
+    intact = by_convolution_alone(without_outages(space.model), evaluator.outputs, workers, budget, advance, flow)
+    if not space.branch_out.any():
+        return intact
+    share = float(np.prod(1 - space.sums(space.probability * space.branch_out)))
+    outages = survey(space, evaluator, workers, sampled_parts(space, space.branch_out, budget.survey))
+    (own, own_errors), (figures, errors) = share * np.nan_to_num(intact.unsolved), _unsolved(outages)
+    return replace(
+        intact,
+        curve=lambda row, name: mixed(scaled(intact.curve(row, name), share), outages.curve(row, name)),
+        unsolved=np.array([own + figures, np.hypot(own_errors, errors)]),
+        load_lost_mw=share * intact.load_lost_mw + outages.load_lost_mw,
+    )
 
-    Where the convolution may be rough, it is tested against a sample too, and an output that fails takes the sample's.
-    """
-    model, intact = space.model, without_outages(space.model)
-    found = by_convolution_alone(intact, evaluator.outputs, workers, budget, advance, flow)
-    unsolved = np.array([found.unsolved_probability, found.unsolved_frequency, found.load_lost_mw])
-    check = outages = None
-    if not found.smooth or model.reactive_limits or model.sharers_fail or len(model.outage_rows):
-        found.finish()  # the samples need every thread
-    if budget.checked:
-        plain = StateSpace(intact, 0) if len(model.outage_rows) else space
-        collapses = not found.smooth
-        if collapses or model.reactive_limits or model.sharers_fail:
-            # Near collapse the sample alone gives the unsolved probability and the low tails, so it is larger.
-            own = CompiledEvaluator(intact, evaluator.outputs, flow=evaluator.flow)
-            check = survey(plain, own, workers, sampled_parts(plain, None, budget.survey * (3 if collapses else 1)))
-            unsolved = np.array([check.unsolved, check.unsolved_frequency, check.load_lost_mw])
-    share = float(np.prod(1 - space.outages.probability[space.of_branches]))
-    factor, unsolved = (1 - unsolved[0]) / (1 - found.unsolved_probability), share * unsolved
-    if share < 1:
-        outages = survey(space, evaluator, workers, sampled_parts(space, space.of_branches, budget.survey))
-        unsolved += [outages.unsolved, outages.unsolved_frequency, outages.load_lost_mw]
+
+def with_limits_settled(whole: WholeCurves, settled: Settled, limits: Iterable[Limit]) -> WholeCurves:
+    """Fit each curve to what exact flows have shown of its limits, and of the states with no solution."""
+    unsolved = np.where(is_precise(*whole.unsolved), whole.unsolved, settled.unsolved)
+    solved = (1 - unsolved[0, 0]) / (1 - whole.unsolved[0, 0])
+    of_output = defaultdict(list)
+    for limit in limits:
+        of_output[limit.output].append(limit)
 
     def curve(row: int, name: str) -> Curve:
-        whole = found.curve(row, name)
-        if check is not None:
-            whole = checked(scaled(whole, factor), check.curve(row, name))
-        return whole if outages is None else mixed(scaled(whole, share), outages.curve(row, name))
+        plain = whole.curve(row, name) if solved == 1 else scaled(whole.curve(row, name), solved)
+        if name not in of_output:
+            return plain
+        return through_limits(plain, of_output[name], settled.figures.get(name, []), settled.bound)
 
     return replace(
-        found,
+        whole,
         curve=curve,
-        unsolved_probability=float(unsolved[0]),
-        unsolved_frequency=float(unsolved[1]),
-        load_lost_mw=float(unsolved[2]),
-        smooth=check is None and outages is None,
-        unsolved_floor=np.inf if check is None and outages is None else 10 / budget.survey,
+        unsolved=unsolved,
+        rating_in_force=whole.rating_in_force | settled.rating_in_force,
+        notes=(*whole.notes, *settled.notes),
     )
+
+
+def _has_kinks(model: Model) -> bool:
+    return model.reactive_limits or model.sharers_fail or Islands(model).split_at_base
+
+
+def _unsolved(found: Enumeration | Tally) -> Floats:
+    return np.array([[found.unsolved, found.unsolved_frequency], found.unsolved_errors])
 
 
 def _unsolved_rows(space: StateSpace, rows: Ints) -> tuple[str, ...]:
@@ -232,7 +239,7 @@ def _unsolved_rows(space: StateSpace, rows: Ints) -> tuple[str, ...]:
         return ()
     if space.coordinates[0] is not series:
         # The series is joined with other inputs, and its rows change the most slowly.
-        rows = np.unique(rows * len(series.probability) // len(space.probability))
+        rows = np.unique(rows * len(series.probability) // space.starts[1])
     if series.times is None:
         named = [f"row {row + 1}" for row in rows]
     else:
@@ -240,5 +247,5 @@ def _unsolved_rows(space: StateSpace, rows: Ints) -> tuple[str, ...]:
             str(time).replace("T", " ") + " UTC" * series.utc for time in series.times[rows].astype("datetime64[m]")
         ]
     when = ", in some states of the other inputs" * (space.coordinates[0] is not series)
-    when += ", with nothing out" * (len(space.outages) > 0)
+    when += ", with nothing out" * space.has_outages
     return (f"There is no AC solution in {counted(len(rows), 'row')} of the series{when}: {listed(named, 12)}.",)

@@ -81,6 +81,13 @@ class Curve:
     _why_timeless: str = ""
     mean_error: float = np.nan
     omitted_probability: float = 0.0
+    # Exact flows found no state at or past these limits, and leave this probability open there.
+    _none_below: float = -np.inf
+    _none_above: float = np.inf
+    _bound: float = 0.0
+    # The mean over all time of the distance past each limit, where exact flows have measured it.
+    _excess_below: float = np.nan
+    _excess_above: float = np.nan
 
     def __repr__(self) -> str:
         return f"<Curve {self.name}: mean {self.mean:.6g}, std {self.std:.3g} {self.unit}>"
@@ -121,21 +128,29 @@ class Curve:
 
         It is the standard error for a simulation, for a sampled curve and at a settled limit. Elsewhere on a convolved
         curve it is the change that the level error seen in the check flows would make, which is often far too wide.
+        Past a limit of which no violation was found, it is a bound from exact flows.
         It is NaN where nothing was checked.
         """
         side, levels = one_side(above, below)
         if side == "above" and self._cuts.above_error is not None:
-            return _plain(self._read(self._cuts.above_error, side, levels))
-        if self._cuts.probability_error is not None:
-            return _plain(self._read(self._cuts.probability_error, side, levels))
-        return _plain(self._shift_error(side, levels, self.probability))
+            error = self._read(self._cuts.above_error, side, levels)
+        elif self._cuts.probability_error is not None:
+            error = self._read(self._cuts.probability_error, side, levels)
+        else:
+            error = self._shift_error(side, levels, self.probability)
+        return _plain(np.where(self._none_found(side, levels), self._bound, error))
 
     def frequency_error(self, *, above: ArrayLike | None = None, below: ArrayLike | None = None) -> Any:
         """Return how far `frequency` may be off, in the sense of `probability_error`."""
         side, levels = one_side(above, below)
         if self._cuts.frequency_error is not None:
-            return _plain(self._read(self._cuts.frequency_error, side, levels))
-        return _plain(self._shift_error(side, levels, self.frequency))
+            error = self._read(self._cuts.frequency_error, side, levels)
+        else:
+            error = self._shift_error(side, levels, self.frequency)
+        return _plain(np.where(self._none_found(side, levels), 0.0, error))
+
+    def _none_found(self, side: Side, levels: Floats) -> Any:
+        return levels >= self._none_above if side == "above" else levels <= self._none_below
 
     def _shift_error(self, side: Side, levels: Floats, query: Any) -> Floats:
         if self._level_error is None:

@@ -112,6 +112,9 @@ def _cut_off_probability(curve: Curve, limit: Limit) -> float:
 
 def _mean_excess(curve: Curve, limit: Limit) -> float:
     """Return how far past its limit an output lies, on average over all time: the integral of its tail."""
+    measured = curve._excess_above if limit.side == "above" else curve._excess_below
+    if not np.isnan(measured):
+        return measured
     cuts, sign = curve._cuts, 1 if limit.side == "above" else -1
     distance, tail = (sign * (cuts.levels - limit.threshold))[::sign], (cuts.above if sign > 0 else cuts.below)[::sign]
     at_limit = curve.probability(**{limit.side: limit.threshold})

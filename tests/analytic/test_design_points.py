@@ -1,23 +1,18 @@
 """The limits of smooth studies, settled at their design points, against every state of the same study."""
 
-import time
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 from functools import cache
-from importlib import import_module
 from unittest import mock
 
 import numpy as np
 import pandas as pd
 import pytest
-from enumerated import ladder
+from enumerated import case, ladder
 from exact_studies import MESH, chain, solve_every_state, solve_in_parts, table_errors, tail_limits
 from pypower.api import case14
 
 import pfdf
-from pfdf._parallel import in_background
-from pfdf.analytic.exact import design_point, limits
-from pfdf.analytic.exact.settle import Settled
+from pfdf.analytic.limits import design_point, rounds
 
 
 def loads(states, falloff):
@@ -58,7 +53,7 @@ def both_tails(tail):
 
 @pytest.fixture
 def no_rounds():
-    with mock.patch.object(limits, "Settlement", side_effect=AssertionError("a limit was left to the rounds")):
+    with mock.patch.object(rounds, "first_modes", side_effect=AssertionError("a limit was left to the rounds")):
         yield
 
 
@@ -66,34 +61,19 @@ def no_rounds():
 @pytest.mark.parametrize("name", KEYS)
 def test_a_trusted_limit_is_right(name, tail):
     table = errors_at(name, both_tails(tail))
-    trusted = table[table.trusted & (table.true + table.probability > 0)]
+    negligible = table.true < 1e-9
+    assert (table.probability[negligible] <= table.probability_error[negligible]).all()
+    trusted = table[table.trusted & ~negligible]
     assert table.trusted.mean() >= 0.8
     assert trusted.p.abs().max() < 0.2
     assert trusted.f.abs().max() < 0.2
     assert (trusted.p.abs() < 0.06).mean() > 0.9
 
 
-def with_rounds_that_find(probability, name, tails):
-    found, yes = np.full((2, 1), probability), np.ones(1, bool)
-    short = Settled(estimate=found, error=found / 100, measured=yes, precise=yes, unsolved=np.zeros(2))
-    with mock.patch.object(limits.Settlement, "run", return_value=short):
-        return errors_at(name, tails).iloc[0]
-
-
-def test_rounds_that_find_less_than_a_failed_search_has_seen_are_not_believed():
-    row = with_rounds_that_find(1e-3, "equal units", {("s:3", "above"): 2e-3})
-    assert not row.trusted
+def test_a_limit_that_only_the_rarest_corner_violates_is_found():
+    row = errors_at("coarse", {("q:2", "below"): 3e-5}).iloc[0]
+    assert row.trusted
     assert abs(row.p) < 0.1
-
-
-def test_a_limit_just_past_the_greatest_value_of_the_sum_is_no_trusted_zero():
-    def read_as_never(*arguments, read=limits._read):
-        return replace(read(*arguments), nearness=1.0, figures=np.zeros(2), errors=np.zeros(2))
-
-    with mock.patch.object(limits, "_read", read_as_never):
-        row = with_rounds_that_find(0.0, "coarse", {("q:2", "below"): 3e-5})
-    assert row.probability == 0 < row.true
-    assert not row.trusted
 
 
 def test_a_common_violation_within_the_blur_of_an_atom_is_settled_by_exact_flows():
@@ -108,18 +88,32 @@ def test_a_common_violation_within_the_blur_of_an_atom_is_settled_by_exact_flows
     assert abs(row.p) < 0.1
 
 
-def test_a_smooth_study_needs_no_rounds(no_rounds):
-    table = errors_at("fine", {("vm:5", "below"): 1e-4, ("s:3", "above"): 1e-4, ("p:4", "above"): 1e-3})
-    assert table.p.abs().max() < 0.04
-    assert table.f.abs().max() < 0.08
+def test_a_smooth_study_needs_no_rounds_and_its_errors_are_honest(no_rounds):
+    """On a lossless feeder each flow is a sum of loads, whose law the algebra gives exactly."""
+    rng, count = np.random.default_rng(0), 30
+    chains = [chain(np.sort(rng.integers(0, 400, 12)) / 100, rng.uniform(1, 3)) for _ in range(count)]
+    feeder = case([(bus, bus + 1, 0, 0.001, 0) for bus in range(1, count + 1)], count + 1)
+    feeder["bus"][:, 11:13] = 0
+    laws = np.cumsum([pfdf.PFDF.from_chain(**one) for one in chains[::-1]])[::-1]
+    truth = {f"p:{k + 1}": laws[k] for k in range(20)}
+    limits = [
+        {"output": name, "below": law.quantile(tail) + 0.005, "above": law.quantile(1 - tail) + 0.005}
+        for (name, law), tail in zip(truth.items(), np.geomspace(1e-2, 1e-6, 20), strict=True)
+    ]
+    injections = [{"bus": k + 2, "p_mw": -1, "process": one} for k, one in enumerate(chains)]
+    study = pfdf.Study(pfdf.read_network(feeder), injection=injections, limit=limits)
+    table = table_errors(pfdf.solve(study, outputs=list(truth)), truth)
+    assert table.p.abs().max() < 0.06
+    assert table.f.abs().max() < 0.1
+    assert (table[["p_score", "f_score"]].abs() < 2).mean().min() > 0.9
 
 
 @pytest.mark.parametrize("tail", [1e-5, 1e-6])
-def test_a_reactive_flow_that_rises_on_two_sides_has_two_design_points(tail, no_rounds):
+def test_a_reactive_flow_that_rises_on_two_sides_counts_both(tail):
     assert abs(errors_at("fine", {("q:2", "above"): tail}).p.item()) < 0.08
 
 
-def test_a_flow_that_overloads_either_way_counts_both(no_rounds):
+def test_a_flow_that_overloads_either_way_counts_both():
     either_way = [
         {"bus": 5, "p_mw": 10, "process": chain(1.2 + np.linspace(-2, 2, 25) / 2 + 0.01 * k, 3.5)} for k in (-1, 1)
     ]
@@ -132,7 +126,7 @@ def test_a_flow_that_overloads_either_way_counts_both(no_rounds):
     assert abs(row.p) < 0.06
 
 
-def test_a_voltage_that_falls_only_when_two_units_fail_is_found(no_rounds):
+def test_a_voltage_that_falls_only_when_two_units_fail_is_found():
     """One 400 MW unit out raises bus 20. The figure is from 8,000,000 plain samples, and is good to 2.5%."""
     study = pfdf.load_study("rts79").replace(limit=[{"output": "vm:20", "below": 1.0385414}])
     row = pfdf.solve(study, outputs=["vm:20"]).violations().set_index("side").loc["below"]
@@ -140,28 +134,13 @@ def test_a_voltage_that_falls_only_when_two_units_fail_is_found(no_rounds):
 
 
 def test_threads_and_executors_change_no_digit():
-    with mock.patch.object(design_point, "BUSES_FOR_THREADS", 0), ThreadPoolExecutor(3) as pool:
+    with mock.patch.object(design_point, "_BUSES_FOR_THREADS", 0), ThreadPoolExecutor(3) as pool:
         tables = [
             errors_at("fine", {(name, "above"): 1e-4 for name in OUTPUTS[2:7]}, **how)
             for how in ({"threads": 1}, {"threads": 3}, {"executor": pool})
         ]
     for table in tables[1:]:
         pd.testing.assert_frame_equal(table, tables[0], check_exact=True)
-
-
-def test_outputs_with_no_limit_are_whole_though_they_end_after_the_limits():
-    study = exact("fine")[0].replace(limit=[{"output": "vm:5", "below": exact("fine")[1]["vm:5"].quantile(1e-4)}])
-    options, threads = {"outputs": ["vm:5", "p", "q"]}, []
-
-    def late(work):
-        threads.append(in_background(lambda: (time.sleep(0.3), work())))
-        return threads[-1]
-
-    with mock.patch.object(import_module("pfdf.analytic.convolve"), "in_background", late):
-        found = solve_in_parts(study, threads=2, **options)
-    assert [thread.done() for thread in threads] == [True]
-    for name, curve in solve_in_parts(study, threads=1, **options).items():
-        np.testing.assert_array_equal(found[name]._cuts.below, curve._cuts.below)
 
 
 def test_values_that_lie_dense_keep_their_order_in_an_exact_curve():

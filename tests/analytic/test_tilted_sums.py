@@ -7,11 +7,11 @@ import pytest
 from exact_studies import MESH, chain
 
 import pfdf
-from pfdf.analytic.exact.additive import divergence, draw, tilt_to, upper_tail
-from pfdf.analytic.exact.local_fit import fit_flows, tail_of_fit
-from pfdf.analytic.exact.slopes import local_terms
-from pfdf.analytic.exact.space import StateSpace
 from pfdf.analytic.finite import joint
+from pfdf.analytic.limits.additive import divergence, draw, tilt_to, upper_tail
+from pfdf.analytic.limits.local_fit import fit_flows, tail_of_fit
+from pfdf.analytic.limits.slopes import local_terms, terms_at_mean
+from pfdf.analytic.states.space import StateSpace
 
 
 def space_of(processes):
@@ -47,21 +47,22 @@ def four_chains():
 
 
 def tail_errors(output, flows, terms=(1, 1, 1, 1), level=5.5):
-    """Return the errors of probability and frequency at a tail of 1e-3, from a tilt of ``terms`` to ``level``."""
+    """Return the errors of probability, frequency and excess at a tail of 1e-3, from a tilt of ``terms``."""
     (space, states), rng = four_chains(), np.random.default_rng(0)
     exact = pfdf.PFDF(output(*states.values.T), states.probability, states.flux)
     level, tilt = exact.quantile(1 - 1e-3), tilt_to(space, space.first_signal * np.take(terms, space.owner), level)
     rows = draw(space, tilt.law, flows, rng)
-    values = output(*space.first_signal[rows].T)
+    values = output(*space.first_signal[rows].T) - level
     fit = fit_flows(space, tilt, rows, values)
-    fitted, weights = tilt_to(space, fit.terms, fit.sum_at(level)), tilt.weight(tilt.terms[rows].sum(axis=1))
-    found, _ = tail_of_fit(
-        space, fit, fitted, level=level, violates=values >= level, weights=weights, moved=divergence(fitted, tilt)
-    )
-    return found[0] / [exact.probability(above=level), exact.frequency(above=level)] - 1
+    fitted, weights = tilt_to(space, fit.terms, fit.sum_at(0)), tilt.weight(tilt.terms[rows].sum(axis=1))
+    found = tail_of_fit(space, fit, fitted, violates=values >= 0, weights=weights, moved=divergence(fitted, tilt))
+    excess = exact.probabilities @ (exact.values - level).clip(0)
+    return found[0, :3] / [exact.probability(above=level), exact.frequency(above=level), excess] - 1
 
 
-def test_residuals_that_grow_along_the_sum_are_weighed_by_importance_sampling():
+def test_residuals_that_grow_along_the_sum_are_weighed_by_importance_sampling(monkeypatch):
+    monkeypatch.setattr("pfdf.analytic.limits.local_fit._MOST_BLURRED", 1)  # four chains make a rough lattice
+
     def output(a, b, c, d):
         return a + 1.1 * b + 0.93 * c + 1.04 * d + 0.05 * (a - b) * (c - d) * (a + b + c + d)
 
@@ -77,6 +78,14 @@ def test_an_input_with_no_slope_of_its_own_adds_to_the_frequency():
     )
     assert abs(errors[0]) < 0.03
     assert abs(errors[1]) < 0.11
+    assert abs(errors[2]) < 0.1
+
+
+def tail_at(space, tilt, rows, margins, violates, factor=1):
+    """Fit the margins, and return the figures with the weights of the tilt times a factor."""
+    fit = fit_flows(space, tilt, rows, margins)
+    weights, tilt = tilt.weight(tilt.terms[rows].sum(axis=1)), tilt_to(space, fit.terms, tilt.law @ fit.terms)
+    return tail_of_fit(space, fit, tilt, violates=violates, weights=factor * weights, moved=0.0), weights
 
 
 def test_a_level_at_an_atom_is_left_to_exact_flows():
@@ -84,9 +93,8 @@ def test_a_level_at_an_atom_is_left_to_exact_flows():
     tilt = tilt_to(space, space.first_signal, 7.0)
     rows = draw(space, tilt.law, 300, rng)
     values = space.first_signal[rows].sum(axis=1)
-    given = {"fit": fit_flows(space, tilt, rows, values), "tilt": tilt, "weights": tilt.weight(values), "moved": 0.0}
-    assert tail_of_fit(space, level=7.001, violates=values >= 7.001, **given)[1]
-    assert not tail_of_fit(space, level=7.5, violates=values >= 7.5, **given)[1]
+    assert tail_at(space, tilt, rows, values - 7.001, values >= 7.001)[0] is None
+    assert tail_at(space, tilt, rows, values - 7.5, values >= 7.5)[0] is not None
 
 
 def test_flows_that_violate_count_though_the_fit_cannot_reach_the_limit():
@@ -94,9 +102,8 @@ def test_flows_that_violate_count_though_the_fit_cannot_reach_the_limit():
     tilt = tilt_to(space, space.first_signal, 5.5)
     rows = draw(space, tilt.law, 4000, rng)
     sums = space.first_signal[rows].sum(axis=1)
-    fit, weights, violates = fit_flows(space, tilt, rows, sums), tilt.weight(sums), sums > 5.5
-    found, _ = tail_of_fit(space, fit, tilt, level=99.0, violates=violates, weights=weights, moved=0.0)
-    assert found[0, 0] == pytest.approx(np.mean(weights * violates), rel=0.02)
+    found, weights = tail_at(space, tilt, rows, sums - 99, sums > 5.5)
+    assert found[0, 0] == pytest.approx(np.mean(weights * (sums > 5.5)), rel=0.02)
 
 
 @pytest.mark.parametrize("factor", [0.6, 1, 1.5])
@@ -104,12 +111,19 @@ def test_a_figure_that_plain_importance_sampling_contradicts_is_left_to_exact_fl
     (space, _), rng = four_chains(), np.random.default_rng(0)
     tilt = tilt_to(space, space.first_signal * np.take([1, 1.31, 0.71, 1.13], space.owner), 5.5)
     rows = draw(space, tilt.law, 2000, rng)
-    sums = tilt.terms[rows].sum(axis=1)
-    values = sums + 0.2 * rng.normal(size=len(sums))
-    given = {"level": 5.5, "violates": values > 5.5, "weights": factor * tilt.weight(sums), "moved": 0.0}
-    found, in_doubt = tail_of_fit(space, fit_flows(space, tilt, rows, values), tilt, **given)
-    assert in_doubt == (factor != 1)
-    assert found[1, 0] / found[0, 0] == pytest.approx(abs(factor - 1), abs=0.1)
+    margins = tilt.terms[rows].sum(axis=1) + 0.2 * rng.normal(size=len(rows)) - 5.5
+    assert (tail_at(space, tilt, rows, margins, margins > 0, factor)[0] is None) == (factor != 1)
+
+
+def test_the_terms_at_the_mean_follow_a_sum_of_parabolas():
+    space, states = four_chains()
+
+    def margins(x):
+        return np.array([x[0] - 0.3 * x[1] ** 2 + 2 * x[2] * (1 + x[2]) - 4])
+
+    (terms,) = terms_at_mean(space, margins)
+    rows = np.indices([19] * 4).reshape(4, -1) + space.starts[:-1, None]
+    np.testing.assert_allclose(terms[rows].sum(axis=0), margins(states.values.T)[0], atol=1e-9)
 
 
 def test_local_terms_have_the_value_and_the_slopes_at_the_tilted_mean():

@@ -9,11 +9,8 @@ import pytest
 from exact_studies import chain, daily_series, solve_in_parts, with_outages
 from line_studies import assert_same
 
-from pfdf import _parallel
-from pfdf.analytic.exact import aims, flows, outcome, settle, survey
-from pfdf.analytic.exact.estimate import Batch, Round
-from pfdf.analytic.exact.guess import Guess
-from pfdf.analytic.exact.tally import Part, Tally
+from pfdf.analytic.states import flows, survey
+from pfdf.analytic.states.tally import Part, Tally
 
 LIMITS = [{"output": "vm:5", "below": 0.8}, {"output": "s:1", "above": 75}, {"output": "s:3", "above": 35}]
 LOADS = {
@@ -28,16 +25,14 @@ def study(kind):
 
 
 class Recording(Executor):
-    """Runs each task at once, on what it was sent, and keeps every parcel and every answer."""
+    """Runs each task at once, on what it was sent, and keeps every answer."""
 
     _max_workers = 2
 
     def __init__(self):
-        self.parcels, self.answers = {}, []
+        self.answers = []
 
     def submit(self, work, run, sent, task):
-        if sent is not None:
-            self.parcels.update(zip(run[1:], sent, strict=True))
         answer, future = work(run, sent, pickle.loads(pickle.dumps(task))), Future()
         self.answers.append(pickle.loads(pickle.dumps(answer)))
         future.set_result(self.answers[-1])
@@ -51,17 +46,13 @@ class Recording(Executor):
 @pytest.fixture
 def small_tasks(monkeypatch):
     """Divide a small study as finely as a large one."""
-    monkeypatch.setattr(flows, "_TASK_VOLTAGES", 500)
+    monkeypatch.setattr(flows, "_TASK_VOLTAGES", 2000)
     monkeypatch.setattr(survey, "_FLOWS_PER_CELL", 2)
-    monkeypatch.setattr(aims, "_TILTS_AT_ONCE", 1)
-    monkeypatch.setattr(outcome, "_MOST_KEPT_VALUES", 500)
 
 
 @pytest.mark.parametrize("kind", LOADS)
 @pytest.mark.parametrize("outputs", [None, ["vm:5", "s:1"]])
-def test_other_processes_change_no_digit(small_tasks, monkeypatch, kind, outputs):
-    # Every guess of many coordinates is then measured anew, and the workers must be sent it again.
-    monkeypatch.setattr(settle, "_TRUSTED_GUESS", 1.1)
+def test_other_processes_change_no_digit(small_tasks, kind, outputs):
     ways = {"threads": 1}, {"threads": 3}, {"executor": Recording()}
     first, *others = (solve_in_parts(study(kind), effort=0.1, outputs=outputs, **way) for way in ways)
     for other in others:
@@ -88,18 +79,7 @@ def test_a_worker_returns_the_used_cells_of_many_outputs_and_the_values_of_few()
     result = solve_in_parts(study("series"), effort=0.5, executor=many)
     solve_in_parts(study("series"), effort=0.5, outputs=["vm:5"], executor=few)
     tallies = many.answered(Tally)
-    solved = sum(len(part.states) for part in few.answered(Part))
+    solved = sum(len(part.weight) for part in few.answered(Part))
     assert len(pickle.dumps(tallies)) < 0.5 * 8 * len(result) * solved
     assert all((np.isfinite(one._cells[:, 4]) | one._cells[:, :4].any(axis=1)).all() for one in tallies)
     assert few.answered(Part) and not few.answered(Tally)
-
-
-def test_the_guess_travels_once_and_margins_only_while_there_is_room(small_tasks, monkeypatch):
-    solve_in_parts(study("series"), effort=2, executor=(executor := Recording()))
-    monkeypatch.setattr(_parallel, "_held_parcel", str)
-    contents = [pickle.loads(parcel) for parcel in executor.parcels.values()]
-    rounds = [one[1] for one in contents if isinstance(one, tuple) and isinstance(one[1], Round)]
-    assert len(rounds) > 1 and sum(isinstance(one, Guess) for one in contents) == 1
-    assert not any(isinstance(value, Guess) for one in rounds for value in vars(one).values())
-    with_margins = [batch.margins is not None for batch in executor.answered(Batch) if batch.where is not None]
-    assert 0 < np.mean(with_margins) < 0.9

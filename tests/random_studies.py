@@ -1,0 +1,341 @@
+"""Random studies on 5 to 30 buses, with limits in their tails, and the truth from a flow in every state.
+
+`random_study` mixes the kinds of input, balance, control, outage and rating. To add a feature, write a function like
+`_wind_farm` and list it in `INPUTS`, or like `_tap_changer` and list it in `OPTIONS`.
+"""
+
+from dataclasses import dataclass, field
+from math import prod
+
+import numpy as np
+import pandas as pd
+from enumerated import case, ladder
+from exact_studies import chain, daily_series, solve_in_parts
+from scipy.special import ndtr
+
+import pfdf
+from pfdf.inputs.compiled import CompiledEvaluator
+from pfdf.inputs.evaluate import outputs_of
+from pfdf.inputs.model import FiniteInput
+
+# A distribution is enumerated at this many normal scores, so that a tail at 1e-6 is within 3%.
+SCORES = np.linspace(-6.5, 6.5, 1001)
+KINDS = ["vm", "p", "q", "loading"]
+
+
+@dataclass
+class Draft:
+    """A grid, the keys of its study so far, and the number of their joint states."""
+
+    rng: np.random.Generator
+    grid: dict
+    keys: dict = field(default_factory=dict)
+    states: int = 1
+    taken: set = field(default_factory=set)
+
+    @property
+    def load_mw(self):
+        return self.grid["bus"][:, 2].sum()
+
+    def add(self, key, entry, states=1):
+        self.keys.setdefault(key, []).append(entry)
+        self.states *= states
+
+    def bus(self):
+        return int(self.rng.integers(2, len(self.grid["bus"]) + 1))
+
+    def pick(self, table, count=1):
+        """Return up to so many rows, or buses, that nothing has used yet. The first of the units is the slack."""
+        rows = np.arange(1 + (table != "branch"), len(self.grid[table]) + 1)
+        free = [int(row) for row in self.rng.permutation(rows) if (table, row) not in self.taken][:count]
+        self.taken |= {(table, row) for row in free}
+        return free
+
+
+def random_grid(rng):
+    """Return a tree with some loops, scaled so that its lowest voltage lies near 0.95 p.u."""
+    size = int(rng.integers(5, 31))
+    ends = [(int(rng.integers(max(1, bus - 4), bus)), bus) for bus in range(2, size + 1)]
+    ends += [tuple(rng.choice(size, 2, replace=False) + 1) for _ in range(int(rng.integers(1, size // 2 + 2)))]
+    reactances = rng.uniform(0.3, 1.2, len(ends)) / size
+    lines = [(*pair, x * rng.uniform(0.1, 0.4), x, 0.01) for pair, x in zip(ends, reactances, strict=True)]
+    units = rng.choice(np.arange(2, size + 1), int(rng.integers(1, min(size - 1, 6))), replace=False)
+    grid = case(lines, size, units=[(bus, rng.uniform(30, 90) / len(units), rng.uniform(5, 25)) for bus in units])
+    grid["bus"][1:, 2] = rng.uniform(80, 160) * rng.dirichlet(np.full(size - 1, 2.0))
+    grid["bus"][:, 3] = grid["bus"][:, 2] * rng.uniform(0.1, 0.4, size)
+    grid["bus"][:, 11:13] = 0
+    grid["gen"][0, 8] = max(1.5 * grid["bus"][:, 2].sum() - grid["gen"][1:, 8].sum(), 40)
+    return grid
+
+
+def _chain(rng):
+    size = int(rng.integers(3, 13))
+    values = np.linspace(rng.uniform(0.3, 0.8), rng.uniform(1.1, 1.7), size) ** rng.uniform(0.7, 1.5)
+    return (chain(values, rng.uniform(1, 3.5)) if rng.random() < 0.7 else ladder(values)), size
+
+
+def _failing(rng, likeliest):
+    """Return a process that takes an element out, and its states. Some have a short and a long outage."""
+    share = likeliest * 10 ** rng.uniform(-2, 0)
+    kind = rng.random()
+    if kind < 0.3:
+        rates = [[0, share / 5, share / 400], [1 / 2, 0, 0], [1 / 200, 0, 0]]
+        return {"values": [1, 0, 0], "rates_per_h": rates}, 3
+    if kind < 0.36:
+        share = rng.uniform(0.25, 0.7)
+    repair_h = rng.uniform(4, 60)
+    return {"mttf_h": repair_h * (1 - share) / share, "mttr_h": repair_h}, 2
+
+
+def _load_chain(draft):
+    process, states = _chain(draft.rng)
+    if buses := draft.pick("bus", int(draft.rng.integers(1, len(draft.grid["bus"]) // 3 + 2))):
+        draft.add("load", {"buses": buses, "process": process, "shared": True}, states)
+
+
+def _load_series(draft):
+    hours = int(draft.rng.integers(200, 900))
+    for zone in range(int(draft.rng.integers(1, 4))):
+        if buses := draft.pick("bus", len(draft.grid["bus"]) // 3):
+            series = daily_series(draft.rng, hours)
+            draft.add("load", {"buses": buses, "process": series}, 1 if zone else hours)
+
+
+def _load_distribution(draft):
+    laws = [
+        {"distribution": "normal", "std": draft.rng.uniform(0.05, 0.3)},
+        {"distribution": "weibull", "shape": 2.5, "scale": 1},
+        {"distribution": "lognorm", "parameters": {"s": 0.25}},
+    ]
+    if buses := draft.pick("bus", len(draft.grid["bus"]) // 2):
+        draft.add("load", {"buses": buses, "process": laws[draft.rng.integers(3)], "shared": True}, len(SCORES))
+
+
+def _wind_farm(draft):
+    turbine = {"rated_mw": draft.load_mw * draft.rng.uniform(0.05, 0.25), "cut_in_m_s": 3, "rated_m_s": 12}
+    turbine |= {"cut_out_m_s": 25, "process": {"mttf_h": 400, "mttr_h": draft.rng.uniform(10, 100)}}
+    name = f"type {draft.states}"
+    draft.keys.setdefault("turbine", {})[name] = turbine
+    wind = ladder([1, 4, 6, 8, 10, 13, 20, 27], draft.rng.uniform(0.1, 0.4))
+    draft.add("farm", {"bus": draft.bus(), "wind": wind, "turbines": {name: 2}}, 8 * 3)
+
+
+def _rare_jump(draft):
+    process = {"values": [0, 1], "rates_per_h": [[0, 10 ** draft.rng.uniform(-6.5, -3)], [0.2, 0]]}
+    size_mw = draft.load_mw * draft.rng.uniform(-0.6, 0.4)
+    draft.add("injection", {"bus": draft.bus(), "p_mw": size_mw, "q_mvar": size_mw / 4, "process": process}, 2)
+
+
+def _chargers(draft):
+    """Equal loads that are each there about half the time, whose sum has no far tail of its own."""
+    process = {"mttf_h": 4, "mttr_h": draft.rng.uniform(3, 12)}
+    for _ in range(int(draft.rng.integers(3, 9))):
+        draft.add("injection", {"bus": draft.bus(), "p_mw": -0.05 * draft.load_mw, "process": process}, 2)
+
+
+def _unit_outages(draft):
+    derated = {"values": [1, 0.5, 0], "rates_per_h": [[0, 1e-3, 5e-4], [0.05, 0, 0], [0.02, 0, 0]]}
+    for row in draft.pick("gen", int(draft.rng.integers(1, 4))):
+        process, states = (derated, 3) if draft.rng.random() < 0.2 else _failing(draft.rng, 0.1)
+        draft.add("generator", {"rows": [row], "process": process}, states)
+
+
+def _branch_outages(draft):
+    for row in draft.pick("branch", int(draft.rng.integers(1, 5))):
+        process, states = _failing(draft.rng, 0.03)
+        draft.add("branch", {"rows": [row], "process": process}, states)
+
+
+def _tower(draft):
+    process, states = _failing(draft.rng, 0.003)
+    if rows := draft.pick("branch", 2):
+        draft.add("branch", {"rows": rows, "group": f"tower {rows[0]}", "process": process}, states)
+
+
+def _moving_rating(draft):
+    limit = {"branches": "all", "rating_process": ladder([0.7, 0.9, 1.0, 1.3], 0.05)}
+    if "rating" not in draft.taken:
+        draft.taken.add("rating")
+        draft.add("limit", limit, 4)
+
+
+def _balance(draft):
+    costs = {row + 1: draft.rng.uniform(10, 60) for row in range(len(draft.grid["gen"]))}
+    modes = [
+        {"mode": "participation"},
+        {"mode": "participation", "within_limits": True},
+        {"mode": "frequency", "droop": 0.05, "nominal_hz": 50, "load_mw_per_hz": 5, "dead_band_hz": 0.2},
+        {"mode": "merit_order", "costs": costs},
+    ]
+    draft.keys["balance"] = modes[draft.rng.integers(len(modes))]
+
+
+def _reactive_limits(draft):
+    draft.keys["reactive_limits"] = True
+
+
+def _load_buses(draft):
+    return draft.grid["bus"][draft.grid["bus"][:, 1] == 1, 0].astype(int)
+
+
+def _tap_changer(draft):
+    rows = np.flatnonzero(np.isin(draft.grid["branch"][:, 1], _load_buses(draft)))
+    tap = {"ratio_min": 0.92, "ratio_max": 1.08, "positions": 9, "vmin_pu": 0.97, "vmax_pu": 1.02}
+    draft.add("tap_changer", {"branches": [int(draft.rng.choice(rows)) + 1], **tap})
+
+
+def _switched_shunt(draft):
+    bus = int(draft.rng.choice(_load_buses(draft)))
+    draft.add("switched_shunt", {"buses": [bus], "steps_mvar": [4, 8], "vmin_pu": 0.97, "vmax_pu": 1.02})
+
+
+def _emergency_rating(draft):
+    draft.add("limit", {"branches": "all", "emergency_scale": 1.2})
+
+
+def _rating_by_current(draft):
+    draft.keys["rating_basis"] = "current"
+
+
+# Each study starts from one of the first, with these odds. Then inputs are drawn until it has enough states.
+FIRST = {_load_chain: 5, _load_series: 4, _load_distribution: 1}
+INPUTS = {_load_chain: 6, _wind_farm: 2, _rare_jump: 1, _chargers: 1, _unit_outages: 3}
+INPUTS |= {_branch_outages: 2, _tower: 0.4, _moving_rating: 0.3}
+# Each of these is added with its chance.
+OPTIONS = {_balance: 0.5, _reactive_limits: 0.35, _tap_changer: 0.08, _switched_shunt: 0.08}
+OPTIONS |= {_emergency_rating: 0.1, _rating_by_current: 0.2}
+
+
+def _one_of(rng, odds):
+    return list(odds)[rng.choice(len(odds), p=np.array(list(odds.values())) / sum(odds.values()))]
+
+
+def _draft(rng, most_states):
+    draft = Draft(rng, random_grid(rng), {"limit": [{"branches": "all", "rating_mva": 100}]})
+    _one_of(rng, FIRST)(draft)
+    for _ in range(30):
+        if draft.states < most_states / 12:
+            _one_of(rng, INPUTS)(draft)
+    for option, chance in OPTIONS.items():
+        if rng.random() < chance:
+            option(draft)
+    return draft
+
+
+class Truth:
+    """Every joint state of a study: its probability, and the outputs there, which are NaN with no AC solution."""
+
+    def __init__(self, study, kinds):
+        model = study._model
+        self._inputs = [_tabulated(one) for one in model.inputs]
+        self._shape = [len(one.probability) for one in self._inputs]
+        states = np.indices(self._shape).reshape(len(self._shape), -1)
+        self.probability = prod(one.probability[own] for one, own in zip(self._inputs, states, strict=True))
+        signals = np.vstack([one.values[own].T for one, own in zip(self._inputs, states, strict=True)])
+        evaluator = CompiledEvaluator(model, outputs_of(model, kinds))
+        runs = np.array_split(signals, signals.shape[1] // 5000 + 1, axis=1)
+        values = np.hstack([evaluator.values(run).values for run in runs])
+        self.values = dict(zip(evaluator.outputs.names, values, strict=True))
+        self.unsolved = np.isnan(values[0])
+        self._rating_factor = lambda label: model.rating_factor(signals, np.array([int(label) - 1]))
+        self._timed = not model.why_timeless
+
+    def frequency(self, inside):
+        """Return the rate of leaving a set of states, as the sum over the transitions of each input."""
+        if not self._timed:
+            return np.nan
+        total = 0.0
+        for axis, one in enumerate(self._inputs):
+            own, weight = (
+                np.moveaxis(part.reshape(self._shape), axis, 0).reshape(self._shape[axis], -1)
+                for part in (inside, self.probability)
+            )
+            leaving = (one.flux + one.flux.T) @ (1.0 * ~own) / 2
+            total += (own * leaving).sum(axis=0) @ weight.sum(axis=0)
+        return total
+
+    def row(self, output, side, limit):
+        """Return the columns of `Result.violations` that can be scored."""
+        if output == "unsolved:system":
+            inside = self.unsolved
+            excess = np.nan * inside
+        else:
+            excess = (self.values[output] - limit) * (1 if side == "above" else -1) - 1e-6
+            inside = excess >= 0
+        probability = self.probability @ inside
+        excess = np.where(inside, self.probability * excess, 0.0)
+        factor = self._rating_factor(output.partition(":")[2]) if output.startswith("loading") else np.nan
+        return {
+            "true": probability,
+            "true_events": 8760 * self.frequency(inside),
+            "true_excess": excess.sum() / (probability or np.inf),
+            "true_mwh": 8760 * (excess * (1.0 if factor is None else factor)).sum(),
+        }
+
+    def level(self, output, side, tail):
+        """Return a level with about this tail, or None if the flows' tolerance would move its probability there."""
+        sign = 1 if side == "above" else -1
+        values = np.nan_to_num(sign * self.values[output], nan=-np.inf)
+        order = np.argsort(-values)
+        falling, above = values[order], self.probability[order].cumsum()
+        last = falling[np.searchsorted(above, tail).clip(max=len(above) - 1)]
+        tolerance = 2e-5 if output.startswith("vm") else 2e-3
+        lower = falling[falling < last - 1e-9]
+        if not len(lower) or not np.isfinite(lower[0]):
+            return None
+        level = (last + lower[0]) / 2
+        blurred = self.probability @ (np.abs(values - level) < tolerance)
+        return sign * level if blurred < 0.02 * self.probability @ (values > level) else None
+
+
+def _tabulated(one):
+    if isinstance(one, FiniteInput):
+        return one
+    edges = (SCORES[1:] + SCORES[:-1]) / 2
+    return FiniteInput(one.name, one.signals(SCORES[None]).T, np.diff(ndtr(edges), prepend=0, append=1), None)
+
+
+def random_study(seed, *, most_states=200_000, limits=24):
+    """Return a study with limits at tails from 1e-6 to 0.1, and a table with the truth of each row."""
+    rng = np.random.default_rng(seed)
+    while True:
+        draft = _draft(rng, most_states)
+        if draft.states > most_states:
+            continue
+        try:
+            study = pfdf.Study(pfdf.read_network(draft.grid), name=f"random study {seed}", **draft.keys)
+            truth = Truth(study, [*KINDS, *{limit.output for limit in study._model.limits}])
+        except pfdf.PfdfError:
+            continue
+        if truth.probability @ truth.unsolved < 0.05:
+            break
+    names = [name for name in truth.values if name.partition(":")[0] in KINDS]
+    placed = []
+    for name in rng.permutation(names):
+        side = "above" if name.startswith("loading") or rng.random() < 0.4 else "below"
+        if len(placed) < limits and (level := truth.level(name, side, 10 ** rng.uniform(-6, -1))) is not None:
+            placed.append({"output": str(name), side: float(level)})
+    study = study.replace(limit=[*draft.keys["limit"], *placed])
+    rows = [(limit.output, limit.side, limit.level) for limit in study._model.limits]
+    rows.append(("unsolved:system", "above", 0.0))
+    return study, pd.DataFrame([{"output": row[0], "side": row[1], **truth.row(*row)} for row in rows])
+
+
+def scored(study, truth, **options):
+    """Solve a study without enumerating it, and return its rows beside the truth, with their relative errors."""
+    result = solve_in_parts(study, **options)
+    table = truth.merge(result.violations(), how="left", on=["output", "side"])
+    # The table leaves out the unsolved states if none was found.
+    absent = table.probability.isna()
+    error = result.unsolved_probability_error
+    table.loc[absent, ["probability", "probability_error", "trusted"]] = 0.0, error, error < 4e-6
+    return table.assign(
+        trusted=table.trusted.astype(bool),
+        p=table.probability / table.true - 1,
+        # One event in a century makes no difference to a limit that is nearly always violated.
+        f=(table.events_per_year / table.true_events - 1).mask((table.true > 0.5) & (table.true_events < 0.01)),
+        excess=table.expected_excess / table.true_excess - 1,
+        mwh=table.excess_mwh_per_year / table.true_mwh - 1,
+        route=result.settings["curves"],
+        flows=result.power_flows,
+    )
