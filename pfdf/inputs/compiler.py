@@ -85,7 +85,7 @@ def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model
         notes += assumed
     raise_problems(source, top.problems)
     following = np.isin(np.arange(len(model.generation_mw)), [*terms.profiled, *elements.varying])
-    ac_notes = (*control_notes, *model.ac_notes, *range_notes(model, ~following))
+    ac_notes = (*control_notes, *model.ac_notes, *(() if model.remedy else range_notes(model, ~following)))
     own = [Assumption(one) if offers and isinstance(one, DispatchAssumption) else one for one in model.network.notes]
     notes = [*own, *wiring.notes, *elements.notes, *_idle(model, elements, terms), *notes, *ac_notes]
     notes += _doubts(unbalanced if offers else model, load_scale, elements)

@@ -32,6 +32,8 @@ class Levers:
         The remedy's own flow, AC or DC, and the AC one. Both follow the levers.
     up, down, money
         The prices in the programs, and what one unit of those is in the study's money.
+    loads, price_class
+        The levers that shed load, and a number for each one's price.
     """
 
     def __init__(self, model: Model, flow: BatchFlow) -> None:
@@ -55,6 +57,8 @@ class Levers:
         self.money = float(np.median(prices[prices > 0])) / _MEDIAN_PRICE
         self.up = up / self.money + _PRICE_OF_RANK * up_rank
         self.down = down / self.money + _PRICE_OF_RANK * down_rank
+        self.loads = np.flatnonzero(down < 0)
+        self.price_class = np.unique(up[self.loads], return_inverse=True)[1]
 
     def __len__(self) -> int:
         return len(self.up)

@@ -124,4 +124,5 @@ class Shed(_Reduction):
 
     def report(self, moves: Moves, before: Before, ranges: Ranges, setting: Floats) -> None:
         moves.shed_mw[self.bus] += setting
+        moves.short_mw += ranges.origin.sum(axis=0)
         moves.cut_off_mw += (setting * before.dead[self.bus]).sum(axis=0)

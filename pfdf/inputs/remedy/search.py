@@ -17,6 +17,7 @@ from pfdf.inputs.remedy.dc import DcFlow
 from pfdf.inputs.remedy.levers import Levers
 from pfdf.inputs.remedy.program import NO_COLUMN, Programs, Solutions, Solver
 from pfdf.inputs.remedy.rows import UNUSED, VOLTAGE
+from pfdf.inputs.remedy.sharing import effects, in_proportion
 
 _MOST_ROUNDS = 60
 # A state is done when it is within its limits, and a program has changed its cost by less than this share.
@@ -96,6 +97,7 @@ class Search:
         self._solver = Solver(levers.up, levers.down)
         count, rows = len(whole), levers.rows
         self._cheapest = np.full(count, np.inf)
+        self._effect = np.zeros((len(levers.loads), count))
         self._found = Found(
             ranges.start.copy(),
             np.zeros((len(rows.branches), count)),
@@ -123,6 +125,7 @@ class Search:
 
     def run(self, flows: Flows) -> Found:
         """Search from the states' own ``flows``. A state that has none even with no load keeps its start."""
+        everything = (self._going, self._whole)
         points = self._levers.moved(self._whole, self._going.setting)
         if not flows.solved.all():
             points, flows = self._relieved(np.flatnonzero(~flows.solved))
@@ -140,7 +143,27 @@ class Search:
                 break
             self._keep(np.flatnonzero(moving))
             points, flows = self._solved()
+        self._share(*everything)
         return self._found
+
+    def _share(self, going: _Going, whole: OperatingPoints) -> None:
+        """A program sheds at the first of several buses that would do as well. Share that, if the limits allow it."""
+        found, loads = self._found, self._levers.loads
+        least = going.least[loads]
+        at = np.flatnonzero((found.setting[loads] > least).any(axis=0) & ~found.unremedied)
+        if not len(at):
+            return
+        shed, least = found.setting[np.ix_(loads, at)], least[:, at]
+        load = going.most[np.ix_(loads, at)] - least
+        shared = least + in_proportion(shed - least, load, self._effect[:, at], self._levers.price_class)
+        differs = np.abs(shared - shed).max(axis=0) > ROUND_OFF_MW
+        if len(at := at[differs]):
+            self._going, self._whole = going.take(at), whole.take(at)
+            self._going.setting, self._going.worth = found.setting[:, at], found.worth[:, at]
+            self._going.setting[loads] = shared[:, differs]
+            self._going.given_up[:] = False
+            self._cheapest[at] = np.finfo(float).max
+            self._judged(*self._flows())
 
     def _keep(self, states: Ints) -> None:
         if len(states) < len(self._whole):
@@ -260,6 +283,7 @@ class Search:
         found.programs[going.number[asked]] += 1
         found.failed[going.number[~solutions.solved]] = True
         going.basis = solutions.basis.T
+        self._effect[:, going.number] = effects(programs.slopes[..., levers.loads], solutions.basis)
         setting = going.origin + solutions.change.T
         for end in (going.origin, going.least, going.most):
             np.copyto(setting, end, where=np.abs(setting - end) < ROUND_OFF_MW / 5)

@@ -70,8 +70,8 @@ class Moves:
         By generator, and positive for a rise.
     worth_per_mvah
         By branch: what one more MVA of rating would save. Above 0 wherever the rating binds.
-    cut_off_mw
-        The part of the shedding that is at de-energised buses.
+    cut_off_mw, short_mw
+        The part of the shedding that is at de-energised buses, and what the islands lack, each taken as one bus.
     split, collapsed
         Whether outages had split the grid, and whether the state had no solution before the remedy.
     unremedied, failed
@@ -84,7 +84,7 @@ class Moves:
         self.shed_mw, self.curtailed_mw, self.cost_per_h = np.zeros((3, len(network.buses), count))
         self.redispatch_mw = np.zeros((len(network.generators), count))
         self.worth_per_mvah = np.zeros((len(network.branches), count))
-        self.cut_off_mw = np.zeros(count)
+        self.cut_off_mw, self.short_mw = np.zeros((2, count))
         self.split, self.collapsed, self.unremedied, self.failed = np.zeros((4, count), dtype=bool)
         self.programs = np.zeros(count, dtype=np.intp)
 
