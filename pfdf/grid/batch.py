@@ -85,7 +85,7 @@ class BatchFlow:
     def settle(self, points: OperatingPoints, settings: Floats) -> Flows:
         """Bring the controls to rest from some settings (devices by states), in one attempt."""
         assert self.controls is not None
-        return settle_by_turns(self, self.controls, points, settings)
+        return settle_by_turns(self, self.controls, points, settings, self.solve_fixed)
 
     def solve_fixed(self, points: OperatingPoints) -> Flows:
         """Solve with the ``overrides`` of the points. Only the shunts that the flow itself moves still act."""

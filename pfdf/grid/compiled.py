@@ -18,6 +18,7 @@ from pfdf.grid.circuit import (
     specified_injection,
     zip_loads,
 )
+from pfdf.grid.controls.regulator import settle_by_turns
 from pfdf.grid.kernel_tables import KernelTables
 from pfdf.grid.ladders import Ladders
 from pfdf.grid.network import ISOLATED, PV, REFERENCE
@@ -130,23 +131,35 @@ class CompiledFlow(BatchFlow):
 
     def settle(self, points: OperatingPoints, settings: Floats) -> Flows:
         assert self.controls is not None
+        if self.controls.compiled:
+            flows = self._settle_in_kernel(points, settings)
+        else:
+            flows = settle_by_turns(self, self.controls.without_plants(), points, settings, self._solve_with_plants)
+        if self._plants is None:
+            return flows
+        assert flows.settings is not None
+        for part, rows in self.controls:
+            if part.plants is not None:
+                flows.settings[rows] = part.found(flows, flows.settings[rows])
+        if len(failed := np.flatnonzero(~flows.solved)):
+            # The loop round the flow stops a generator that cannot reach its bus.
+            flows.put(failed, super().settle(points.take(failed), settings[:, failed]))
+        return flows
+
+    def _settle_in_kernel(self, points: OperatingPoints, settings: Floats) -> Flows:
         ladders, rows = self._ladders
-        if not self.controls.compiled:
-            return super().settle(points, settings)
         flows, read = self._flows(points, self.controlled(self.as_states(points), points, settings))
         found, hunting = settings.copy(), np.zeros(settings.shape, dtype=bool)
         if ladders is not None:
             rungs, stopped = read.reshape(2, len(ladders), -1)[..., flows.solved]
             found[np.ix_(rows, flows.solved)] = ladders.setting[rungs.astype(np.intp)]
             hunting[np.ix_(rows, flows.solved)] = stopped
-        flows = replace(flows, overrides=None, settings=found, hunting=hunting)
-        for part, rows in self.controls:
-            if part.plants is not None:
-                found[rows] = part.found(flows, found[rows])
-        if self._plants is not None and len(failed := np.flatnonzero(~flows.solved)):
-            # The loop round the flow stops a generator that cannot reach its bus.
-            flows.put(failed, super().settle(points.take(failed), settings[:, failed]))
-        return flows
+        return replace(flows, overrides=None, settings=found, hunting=hunting)
+
+    def _solve_with_plants(self, points: OperatingPoints) -> Flows:
+        if self._plants is None:
+            return self.solve_fixed(points)
+        return self._flows(points, replace(self.as_states(points), remote=True))[0]
 
     def loosened(self, tolerance: float) -> "CompiledFlow":
         """Return a flow that shares this one's base case, and lets the other states keep a larger mismatch."""

@@ -33,6 +33,19 @@ class Plants:
     bus: Ints
     share: Floats
 
+    @classmethod
+    def of(cls, bus: Ints, held_bus: Ints, target: Floats, share: Floats) -> "Plants":
+        """Group some plants, given each one's own bus, the bus and the voltage that it holds, and its weight."""
+        order = np.argsort(held_bus, kind="stable")
+        buses, first = np.unique(held_bus[order], return_index=True)
+        return cls(
+            held_bus=buses,
+            target=np.maximum.reduceat(target[order], first),
+            start=np.append(first, len(order)),
+            bus=bus[order],
+            share=(share / np.bincount(held_bus, share)[held_bus])[order],
+        )
+
     @property
     def group(self) -> Ints:
         """The group of each plant."""

@@ -60,6 +60,14 @@ def test_continuous_phase_shifters_hold_their_flows_together_or_stand_at_their_e
     assert np.isclose(np.abs(flows.settings[1]), 6).tolist() == [True, False, False, True]
 
 
+@pytest.mark.parametrize("steps", [{"continuous": True}, {"positions": 7}])
+def test_phase_shifters_that_push_one_flow_at_each_other_stop_at_their_ends(steps):
+    """Branches 1 and 2 carry all of the slack's 160 MW or more, and each is told to carry 30."""
+    fighting = [{**SHIFTER, **steps, "branches": row, "p_mw": 30} for row in (1, 2)]
+    found = on_both_flows(study(load={"buses": "all", "process": rows_of(0.8, 1)}, phase_shifter=fighting), ["p:1"])
+    assert found["p:1"] == pytest.approx([by_pypower(scale, r1=6, r2=6)["branch"][0, 13] for scale in (0.8, 1)])
+
+
 def test_a_raw_files_phase_shifter_holds_its_mw(tmp_path):
     sections = [
         ["1,'A',132,3,1,1,1,1,0", "2,'B',132,1,1,1,1,1,0"],

@@ -49,22 +49,20 @@ class Continuous(Devices):
 
     def __init__(self, network: Network, circuit: Circuit, devices: Sequence[Device]) -> None:
         super().__init__(network, circuit, devices)
-        shares = np.array([one.share for one in devices if isinstance(one, RemoteControl)])
-        chained = np.isin(self.own_bus, self.held_bus) & (self.own_bus != self.held_bus)
-        if self.is_unit.all() and not chained.any():
-            order = np.argsort(self.held_bus, kind="stable")
-            buses, first = np.unique(self.held_bus[order], return_index=True)
-            self.plants = Plants(
-                held_bus=buses,
-                target=np.maximum.reduceat(self.band[0, order], first),
-                start=np.append(first, len(order)),
-                bus=self.own_bus[order],
-                share=(np.maximum(shares, _NEGLIGIBLE) / np.bincount(self.held_bus, shares)[self.held_bus])[order],
-            )
+        units = self.is_unit
+        own, held = self.own_bus[units], self.held_bus[units]
+        chained = np.isin(own, held) & (own != held)
+        shared = np.isin(self.held_bus[~units & ~self.holds_flow], [own, held])
+        if units.any() and not (chained.any() or shared.any()):
+            shares = np.array([one.share for one in devices if isinstance(one, RemoteControl)])
+            self.plants = Plants.of(own, held, self.band[0, units], np.maximum(shares, _NEGLIGIBLE))
+            others = [one for one in devices if not isinstance(one, RemoteControl)]
+            self.beside_plants = Continuous(network, circuit, others) if others else None
 
     def on(self, flow: Flow) -> Self:
         other = copy(self)
         other._shared = Sensitivity(self, flow.equations, flow.base)
+        other.beside_plants = self.beside_plants and self.beside_plants.on(flow)
         return other
 
     def check(self, solved: Solved, settings: Floats) -> Move:

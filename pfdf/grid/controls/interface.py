@@ -27,7 +27,6 @@ class Flow(Protocol):
     base: States
     reactive_limits: bool
 
-    def solve_fixed(self, points: OperatingPoints) -> Flows: ...
     def settle(self, points: OperatingPoints, settings: Floats) -> Flows: ...
     def islands(self, closed: Bools) -> Ints | None: ...
     def branch_power(self, flows: Flows, rows: Ints | slice, *, to_end: bool = False) -> Complexes: ...
@@ -86,6 +85,8 @@ class Control:
         For shunts that the flow itself moves: see `pfdf.grid.reactive.ReactiveLimits`.
     ladders, plants
         Either states what `check` does, for the compiled flow to do it itself.
+    beside_plants
+        The control of its first devices, if only the last are ``plants``.
     adds_output
         Whether it changes the active power of a generator.
     """
@@ -94,6 +95,7 @@ class Control:
     shunt_ranges: Floats | None = None
     ladders: Ladders | None = None
     plants: Plants | None = None
+    beside_plants: "Control | None" = None
     adds_output: bool = False
 
     def __init__(self, names: list[str], saved: Floats, held_bus: Ints, band_pu: Floats | None = None) -> None:
@@ -106,7 +108,7 @@ class Control:
     @property
     def has_tables(self) -> bool:
         """Whether the compiled flow can move it."""
-        return self.ladders is not None or self.plants is not None
+        return self.ladders is not None or (self.plants is not None and self.beside_plants is None)
 
     def on(self, flow: Flow) -> Self:
         """Return the control as it acts on one flow: a copy, if it needs to know something of that flow."""
@@ -192,6 +194,19 @@ class Controls:
         """Return what some settings change in the network, less what the ``compiled`` flow will move itself."""
         parts = [part.overrides(schedule, settings[rows]) for part, rows in self if not (compiled and part.has_tables)]
         return Overrides.joined(parts, len(schedule))
+
+    def without_plants(self) -> "Controls":
+        """Return the controls for a flow that solves the `Control.plants` itself. Those keep their rows, and rest."""
+        controls = Controls()
+        for part, rows in self:
+            if part.plants is None:
+                controls = controls.plus(part, rows)
+                continue
+            first = len(part.beside_plants or ())
+            resting = Control(part.names[first:], part.saved[first:], part.held_bus[first:])
+            resting.in_flow = True
+            controls = controls.plus(part.beside_plants, rows[:first]).plus(resting, rows[first:])
+        return controls
 
     def listed(self, by_part: Sequence[np.ndarray]) -> np.ndarray:
         """Join an array for each part into one with a row for each device."""

@@ -1,5 +1,6 @@
 """Bring the controls of many states to rest: the loop round a flow, and the patient approach where that fails."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +12,8 @@ from pfdf.grid.controls.interface import Controls, Flow, Solved
 from pfdf.grid.ladders import MOST_ROUNDS
 from pfdf.grid.network import PV
 from pfdf.grid.points import Flows, OperatingPoints, Overrides, Start
+
+Solve = Callable[[OperatingPoints], Flows]
 
 # A block of states holds about this many numbers, if each device relates to every other: memory against more calls.
 _BLOCK_ENTRIES = 4_000_000
@@ -41,23 +44,23 @@ def regulated(flow: Flow, controls: Controls, points: OperatingPoints, start: Fl
     return replace(flows, settings=settings, hunting=hunting & flows.solved)
 
 
-def settle_by_turns(flow: Flow, controls: Controls, points: OperatingPoints, settings: Floats) -> Flows:
+def settle_by_turns(flow: Flow, controls: Controls, points: OperatingPoints, settings: Floats, solve: Solve) -> Flows:
     """Solve, ask each control, and solve again the states that moved, each from its last solution."""
     settings, hunting = settings.copy(), np.zeros(settings.shape, dtype=bool)
-    first = flow.solve_fixed(replace(points, overrides=controls.overrides(points, settings)))
+    first = solve(replace(points, overrides=controls.overrides(points, settings)))
     flows = replace(first, overrides=None)
     if asked := sum(len(part) for part in controls.parts if not part.in_flow):
         solved, size = np.flatnonzero(flows.solved), max(_BLOCK_ENTRIES // asked**2, 1)
         for block in (solved[at : at + size] for at in range(0, len(solved), size)):
             outcome, settings[:, block], hunting[:, block] = _settle_block(
-                flow, controls, points.take(block), first.take(block), settings[:, block]
+                flow, controls, points.take(block), first.take(block), settings[:, block], solve
             )
             flows.put(block, outcome)
     return replace(flows, settings=settings, hunting=hunting)
 
 
 def _settle_block(
-    flow: Flow, controls: Controls, points: OperatingPoints, flows: Flows, settings: Floats
+    flow: Flow, controls: Controls, points: OperatingPoints, flows: Flows, settings: Floats, solve: Solve
 ) -> tuple[Flows, Floats, Bools]:
     """Return the last flows of some solved states, their settings, and the devices that have not settled."""
     size, latest = len(points), flows
@@ -88,7 +91,7 @@ def _settle_block(
         left, points = left[going], points.take(going)
         settings[:, left] = wanted[:, going]
         overrides = controls.overrides(points, settings[:, left])
-        latest = flow.solve_fixed(replace(points, overrides=overrides, start=latest.take(going).as_start()))
+        latest = solve(replace(points, overrides=overrides, start=latest.take(going).as_start()))
         flows.put(left, latest)
         if not latest.solved.all():
             going = np.flatnonzero(latest.solved)
