@@ -18,8 +18,8 @@ import pandas as pd
 
 import pfdf
 from pfdf.grid.network import PQ, PV
-from pfdf.inputs.compiled import mean_flow
 from pfdf.io.builtin import builtin_files
+from pfdf.operation.compiled import mean_flow
 
 CODES = ("1-MV-rural--2-sw", "1-MV-urban--0-sw")
 # Each transformer from the upstream grid holds its lower side here, in p.u.

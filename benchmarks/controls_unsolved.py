@@ -18,7 +18,7 @@ from pypower.api import makeYbus, newtonpf, ppoption
 
 from pfdf.grid.circuit import reactive_ranges_mvar, specified_injection
 from pfdf.grid.network import PV, REFERENCE
-from pfdf.inputs.compiled import mean_flow
+from pfdf.operation.compiled import mean_flow
 
 OPTIONS = ppoption(VERBOSE=0, PF_TOL=1e-9, PF_MAX_IT=15)
 

@@ -16,7 +16,7 @@ from pfdf.analytic.convolution.tasks import tabulate
 from pfdf.analytic.convolve import convolve
 from pfdf.analytic.finite import finite_model
 from pfdf.analytic.long_sums import convolved
-from pfdf.inputs.evaluate import outputs_of
+from pfdf.operation.outputs.names import outputs_of
 
 
 def least_seconds(work, *arguments, clock=time.perf_counter, **options):

@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 import pfdf
-from pfdf.inputs.evaluate import Evaluator
-from pfdf.inputs.outputs.names import select_outputs
 from pfdf.io.builtin import builtin_files
+from pfdf.operation.evaluate import Evaluator
+from pfdf.operation.outputs.names import select_outputs
 
 STATES = 20
 TAIL = 0.01

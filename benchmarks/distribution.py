@@ -46,7 +46,7 @@ def frames_of(net, rows=slice(None)):
 
 
 def study_of(net, **keys):
-    from pfdf.inputs.frames import from_pandas
+    from pfdf.processes.frames import from_pandas
 
     # One frame at a time is reduced to its shapes, since those of a large grid take gigabytes each.
     profiles = {key: from_pandas(frame) for key, frame in frames_of(net)} | {"start": "2016-01-01", "step_h": 0.25}

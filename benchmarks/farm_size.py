@@ -8,8 +8,8 @@ import time
 from pathlib import Path
 
 import pfdf
-from pfdf.inputs.fitting import fit_chain
 from pfdf.io.series import read_series
+from pfdf.processes.fitting import fit_chain
 
 MOST_GROWTH = 20
 FARMS = {

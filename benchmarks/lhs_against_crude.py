@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 import pfdf
-from pfdf.inputs.evaluate import Evaluator
-from pfdf.inputs.outputs.names import select_outputs
+from pfdf.operation.evaluate import Evaluator
+from pfdf.operation.outputs.names import select_outputs
 from pfdf.sampling.designs import Sampler
 from pfdf.sampling.states import StateTable
 

@@ -20,11 +20,11 @@ import pfdf
 from pfdf.cascading.conditions import blocks
 from pfdf.cascading.scenario import Scenario
 from pfdf.cascading.wind import wind_law
-from pfdf.inputs.compiled import CompiledEvaluator
-from pfdf.inputs.evaluate import outputs_of
-from pfdf.inputs.farms import QuadraticCurve
-from pfdf.inputs.fitting import clustering_index, doubt_index, residence_test
-from pfdf.inputs.kmeans import optimal_cuts
+from pfdf.operation.compiled import CompiledEvaluator
+from pfdf.operation.outputs.names import outputs_of
+from pfdf.processes.farms import QuadraticCurve
+from pfdf.processes.fitting import clustering_index, doubt_index, residence_test
+from pfdf.processes.kmeans import optimal_cuts
 from pfdf.report.style import tidy
 from pfdf.report.timeline import draw_loss_by_hour, draw_loss_by_load
 from pfdf.sampling.designs import Sampler, independent_hypercube

@@ -19,8 +19,8 @@ from studies import CASES, lightsim2grid_seconds, measured, network, peak_memory
 
 import pfdf
 from pfdf._parallel import ordered_map
-from pfdf.inputs.compiled import CompiledEvaluator
-from pfdf.inputs.evaluate import outputs_of
+from pfdf.operation.compiled import CompiledEvaluator
+from pfdf.operation.outputs.names import outputs_of
 from pfdf.planning.conditions import history
 from pfdf.planning.outages import failures
 from pfdf.planning.replay import Replay

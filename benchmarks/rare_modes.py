@@ -15,9 +15,9 @@ import numpy as np
 import pandas as pd
 
 import pfdf
-from pfdf.inputs.compiled import CompiledEvaluator
-from pfdf.inputs.evaluate import outputs_of
-from pfdf.inputs.model import FiniteInput
+from pfdf.operation.compiled import CompiledEvaluator
+from pfdf.operation.outputs.names import outputs_of
+from pfdf.processes.inputs import FiniteInput
 
 BATCHES, STATES_IN_A_BATCH, MOST_EXTREME = 100, 20_000, 40_000
 TAILS, MOST_NOISE = (1e-3, 1e-4, 1e-5), 0.07

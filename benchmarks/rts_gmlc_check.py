@@ -15,7 +15,7 @@ import rts_gmlc
 from pypower.api import dSbus_dV, makeYbus
 
 import pfdf
-from pfdf.inputs.ranges import sample_signals
+from pfdf.study.ranges import sample_signals
 
 
 def dispatch(need_mw, curves):

@@ -14,8 +14,8 @@ from peers import time_lightsim2grid
 import pfdf
 from pfdf._parallel import ordered_map
 from pfdf.grid.batch import BatchFlow
-from pfdf.inputs.compiled import CompiledEvaluator
-from pfdf.inputs.evaluate import outputs_of
+from pfdf.operation.compiled import CompiledEvaluator
+from pfdf.operation.outputs.names import outputs_of
 
 CHUNK = 4000
 

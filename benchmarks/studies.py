@@ -11,8 +11,8 @@ from peers import time_lightsim2grid
 
 import pfdf
 from pfdf.grid.batch import BatchFlow
-from pfdf.inputs.fitting import fit_chain
 from pfdf.io.builtin import builtin_files
+from pfdf.processes.fitting import fit_chain
 from pfdf.sampling.chronology import Chronology
 
 CASES = builtin_files("rts79")[0].parent

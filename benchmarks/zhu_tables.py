@@ -18,8 +18,8 @@ import numpy as np
 import pandas as pd
 
 import pfdf
-from pfdf.inputs.compiled import CompiledEvaluator
-from pfdf.inputs.evaluate import outputs_of
+from pfdf.operation.compiled import CompiledEvaluator
+from pfdf.operation.outputs.names import outputs_of
 from pfdf.results.compare import LEAST_FREQUENCY, nsse
 from pfdf.sampling.states import StateTable
 

@@ -21,7 +21,7 @@ _HOMES = {
     "Network": "grid.network",
     "PowerFlow": "grid.flow",
     "power_flow": "grid.flow",
-    "Study": "inputs.study",
+    "Study": "study.study",
     "Curve": "results.curve",
     "Result": "results.result",
     "compare": "results.compare",
@@ -75,7 +75,6 @@ if TYPE_CHECKING:  # Type checkers and editors see these imports, and no __getat
     from pfdf.grid.flow import PowerFlow as PowerFlow
     from pfdf.grid.flow import power_flow as power_flow
     from pfdf.grid.network import Network as Network
-    from pfdf.inputs.study import Study as Study
     from pfdf.io.export import export_result as export_result
     from pfdf.io.networks import read_network as read_network
     from pfdf.io.saved import load_result as load_result
@@ -105,6 +104,7 @@ if TYPE_CHECKING:  # Type checkers and editors see these imports, and no __getat
     from pfdf.sampling.rare.event import RareEvent as RareEvent
     from pfdf.sampling.rare.event import rare_event as rare_event
     from pfdf.sampling.simulate import simulate as simulate
+    from pfdf.study.study import Study as Study
 else:
 
     def __getattr__(name: str) -> object:

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from pfdf.inputs.compiled import CompiledEvaluator
-from pfdf.inputs.evaluate import Evaluator, outputs_of
+from pfdf.operation.compiled import CompiledEvaluator
+from pfdf.operation.evaluate import Evaluator
+from pfdf.operation.outputs.names import outputs_of
 
 
 def rows_of(*values):

@@ -2,7 +2,7 @@
 
 import pfdf.analytic.convolve as module
 from pfdf.analytic.curves import Curves
-from pfdf.inputs.evaluate import outputs_of
+from pfdf.operation.outputs.names import outputs_of
 
 
 def convolved(study, names=None, *, curved=True, effort=1.0, threads=1, executor=None):

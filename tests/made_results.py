@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 import pfdf
 from pfdf.grid.outputs import network_limits
-from pfdf.inputs.outputs.registry import UNITS
+from pfdf.operation.outputs.registry import UNITS
 from pfdf.results.curve import Curve, Cuts
 
 AWKWARD = '<script>alert("Süd")</script> $x_1 北京;=1+1'

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 import pfdf
-from pfdf.inputs.evaluate import Evaluator, outputs_of
+from pfdf.operation.evaluate import Evaluator
+from pfdf.operation.outputs.names import outputs_of
 
 UNIT = {"mttf_h": 90, "mttr_h": 10}
 

@@ -14,9 +14,9 @@ from exact_studies import chain, daily_series, solve_in_parts
 from scipy.special import ndtr
 
 import pfdf
-from pfdf.inputs.compiled import CompiledEvaluator
-from pfdf.inputs.evaluate import outputs_of
-from pfdf.inputs.model import FiniteInput
+from pfdf.operation.compiled import CompiledEvaluator
+from pfdf.operation.outputs.names import outputs_of
+from pfdf.processes.inputs import FiniteInput
 
 # A distribution is enumerated at this many normal scores, so that a tail at 1e-6 is within 3%.
 SCORES = np.linspace(-6.5, 6.5, 1001)

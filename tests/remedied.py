@@ -5,8 +5,8 @@ from pypower.api import case24_ieee_rts
 from scipy.optimize import linprog
 
 import pfdf
-from pfdf.inputs.compiled import CompiledEvaluator
-from pfdf.inputs.evaluate import outputs_of
+from pfdf.operation.compiled import CompiledEvaluator
+from pfdf.operation.outputs.names import outputs_of
 
 
 def case(loads, units, branches, *, r=0.0):

@@ -7,7 +7,8 @@ import pandas as pd
 from small_studies import grid
 
 import pfdf
-from pfdf.inputs.evaluate import Evaluator, outputs_of
+from pfdf.operation.evaluate import Evaluator
+from pfdf.operation.outputs.names import outputs_of
 
 LIMITS = [
     {"buses": "all", "vmin_pu": 0, "vmax_pu": 0},

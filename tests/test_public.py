@@ -16,7 +16,18 @@ import pfdf
 from pfdf.commands.arguments import build_parser
 
 SOURCE, ROOT = Path(pfdf.__file__).parent, Path(__file__).parents[1]
-LAYERS = ["_core", "grid", "inputs", "results", "analytic", "sampling", "planning", "cascading"]
+LAYERS = [
+    "_core",
+    "grid",
+    "processes",
+    "operation",
+    "study",
+    "results",
+    "analytic",
+    "sampling",
+    "planning",
+    "cascading",
+]
 LAYERS += ["io", "report", "commands", "cli"]
 
 LEVEL = "*, above=None, below=None"
@@ -275,7 +286,9 @@ def test_importing_the_package_loads_no_library(tmp_path):
     assert subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=False).returncode == 0
 
 
-@pytest.mark.parametrize("folder", ["results", "cascading", "planning", "sampling", "report"])
+@pytest.mark.parametrize(
+    "folder", ["processes", "operation", "study", "results", "analytic", "cascading", "planning", "sampling", "report"]
+)
 def test_no_modules_of_a_folder_import_each_other_in_a_circle(folder):
     imports = {}
     for path in (SOURCE / folder).rglob("*.py"):

@@ -14,7 +14,7 @@ from pfdf.analytic.convolution.problem import prepare
 from pfdf.analytic.convolution.tasks import tabulate
 from pfdf.analytic.expansion.terms import Expander
 from pfdf.analytic.finite import finite_model
-from pfdf.inputs.evaluate import outputs_of
+from pfdf.operation.outputs.names import outputs_of
 
 OUTPUT, BLUE, ORANGE, GREY = "vm:8", "#1f5fa8", "#d9730d", "#8a8a8a"
 

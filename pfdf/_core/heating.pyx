@@ -72,7 +72,7 @@ cdef class LinearHeating(Heating):
 
 
 cdef class Ieee738Heating(Heating):
-    """C dT/dt = I² R(T) + sun - convection - radiation, with the terms of `inputs/heat_balance.py`.
+    """C dT/dt = I² R(T) + sun - convection - radiation, with the terms of `processes/heat_balance.py`.
 
     The right side is taken as linear between nodes of temperature, so each piece has a closed form like eq. 2.5
     and 2.7. Node 0 is ``maximum``, so whether a line trips at all is decided exactly.

@@ -12,9 +12,10 @@ from pfdf.analytic.periods import periods
 from pfdf.analytic.totals import weighted_total
 from pfdf.errors import raise_problems
 from pfdf.grid.network import ISOLATED
-from pfdf.inputs.model import FiniteInput, Model
-from pfdf.inputs.study import Study, model_of
+from pfdf.operation.model import Model
+from pfdf.processes.inputs import FiniteInput
 from pfdf.results.curve import mean_duration
+from pfdf.study.study import Study, model_of
 
 _TIE_MW = 5e-7
 

@@ -13,10 +13,10 @@ from pfdf.analytic.arguments import LARGEST, TOLERANCE, as_finite, as_matrix, as
 from pfdf.analytic.discrete import Discrete, added, bounded, constant, incremental_frequency, merged, scaled
 from pfdf.analytic.totals import weighted_total
 from pfdf.errors import PfdfError
-from pfdf.inputs.chains import chain_from_rates
-from pfdf.inputs.fitting import fit_chain
-from pfdf.inputs.study import Study, model_of
+from pfdf.processes.chains import chain_from_rates
+from pfdf.processes.fitting import fit_chain
 from pfdf.results.curve import mean_duration, one_side
+from pfdf.study.study import Study, model_of
 
 
 class PFDF:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from pfdf.analytic.states.space import is_outage
-from pfdf.inputs.model import Model
+from pfdf.operation.model import Model
 
 MOST_EFFORT = 1000
 # The limits may take flows of so many bus voltages in all: about half a minute on one core.

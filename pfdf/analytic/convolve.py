@@ -20,7 +20,7 @@ from pfdf.analytic.finite import finite_model
 from pfdf.analytic.regulation import double_counting, with_surplus_input
 from pfdf.grid.compiled import CompiledFlow
 from pfdf.grid.outputs import Outputs
-from pfdf.inputs.model import Model
+from pfdf.operation.model import Model
 from pfdf.results.result import LINEAR_CAVEAT
 
 

@@ -7,7 +7,7 @@ from math import isnan
 import numpy as np
 
 from pfdf._types import Floats, Ints
-from pfdf.inputs.outputs.registry import UNITS
+from pfdf.operation.outputs.registry import UNITS
 from pfdf.results.curve import Curve, Cuts
 
 # Round-off in the transforms adds about 1e-15 to a probability, which leaves three digits here.

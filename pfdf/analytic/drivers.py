@@ -19,11 +19,11 @@ from pfdf.analytic.states.moves import after, draw_moves
 from pfdf.analytic.states.space import States, StateSpace
 from pfdf.errors import PfdfError
 from pfdf.grid.outputs import LIMIT_TOLERANCE, Limit
-from pfdf.inputs.compiled import CompiledEvaluator
-from pfdf.inputs.evaluate import outputs_of
-from pfdf.inputs.model import Model
-from pfdf.inputs.study import Study, model_of
+from pfdf.operation.compiled import CompiledEvaluator
+from pfdf.operation.model import Model
+from pfdf.operation.outputs.names import outputs_of
 from pfdf.results.curve import one_level
+from pfdf.study.study import Study, model_of
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -8,7 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from pfdf._types import Floats, Ints
-from pfdf.inputs.model import CopulaInput, FiniteInput, Input, Model
+from pfdf.operation.model import Model
+from pfdf.processes.inputs import CopulaInput, FiniteInput, Input
 
 # An input with one signal is lumped to this many states, which is finer than the lattice of any output.
 MOST_STATES = 512

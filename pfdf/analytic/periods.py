@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from pfdf._types import Floats, Ints
-from pfdf.inputs.model import FiniteInput, Input, Model
+from pfdf.operation.model import Model
+from pfdf.processes.inputs import FiniteInput, Input
 
 # Each period, and each step from one to the next, costs a convolution of all units.
 _MOST_CHANGES = 1000

@@ -16,8 +16,9 @@ from pfdf.analytic.curves import Tables
 from pfdf.analytic.discrete import added, incremental_frequency, merged
 from pfdf.analytic.finite import Restated, joint, lumped, restate, substituted
 from pfdf.errors import PfdfError
-from pfdf.inputs.dispatch import Allocation, Dispatch
-from pfdf.inputs.model import FiniteInput, Model
+from pfdf.operation.dispatch import Allocation, Dispatch
+from pfdf.operation.model import Model
+from pfdf.processes.inputs import FiniteInput
 
 _MOST_SIGNALS = 3000
 _MOST_JOINED_STATES = 20_000

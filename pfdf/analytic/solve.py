@@ -34,11 +34,11 @@ from pfdf.errors import PfdfError, did_you_mean
 from pfdf.grid.batch import TOLERANCE_PU
 from pfdf.grid.controls import HUNTING_CURE
 from pfdf.grid.outputs import Outputs
-from pfdf.inputs.compiled import CompiledEvaluator, mean_flow
-from pfdf.inputs.evaluate import outputs_of
-from pfdf.inputs.model import Model
-from pfdf.inputs.study import Study, model_of
+from pfdf.operation.compiled import CompiledEvaluator, mean_flow
+from pfdf.operation.model import Model
+from pfdf.operation.outputs.names import outputs_of
 from pfdf.results.result import Result
+from pfdf.study.study import Study, model_of
 
 _METHODS = ("multilinear", "linear")
 # The mismatch, in p.u., where every state is solved.

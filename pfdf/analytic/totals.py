@@ -16,7 +16,8 @@ from pfdf._types import Floats
 from pfdf.analytic.discrete import Discrete, incremental_frequency, merged
 from pfdf.analytic.finite import grouped
 from pfdf.errors import PfdfError
-from pfdf.inputs.model import CopulaInput, FiniteInput, Input, Model, timeless_names
+from pfdf.operation.model import Model
+from pfdf.processes.inputs import CopulaInput, FiniteInput, Input, timeless_names
 
 _MOST_JOINT_STATES = 2**22
 _SCORES = np.linspace(-8, 8, 3201)

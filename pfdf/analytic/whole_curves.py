@@ -36,9 +36,10 @@ from pfdf.analytic.states.tally import Tally
 from pfdf.errors import PfdfError
 from pfdf.grid.compiled import CompiledFlow
 from pfdf.grid.outputs import Limit, Outputs
-from pfdf.inputs.compiled import CompiledEvaluator
-from pfdf.inputs.lost_load import Islands
-from pfdf.inputs.model import FiniteInput, Model
+from pfdf.operation.compiled import CompiledEvaluator
+from pfdf.operation.lost_load import Islands
+from pfdf.operation.model import Model
+from pfdf.processes.inputs import FiniteInput
 from pfdf.results.curve import Curve
 
 # An enumeration keeps every value up to this many, in 800 MB. Beyond, it keeps cells, which are exact at the limits.

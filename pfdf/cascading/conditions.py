@@ -9,9 +9,9 @@ from pfdf._random import stream
 from pfdf._types import Bools, Floats
 from pfdf.cascading.scenario import Scenario
 from pfdf.cascading.signals import Steps, year_of_signals
-from pfdf.inputs.dynamic_rating import value_of
-from pfdf.inputs.heat_balance import Weather
-from pfdf.inputs.weather import UNCERTAINTIES, Turbines
+from pfdf.processes.forms import value_of
+from pfdf.processes.heat_balance import Weather
+from pfdf.study.weather import UNCERTAINTIES, Turbines
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

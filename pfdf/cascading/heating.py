@@ -4,7 +4,7 @@ import numpy as np
 
 from pfdf._core.heating import Heating, Ieee738Heating, LinearHeating
 from pfdf._types import Floats
-from pfdf.inputs.heat_balance import HeatBalance, air_density_kg_m3, direction_factor, paper_conductance
+from pfdf.processes.heat_balance import HeatBalance, air_density_kg_m3, direction_factor, paper_conductance
 
 _SECONDS_PER_HOUR = 3600.0
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pfdf._types import Floats, Ints
-from pfdf.inputs.merit_order import INFEED, LOAD, MeritOrder
+from pfdf.operation.merit_order import INFEED, LOAD, MeritOrder
 
 
 class IslandDispatch:

@@ -11,8 +11,8 @@ from pfdf.cascading.signals import whole_years
 from pfdf.cascading.tally import Tally
 from pfdf.cascading.validity import on_weather
 from pfdf.grid.dc import LEAST_REACTANCE_PU
-from pfdf.inputs.model import FiniteInput, timeless_names
-from pfdf.inputs.wiring import ONE
+from pfdf.processes.forms import ONE
+from pfdf.processes.inputs import FiniteInput, timeless_names
 
 # Below this many years with loss, the spread between years is a poor guide to the error.
 _FEW_YEARS_WITH_LOSS = 10

@@ -14,9 +14,10 @@ from pfdf.cascading.units import Units
 from pfdf.cascading.wind import WindLaw
 from pfdf.grid.dc import DcGrid
 from pfdf.grid.network import ISOLATED
-from pfdf.inputs.model import FiniteInput, Model
-from pfdf.inputs.weather import CascadeSettings
+from pfdf.operation.model import Model
+from pfdf.processes.inputs import FiniteInput
 from pfdf.sampling.histories import Histories
+from pfdf.study.weather import CascadeSettings
 
 # More bands show the loss against the load in finer steps, each with fewer hours behind it.
 _BANDS_UP_TO_MEAN_LOAD = 25

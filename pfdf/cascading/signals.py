@@ -10,7 +10,7 @@ from pfdf._random import stream
 from pfdf._types import HOURS_PER_YEAR, Floats, Ints
 from pfdf.cascading.scenario import Scenario
 from pfdf.cascading.tally import HOURS
-from pfdf.inputs.model import CopulaInput, Input
+from pfdf.processes.inputs import CopulaInput, Input
 from pfdf.sampling.histories import Moves, Series
 
 # Larger blocks spend less time in Python and more memory, and fall out of the cache.

@@ -22,10 +22,10 @@ from pfdf.cascading.wind import wind_law
 from pfdf.cascading.year import simulate_year, trace_branch
 from pfdf.errors import PfdfError, raise_problems
 from pfdf.grid.outputs import LOST
-from pfdf.inputs.selection import locate
-from pfdf.inputs.study import Study, model_of, plain_copy
-from pfdf.inputs.tables import Table
-from pfdf.inputs.weather import OUTAGES, UNCERTAINTIES, switches
+from pfdf.processes.tables import Table
+from pfdf.study.selection import locate
+from pfdf.study.study import Study, model_of, plain_copy
+from pfdf.study.weather import OUTAGES, UNCERTAINTIES, switches
 
 # More years than this would take days, and are taken for a slip.
 _MOST_YEARS = 1_000_000

@@ -7,7 +7,7 @@ from pfdf._core.cascade import Dispatcher
 from pfdf._types import Floats, Ints
 from pfdf.grid.islands import bus_kinds
 from pfdf.grid.network import ISOLATED, REFERENCE, Network
-from pfdf.inputs.dispatch import UNBOUNDED_MW
+from pfdf.operation.dispatch import UNBOUNDED_MW
 
 
 class Units:

@@ -8,7 +8,7 @@ from pfdf._types import Bools, Floats
 from pfdf.cascading.conditions import Block
 from pfdf.cascading.scenario import Scenario
 from pfdf.cascading.tally import Tally
-from pfdf.inputs.heat_balance import MOST_REYNOLDS, RANGES, reynolds_number
+from pfdf.processes.heat_balance import MOST_REYNOLDS, RANGES, reynolds_number
 
 # The floor under the wind is a guess that is good to about this factor. A larger one gives the note more often.
 _FLOOR_DOUBT = 2.0

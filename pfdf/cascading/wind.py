@@ -6,9 +6,10 @@ import numpy as np
 
 from pfdf._types import Floats
 from pfdf.errors import PfdfError
-from pfdf.inputs.model import FiniteInput, Model
-from pfdf.inputs.weather import CascadeSettings
-from pfdf.inputs.wiring import ONE
+from pfdf.operation.model import Model
+from pfdf.processes.forms import ONE
+from pfdf.processes.inputs import FiniteInput
+from pfdf.study.weather import CascadeSettings
 
 # The bracket in which the shape is sought. Real winds have 1.5 to 3; a fit outside it means that nothing varies.
 _SHAPES = (0.05, 100.0)

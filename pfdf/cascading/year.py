@@ -11,7 +11,7 @@ from pfdf.cascading.conditions import Block, blocks
 from pfdf.cascading.scenario import Scenario
 from pfdf.cascading.tally import CASCADE, CONDITIONS, EVENT, HOURS, LOSS_HOUR, Tally, add_ragged
 from pfdf.cascading.validity import doubtful_steps
-from pfdf.inputs.heat_balance import Weather
+from pfdf.processes.heat_balance import Weather
 
 
 def simulate_year(scenario: Scenario, year: int) -> Tally:

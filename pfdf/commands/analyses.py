@@ -14,8 +14,8 @@ from pfdf.io.study_file import study_files
 from pfdf.report.findings import Findings
 
 if TYPE_CHECKING:
-    from pfdf.inputs.study import Study
     from pfdf.report.verification import Verification
+    from pfdf.study.study import Study
 
 _SAMPLING = ("years", "samples", "seed", "checkpoint")
 

@@ -13,9 +13,9 @@ from pfdf.commands.analyses import executor_of, given_options
 from pfdf.commands.destinations import Destinations
 from pfdf.commands.printing import print_planning
 from pfdf.errors import PfdfError
-from pfdf.inputs.records import Record
 from pfdf.io.study_file import study_files
 from pfdf.io.text import read_text
+from pfdf.processes.records import Record
 
 
 def events(arguments: Namespace) -> None:

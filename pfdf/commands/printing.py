@@ -18,8 +18,8 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from pfdf.cascading.result import CascadeResult
-    from pfdf.inputs.study import Study
     from pfdf.report.verification import Verification
+    from pfdf.study.study import Study
 
 _NEAREST, _OUTPUTS, _BRANCHES, _CASCADES, _NOTES = 5, 40, 10, 5, 12
 _PROBLEMS, _PLANNING_ROWS = 3, 25

@@ -7,10 +7,10 @@ import numpy as np
 
 from pfdf._types import Floats
 from pfdf._words import counted
-from pfdf.inputs.frames import Frame
-from pfdf.inputs.records import Record
-from pfdf.inputs.study import Study
 from pfdf.io.series.clock import span
+from pfdf.processes.frames import Frame
+from pfdf.processes.records import Record
+from pfdf.study.study import Study
 
 
 def series_facts(study: Study, most: int | None = None) -> list[str]:

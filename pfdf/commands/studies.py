@@ -15,7 +15,7 @@ from pfdf.io.builtin import builtin_files, builtin_studies
 from pfdf.report.wording import figure
 
 if TYPE_CHECKING:
-    from pfdf.inputs.model import Model
+    from pfdf.operation.model import Model
 
 
 def check(arguments: Namespace) -> None:
@@ -44,8 +44,8 @@ def _inputs(model: "Model") -> str:
 
 def base_case(model: "Model") -> list[str]:
     """Solve the state with every input at its mean, and describe it. Raises `PfdfError` if it has no solution."""
-    from pfdf.inputs.evaluate import Evaluator, outputs_of
-    from pfdf.inputs.outputs.names import describe
+    from pfdf.operation.evaluate import Evaluator
+    from pfdf.operation.outputs.names import describe, outputs_of
 
     outputs = outputs_of(model)
     state = Evaluator(model, outputs).values(model.mean[:, None])

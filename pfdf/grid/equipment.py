@@ -4,9 +4,10 @@ Buses, generators and branches are given by their positions in the network's tab
 """
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 from numpy.typing import ArrayLike
 
 from pfdf._types import Bools, Complexes, Floats, Ints
@@ -275,3 +276,12 @@ class Compensator:
     slope_pu_per_mvar: float = 0.0
     fixed_mvar: float = 0.0
     standby_pu: tuple[float, ...] = ()
+
+
+def cost_per_h(cost: Cost, mw: float | Floats) -> Any:
+    """Return a unit's cost at one output, or at each of many."""
+    if len(cost.points) < 2:
+        return polyval(mw, cost.coefficients or (0.0,))
+    x, y = np.array(cost.points).T
+    k = np.clip(np.searchsorted(x, mw), 1, len(x) - 1)
+    return y[k] + (mw - x[k]) * (y[k] - y[k - 1]) / (x[k] - x[k - 1])

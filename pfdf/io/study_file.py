@@ -9,12 +9,12 @@ from typing import Any
 
 from pfdf.errors import PfdfError, did_you_mean
 from pfdf.grid.network import Network
-from pfdf.inputs.compiler import TOP_KEYS
-from pfdf.inputs.study import MOST_NESTING, Study, plain_copy
-from pfdf.inputs.tables import Table, quote
 from pfdf.io.networks import is_network, read_network
 from pfdf.io.study_series import beside, read_files, series_files
 from pfdf.io.text import encoding_is_guessed, read_text
+from pfdf.processes.tables import Table, quote
+from pfdf.study.compiler import TOP_KEYS
+from pfdf.study.study import MOST_NESTING, Study, plain_copy
 
 VERSION = 1
 MOST_BYTES = 64_000_000

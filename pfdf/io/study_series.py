@@ -11,11 +11,11 @@ import numpy as np
 
 from pfdf._words import Assumption
 from pfdf.errors import PfdfError
-from pfdf.inputs.controls import OWN_CONTROLS
-from pfdf.inputs.processes import Unreadable
-from pfdf.inputs.profiles import from_records
-from pfdf.inputs.records import Record
-from pfdf.inputs.tables import Table
+from pfdf.processes.reading import Unreadable
+from pfdf.processes.records import Record
+from pfdf.processes.tables import Table
+from pfdf.study.controls import OWN_CONTROLS
+from pfdf.study.profiles import from_records
 
 if TYPE_CHECKING:
     from pfdf.io.series import SeriesOptions, SeriesTable

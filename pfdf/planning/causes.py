@@ -8,7 +8,7 @@ from pfdf._random import stream
 from pfdf._types import Bools, Floats, Ints
 from pfdf._workers import Workers
 from pfdf.grid.outputs import Limit
-from pfdf.inputs.model import Model
+from pfdf.operation.model import Model
 from pfdf.planning.conditions import history, random_inputs, samples
 from pfdf.planning.outages import failures
 from pfdf.planning.replay import Replay

@@ -12,7 +12,7 @@ from pfdf._types import HOURS_PER_YEAR, Bools, Floats, Ints
 from pfdf._words import listed
 from pfdf._workers import Workers
 from pfdf.grid.outputs import LIMIT_TOLERANCE
-from pfdf.inputs.model import Model
+from pfdf.operation.model import Model
 from pfdf.planning.conditions import Conditions
 from pfdf.planning.replay import NO_LIMITS, UNSOLVED, Replay
 from pfdf.planning.spells import (

@@ -10,7 +10,8 @@ import numpy as np
 from pfdf._random import stream
 from pfdf._types import HOURS_PER_YEAR, Bools, Floats, Ints
 from pfdf.errors import PfdfError
-from pfdf.inputs.model import FiniteInput, Model
+from pfdf.operation.model import Model
+from pfdf.processes.inputs import FiniteInput
 from pfdf.sampling.designs import Sampler
 from pfdf.sampling.histories import Histories, History
 from pfdf.sampling.states import StateTable

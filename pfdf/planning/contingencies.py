@@ -14,13 +14,13 @@ from pfdf._words import counted
 from pfdf._workers import Workers
 from pfdf.errors import PfdfError
 from pfdf.grid.outputs import LOST
-from pfdf.inputs.study import Study, model_of
 from pfdf.planning import conditions as states
 from pfdf.planning.outages import Outage, Selection, failures, force, select_outages
 from pfdf.planning.replay import NO_LIMITS, Replay
 from pfdf.planning.risk import Contribution, Others
 from pfdf.planning.screening import Screen
 from pfdf.planning.tables import labelled
+from pfdf.study.study import Study, model_of
 
 VIOLATION, NO_SOLUTION, ISLANDS = "violation", "no solution", "islands load"
 _MOST_SAMPLES = 1_000_000

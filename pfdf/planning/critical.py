@@ -12,7 +12,7 @@ import numpy as np
 
 from pfdf._types import Bools, Floats, Ints
 from pfdf._workers import Workers
-from pfdf.inputs.evaluate import Evaluator
+from pfdf.operation.evaluate import Evaluator
 from pfdf.planning.headroom import Headroom, headroom, responds_smoothly
 from pfdf.planning.newcomer import Connection
 from pfdf.planning.search import TOLERANCE, Criterion, Edge, Violations

@@ -7,11 +7,11 @@ import pandas as pd
 from pfdf._random import Seed, root_seed
 from pfdf._workers import Workers
 from pfdf.errors import PfdfError
-from pfdf.inputs.study import Study, model_of
 from pfdf.planning.chronicle import Chronicle
 from pfdf.planning.conditions import conditions_of
 from pfdf.planning.replay import Replay
 from pfdf.planning.spells import hard_limits, is_timed
+from pfdf.study.study import Study, model_of
 
 
 def events(

@@ -8,8 +8,8 @@ import numpy as np
 from pfdf._types import Bools, Floats, Ints
 from pfdf.grid.network import PV
 from pfdf.grid.outputs import Limit, Outputs
-from pfdf.inputs.evaluate import outputs_of
-from pfdf.inputs.model import Model
+from pfdf.operation.model import Model
+from pfdf.operation.outputs.names import outputs_of
 
 _MODULI, _SIGNED = ("loading", "s", "i"), ("vm", "va", "p", "q", "lost")
 

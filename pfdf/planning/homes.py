@@ -13,14 +13,15 @@ from pfdf._types import HOURS_PER_YEAR, Floats, Ints
 from pfdf._words import Assumption, listed
 from pfdf.errors import PfdfError, raise_problems
 from pfdf.grid.network import ISOLATED
-from pfdf.inputs.model import FiniteInput, Input, Model
-from pfdf.inputs.records import Record
-from pfdf.inputs.selection import locate, select
-from pfdf.inputs.study import Study, plain_copy
-from pfdf.inputs.tables import Table, is_number
+from pfdf.operation.model import Model
 from pfdf.planning import conditions as states
 from pfdf.planning.newcomer import aligned, as_input, read_law, rescale_shares
 from pfdf.planning.replay import with_inputs
+from pfdf.processes.inputs import FiniteInput, Input
+from pfdf.processes.records import Record
+from pfdf.processes.tables import Table, is_number
+from pfdf.study.selection import locate, select
+from pfdf.study.study import Study, plain_copy
 
 _KEYS = ("buses", "p_mw", "q_mvar", "process", "share")
 # A random process is drawn once, for this many passes of the series. Each home then starts at a point of its own.

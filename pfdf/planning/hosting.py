@@ -16,10 +16,7 @@ from pfdf._workers import Workers
 from pfdf.errors import PfdfError, raise_problems
 from pfdf.grid.network import ISOLATED
 from pfdf.grid.outputs import LIMIT_TOLERANCE, LOST, Limit
-from pfdf.inputs.model import Model
-from pfdf.inputs.selection import select
-from pfdf.inputs.study import Study, model_of, plain_copy
-from pfdf.inputs.tables import Table
+from pfdf.operation.model import Model
 from pfdf.planning.conditions import conditions_of
 from pfdf.planning.critical import Estimate, critical_states
 from pfdf.planning.newcomer import Case, Connection, Newcomer, read_newcomer
@@ -29,6 +26,9 @@ from pfdf.planning.screening import Screen
 from pfdf.planning.search import Criterion, Edge, Search, Violations, replay
 from pfdf.planning.spells import ROUND_OFF_H, hard_limits, is_timed
 from pfdf.planning.tables import labelled
+from pfdf.processes.tables import Table
+from pfdf.study.selection import select
+from pfdf.study.study import Study, model_of, plain_copy
 
 # Halvings of a flexible connection's output in each state that it must cut back.
 _CURTAILMENT_STEPS = 10

@@ -10,15 +10,16 @@ from scipy import sparse
 
 from pfdf._types import Floats, Ints
 from pfdf.errors import PfdfError, did_you_mean, raise_problems
-from pfdf.inputs.merit_order import INFEED, LOAD, UNTOUCHED
-from pfdf.inputs.model import CopulaInput, FiniteInput, Input, Model
-from pfdf.inputs.processes import read_process
-from pfdf.inputs.records import Record, cyclic_input, join
-from pfdf.inputs.study import Study, plain_copy
-from pfdf.inputs.tables import Table, quote
+from pfdf.operation.merit_order import INFEED, LOAD, UNTOUCHED
+from pfdf.operation.model import Model
 from pfdf.planning.conditions import Conditions
 from pfdf.planning.outages import Forced, Outage, force
 from pfdf.planning.replay import Excess, Replay, with_inputs
+from pfdf.processes.inputs import CopulaInput, FiniteInput, Input
+from pfdf.processes.reading import read_process
+from pfdf.processes.records import Record, cyclic_input, join
+from pfdf.processes.tables import Table, quote
+from pfdf.study.study import Study, plain_copy
 
 
 @dataclass(frozen=True, eq=False)

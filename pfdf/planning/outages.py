@@ -8,12 +8,13 @@ from scipy import sparse
 
 from pfdf._types import Floats, Ints
 from pfdf.errors import PfdfError, did_you_mean, raise_problems
-from pfdf.inputs.model import FiniteInput, Model
-from pfdf.inputs.outputs.names import describe
-from pfdf.inputs.ratings import EmergencyRating
-from pfdf.inputs.selection import locate
-from pfdf.inputs.tables import Table, quote
+from pfdf.operation.model import Model
+from pfdf.operation.outputs.names import describe
+from pfdf.operation.ratings import EmergencyRating
 from pfdf.planning.replay import Excess, Replay, with_inputs
+from pfdf.processes.inputs import FiniteInput
+from pfdf.processes.tables import Table, quote
+from pfdf.study.selection import locate
 
 Selection = str | Iterable[str] | None
 _WORDS = ("branches", "generators", "groups", "failing")

@@ -10,11 +10,11 @@ from scipy import sparse
 
 from pfdf._types import Bools, Floats, Ints
 from pfdf.grid.outputs import Limit
-from pfdf.inputs.compiled import CompiledEvaluator
-from pfdf.inputs.evaluate import outputs_of
-from pfdf.inputs.model import Input, Model
-from pfdf.inputs.outputs.names import describe
-from pfdf.inputs.outputs.registry import UNITS
+from pfdf.operation.compiled import CompiledEvaluator
+from pfdf.operation.model import Model
+from pfdf.operation.outputs.names import describe, outputs_of
+from pfdf.operation.outputs.registry import UNITS
+from pfdf.processes.inputs import Input
 
 UNSOLVED = "unsolved"
 """Stands in the tables where a limit's output would, for the states that have no AC solution."""

@@ -13,7 +13,7 @@ import numpy as np
 
 from pfdf._random import stream
 from pfdf._types import Bools, Floats, Ints
-from pfdf.inputs.lost_load import Islands
+from pfdf.operation.lost_load import Islands
 from pfdf.planning.outages import Outage
 from pfdf.planning.replay import Excess, Replay
 

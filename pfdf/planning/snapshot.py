@@ -15,14 +15,14 @@ from pfdf.grid.flow import PowerFlow, described
 from pfdf.grid.frozen import frozen
 from pfdf.grid.network import Network
 from pfdf.grid.outputs import LOST, Limit
-from pfdf.inputs.model import Model
-from pfdf.inputs.outputs.names import outputs_of
-from pfdf.inputs.study import Study, model_of
+from pfdf.operation.model import Model
+from pfdf.operation.outputs.names import outputs_of
 from pfdf.planning.chronicle import start_times
 from pfdf.planning.conditions import random_inputs, row_clock_h, steady_signals
 from pfdf.planning.outages import Outage, failures, force, select_outages
 from pfdf.planning.replay import Replay
 from pfdf.planning.spells import ROUND_OFF_H
+from pfdf.study.study import Study, model_of
 
 
 @dataclass(frozen=True, eq=False, kw_only=True, repr=False)

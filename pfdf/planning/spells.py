@@ -8,7 +8,7 @@ import numpy as np
 from pfdf._types import Bools, Floats, Ints
 from pfdf._workers import Workers
 from pfdf.grid.outputs import LIMIT_TOLERANCE, Limit, Side
-from pfdf.inputs.outputs.registry import KINDS
+from pfdf.operation.outputs.registry import KINDS
 from pfdf.planning.conditions import Conditions
 from pfdf.planning.replay import Replay
 

@@ -12,16 +12,16 @@ from pfdf._types import Floats
 from pfdf._words import Assumption, counted, listed
 from pfdf._workers import Workers
 from pfdf.errors import raise_problems
-from pfdf.inputs.outputs.elements import Branches
-from pfdf.inputs.outputs.registry import KINDS
-from pfdf.inputs.study import Study, model_of, plain_copy
-from pfdf.inputs.tables import Table, is_number
+from pfdf.operation.outputs.elements import Branches
+from pfdf.operation.outputs.registry import KINDS
 from pfdf.planning.conditions import conditions_of
 from pfdf.planning.homes import read_homes
 from pfdf.planning.placements import Placements
 from pfdf.planning.replay import NO_LIMITS
 from pfdf.planning.spells import is_timed
 from pfdf.planning.tables import labelled
+from pfdf.processes.tables import Table, is_number
+from pfdf.study.study import Study, model_of, plain_copy
 
 ANY = "any"
 """Stands in the table where a limit's output would, for the row of all limits together."""

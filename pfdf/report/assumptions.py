@@ -10,7 +10,8 @@ from pfdf._types import Bools
 from pfdf._words import counted, listed
 from pfdf.grid.network import Network
 from pfdf.grid.outputs import Limit
-from pfdf.inputs.model import CopulaInput, Input, Model
+from pfdf.operation.model import Model
+from pfdf.processes.inputs import CopulaInput, Input
 from pfdf.report.findings import TextTable
 from pfdf.report.wording import span
 

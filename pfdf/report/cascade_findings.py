@@ -7,7 +7,7 @@ import pandas as pd
 
 from pfdf._estimate import figure, with_error
 from pfdf._words import counted, listed
-from pfdf.inputs.outputs.names import describe
+from pfdf.operation.outputs.names import describe
 from pfdf.report.findings import TextTable, records
 from pfdf.report.wording import capitalised, how_often, percent, span
 

@@ -10,8 +10,8 @@ from matplotlib.ticker import MaxNLocator
 from pfdf._estimate import figure as written
 from pfdf._types import HOURS_PER_YEAR, Floats
 from pfdf.grid.outputs import UNSOLVED, Limit, Side
-from pfdf.inputs.outputs.names import describe
-from pfdf.inputs.outputs.registry import kind_of
+from pfdf.operation.outputs.names import describe
+from pfdf.operation.outputs.registry import kind_of
 from pfdf.report.style import AMBER, BLUE, INK, RED, canvas, decades, tidy
 from pfdf.report.wording import capitalised
 from pfdf.results.curve import Curve, one_level

@@ -15,8 +15,8 @@ from matplotlib.patheffects import withStroke
 from pfdf._types import Floats, Ints
 from pfdf.errors import PfdfError
 from pfdf.grid.network import Network
-from pfdf.inputs.outputs.elements import Branches, Buses
-from pfdf.inputs.outputs.registry import KINDS
+from pfdf.operation.outputs.elements import Branches, Buses
+from pfdf.operation.outputs.registry import KINDS
 from pfdf.report.layout import bus_positions
 from pfdf.report.pictures import Picture, picture
 from pfdf.report.style import INK, MUTED, RED, canvas, decades

@@ -11,7 +11,6 @@ from pfdf._files import FilePath, check_writable, write_text
 from pfdf._words import assumptions_among
 from pfdf.cascading.result import CascadeResult
 from pfdf.errors import PfdfError
-from pfdf.inputs.study import Study
 from pfdf.planning.tables import MAKERS, maker_of
 from pfdf.report.assumptions import inputs_table, model_facts, network_fact, settings_fact
 from pfdf.report.cascade_page import cascade_page
@@ -20,6 +19,7 @@ from pfdf.report.verification import Verification
 from pfdf.report.violations_page import violations_page
 from pfdf.report.wording import sentence
 from pfdf.results.result import Result
+from pfdf.study.study import Study
 
 
 def write_report(

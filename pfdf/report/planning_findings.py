@@ -9,7 +9,7 @@ import pandas as pd
 
 from pfdf._estimate import figure, justified_digits, with_error
 from pfdf._words import counted, listed
-from pfdf.inputs.outputs.registry import KINDS
+from pfdf.operation.outputs.registry import KINDS
 from pfdf.planning.contingencies import ISLANDS, NO_SOLUTION, VIOLATION
 from pfdf.planning.replay import UNSOLVED
 from pfdf.planning.tables import maker_of

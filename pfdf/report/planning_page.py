@@ -17,7 +17,7 @@ from pfdf.report.planning_findings import summarise
 from pfdf.report.planning_plots import natural_height, panel_count, plot_planning
 
 if TYPE_CHECKING:
-    from pfdf.inputs.study import Study
+    from pfdf.study.study import Study
 
 _OPEN_ROWS, _FOLDED_ROWS = 10, 500
 # The replay that a report makes for itself is this share of the default one, so that the page takes seconds.

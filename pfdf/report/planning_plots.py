@@ -22,7 +22,7 @@ from pfdf.report.planning_findings import kind_name
 from pfdf.report.style import AMBER, BLUE, FAINT, INK, MUTED, RED, canvas, decades, tidy
 
 if TYPE_CHECKING:
-    from pfdf.inputs.study import Study
+    from pfdf.study.study import Study
 
 _BARS, _CURVES, _LONGEST_NAME = 12, 4, 30
 _NARROW_INCHES = 5

@@ -12,7 +12,7 @@ from pfdf._estimate import figure
 from pfdf._types import Ints
 from pfdf._words import counted, listed
 from pfdf.grid.outputs import Limit
-from pfdf.inputs.model import Model
+from pfdf.operation.model import Model
 from pfdf.planning.causes import ALWAYS, LEAST_SEEN, Occurrences
 from pfdf.planning.outages import select_outages
 from pfdf.report.findings import Findings, leading, records
@@ -20,7 +20,7 @@ from pfdf.report.wording import capitalised, condition, extent, has_excess, perc
 from pfdf.results.result import Result
 
 if TYPE_CHECKING:
-    from pfdf.inputs.study import Study
+    from pfdf.study.study import Study
 
 # So many of the worst limits are grouped before their drivers are known, so many get drivers, and so many are shown.
 _EXAMINED, _HEADS, _PROBLEMS = 300, 8, 5

@@ -13,15 +13,16 @@ from pfdf._types import HOURS_PER_YEAR
 from pfdf._words import counted
 from pfdf.errors import PfdfWarning
 from pfdf.grid.outputs import Limit
-from pfdf.inputs.model import FiniteInput, Model
+from pfdf.operation.model import Model
+from pfdf.processes.inputs import FiniteInput
 from pfdf.report.findings import METHODS, Findings, TextTable, first_varying, records
 from pfdf.report.wording import figure, level, percent
 from pfdf.results.compare import compare
 from pfdf.results.result import Result
 
 if TYPE_CHECKING:
-    from pfdf.inputs.study import Study
     from pfdf.sampling.rare.event import RareEvent
+    from pfdf.study.study import Study
 
 AGREES, DISAGREES, TOO_NOISY = "agrees", "disagrees", "too noisy to tell"
 # A figure disagrees if it is off by more than this share, and by more than this many standard errors. Among ten rows

@@ -23,7 +23,7 @@ from pfdf.results.result import Result
 from pfdf.results.violations import TRUSTED_ERROR
 
 if TYPE_CHECKING:
-    from pfdf.inputs.study import Study
+    from pfdf.study.study import Study
 
 _CURVES, _DRIVER_BARS = 3, 5
 _OPEN_ROWS, _FOLDED_ROWS, _NEAREST_ROWS = 15, 500, 10

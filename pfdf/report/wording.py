@@ -5,7 +5,7 @@ from typing import Any
 
 from pfdf._estimate import figure, justified_digits
 from pfdf.grid.outputs import LIMIT_TOLERANCE, UNSOLVED
-from pfdf.inputs.outputs.registry import kind_of
+from pfdf.operation.outputs.registry import kind_of
 
 # A low voltage is worded as a dead bus too, or as that alone, to within this share of its probability.
 _WORTH_A_WORD = 0.02

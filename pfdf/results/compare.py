@@ -12,7 +12,7 @@ from scipy.special import ndtri, stdtrit
 from pfdf._types import HOURS_PER_YEAR, Bools, Floats
 from pfdf.errors import PfdfError
 from pfdf.grid.outputs import LIMIT_TOLERANCE, Limit, Side
-from pfdf.inputs.outputs.names import describe
+from pfdf.operation.outputs.names import describe
 from pfdf.results.curve import Curve, mean_duration
 from pfdf.results.result import Result
 

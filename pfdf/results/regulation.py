@@ -12,7 +12,7 @@ from pfdf._types import Floats
 from pfdf.errors import PfdfError
 from pfdf.grid.network import Network
 from pfdf.grid.outputs import LIMIT_TOLERANCE, Limit, Side
-from pfdf.inputs.outputs.names import describe
+from pfdf.operation.outputs.names import describe
 from pfdf.results.curve import Curve
 from pfdf.results.result import Result
 

@@ -10,7 +10,7 @@ from pfdf._words import assumptions_among
 from pfdf.errors import UnknownOutputError
 from pfdf.grid.network import Network
 from pfdf.grid.outputs import UNSOLVED, Limit
-from pfdf.inputs.outputs.names import canonical_name, why_absent
+from pfdf.operation.outputs.names import canonical_name, why_absent
 from pfdf.results.curve import Curve, indicator
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pfdf.grid.network import Network
 from pfdf.grid.outputs import Side
-from pfdf.inputs.outputs.names import describe
+from pfdf.operation.outputs.names import describe
 from pfdf.results.curve import Curve
 
 RATED_VOLTAGE_PU, RATED_LOADING = 1.0, 100.0

@@ -9,8 +9,8 @@ import pandas as pd
 from pfdf._types import HOURS_PER_YEAR
 from pfdf.grid.network import Network
 from pfdf.grid.outputs import UNSOLVED, Limit
-from pfdf.inputs.outputs.names import describe
-from pfdf.inputs.outputs.registry import KINDS
+from pfdf.operation.outputs.names import describe
+from pfdf.operation.outputs.registry import KINDS
 from pfdf.results.curve import Curve, mean_duration
 
 # A trusted row is off by less than this share of its figures.

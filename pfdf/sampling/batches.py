@@ -7,7 +7,7 @@ import numpy as np
 
 from pfdf._random import stream
 from pfdf._types import Bools, Floats
-from pfdf.inputs.evaluate import Evaluator
+from pfdf.operation.evaluate import Evaluator
 from pfdf.sampling.cells import Cells, choose_cells, pilot_signals
 from pfdf.sampling.chronology import Chronology
 from pfdf.sampling.designs import Sampler

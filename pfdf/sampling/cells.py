@@ -11,9 +11,9 @@ import numpy as np
 
 from pfdf._types import Bools, Floats, Ints
 from pfdf.grid.outputs import Outputs
-from pfdf.inputs.evaluate import Evaluator
-from pfdf.inputs.model import Model
-from pfdf.inputs.outputs.registry import KINDS
+from pfdf.operation.evaluate import Evaluator
+from pfdf.operation.model import Model
+from pfdf.operation.outputs.registry import KINDS
 from pfdf.sampling.designs import Sampler
 from pfdf.sampling.states import StateTable
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from pfdf._random import stream
 from pfdf._types import Floats
-from pfdf.inputs.model import Model
+from pfdf.operation.model import Model
 from pfdf.sampling.histories import Histories, History, Series
 
 # A batch takes a series in stretches of about this many rows. Each stretch costs one flow that is no transition.

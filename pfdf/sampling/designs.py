@@ -5,7 +5,8 @@ from scipy.linalg import solve_triangular
 from scipy.special import betainc, ndtr, ndtri
 
 from pfdf._types import Floats, Ints
-from pfdf.inputs.model import CopulaInput, Model
+from pfdf.operation.model import Model
+from pfdf.processes.inputs import CopulaInput
 from pfdf.sampling.states import StateTable
 
 # A sample correlation matrix is too near singular to divide out unless it has this many samples per variable.

@@ -8,8 +8,8 @@ from scipy.special import ndtri, stdtrit
 
 from pfdf._types import Bools, Floats, Ints
 from pfdf.grid.outputs import Outputs
-from pfdf.inputs.model import Model
-from pfdf.inputs.outputs.registry import UNITS
+from pfdf.operation.model import Model
+from pfdf.operation.outputs.registry import UNITS
 from pfdf.results.curve import Curve, Cuts
 from pfdf.sampling.cells import Cells, limit_edges, noise_levels
 from pfdf.sampling.sizing import RunSize

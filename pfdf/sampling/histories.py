@@ -11,7 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pfdf._types import Bools, Floats, Ints
-from pfdf.inputs.model import FiniteInput, Model
+from pfdf.operation.model import Model
+from pfdf.processes.inputs import FiniteInput
 from pfdf.sampling.states import StateTable
 
 _DRAWS_AT_ONCE = 1024

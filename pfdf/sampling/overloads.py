@@ -4,7 +4,7 @@ import numpy as np
 
 from pfdf._types import Floats
 from pfdf.grid.outputs import Outputs
-from pfdf.inputs.model import Model
+from pfdf.operation.model import Model
 
 
 class Overloads:

@@ -17,15 +17,16 @@ from pfdf._workers import Workers
 from pfdf.errors import PfdfError
 from pfdf.grid.circuit import zip_shares
 from pfdf.grid.outputs import LOST, Outputs
-from pfdf.inputs.evaluate import Evaluator, outputs_of
-from pfdf.inputs.model import Model
-from pfdf.inputs.study import Study, model_of
+from pfdf.operation.evaluate import Evaluator
+from pfdf.operation.model import Model
+from pfdf.operation.outputs.names import outputs_of
 from pfdf.results.result import Result
 from pfdf.sampling.batches import Simulation, run_batch
 from pfdf.sampling.cells import Cells
 from pfdf.sampling.estimates import Estimates, make_curves
 from pfdf.sampling.sizing import RunSize, check_memory, size_run
 from pfdf.sampling.tally import Tally
+from pfdf.study.study import Study, model_of
 
 
 def simulate(

@@ -7,7 +7,8 @@ from numbers import Real
 
 from pfdf._types import HOURS_PER_YEAR
 from pfdf.errors import PfdfError, did_you_mean
-from pfdf.inputs.model import FiniteInput, Model
+from pfdf.operation.model import Model
+from pfdf.processes.inputs import FiniteInput
 from pfdf.sampling.cells import GRADED_CELLS, MOST_ATOMS
 
 METHODS = ("sequential", "mc", "lhs")

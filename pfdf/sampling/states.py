@@ -5,7 +5,8 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from pfdf._types import Floats, Ints
-from pfdf.inputs.model import FiniteInput, Model
+from pfdf.operation.model import Model
+from pfdf.processes.inputs import FiniteInput
 
 
 class StateTable:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pfdf._types import Bools, Floats, Ints
-from pfdf.inputs.evaluate import Evaluation
+from pfdf.operation.evaluate import Evaluation
 from pfdf.sampling.cells import Cells
 
 # Sums whose scatter between batches gives a standard error.

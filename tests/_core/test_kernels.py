@@ -21,7 +21,7 @@ from pfdf.analytic.discrete import transitions
 from pfdf.analytic.expansion.terms import Expansion
 from pfdf.analytic.finite import end_to_end
 from pfdf.analytic.partition.blocks import Moments, cut_blocks
-from pfdf.inputs.chains import chain_from_rates
+from pfdf.processes.chains import chain_from_rates
 
 COLUMNS, FASTEST_EXIT = 48, 30.0
 

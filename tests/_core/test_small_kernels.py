@@ -16,7 +16,7 @@ from pfdf._core.heating import LinearHeating
 from pfdf.cascading.heating import HeatEquation
 from pfdf.cascading.units import Units
 from pfdf.grid.dc import DcGrid
-from pfdf.inputs.heat_balance import Conductors, HeatBalance, Weather
+from pfdf.processes.heat_balance import Conductors, HeatBalance, Weather
 
 assert_close = partial(assert_allclose, rtol=1e-9, atol=1e-7)
 

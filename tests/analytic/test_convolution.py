@@ -21,8 +21,8 @@ from pfdf.analytic.convolution.effort import choose_budget
 from pfdf.analytic.convolution.problem import prepare
 from pfdf.analytic.expansion.terms import Expander
 from pfdf.analytic.finite import joint
-from pfdf.inputs.compiled import CompiledEvaluator
-from pfdf.inputs.evaluate import outputs_of
+from pfdf.operation.compiled import CompiledEvaluator
+from pfdf.operation.outputs.names import outputs_of
 
 # With no resistance, the flow on the one line is exactly minus the sum of the injections.
 LOSSLESS = case([(1, 2, 0, 1e-3, 0)], 2)

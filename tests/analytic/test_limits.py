@@ -11,7 +11,8 @@ from exact_studies import MESH, daily_series, solve_every_state, solve_in_parts,
 from scipy import stats
 
 import pfdf
-from pfdf.inputs.evaluate import Evaluator, outputs_of
+from pfdf.operation.evaluate import Evaluator
+from pfdf.operation.outputs.names import outputs_of
 
 SERIES = [{"buses": [2, 3], "process": daily_series(1)}, {"buses": [4, 5], "process": daily_series(2)}]
 CHAINS = [

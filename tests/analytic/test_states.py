@@ -19,8 +19,9 @@ from pfdf.analytic.states.mixture import Mixture
 from pfdf.analytic.states.moves import after, draw_moves
 from pfdf.analytic.states.parts import sample_states
 from pfdf.analytic.states.space import StateSpace
-from pfdf.inputs.compiled import CompiledEvaluator
-from pfdf.inputs.evaluate import Evaluator, outputs_of
+from pfdf.operation.compiled import CompiledEvaluator
+from pfdf.operation.evaluate import Evaluator
+from pfdf.operation.outputs.names import outputs_of
 
 seeded = settings(max_examples=15, deadline=None, derandomize=True)
 builds = pytest.mark.parametrize("kernel", [import_module(f"pfdf._core.sampled_{name}") for name in instruction_sets()])

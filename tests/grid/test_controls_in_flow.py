@@ -15,8 +15,9 @@ from pfdf.grid.batch import BatchFlow
 from pfdf.grid.circuit import own_operating_point
 from pfdf.grid.compiled import CompiledFlow
 from pfdf.grid.points import OperatingPoints
-from pfdf.inputs.compiled import CompiledEvaluator
-from pfdf.inputs.evaluate import Evaluator, outputs_of
+from pfdf.operation.compiled import CompiledEvaluator
+from pfdf.operation.evaluate import Evaluator
+from pfdf.operation.outputs.names import outputs_of
 
 
 def flow_of(flow, network, **keys):

@@ -11,8 +11,8 @@ from damaged_files import read_damaged_study
 from small_studies import point
 
 import pfdf
-from pfdf.inputs.tables import Table
 from pfdf.io import study_file
+from pfdf.processes.tables import Table
 
 STUDIES = Path(__file__).with_name("studies")
 HEAD = 'version = 1\nnetwork = "grid.m"\n'

@@ -7,8 +7,8 @@ from rare_problems import PROBLEMS, lines, normal_draw
 from scipy import optimize, stats
 
 import pfdf
-from pfdf.inputs.evaluate import Evaluator
-from pfdf.inputs.outputs.names import select_outputs
+from pfdf.operation.evaluate import Evaluator
+from pfdf.operation.outputs.names import select_outputs
 from pfdf.sampling.rare import limit_state
 from pfdf.sampling.rare.piecewise_linear import PiecewiseLinear
 from pfdf.sampling.rare.shifts import conditional_mean_shift, laplace_shift, newton_shift

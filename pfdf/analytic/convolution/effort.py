@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from pfdf.inputs.model import Model
+from pfdf.operation.model import Model
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -17,9 +17,9 @@ from pfdf.analytic.partition.regions import combine_blocks
 from pfdf.analytic.partition.splitting import choose_splits
 from pfdf.grid.compiled import CompiledFlow
 from pfdf.grid.outputs import Outputs
-from pfdf.inputs.compiled import CompiledEvaluator, mean_flow
-from pfdf.inputs.model import Model
-from pfdf.inputs.outputs.names import outputs_of
+from pfdf.operation.compiled import CompiledEvaluator, mean_flow
+from pfdf.operation.model import Model
+from pfdf.operation.outputs.names import outputs_of
 
 # The regions are chosen by the errors of this many outputs. More see more of a large grid, at five solves each.
 _SAMPLED_OUTPUTS = 200

@@ -19,9 +19,9 @@ from pfdf.analytic.expansion.centres import Centres
 from pfdf.analytic.regulation import Regulated
 from pfdf.grid.network import ISOLATED, REFERENCE
 from pfdf.grid.outputs import Outputs
-from pfdf.inputs.model import Model
-from pfdf.inputs.outputs.kind import Formula
-from pfdf.inputs.outputs.registry import KINDS
+from pfdf.operation.model import Model
+from pfdf.operation.outputs.kind import Formula
+from pfdf.operation.outputs.registry import KINDS
 
 # The exponents of the power at each end of a branch: conj(Y_aa) |V_a|^2 + conj(Y_ab) V_a conj(V_b), and likewise at b.
 _POWER = np.array([[[2, 0, 0], [1, 1, 1j]], [[0, 2, 0], [1, 1, -1j]]])

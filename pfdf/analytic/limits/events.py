@@ -7,7 +7,8 @@ import numpy as np
 
 from pfdf._types import Bools, Floats, Ints
 from pfdf.grid.outputs import Limit
-from pfdf.inputs.compiled import CompiledEvaluator, ExactValues
+from pfdf.operation.compiled import CompiledEvaluator
+from pfdf.operation.evaluate import Evaluation
 
 # The rows of a table of figures. The excess is the mean of the margin over all time, counted while the event lasts.
 # The rated excess is the same with the factor on the rating in force.
@@ -65,7 +66,7 @@ class Events:
         if_unsolved = np.where(counts, _JUST_INSIDE, -1.0) * size
         return replace(self, sign=way * self.sign, level=way * self.level, if_unsolved=if_unsolved)
 
-    def margins(self, found: ExactValues) -> Floats:
+    def margins(self, found: Evaluation) -> Floats:
         """Return events by states."""
         margins = found.values * self.sign[:, None]
         margins -= self.level[:, None]

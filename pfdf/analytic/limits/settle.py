@@ -17,7 +17,7 @@ from pfdf.analytic.limits.rounds import Rounds
 from pfdf.analytic.states.cells import Cells
 from pfdf.analytic.states.flows import Workers, blocks, task_size
 from pfdf.analytic.states.space import StateSpace
-from pfdf.inputs.compiled import CompiledEvaluator
+from pfdf.operation.compiled import CompiledEvaluator
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

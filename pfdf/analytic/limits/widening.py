@@ -13,7 +13,7 @@ from pfdf._types import Floats, Ints
 from pfdf.analytic.limits.additive import tilted_cells
 from pfdf.analytic.states.cells import Cells
 from pfdf.analytic.states.choices import Choices
-from pfdf.inputs.model import Model
+from pfdf.operation.model import Model
 
 
 class Widening(NamedTuple):

@@ -15,7 +15,7 @@ from pfdf._core.dispatch import fastest
 from pfdf._types import Floats, Ints
 from pfdf.analytic.discrete import transitions
 from pfdf.analytic.finite import end_to_end
-from pfdf.inputs.model import FiniteInput
+from pfdf.processes.inputs import FiniteInput
 
 # An axis whose spread is under these shares of the input's own, or of its mean, is round-off, and moves nothing.
 _FLAT, _ROUND_OFF = 1e-7, 1e-14

@@ -9,7 +9,8 @@ from scipy import sparse
 from pfdf._sparse import added_up, by_rows
 from pfdf._types import Complexes, Floats, Ints
 from pfdf.analytic.partition.blocks import Block, Moments, cut_blocks, whole_blocks
-from pfdf.inputs.model import FiniteInput, Model
+from pfdf.operation.model import Model
+from pfdf.processes.inputs import FiniteInput
 
 LANES = 16  # the kernels take columns in multiples of this
 

@@ -5,7 +5,7 @@ import numpy as np
 from pfdf._types import Floats, Ints
 from pfdf.analytic.states.choices import Choices
 from pfdf.analytic.states.space import StateSpace
-from pfdf.inputs.model import FiniteInput
+from pfdf.processes.inputs import FiniteInput
 
 # The most cells of a coordinate with one signal, and of a series. More fit a limit closer, and cost time in every law.
 _CELLS_OF_ONE_SIGNAL = 40

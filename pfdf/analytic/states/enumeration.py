@@ -8,8 +8,8 @@ from pfdf.analytic.states.flows import Workers, blocks, task_size
 from pfdf.analytic.states.ratings import RatingsInForce
 from pfdf.analytic.states.space import StateSpace
 from pfdf.analytic.states.tally import at_cuts
-from pfdf.inputs.compiled import CompiledEvaluator
-from pfdf.inputs.outputs.registry import UNITS
+from pfdf.operation.compiled import CompiledEvaluator
+from pfdf.operation.outputs.registry import UNITS
 from pfdf.results.curve import Curve, Cuts
 
 # Values closer than this share of their size differ by the tolerance of the AC flow alone.

@@ -9,7 +9,8 @@ import numpy as np
 from pfdf._parallel import ordered_map
 from pfdf._types import Ints
 from pfdf.analytic.states.space import States, StateSpace
-from pfdf.inputs.compiled import CompiledEvaluator, ExactValues
+from pfdf.operation.compiled import CompiledEvaluator
+from pfdf.operation.evaluate import Evaluation
 
 _Shared = TypeVar("_Shared")
 _Task = TypeVar("_Task")
@@ -48,7 +49,7 @@ class Workers:
         self.hunted += hunted
         self.advance(flows)
 
-    def solve(self, space: StateSpace, evaluator: CompiledEvaluator, states: States) -> Iterator[ExactValues]:
+    def solve(self, space: StateSpace, evaluator: CompiledEvaluator, states: States) -> Iterator[Evaluation]:
         """Yield the outputs in each of the `blocks` of some states."""
         tasks = enumerate(states[some[0] : some[-1] + 1] for some in blocks(states.shape[0], task_size(space)))
         for found in self.map(_solve, (space, evaluator), tasks):
@@ -56,7 +57,7 @@ class Workers:
             yield found
 
 
-def _solve(shared: tuple[StateSpace, CompiledEvaluator], task: tuple[int, States]) -> ExactValues:
+def _solve(shared: tuple[StateSpace, CompiledEvaluator], task: tuple[int, States]) -> Evaluation:
     space, evaluator = shared
     number, states = task
     return evaluator.values(space.signals(states, np.random.default_rng(number)))

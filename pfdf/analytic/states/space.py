@@ -16,7 +16,8 @@ from pfdf._types import Bools, Floats, Ints
 from pfdf.analytic.discrete import transitions
 from pfdf.analytic.finite import end_to_end, joint
 from pfdf.analytic.states.choices import Choices
-from pfdf.inputs.model import CopulaInput, FiniteInput, Input, Model
+from pfdf.operation.model import Model
+from pfdf.processes.inputs import CopulaInput, FiniteInput, Input
 
 States = sparse.csr_array
 """Some states of a study. Each row has a 1 at the state of every coordinate, but for outages in their usual state."""

@@ -13,11 +13,12 @@ from pfdf.analytic.states.parts import sample_states
 from pfdf.analytic.states.space import StateSpace
 from pfdf.analytic.states.tally import Bins, Part, Tally
 from pfdf.grid.network import PV
-from pfdf.inputs.compiled import CompiledEvaluator, ExactValues
+from pfdf.operation.compiled import CompiledEvaluator
+from pfdf.operation.evaluate import Evaluation
 
 _Item = TypeVar("_Item")
 _Shared = tuple[StateSpace, CompiledEvaluator, Bins]
-_Solved = tuple[Part, ExactValues, Floats]
+_Solved = tuple[Part, Evaluation, Floats]
 _PILOT_STATES = 128
 # A group of parts has this many flows for each cell of an output, so that its tally is about an eighth the size of its
 # values. Smaller groups would occupy more workers, and leave them waiting for the process that adds the tallies up.

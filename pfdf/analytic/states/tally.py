@@ -11,9 +11,9 @@ from pfdf._types import Floats, Ints
 from pfdf.analytic.states.ratings import RatingsInForce
 from pfdf.analytic.states.space import States
 from pfdf.grid.outputs import Outputs
-from pfdf.inputs.compiled import ExactValues
-from pfdf.inputs.model import Model
-from pfdf.inputs.outputs.registry import UNITS
+from pfdf.operation.evaluate import Evaluation
+from pfdf.operation.model import Model
+from pfdf.operation.outputs.registry import UNITS
 from pfdf.results.curve import Curve, Cuts
 
 # Cells for each output. Between two, a 1% tail is off by about 0.5%; a large grid takes half as many, for memory.
@@ -96,7 +96,7 @@ class Tally:
     def rating_in_force(self) -> dict[str, float]:
         return self._bins.ratings.factors(self._excess)
 
-    def add(self, part: Part, found: ExactValues, excess: Floats) -> None:
+    def add(self, part: Part, found: Evaluation, excess: Floats) -> None:
         """Add solved states, and their sums for `RatingsInForce`.
 
         A step into collapse ends a stay in either tail, as a step to the middle would.

@@ -18,16 +18,16 @@ from pfdf._types import HOURS_PER_YEAR
 from pfdf._words import assumptions_among
 from pfdf.errors import PfdfError, PfdfWarning, did_you_mean
 from pfdf.grid.outputs import Side
-from pfdf.inputs.evaluate import Evaluator, outputs_of
-from pfdf.inputs.outputs.names import canonical_name
-from pfdf.inputs.outputs.registry import UNITS
-from pfdf.inputs.study import Study, model_of
+from pfdf.operation.evaluate import Evaluator
+from pfdf.operation.outputs.names import canonical_name, outputs_of
+from pfdf.operation.outputs.registry import UNITS
 from pfdf.results.curve import mean_duration, one_level
 from pfdf.sampling.rare.adaptive import adaptive
 from pfdf.sampling.rare.limit_state import LimitState
 from pfdf.sampling.rare.shifts import RULES, shifted
 from pfdf.sampling.rare.space import Space
 from pfdf.sampling.rare.sums import ENTRIES, EVENT, UNSOLVED, Z_95, Sums
+from pfdf.study.study import Study, model_of
 
 _ESTIMATORS = {"adaptive": adaptive} | {name: partial(shifted, rule) for name, rule in RULES.items()}
 # Fewer flows leave no room for a search and a round.

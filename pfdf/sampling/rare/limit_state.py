@@ -7,7 +7,7 @@ import numpy as np
 from pfdf._types import Bools, Floats
 from pfdf.grid.outputs import Side
 from pfdf.grid.points import Flows
-from pfdf.inputs.evaluate import Evaluator
+from pfdf.operation.evaluate import Evaluator
 from pfdf.sampling.rare.piecewise_linear import PiecewiseLinear
 
 # States are solved in blocks of this many admittances: memory against the overhead of a call.

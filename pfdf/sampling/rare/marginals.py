@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import ndtr
 
 from pfdf._types import Floats
-from pfdf.inputs.model import Marginal, value_at_score
+from pfdf.processes.inputs import Marginal, value_at_score
 
 # Scores beyond 8 have a probability under 1e-15. The step sets how well signals are guessed between the points.
 _GRID = np.arange(-320, 321) / 40

@@ -9,8 +9,8 @@ from pfdf.grid.circuit import specified_injection, zip_shares
 from pfdf.grid.network import ISOLATED
 from pfdf.grid.points import OperatingPoints
 from pfdf.grid.sensitivities import Sensitivities
-from pfdf.inputs.evaluate import Evaluator
-from pfdf.inputs.model import Model
+from pfdf.operation.evaluate import Evaluator
+from pfdf.operation.model import Model
 from pfdf.sampling.designs import Sampler
 from pfdf.sampling.states import StateTable
 

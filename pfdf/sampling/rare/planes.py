@@ -6,7 +6,7 @@ import numpy as np
 
 from pfdf._types import Bools, Floats
 from pfdf.grid.network import PQ
-from pfdf.inputs.linearize import Derivatives
+from pfdf.operation.linearize import Derivatives
 from pfdf.sampling.rare.columns import Columns
 from pfdf.sampling.rare.limit_state import LimitState
 from pfdf.sampling.rare.space import Space
@@ -31,7 +31,7 @@ class Planes(Columns):
     signals, shift, off
         The state, the independent scores of its shifted variables, and the switches that are off.
     arguments, gradient
-        The output's arguments (see `pfdf.inputs.linearize`), and the margin's derivatives by them.
+        The output's arguments (see `pfdf.operation.linearize`), and the margin's derivatives by them.
     slopes, spread
         Its derivatives by the signals, and roughly the standard deviation of the plane.
     flows

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.special import log_ndtr, ndtri
 
 from pfdf._types import Floats, Ints
-from pfdf.inputs.linearize import through_products
+from pfdf.operation.linearize import through_products
 from pfdf.sampling.rare.columns import Columns
 from pfdf.sampling.rare.planes import DesignPoints, Linearizer, Planes
 from pfdf.sampling.rare.space import Space

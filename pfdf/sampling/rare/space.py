@@ -16,7 +16,8 @@ from scipy import sparse
 from scipy.special import ndtr, ndtri
 
 from pfdf._types import Floats, Ints
-from pfdf.inputs.model import CopulaInput, Model
+from pfdf.operation.model import Model
+from pfdf.processes.inputs import CopulaInput
 from pfdf.sampling.rare.columns import Columns
 from pfdf.sampling.rare.marginals import ScoreTransform
 from pfdf.sampling.states import StateTable

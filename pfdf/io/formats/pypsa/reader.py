@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from pfdf._types import Floats
-from pfdf.inputs.ratings import LEAST_FACTOR
 from pfdf.io.formats.builder import Builder
 from pfdf.io.formats.parts import Branch, Bus, Element, Unit
 from pfdf.io.formats.pypsa.source import Setting, Source
 from pfdf.io.formats.records import Record
+from pfdf.operation.ratings import LEAST_FACTOR
 
 _BASE_MVA = 100.0  # PyPSA's own p.u. values are on 1 MVA.
 _ELECTRIC = ("", "ac", "electricity")

@@ -1,1 +1,0 @@
-"""Processes, their places in the grid, balancing, and the Study."""

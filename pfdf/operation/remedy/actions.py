@@ -1,0 +1,19 @@
+"""Every action of the remedy, in the order in which they are asked. Shedding comes last: it covers what is lacking."""
+
+from pfdf.operation.model import Model
+from pfdf.operation.remedy import loads, shifts, units
+from pfdf.operation.remedy.action import Action
+
+_LISTED: tuple[type[Action], ...] = (
+    units.Redispatch,
+    loads.CurtailInfeed,
+    shifts.PhaseShifts,
+    shifts.DcLines,
+    loads.Shed,
+)
+NAMES = tuple(dict.fromkeys(name for action in _LISTED for name in action.names))
+
+
+def actions_of(model: Model) -> list[Action]:
+    """Return the actions that have a lever in a model."""
+    return [action for kind in _LISTED if len((action := kind(model)).bus)]
