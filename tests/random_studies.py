@@ -189,6 +189,59 @@ def _switched_shunt(draft):
     draft.add("switched_shunt", {"buses": [bus], "steps_mvar": [4, 8], "vmin_pu": 0.97, "vmax_pu": 1.02})
 
 
+def _continuous_shunt(draft):
+    shunt = {"steps_mvar": [-5, 10], "continuous": True, "vmin_pu": 0.98, "vmax_pu": 1.0}
+    draft.add("switched_shunt", {"buses": [int(draft.rng.choice(_load_buses(draft)))], **shunt})
+
+
+def _plant(draft):
+    """Return the row of a unit that has no control yet, in a list that may be empty."""
+    free = [row for row in range(2, len(draft.grid["gen"]) + 1) if ("control", row) not in draft.taken][:1]
+    draft.taken |= {("control", row) for row in free}
+    return free
+
+
+def _inverter(draft):
+    curves = [
+        {"vm_pu": [0.93, 0.97, 1.0, 1.04], "q_pu": [0.4, 0, 0, -0.4]},
+        {"vm_pu": [0.95, 0.99, 1.01, 1.03], "q_pu": [0.3, 0, -0.3, -0.3], "p_pu": [3, 3, 3, 0.2]},
+        {"p_pu": [0.5, 1], "power_factor": [1, -0.9]},
+    ]
+    if rows := _plant(draft):
+        draft.add("inverter", {"generators": rows, "rated_mva": 40, **curves[draft.rng.integers(3)]})
+
+
+def _compensator(draft):
+    sorts = [{"slope_pu_per_mvar": 0.002}, {"standby_pu": [0.96, 0.98, 1.02, 1.04]}]
+    if rows := _plant(draft):
+        draft.add("compensator", {"generators": rows, **sorts[draft.rng.integers(2)]})
+
+
+def _remote_control(draft):
+    ends = draft.grid["branch"][:, :2].astype(int)
+    for row in _plant(draft):
+        beside = np.intersect1d(ends[(ends == draft.grid["gen"][row - 1, 0]).any(axis=1)], _load_buses(draft))
+        if len(beside):
+            draft.add("remote_control", {"generators": [row], "controlled_bus": int(beside[0]), "vm_pu": 1.0})
+
+
+def _phase_shifter(draft):
+    """The last branch closes a loop."""
+    shifter = {"angle_min_deg": -4, "angle_max_deg": 4, "positions": 17, "continuous": bool(draft.rng.random() < 0.5)}
+    draft.add("phase_shifter", {"branches": [len(draft.grid["branch"])], "pmin_mw": -8, "pmax_mw": 8, **shifter})
+
+
+def _upstream_voltage(draft):
+    draft.add("voltage_set_point", {"generators": [1], "process": ladder([0.99, 1.02, 1.05], 0.05)}, 3)
+
+
+def _carried_positions(draft):
+    if any("series" in load["process"] for load in draft.keys.get("load", ())):
+        draft.keys["carry_positions"] = True
+        if "tap_changer" not in draft.keys:
+            _tap_changer(draft)
+
+
 def _emergency_rating(draft):
     draft.add("limit", {"branches": "all", "emergency_scale": 1.2})
 
@@ -204,6 +257,8 @@ INPUTS |= {_branch_outages: 2, _tower: 0.4, _moving_rating: 0.3}
 # Each of these is added with its chance.
 OPTIONS = {_balance: 0.5, _reactive_limits: 0.35, _tap_changer: 0.08, _switched_shunt: 0.08}
 OPTIONS |= {_emergency_rating: 0.1, _rating_by_current: 0.2}
+OPTIONS |= {_continuous_shunt: 0.04, _inverter: 0.06, _compensator: 0.03, _remote_control: 0.03, _phase_shifter: 0.03}
+OPTIONS |= {_upstream_voltage: 0.04, _carried_positions: 0.04}
 
 
 def _one_of(rng, odds):
