@@ -45,6 +45,8 @@ _HOMES = {
     "uptake": "planning.uptake",
     "snapshot": "planning.snapshot",
     "Snapshot": "planning.snapshot",
+    "reliability": "planning.reliability.estimate",
+    "Reliability": "planning.reliability.result",
     "cascade": "cascading.simulate",
     "read_network": "io.networks",
     "load_study": "io.study_file",
@@ -57,6 +59,7 @@ _HOMES = {
     "plot_drivers": "report.driver_bars",
     "plot_cascade": "report.timeline",
     "plot_causes": "report.cascade_causes",
+    "plot_reliability": "report.reliability_plots",
     "plot_planning": "report.planning_plots",
 }
 
@@ -85,6 +88,8 @@ if TYPE_CHECKING:  # Type checkers and editors see these imports, and no __getat
     from pfdf.planning.events import events as events
     from pfdf.planning.events import timed_limits as timed_limits
     from pfdf.planning.hosting import hosting_capacity as hosting_capacity
+    from pfdf.planning.reliability.estimate import reliability as reliability
+    from pfdf.planning.reliability.result import Reliability as Reliability
     from pfdf.planning.snapshot import Snapshot as Snapshot
     from pfdf.planning.snapshot import snapshot as snapshot
     from pfdf.planning.uptake import uptake as uptake
@@ -94,6 +99,7 @@ if TYPE_CHECKING:  # Type checkers and editors see these imports, and no __getat
     from pfdf.report.grid_map import plot_grid as plot_grid
     from pfdf.report.page import write_report as write_report
     from pfdf.report.planning_plots import plot_planning as plot_planning
+    from pfdf.report.reliability_plots import plot_reliability as plot_reliability
     from pfdf.report.timeline import plot_cascade as plot_cascade
     from pfdf.results.compare import Comparison as Comparison
     from pfdf.results.compare import compare as compare

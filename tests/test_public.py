@@ -51,6 +51,8 @@ FUNCTIONS = {
     f"q_mvar=None, technologies=None, screen=True, years=None, rng=0, {WORKERS}",
     "snapshot": "study, at=None, *, row=None, outages=()",
     "adequacy": "study",
+    "reliability": f"study, *, relative_error=0.01, max_states=None, rng=0, {WORKERS}",
+    "plot_reliability": "result, *, grid=False, positions=None, figure=None",
     "drivers": f"study, output, {LEVEL}",
     "compare": "result, check",
     "regulation_risk": "result",
@@ -97,6 +99,10 @@ ATTRIBUTES = {
     "Comparison": "study_name summary outputs limits methods seconds power_flows notes",
     "PFDF": "values probabilities incremental_frequency decremental_frequency level_error mean std",
     "Adequacy": "study_name lole_h eens_mwh lolf duration_h lolp period_h notes",
+    "Reliability": """study_name lolp lolp_error lole_h lole_error_h eens_mwh eens_error_mwh lolf lolf_error duration_h
+        duration_error_h cost cost_error redispatch_mwh redispatch_error_mwh curtailed_mwh curtailed_error_mwh
+        unremedied_h unremedied_error_h period_h causes buses branches flow states programs seed seconds partial
+        notes""",
     "RareEvent": """study_name output side level method probability standard_error has_frequency frequency
         frequency_error duration duration_error unsolved_probability unsolved_flows power_flows effective_samples
         seconds partial notes""",
@@ -165,6 +171,7 @@ COMMANDS = {
     "rare-event": "STUDY OUTPUT --above --below --method --model --relative-error --max-flows "
     "--seed --rng --json --csv",
     "adequacy": "STUDY --json --csv",
+    "reliability": f"{PLANNING} --relative-error --max-states",
     "cascade": f"STUDY --years --load-level --uncertainties --outages --trace --trace-year {LONG_RUN}",
     "show": "RESULT --top --all --report --json --csv",
     "init": "NETWORK SERIES -o --output --load --set --force",

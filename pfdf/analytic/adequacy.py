@@ -85,7 +85,7 @@ def adequacy(study: Study) -> Adequacy:
     9.3942
     """
     model = model_of(study, "adequacy")
-    fixed_mw, weights, notes = _margin(model)
+    fixed_mw, weights, notes = margin_mw(model)
     sums, error_mw, timeless = np.zeros(5), 0.0, list[str]()
     for share, counts_time, part, own in periods(model, weights):
         total = weighted_total(part, own)
@@ -98,7 +98,7 @@ def adequacy(study: Study) -> Adequacy:
         sums += found if counts_time else found * [0, 1, 0, 0, 0]
         error_mw, timeless = max(error_mw, rounded_mw), timeless + (total.timeless if counts_time else [])
         notes += total.notes
-    (lolp, per_h, short_mw, *bounds_p), period_h = sums.tolist(), _period_h(model)
+    (lolp, per_h, short_mw, *bounds_p), period_h = sums.tolist(), period_of(model)
     if error_mw > 0:
         low, high = (period_h * one for one in bounds_p)
         notes.append(f"Values are rounded by at most {error_mw:.2g} MW in all: LOLE is {low:.4g} to {high:.4g} h.")
@@ -130,7 +130,7 @@ def _shortfall(x: Discrete, y: Discrete, shift_mw: float = 0.0) -> tuple[float, 
     return float(y.probability @ chance), max(float(frequency), 0.0), float(y.probability @ short)
 
 
-def _margin(model: Model) -> tuple[float, Floats, list[str]]:
+def margin_mw(model: Model) -> tuple[float, Floats, list[str]]:
     """Return supply less load in MW, as a constant and a weight for each feature, and notes on it."""
     network, units = model.network, model.network.generators
     live = (network.buses.kind != ISOLATED).astype(float)
@@ -163,7 +163,7 @@ def _check_units(model: Model, capacity: Floats, profiled: Bools) -> None:
     raise_problems(model.name, problems)
 
 
-def _period_h(model: Model) -> float:
+def period_of(model: Model) -> float:
     """Return the length of the series that moves the load, if one does."""
     moves_load = abs(model.demand_map).sum(axis=0) + (model.injection_map.real < 0).sum(axis=0) > 0
     moves_load[model.products[moves_load[len(model.mean) :]]] = True

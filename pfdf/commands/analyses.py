@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import pfdf
 from pfdf.commands.console import INTERRUPTED, say
 from pfdf.commands.destinations import Destinations
-from pfdf.commands.printing import print_cascades, print_verification, print_violations
+from pfdf.commands.printing import print_cascades, print_reliability, print_verification, print_violations
 from pfdf.errors import PfdfError
 from pfdf.io.study_file import study_files
 from pfdf.report.findings import Findings
@@ -70,6 +70,15 @@ def adequacy(arguments: Namespace) -> int:
     return _deliver(pfdf.adequacy(study), study, files, arguments)
 
 
+def reliability(arguments: Namespace) -> int:
+    """Compute the loss of load with the network and the operator."""
+    study, files = _prepare(arguments)
+    options = given_options(arguments, "relative_error", "max_states", "threads")
+    with executor_of(arguments) as executor:
+        found = pfdf.reliability(study, rng=arguments.seed or 0, executor=executor, **options)
+    return _deliver(found, study, files, arguments)
+
+
 def cascade(arguments: Namespace) -> int:
     """Simulate cascades."""
     study, files = _prepare(arguments)
@@ -106,6 +115,8 @@ def _print(result: Any, study: "Study | None", arguments: Namespace) -> None:
         print_violations(Findings(result), arguments, None if result.partial else study)
     elif hasattr(result, "cascades"):
         print_cascades(result, arguments)
+    elif hasattr(result, "buses"):
+        print_reliability(result, arguments)
     else:
         say(str(result))
 

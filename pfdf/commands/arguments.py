@@ -46,6 +46,7 @@ def build_parser() -> ArgumentParser:
         ("snapshot", "snapshot", _snapshot, "solve one hour, with chosen outages, and write it for another solver"),
         ("rare-event", "analyses", _rare_event, "estimate one small tail by importance sampling"),
         ("adequacy", "analyses", _adequacy, "loss of load from a shortage of generation"),
+        ("reliability", "analyses", _reliability, "lost load and its cost, with the network and the operator"),
         ("cascade", "analyses", _cascade, "simulate overheating cascades and the energy that they cost"),
         ("show", "analyses", _show, "print, report or export a saved result"),
         ("init", "starter", _init, "write a commented study for your network and series"),
@@ -179,6 +180,16 @@ def _rare_event(command: ArgumentParser) -> None:
 def _adequacy(command: ArgumentParser) -> None:
     _study(command)
     _files(command, "json", "csv")
+
+
+def _reliability(command: ArgumentParser) -> None:
+    _study(command)
+    command.add_argument("--relative-error", type=_positive, metavar="X", help="of the lost energy; default: 0.01")
+    command.add_argument("--max-states", type=_whole(100), metavar="N", help="default: by the size of the grid")
+    _seed(command)
+    _rows(command)
+    _files(command, "report", "json", "csv")
+    _machines(command)
 
 
 def _cascade(command: ArgumentParser) -> None:

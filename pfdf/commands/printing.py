@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from pfdf._estimate import figure
 from pfdf._words import assumptions_among, counted
 from pfdf.commands.console import say, say_paragraphs, say_table
+from pfdf.report import reliability_findings
 from pfdf.report.cascade_findings import CascadeFindings
 from pfdf.report.findings import Findings, TextTable, records
 from pfdf.report.planning_findings import summarise
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from pfdf.cascading.result import CascadeResult
+    from pfdf.planning.reliability.result import Reliability
     from pfdf.report.verification import Verification
     from pfdf.study.study import Study
 
@@ -37,7 +39,7 @@ def print_violations(findings: Findings, arguments: Namespace, study: "Study | N
     if getattr(arguments, "outputs", None) and (arguments.all or len(result) <= _OUTPUTS):
         _section("", findings.outputs(list(result)))
     say()
-    say_paragraphs([losses] if (losses := findings.losses()) else [])
+    say_paragraphs(filter(None, [findings.remedy(), findings.losses()]))
     scope, warnings = findings.scope(), findings.warnings()
     print_notes([note for note in result.notes if note not in warnings] + scope, arguments.all, _NOTES + len(scope))
     say_paragraphs(warnings, "Warning: ")
@@ -111,6 +113,24 @@ def print_cascades(result: "CascadeResult", arguments: Namespace) -> None:
     print_notes(list(result.notes), arguments.all)
     say_paragraphs(findings.warnings(), "Warning: ")
     say_paragraphs([findings.headline()])
+
+
+def print_reliability(found: "Reliability", arguments: Namespace) -> None:
+    """Print the indices, their causes, the worst buses and the ratings that bind."""
+    say(f"{found.study_name}: {reliability_findings.run_of(found)}, {figure(found.seconds, 2)} s")
+    _section("", reliability_findings.indices_table(found))
+    if (causes := reliability_findings.causes_table(found)).rows:
+        _section("", causes)
+    for caption, table in (
+        ("Buses that lose load", reliability_findings.buses_table(found)),
+        ("Ratings that bind", reliability_findings.branches_table(found)),
+    ):
+        if rows := table.rows[: None if arguments.all else arguments.top or _BRANCHES]:
+            _section(f"{caption} ({len(rows):,} of {len(table.rows):,}):", replace(table, rows=rows))
+    say()
+    print_notes([note for note in found.notes if note not in found._warnings], arguments.all)
+    say_paragraphs(found._warnings, "Warning: ")
+    say_paragraphs([reliability_findings.headline(found)])
 
 
 def _section(caption: str, table: TextTable) -> None:

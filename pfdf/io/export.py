@@ -23,6 +23,7 @@ from pfdf.results.result import Result
 
 VERSION = 1
 _KINDS = {"Result": "result", "CascadeResult": "cascade", "Adequacy": "adequacy", "RareEvent": "rare-event"}
+_KINDS["Reliability"] = "reliability"
 _RARE_TIMES = {
     "frequency_per_h": "frequency",
     "frequency_error_per_h": "frequency_error",
@@ -44,7 +45,7 @@ def export_result(result: Any, path: FilePath) -> None:
     Parameters
     ----------
     result
-        A result of `solve`, `simulate`, `cascade`, `adequacy` or `rare_event`, or a table of `events`,
+        A result of `solve`, `simulate`, `cascade`, `adequacy`, `reliability` or `rare_event`, or a table of `events`,
         `any_violation`, `timed_limits`, `contingencies`, `hosting_capacity` or `uptake`. Or a `Snapshot`.
     path
         A file name that ends in ``.json`` or ``.csv``, or for a snapshot in ``.m``.
@@ -92,7 +93,7 @@ def json_text(result: Any, **more: Any) -> str:
 
 
 def main_table(result: Any) -> pd.DataFrame:
-    """Return the violations, the cascades, or else one row of the result's figures, with any assumptions last."""
+    """Return the violations, cascades or buses, or else one row of the result's figures, with any assumptions last."""
     table, assumptions = _figures(result), _assumptions(result)
     return table.assign(assumptions=" ".join(assumptions)) if assumptions else table
 
@@ -106,6 +107,8 @@ def _figures(result: Any) -> pd.DataFrame:
     kind = _kind(result)
     if isinstance(result, pd.DataFrame):
         return result
+    if kind == "reliability":
+        return result.buses
     if kind in ("result", "cascade"):
         return result.violations() if kind == "result" else result.cascades
     return pd.DataFrame([{name: value for name, value in _public_fields(result).items() if np.isscalar(value)}])
@@ -128,7 +131,7 @@ def _kind(result: Any) -> str:
     if maker := maker_of(result):
         return maker.replace("_", "-")
     if type(result).__name__ not in _KINDS:
-        makers = f"solve, simulate, cascade, adequacy or rare_event, or the table of {MAKERS}"
+        makers = f"solve, simulate, cascade, adequacy, reliability or rare_event, or the table of {MAKERS}"
         raise PfdfError(f"export_result takes the result of {makers}, not a {type(result).__name__}")
     return _KINDS[type(result).__name__]
 

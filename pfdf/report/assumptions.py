@@ -12,6 +12,7 @@ from pfdf.grid.network import Network
 from pfdf.grid.outputs import Limit
 from pfdf.operation.model import Model
 from pfdf.processes.inputs import CopulaInput, Input
+from pfdf.operation.remedy.settings import Remedy
 from pfdf.report.findings import TextTable
 from pfdf.report.wording import span
 
@@ -61,6 +62,7 @@ def model_facts(model: Model) -> list[Fact]:
     reactive = "Generators hold their voltage set-points, with no limit on reactive power."
     return [
         ("Balancing", _balancing(model)),
+        *([("Remedy", _remedy(model.remedy))] if model.remedy else []),
         ("Reactive limits", "Enforced." if model.reactive_limits else reactive),
         ("Outages", f"{varying} can be out or vary, and {failing} can be out."),
         (
@@ -74,6 +76,11 @@ def model_facts(model: Model) -> list[Fact]:
             _basis(model.ratings.in_current) + " Some vary." * bool(model.ratings.rules),
         ),
     ]
+
+
+def _remedy(remedy: Remedy) -> str:
+    flow = "DC" if remedy.dc else "AC"
+    return f"The operator takes the cheapest of these actions, on the {flow} flow: {', '.join(remedy.actions)}."
 
 
 def _balancing(model: Model) -> str:

@@ -204,7 +204,7 @@ class Findings:
 
     def losses(self) -> str:
         """Say what energy the branches lose. Empty if the result does not hold that."""
-        if "losses:system" not in self.result:
+        if "losses:system" not in self.result or (self.remedy() and not self.result["losses:system"].mean):
             return ""
         curve = self.result["losses:system"]
         energy, where = (
@@ -212,6 +212,19 @@ class Findings:
             " where the AC flow solves" * bool(self.result.unsolved_probability),
         )
         return f"The branches lose {figure(curve.mean, 3)} MW on average{where}, or {energy} MWh a year."
+
+    def remedy(self) -> str:
+        """Say what the remedy does and costs in a year. Empty if the result does not hold its cost."""
+        if "cost:system" not in self.result:
+            return ""
+        words = {"cost": "costs {}", "redispatch": "raises units by {} MWh", "curtailed": "curtails {} MWh"}
+        curves = {text: self.result.get(f"{kind}:system") for kind, text in (words | {"shed": "sheds {} MWh"}).items()}
+        parts = [
+            text.format(with_error(curve.mean * HOURS_PER_YEAR, curve.mean_error * HOURS_PER_YEAR))
+            for text, curve in curves.items()
+            if curve is not None
+        ]
+        return f"The figures are those after the remedy. In a year it {'; '.join(parts)}."
 
     def warnings(self) -> list[str]:
         """List what a reader must know before using any figure."""

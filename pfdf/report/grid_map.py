@@ -76,6 +76,12 @@ def capacity_picture(network: Network, buses: Ints, capacity_mw: Floats) -> Pict
     return _picture(network, lambda figure, points: draw_capacities(figure, network, points, buses, capacity_mw), alt)
 
 
+def lost_energy_picture(network: Network, buses: Ints, lost_mwh: Floats) -> Picture:
+    """Return the diagram for a page, with the energy that some buses lose, given by number."""
+    alt = "The grid, with each bus coloured by the energy that it loses"
+    return _picture(network, lambda figure, points: draw_lost_energy(figure, network, points, buses, lost_mwh), alt)
+
+
 def _picture(network: Network, draw_at: Callable[[Figure, Floats], None], alt: str) -> Picture:
     points = bus_positions(network)
     across, up = np.ptp(points, axis=0) + 1
@@ -130,6 +136,19 @@ def draw_capacities(figure: Figure, network: Network, points: Floats, buses: Int
     rank[at] = 1 + capacity_mw.clip(max=2 * most) / most
     _number_buses(axes, network, points, rank, none, size)
     _add_scale(axes, len(points), scale, "; ".join(key))
+
+
+def draw_lost_energy(figure: Figure, network: Network, points: Floats, buses: Ints, lost_mwh: Floats) -> None:
+    """Draw the grid with the energy that some buses lose, given by number. A mark's area goes with it too."""
+    none, share = np.zeros(len(network.branches)), np.zeros(len(points))
+    most = lost_mwh.max(initial=0) or 1.0
+    share[[network.bus_position[bus] for bus in buses]] = lost_mwh / most
+    axes, size = _draw_grid(figure, network, points, np.zeros(len(points)), none)
+    at, scale = _coloured(share), ScalarMappable(Normalize(0, most), _COLOURS)
+    area = (3.5 + 18 * size) ** 2 * (0.15 + 0.85 * share[at])
+    axes.scatter(*points[at].T, s=area, c=_COLOURS(share[at]), edgecolors="white", linewidths=size, zorder=4)
+    _number_buses(axes, network, points, share, none, size)
+    _add_scale(axes, len(points), scale, "Energy not supplied, in MWh (grey: none)")
 
 
 def _draw_grid(figure: Figure, network: Network, points: Floats, buses: Floats, branches: Floats) -> tuple[Axes, float]:

@@ -11,10 +11,12 @@ from pfdf._files import FilePath, check_writable, write_text
 from pfdf._words import assumptions_among
 from pfdf.cascading.result import CascadeResult
 from pfdf.errors import PfdfError
+from pfdf.planning.reliability.result import Reliability
 from pfdf.planning.tables import MAKERS, maker_of
 from pfdf.report.assumptions import inputs_table, model_facts, network_fact, settings_fact
 from pfdf.report.cascade_page import cascade_page
 from pfdf.report.planning_page import planning_page
+from pfdf.report.reliability_page import reliability_page
 from pfdf.report.verification import Verification
 from pfdf.report.violations_page import violations_page
 from pfdf.report.wording import sentence
@@ -23,7 +25,7 @@ from pfdf.study.study import Study
 
 
 def write_report(
-    result: Result | CascadeResult | pd.DataFrame,
+    result: Result | CascadeResult | Reliability | pd.DataFrame,
     path: FilePath,
     *,
     study: Study | None = None,
@@ -35,7 +37,8 @@ def write_report(
     Parameters
     ----------
     result
-        A result of `solve`, `simulate` or `cascade`, or a table of `events`, `any_violation`, `timed_limits`,
+        A result of `solve`, `simulate`, `reliability` or `cascade`, or a table of `events`, `any_violation`,
+        `timed_limits`,
         `contingencies`, `hosting_capacity` or `uptake`.
     path
         The file to write. If the write fails, a file that was there stays as it was.
@@ -66,7 +69,7 @@ def write_report(
 
 
 def report_text(
-    result: Result | CascadeResult | pd.DataFrame,
+    result: Result | CascadeResult | Reliability | pd.DataFrame,
     study: Study | None,
     verification: Verification | None,
     tables: Sequence[pd.DataFrame] = (),
@@ -75,6 +78,9 @@ def report_text(
     if isinstance(result, pd.DataFrame):
         template, content = "planning.html", planning_page(result, study)
         network, notes, settings = study.network if study else None, result.attrs.get("notes", ()), {}
+    elif isinstance(result, Reliability):
+        template, content = "reliability.html", reliability_page(result)
+        network, notes, settings = result._network, result.notes, {}
     else:
         network, notes, settings = result.network, (*result.notes, *result.network.notes), dict(result.settings)
         if isinstance(result, Result):
@@ -102,8 +108,8 @@ def _study_name(result: Any) -> str | None:
 
 
 def _check_arguments(result: Any, study: Study | None, check: Any, tables: list[Any]) -> None:
-    if not (isinstance(result, Result | CascadeResult) or maker_of(result)):
-        makers = f"the result of solve, simulate or cascade, or the table of {MAKERS}"
+    if not (isinstance(result, Result | CascadeResult | Reliability) or maker_of(result)):
+        makers = f"the result of solve, simulate, reliability or cascade, or the table of {MAKERS}"
         raise PfdfError(f"write_report takes {makers}, not a {type(result).__name__}")
     if check is not None and not (isinstance(check, Result) and isinstance(result, Result)):
         raise PfdfError("write_report: check= compares two results of solve or simulate")

@@ -63,7 +63,7 @@ def violations_page(
         "kind": "Voltage and branch limits",
         "run": findings.run(),
         "headline": findings.headline(),
-        "system": [*system, losses] if (losses := findings.losses()) else system,
+        "system": [*system, *filter(None, [findings.remedy(), findings.losses()])],
         "worst": [(one, risk_colour(one.row.probability)) for one in problems],
         "others": len(findings.violated) - sum(1 + len(one.others) for one in problems),
         "warnings": findings.warnings(),

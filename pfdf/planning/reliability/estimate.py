@@ -1,0 +1,248 @@
+"""`reliability`: how likely, how often, how long and by how much load is lost, with the network and the operator."""
+
+import time
+from collections.abc import Iterator
+from math import prod
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pfdf._estimate import with_error
+from pfdf._parallel import one_blas_thread
+from pfdf._progress import progress_bar
+from pfdf._random import Seed, root_seed, stream
+from pfdf._types import Floats
+from pfdf._words import counted
+from pfdf._workers import Workers
+from pfdf.analytic.adequacy import adequacy, margin_mw, period_of
+from pfdf.analytic.states.space import StateSpace
+from pfdf.errors import PfdfError
+from pfdf.grid.outputs import rated_branches
+from pfdf.inputs.model import FiniteInput, Model
+from pfdf.inputs.remedy.loads import Shed
+from pfdf.inputs.study import Study, model_of
+from pfdf.planning.reliability.figures import CAUSES, Figure, Figures
+from pfdf.planning.reliability.outcomes import Margin, Solver
+from pfdf.planning.reliability.result import Reliability
+from pfdf.planning.reliability.rounds import TARGETS, Known, Rounds, enumerated
+
+# A study with no more states than this, or with series alone, is solved in every one.
+_FEW_STATES = 10_000
+# By default a run stops at this many states times buses, within these bounds.
+_MOST_VOLTAGES, _MOST_STATES = 60_000_000, (20_000, 1_000_000)
+
+
+def reliability(
+    study: Study,
+    *,
+    relative_error: float = 0.01,
+    max_states: int | None = None,
+    rng: Seed = 0,
+    threads: int | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> Reliability:
+    """Return the probability, energy, frequency and duration of lost load, for the system and for each bus.
+
+    The operator applies the study's remedy in every state. The shortage with no network comes exactly from `adequacy`,
+    and what the network adds to it is sampled. Ctrl-C returns the figures so far.
+
+    Parameters
+    ----------
+    study
+        From `load_study`, or built in Python. One with no ``remedy`` gets the default one.
+    relative_error
+        The standard error of the energy at which to stop, as a share of it. The probability may have 1.5 times that,
+        the cost twice, and the frequency three times.
+    max_states
+        The run stops at about this many states, and a note then says so. By default a million on a small grid, and
+        30,000 on 2,000 buses.
+    rng
+        A seed. With the same one, the figures do not depend on the threads.
+    threads, executor, progress
+        As in `simulate`.
+
+    Returns
+    -------
+    Reliability
+        The indices for one pass of the load's series, or for a year.
+
+    Examples
+    --------
+    >>> import pfdf
+    >>> found = pfdf.reliability(pfdf.load_study("rts79-composite"), relative_error=0.03)
+    >>> round(found.eens_mwh, -2)
+    1300.0
+    """
+    started = time.perf_counter()
+    _check(model_of(study, "reliability"), relative_error, max_states)
+    notes = [] if study._model.remedy else ["The study has no [remedy], so the operator takes the default one."]
+    study = study if study._model.remedy else study.replace(remedy={})
+    model, seed = study._model, root_seed(rng)
+    count = prod(len(one.probability) if isinstance(one, FiniteInput) else 10**9 for one in model.inputs)
+    exact = count <= max(_FEW_STATES, len(model.series.probability) if model.series else 0)
+    most = max_states or int(np.clip(_MOST_VOLTAGES // len(model.network.buses), *_MOST_STATES))
+    partial, warnings = False, list[str]()
+    with one_blas_thread(), progress_bar(count if exact else most, "state", progress) as advance:
+        known = _known(study, notes, exact=exact)
+        space = StateSpace(model, count, outages_apart=False) if exact else StateSpace(model)
+        solver = Solver(space, known.margin, Workers(threads, executor), advance)
+        if exact:
+            figures = enumerated(space, solver, known)
+        else:
+            rounds = Rounds(space, solver, known, stream(seed))
+            try:
+                rounds.run(relative_error, most)
+            except KeyboardInterrupt:
+                if rounds.figures is None:
+                    raise
+                partial = True
+            assert rounds.figures is not None
+            figures = rounds.figures
+            warnings += _on_precision(rounds, relative_error, solver.states, partial=partial)
+            notes += _on_sample(figures, solver.states)
+    assert model.remedy is not None
+    period_h = period_of(model)
+    warnings += _on_states(figures, solver, period_h)
+    if model.why_timeless:
+        notes.append(f"There is no frequency or duration, because {model.why_timeless}.")
+    return Reliability(
+        study_name=study.name,
+        **_of_system(figures, known, period_h),
+        period_h=period_h,
+        causes=_causes(figures, known, period_h),
+        buses=_buses(model, figures, known, period_h),
+        branches=_branches(model, figures, period_h),
+        flow="dc" if model.remedy.dc else "ac",
+        states=solver.states,
+        programs=solver.programs,
+        seed=None if exact else seed,
+        seconds=time.perf_counter() - started,
+        partial=partial,
+        notes=tuple(dict.fromkeys([*model.notes, *notes, *warnings])),
+        _network=model.network,
+        _warnings=tuple(warnings),
+    )
+
+
+def _check(model: Model, relative_error: object, max_states: object) -> None:
+    if isinstance(relative_error, bool) or not (isinstance(relative_error, Real) and 0 < float(relative_error) < 1):
+        raise PfdfError(f"relative_error must lie between 0 and 1, not {relative_error!r}")
+    if max_states is not None and not (isinstance(max_states, int | np.integer) and max_states >= 100):
+        raise PfdfError(f"max_states must be a whole number of at least 100, not {max_states!r}")
+    if model.remedy and "shed" not in model.remedy.actions:
+        raise PfdfError(f'{model.name}: reliability counts the load that is shed, so the actions must include "shed"')
+
+
+def _known(study: Study, notes: list[str], *, exact: bool) -> Known:
+    """Return the control variate. A grid that hangs on a source of no stated capacity has none."""
+    model = study._model
+    assert model.remedy is not None
+    price = float(model.remedy.lost_load_price.min())
+    try:
+        fixed, weights, _ = margin_mw(model)
+    except PfdfError:
+        return Known(None, dict.fromkeys(TARGETS, 0.0), price)
+    alone = adequacy(study)
+    notes += [note for note in alone.notes if "rounded" in note and not exact]
+    short_mw = alone.eens_mwh / alone.period_h
+    parts = {"added_mw": short_mw, "added_lolp": alone.lolp, "added_cost": price * short_mw}
+    return Known(Margin(fixed, weights), parts | {"added_lolf": (alone.lolf or 0.0) / alone.period_h}, price)
+
+
+def _of_system(figures: Figures, known: Known, period_h: float) -> dict[str, Any]:
+    lolp = known.total(figures, "added_lolp")
+    found: dict[str, Any] = _indices(lolp, known.total(figures, "added_mw"), period_h)
+    found |= _named("cost", "", known.total(figures, "added_cost"), period_h)
+    found |= _named("redispatch", "_mwh", figures["redispatch_mw"], period_h)
+    found |= _named("curtailed", "_mwh", figures["curtailed_mw"], period_h)
+    found |= _named("unremedied", "_h", figures["unremedied"], period_h)
+    if "added_lolf" in figures:
+        found |= _in_time(lolp, known.total(figures, "added_lolf"), period_h)
+    timeless = dict.fromkeys(("lolf", "lolf_error", "duration_h", "duration_error_h"))
+    return timeless | {name: float(value) for name, value in found.items()}
+
+
+def _named(name: str, unit: str, figure: Figure, factor: float) -> dict[str, Floats]:
+    return {f"{name}{unit}": factor * figure.mean, f"{name}_error{unit}": factor * figure.error}
+
+
+def _indices(lolp: Figure, lost_mw: Figure, period_h: float) -> dict[str, Floats]:
+    lolp = Figure(np.minimum(lolp.mean, 1.0), lolp.variance)
+    return (
+        _named("eens", "_mwh", lost_mw, period_h) | _named("lole", "_h", lolp, period_h) | _named("lolp", "", lolp, 1)
+    )
+
+
+def _in_time(lolp: Figure, per_h: Figure, period_h: float) -> dict[str, Floats]:
+    """The duration's error takes the two figures as independent. They rise together, so it errs on the high side."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        hours = np.where(lolp.mean > 0, lolp.mean / per_h.mean, 0.0)
+        variance = np.where(per_h.mean > 0, (lolp.variance + hours**2 * per_h.variance) / per_h.mean**2, 0.0)
+    return _named("lolf", "", per_h, period_h) | _named("duration", "_h", Figure(hours, variance), 1)
+
+
+def _causes(figures: Figures, known: Known, period_h: float) -> pd.DataFrame:
+    added = figures["added_mw_by_cause"]
+    mw = Figure(
+        np.maximum(added.mean + known.parts["added_mw"] * (np.array(CAUSES) == "generation"), 0), added.variance
+    )
+    return pd.DataFrame(
+        {"cause": CAUSES, **_named("eens", "_mwh", mw, period_h), "share": mw.mean / (mw.mean.sum() or 1)}
+    )
+
+
+def _buses(model: Model, figures: Figures, known: Known, period_h: float) -> pd.DataFrame:
+    """The sample shares the system's energy among the buses, so theirs adds up to it."""
+    sampled, total, shed = figures["bus_mw"], known.total(figures, "added_mw"), Shed(model)
+    share = sampled.mean / (sampled.mean.sum() or 1.0)
+    columns = _indices(
+        figures["bus_lolp"], Figure(share * total.mean, sampled.variance + share**2 * total.variance), period_h
+    )
+    if "bus_lolf" in figures:
+        columns |= _in_time(figures["bus_lolp"], figures["bus_lolf"], period_h)
+    mean = model.features(model.mean)
+    load_mw = (model.demand_mva + model.demand_map @ mean).real.clip(0)
+    load_mw -= (model.injection_mva + model.injection_map @ mean).real.clip(max=0)
+    buses = model.network.buses
+    table = pd.DataFrame({"bus": buses.number, "name": buses.name, "load_mw": load_mw, **columns})
+    return table.iloc[shed.bus].sort_values("eens_mwh", ascending=False, kind="stable", ignore_index=True)
+
+
+def _branches(model: Model, figures: Figures, period_h: float) -> pd.DataFrame:
+    branches = model.network.branches
+    columns = _named("binding", "_h", figures["binds"], period_h) | _named(
+        "worth", "_per_mva", figures["worth"], period_h
+    )
+    ends = {"from_bus": branches.from_bus, "to_bus": branches.to_bus, "rating_mva": branches.rating_mva}
+    table = pd.DataFrame({"branch": branches.label, **ends, **columns}).iloc[rated_branches(model.network)]
+    return table.sort_values("worth_per_mva", ascending=False, kind="stable", ignore_index=True)
+
+
+def _on_precision(rounds: Rounds, relative_error: float, states: int, *, partial: bool) -> Iterator[str]:
+    if partial:
+        yield f"The run was stopped after {counted(states, 'state')}."
+    elif max(rounds.errors().values()) > relative_error:
+        yield f"The run ended at {counted(states, 'state')}, short of its relative_error. Raise max_states to go on."
+
+
+def _on_sample(figures: Figures, states: int) -> Iterator[str]:
+    if not figures["added_mw"].variance:
+        yield (
+            f"In {counted(states, 'state')}, drawn toward outages and high load, the network added no loss. "
+            "One that is rarer than those would not show in the errors."
+        )
+
+
+def _on_states(figures: Figures, solver: Solver, period_h: float) -> Iterator[str]:
+    def hours(name: str) -> str:
+        return with_error(float(period_h * figures[name].mean), float(period_h * figures[name].error))
+
+    if figures["unremedied"].mean > 0:
+        yield f"For {hours('unremedied')} h the remedy leaves a violation or an imbalance. That is not lost load."
+    if figures["unsolved"].mean > 0:
+        yield f"For {hours('unsolved')} h the grid has no solution however much is shed, and all load counts as lost."
+    if solver.failed:
+        yield f"A linear program failed in {counted(solver.failed, 'state')}. Each keeps the best remedy found before."

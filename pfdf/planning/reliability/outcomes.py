@@ -1,0 +1,135 @@
+"""What the remedy leaves of each of many states, and the shortage that each would have with no network."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+
+import numpy as np
+from scipy import sparse
+
+from pfdf._parallel import ordered_map
+from pfdf._random import stream
+from pfdf._types import Bools, Floats, Ints
+from pfdf._workers import Workers
+from pfdf.analytic.states.flows import task_size
+from pfdf.analytic.states.space import States, StateSpace
+from pfdf.grid.outputs import LIMIT_TOLERANCE
+from pfdf.inputs.compiled import mean_flow
+from pfdf.inputs.remedy.operator import Operator
+
+# With an executor, a list of states is cut into at least this many tasks, so that 16 workers have two each.
+_TASKS_FOR_CLUSTER = 32
+
+
+@dataclass(frozen=True, eq=False)
+class Outcomes:
+    """The first axis of every array runs over the states.
+
+    Attributes
+    ----------
+    shed_mw, worth_per_mvah
+        States by buses, and states by branches.
+    short_mw, island_short_mw
+        What the system lacks as one bus, and what its islands lack, each as one bus.
+    unsolved
+        The states that have no solution even with their load shed. All of it counts as lost.
+    """
+
+    shed_mw: sparse.csr_array
+    worth_per_mvah: sparse.csr_array
+    short_mw: Floats
+    island_short_mw: Floats
+    cost_per_h: Floats
+    redispatch_mw: Floats
+    curtailed_mw: Floats
+    collapsed: Bools
+    unremedied: Bools
+    unsolved: Bools
+    failed: Bools
+    programs: Ints
+
+    @classmethod
+    def joined(cls, parts: list["Outcomes"]) -> "Outcomes":
+        columns = [[getattr(part, field.name) for part in parts] for field in fields(cls)]
+        return cls(*(sparse.vstack(one, "csr") if sparse.issparse(one[0]) else np.concatenate(one) for one in columns))
+
+    @property
+    def lost_mw(self) -> Floats:
+        return self.shed_mw.sum(axis=1)
+
+
+@dataclass(frozen=True, eq=False)
+class Margin:
+    """Supply less load with no network, in MW: ``fixed + weights @ features``."""
+
+    fixed: float
+    weights: Floats
+
+
+class Solver:
+    """Gives the outcomes of states on all workers, and counts them. Without a ``margin`` no state is short."""
+
+    def __init__(
+        self, space: StateSpace, margin: Margin | None, workers: Workers, advance: Callable[[float], object]
+    ) -> None:
+        self._shared = (space, Operator(space.model, mean_flow(space.model)), margin)
+        self._workers = workers
+        self._advance = advance
+        self.states = 0
+        self.programs = 0
+        self.failed = 0
+
+    def solve(self, states: States, rng: np.random.Generator) -> Outcomes:
+        count, workers = states.shape[0], self._workers
+        tasks = -(-count // task_size(self._shared[0]))
+        if workers.executor is not None:
+            tasks = max(tasks, min(count, _TASKS_FOR_CLUSTER))
+        edges = np.linspace(0, count, tasks + 1).astype(int).tolist()
+        seeds = rng.integers(2**62) + np.arange(tasks)
+        work = [(states[first:last], int(seed)) for first, last, seed in zip(edges, edges[1:], seeds, strict=False)]
+        parts = []
+        for part in ordered_map(_outcomes, self._shared, work, threads=workers.threads, executor=workers.executor):
+            self._advance(len(part.short_mw))
+            parts.append(part)
+        found = Outcomes.joined(parts)
+        self.states += count
+        self.programs += int(found.programs.sum())
+        self.failed += int(found.failed.sum())
+        return found
+
+
+def _outcomes(shared: tuple[StateSpace, Operator, Margin | None], task: tuple[States, int]) -> Outcomes:
+    space, operator, margin = shared
+    states = operator.before(space.signals(task[0], stream(task[1])))
+    acted, after = operator.act(states)
+    moves, count, remedy = after.moves, len(states), space.model.remedy
+    assert remedy is not None
+    shed_mw, cost_per_h, unsolved = moves.shed_mw, moves.cost_per_h.sum(axis=0), moves.collapsed & moves.unremedied
+    if unsolved.any():
+        unsolved &= ~after.flows.solved
+        left_mw = after.points.demand_mva.real.clip(0) * unsolved
+        shed_mw, cost_per_h = shed_mw + left_mw, cost_per_h + remedy.lost_load_price @ left_mw
+
+    def of_all(of_acted: np.ndarray) -> np.ndarray:
+        values = np.zeros(count, dtype=of_acted.dtype)
+        values[acted] = of_acted
+        return values
+
+    def sparse_of_all(of_acted: Floats, least: float) -> sparse.csr_array:
+        state, element = np.nonzero(least < of_acted.T)
+        return sparse.csr_array((of_acted[element, state], (acted[state], element)), shape=(count, len(of_acted)))
+
+    short_mw = np.zeros(count) if margin is None else -margin.fixed - margin.weights @ states.features
+    return Outcomes(
+        shed_mw=sparse_of_all(shed_mw, LIMIT_TOLERANCE / len(shed_mw)),
+        worth_per_mvah=sparse_of_all(moves.worth_per_mvah, 0.0),
+        short_mw=np.where(short_mw > LIMIT_TOLERANCE, short_mw, 0.0),
+        island_short_mw=of_all(moves.short_mw),
+        cost_per_h=of_all(cost_per_h),
+        redispatch_mw=of_all(moves.redispatch_mw.clip(0).sum(axis=0)),
+        curtailed_mw=of_all(moves.curtailed_mw.sum(axis=0)),
+        collapsed=of_all(moves.collapsed),
+        unremedied=of_all(moves.unremedied),
+        unsolved=of_all(unsolved),
+        failed=of_all(moves.failed),
+        programs=of_all(moves.programs),
+    )
