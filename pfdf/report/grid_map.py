@@ -146,7 +146,8 @@ def draw_lost_energy(figure: Figure, network: Network, points: Floats, buses: In
     axes, size = _draw_grid(figure, network, points, np.zeros(len(points)), none)
     at, scale = _coloured(share), ScalarMappable(Normalize(0, most), _COLOURS)
     area = (3.5 + 18 * size) ** 2 * (0.15 + 0.85 * share[at])
-    axes.scatter(*points[at].T, s=area, c=_COLOURS(share[at]), edgecolors="white", linewidths=size, zorder=4)
+    x, y = points[at].T
+    axes.scatter(x, y, area, _COLOURS(share[at]), edgecolors="white", linewidths=size, zorder=4)
     _number_buses(axes, network, points, share, none, size)
     _add_scale(axes, len(points), scale, "Energy not supplied, in MWh (grey: none)")
 

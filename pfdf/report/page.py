@@ -75,6 +75,7 @@ def report_text(
     tables: Sequence[pd.DataFrame] = (),
 ) -> str:
     """Return the page as HTML."""
+    settings: dict[str, Any]
     if isinstance(result, pd.DataFrame):
         template, content = "planning.html", planning_page(result, study)
         network, notes, settings = study.network if study else None, result.attrs.get("notes", ()), {}

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -50,7 +51,8 @@ class Outcomes:
     @classmethod
     def joined(cls, parts: list["Outcomes"]) -> "Outcomes":
         columns = [[getattr(part, field.name) for part in parts] for field in fields(cls)]
-        return cls(*(sparse.vstack(one, "csr") if sparse.issparse(one[0]) else np.concatenate(one) for one in columns))
+        whole: list[Any] = [sparse.vstack(one, "csr") if sparse.issparse(one[0]) else np.hstack(one) for one in columns]
+        return cls(*whole)
 
     @property
     def lost_mw(self) -> Floats:

@@ -41,7 +41,7 @@ class Proposal:
         deficit = -cells.mean(space.terms_of(through_products(model, model.mean[:, None], weights[:, None])[:, 0]))
         level = np.inf
         if margin is not None:
-            level = cells.probability @ deficit + margin.fixed + weights @ model.features(model.mean)
+            level = float(cells.probability @ deficit + margin.fixed + weights @ model.features(model.mean))
         mild, strong = (tilted_cells(cells, deficit, level, entropy).law for entropy in (_MILD, _STRONG))
         widened = widened_laws(cells)
         self._is_outage = cells.owner >= space.background
