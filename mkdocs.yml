@@ -56,6 +56,7 @@ nav:
   - Worked studies:
       - examples/distribution.md
       - examples/transmission.md
+      - examples/connection.md
       - examples/paper.md
   - Describe your grid:
       - networks.md

@@ -23,7 +23,7 @@ from pfdf.grid.outputs import rated_branches
 from pfdf.inputs.model import FiniteInput, Model
 from pfdf.inputs.remedy.loads import Shed
 from pfdf.inputs.study import Study, model_of
-from pfdf.planning.reliability.figures import CAUSES, Figure, Figures
+from pfdf.planning.reliability.figures import CAUSES, Figure, Figures, of_buses
 from pfdf.planning.reliability.outcomes import Margin, Solver
 from pfdf.planning.reliability.result import Reliability
 from pfdf.planning.reliability.rounds import TARGETS, Known, Rounds, enumerated
@@ -195,20 +195,16 @@ def _causes(figures: Figures, known: Known, period_h: float) -> pd.DataFrame:
 
 
 def _buses(model: Model, figures: Figures, known: Known, period_h: float) -> pd.DataFrame:
-    """The sample shares the system's energy among the buses, so theirs adds up to it."""
-    sampled, total, shed = figures["bus_mw"], known.total(figures, "added_mw"), Shed(model)
-    share = sampled.mean / (sampled.mean.sum() or 1.0)
-    columns = _indices(
-        figures["bus_lolp"], Figure(share * total.mean, sampled.variance + share**2 * total.variance), period_h
-    )
+    lolp = of_buses(figures, "bus_lolp", known.total(figures, "added_lolp"))
+    columns = _indices(lolp, of_buses(figures, "bus_mw", known.total(figures, "added_mw")), period_h)
     if "bus_lolf" in figures:
-        columns |= _in_time(figures["bus_lolp"], figures["bus_lolf"], period_h)
+        columns |= _in_time(lolp, of_buses(figures, "bus_lolf", known.total(figures, "added_lolf")), period_h)
     mean = model.features(model.mean)
     load_mw = (model.demand_mva + model.demand_map @ mean).real.clip(0)
     load_mw -= (model.injection_mva + model.injection_map @ mean).real.clip(max=0)
     buses = model.network.buses
     table = pd.DataFrame({"bus": buses.number, "name": buses.name, "load_mw": load_mw, **columns})
-    return table.iloc[shed.bus].sort_values("eens_mwh", ascending=False, kind="stable", ignore_index=True)
+    return table.iloc[Shed(model).bus].sort_values("eens_mwh", ascending=False, kind="stable", ignore_index=True)
 
 
 def _branches(model: Model, figures: Figures, period_h: float) -> pd.DataFrame:

@@ -61,21 +61,36 @@ def figures_of(
         "curtailed_mw": found.curtailed_mw,
         "unremedied": 1.0 * found.unremedied,
         "unsolved": 1.0 * found.unsolved,
-        "bus_lolp": at_bus,
         "binds": 1.0 * (found.worth_per_mvah > 0),
         "worth": found.worth_per_mvah,
     }
+    by_bus = {"bus_mw": (found.shed_mw, lost_mw), "bus_lolp": (at_bus, 1.0 * loses)}
     if moves is not None:
         leaving = sparse.csr_array(
             (moves.rate, (moves.state, np.arange(len(moves.rate)))), (len(weight), len(moves.rate))
         )
         # A set is entered as often as it is left, so only the states that are in one set and not the other count.
-        stays = 1.0 * (moves.shed_mw.sum(axis=1) > LIMIT_TOLERANCE) + (moves.short_mw > 0)
-        values["added_lolf"] = values["added_lolp"] * (leaving @ (1 - stays))
-        values["bus_lolf"] = leaving @ (at_bus[moves.state] > 1.0 * (moves.shed_mw > LIMIT_TOLERANCE))
+        ends = 1.0 * (moves.shed_mw.sum(axis=1) <= LIMIT_TOLERANCE)
+        values["added_lolf"] = values["added_lolp"] * (leaving @ (ends - (moves.short_mw > 0)))
+        ends_at_bus = at_bus[moves.state] > 1.0 * (moves.shed_mw > LIMIT_TOLERANCE)
+        by_bus["bus_lolf"] = (leaving @ ends_at_bus, loses * (leaving @ ends))
     figures = {name: _figure(own, weight, exact=exact) for name, own in values.items()}
-    figures["bus_mw"] = _shares(found.shed_mw, lost_mw, weight, exact=exact)
+    for name, (own, whole) in by_bus.items():
+        figures[name] = _beside_whole(own, whole, weight, exact=exact)
+        figures[f"whole_{name}"] = _figure(whole, weight, exact=exact)
     return figures
+
+
+def of_buses(figures: Figures, name: str, system: Figure) -> Figure:
+    """Return a figure by bus, as its sampled ratio to the system's times the better estimate of that.
+
+    So the buses' energies add up to the system's, and no bus loses load for longer than the system does.
+    """
+    own, whole = figures[name], figures[f"whole_{name}"]
+    if not whole.mean:
+        return own
+    ratio = own.mean / whole.mean
+    return Figure(ratio * system.mean, own.variance + ratio**2 * system.variance)
 
 
 def combined(samples: Sequence[Figures], shares: Floats) -> Figures:
@@ -95,10 +110,9 @@ def _figure(values: Floats | sparse.csr_array, weight: Floats, *, exact: bool) -
     return Figure(mean, np.maximum(variance, 0) * (not exact))
 
 
-def _shares(shed_mw: sparse.csr_array, lost_mw: Floats, weight: Floats, *, exact: bool) -> Figure:
-    """Return each bus's MW, with the variance that is left once the system's total is known."""
-    mean, squares = weight @ shed_mw, weight**2
-    share = mean / (mean.sum() or 1.0)
-    variance = squares @ (shed_mw * shed_mw) - 2 * share * ((squares * lost_mw) @ shed_mw)
-    variance += share**2 * (squares @ lost_mw**2)
+def _beside_whole(by_bus: sparse.csr_array, whole: Floats, weight: Floats, *, exact: bool) -> Figure:
+    """Return each bus's mean, with the variance that is left once the system's is known."""
+    mean, squares = weight @ by_bus, weight**2
+    ratio = mean / (weight @ whole or 1.0)
+    variance = squares @ (by_bus * by_bus) - 2 * ratio * ((squares * whole) @ by_bus) + ratio**2 * (squares @ whole**2)
     return Figure(mean, np.maximum(variance, 0) * (not exact))
