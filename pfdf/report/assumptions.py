@@ -11,8 +11,8 @@ from pfdf._words import counted, listed
 from pfdf.grid.network import Network
 from pfdf.grid.outputs import Limit
 from pfdf.operation.model import Model
-from pfdf.processes.inputs import CopulaInput, Input
 from pfdf.operation.remedy.settings import Remedy
+from pfdf.processes.inputs import CopulaInput, Input
 from pfdf.report.findings import TextTable
 from pfdf.report.wording import span
 

@@ -4,7 +4,7 @@ import math
 
 from pfdf._estimate import figure, with_error
 from pfdf._words import counted
-from pfdf.inputs.outputs.names import describe
+from pfdf.operation.outputs.names import describe
 from pfdf.planning.reliability.result import Reliability
 from pfdf.report.findings import TextTable, records
 

@@ -20,13 +20,14 @@ from pfdf.analytic.adequacy import adequacy, margin_mw, period_of
 from pfdf.analytic.states.space import StateSpace
 from pfdf.errors import PfdfError
 from pfdf.grid.outputs import rated_branches
-from pfdf.inputs.model import FiniteInput, Model
-from pfdf.inputs.remedy.loads import Shed
-from pfdf.inputs.study import Study, model_of
+from pfdf.operation.model import Model
+from pfdf.operation.remedy.loads import Shed
 from pfdf.planning.reliability.figures import CAUSES, Figure, Figures, of_buses
 from pfdf.planning.reliability.outcomes import Margin, Solver
 from pfdf.planning.reliability.result import Reliability
 from pfdf.planning.reliability.rounds import TARGETS, Known, Rounds, enumerated
+from pfdf.processes.inputs import FiniteInput
+from pfdf.study.study import Study, model_of
 
 # A study with no more states than this, or with series alone, is solved in every one.
 _FEW_STATES = 10_000

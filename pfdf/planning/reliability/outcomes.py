@@ -14,8 +14,8 @@ from pfdf._workers import Workers
 from pfdf.analytic.states.flows import task_size
 from pfdf.analytic.states.space import States, StateSpace
 from pfdf.grid.outputs import LIMIT_TOLERANCE
-from pfdf.inputs.compiled import mean_flow
-from pfdf.inputs.remedy.operator import Operator
+from pfdf.operation.compiled import mean_flow
+from pfdf.operation.remedy.operator import Operator
 
 # With an executor, a list of states is cut into at least this many tasks, so that 16 workers have two each.
 _TASKS_FOR_CLUSTER = 32

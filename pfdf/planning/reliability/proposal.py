@@ -13,7 +13,7 @@ from pfdf.analytic.limits.widening import SHARES, widened_laws
 from pfdf.analytic.states.cells import Cells
 from pfdf.analytic.states.mixture import Mixture
 from pfdf.analytic.states.space import States
-from pfdf.inputs.linearize import through_products
+from pfdf.operation.linearize import through_products
 from pfdf.planning.reliability.outcomes import Margin
 
 # The relative entropies of a mild lean toward a shortage, and of the strongest.
