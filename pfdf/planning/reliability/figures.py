@@ -64,7 +64,10 @@ def figures_of(
         "binds": 1.0 * (found.worth_per_mvah > 0),
         "worth": found.worth_per_mvah,
     }
-    by_bus = {"bus_mw": (found.shed_mw, lost_mw), "bus_lolp": (at_bus, 1.0 * loses)}
+    by_bus: dict[str, tuple[sparse.csr_array, Floats]] = {
+        "bus_mw": (found.shed_mw, lost_mw),
+        "bus_lolp": (at_bus, 1.0 * loses),
+    }
     if moves is not None:
         leaving = sparse.csr_array(
             (moves.rate, (moves.state, np.arange(len(moves.rate)))), (len(weight), len(moves.rate))
