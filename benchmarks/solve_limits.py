@@ -1,11 +1,13 @@
 """Score the table of violations, and time it beside a replay on lightsim2grid. Name the parts to run.
 
-The truth for a limit is a plain weighted sample of exact flows, with no guess, rounds or convolution, or for the deep
+The truth for a limit is a plain weighted sample of exact flows, with no rounds or convolution, or for the deep
 tails `rare_event` on the NumPy flow. An error counts only by what exceeds twice that check's own noise.
 """
 
 import argparse
 import time
+from importlib import import_module
+from unittest import mock
 
 import numpy as np
 import studies
@@ -13,6 +15,7 @@ from peers import time_lightsim2grid
 
 import pfdf
 from pfdf._parallel import ordered_map
+from pfdf.analytic.limits.rounds import Rounds
 from pfdf.grid.batch import BatchFlow
 from pfdf.operation.compiled import CompiledEvaluator
 from pfdf.operation.outputs.names import outputs_of
@@ -157,11 +160,11 @@ def n1_24():
 
 
 def n1_118():
-    with_outages("case118", [1e-2, 1e-3, 1e-4], 150, 1_200_000, target=20, load_scale=1.15)
+    with_outages("case118", [1e-2, 1e-3, 1e-4], 150, 1_200_000, target=30, load_scale=1.15)
 
 
 def n1_2000():
-    with_outages("case_ACTIVSg2000", [1e-2], 60, 20_000, target=700, reactive_limits=False)
+    with_outages("case_ACTIVSg2000", [1e-2], 60, 20_000, target=2500, reactive_limits=False)
 
 
 def year():
@@ -182,7 +185,25 @@ def deep():
     print(f"  {seconds:.2f} s, {flows:,} flows")
 
 
-PARTS = {part.__name__: part for part in (year, n1_24, n1_118, deep, n1_2000)}
+def design_points():
+    """Chains on 118 buses, with limits from 1e-2 to 1e-6. The check is the rounds alone, at four times the effort."""
+    cleared = [{"buses": "all", "vmin_pu": 0, "vmax_pu": 0}, {"branches": "all", "rating_mva": 0}]
+    study = studies.chains("case118").replace(limit=cleared)
+    study = study.replace(limit=cleared + place_limits(study, [1e-2, 1e-4, 1e-6], 100))
+    keys, solving = ["output", "side"], import_module("pfdf.analytic.solve")
+    with mock.patch.object(Rounds, "run"):
+        table = pfdf.solve(study).violations().set_index(keys)
+    with mock.patch.object(solving, "is_smooth", return_value=False):
+        check = pfdf.solve(study, effort=4).violations().set_index(keys)
+    settled = table[table.trusted & (table.probability > 1e-7)]
+    print(f"case118, chains: {len(settled)} of {(check.probability > 1e-7).sum()} limits settled at design points")
+    for figure, error in (("probability", "probability_error"), ("events_per_year", "events_error")):
+        gap = (settled[figure] - check[figure]).dropna().abs()
+        covered = gap <= 2 * np.hypot(settled[error], check[error]).dropna()
+        print(f"  {figure}: within two errors {covered.mean():.0%}, worst {(gap / check[figure]).max():.0%}")
+
+
+PARTS = {part.__name__: part for part in (year, n1_24, n1_118, deep, design_points, n1_2000)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

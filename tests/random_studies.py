@@ -328,7 +328,7 @@ class Truth:
         }
 
     def level(self, output, side, tail):
-        """Return a level with about this tail, or None if the flows' tolerance would move its probability there."""
+        """Return a level with about this tail, or None if the flows' tolerance or the scores leave that in doubt."""
         sign = 1 if side == "above" else -1
         values = np.nan_to_num(sign * self.values[output], nan=-np.inf)
         order = np.argsort(-values)
@@ -340,7 +340,16 @@ class Truth:
             return None
         level = (last + lower[0]) / 2
         blurred = self.probability @ (np.abs(values - level) < tolerance)
-        return sign * level if blurred < 0.02 * self.probability @ (values > level) else None
+        inside = self.probability * (values > level)
+        return sign * level if blurred < 0.02 * inside.sum() and self._resolves(inside) else None
+
+    def _resolves(self, probability):
+        """Say whether the scores of a distribution are fine enough for a set: none holds a tenth of it."""
+        by_input = probability.reshape(self._shape)
+        for axis in np.flatnonzero(np.equal(self._shape, len(SCORES))):
+            if np.moveaxis(by_input, axis, 0).reshape(len(SCORES), -1).sum(axis=1).max() > 0.1 * probability.sum():
+                return False
+        return True
 
 
 def _tabulated(one):

@@ -84,7 +84,7 @@ class Estimates:
         # A stay of over a year counts as one year.
         figures[FREQUENCY] = np.maximum(figures[FREQUENCY], 1e-4 * figures[PROBABILITY])
         allowed = ALLOWANCE[:, None] * target_error(figures[PROBABILITY], effort, self.flows / _USUAL_FLOWS) * figures
-        return self.errors[: EXCESS + 1] / np.maximum(allowed, 1e-300)
+        return self.errors[: EXCESS + 1] / np.maximum(allowed, 1e-100)
 
     def need(self, effort: float, searching: Bools) -> Floats:
         """Return the flows that each event still needs. Those ``searching`` need some, whatever their error."""
