@@ -66,7 +66,7 @@ def figures_of(
     }
     by_bus: dict[str, tuple[sparse.csr_array, Floats]] = {
         "bus_mw": (found.shed_mw, lost_mw),
-        "bus_lolp": (at_bus, 1.0 * loses),
+        "bus_lolp": (at_bus, loses.astype(float)),
     }
     if moves is not None:
         leaving = sparse.csr_array(
