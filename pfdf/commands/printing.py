@@ -13,6 +13,7 @@ from pfdf.report.cascade_findings import CascadeFindings
 from pfdf.report.findings import Findings, TextTable, records
 from pfdf.report.planning_findings import summarise
 from pfdf.report.problems import worst_problems
+from pfdf.report.ranking import MINUTE_A_YEAR
 from pfdf.report.wording import sentence
 
 if TYPE_CHECKING:
@@ -67,10 +68,13 @@ def print_planning(table: "pd.DataFrame", arguments: Namespace) -> None:
 
 def _print_violated(findings: Findings, arguments: Namespace) -> None:
     violated = findings.listed
-    shown = violated.iloc[: arguments.top]
+    common = int((violated.probability >= MINUTE_A_YEAR).sum())
+    count = len(violated) if arguments.all else common or _NEAREST
+    shown = violated.iloc[: arguments.top or count]
     _section("", findings.limits(shown))
-    if left := len(violated) - len(shown):
-        say(f"{counted(left, 'more limit')}: probability at most {figure(violated.probability.iloc[len(shown)], 2)}.")
+    if len(left := violated.iloc[len(shown) :]):
+        lesser = f"{counted(len(left), 'more limit')} of less consequence"
+        say(f"{findings.rare(left) if len(shown) >= common else lesser}. --all lists them.")
     if len(findings.clear) and not arguments.all:
         say_paragraphs([f"{findings.rest()} --all lists them."])
 

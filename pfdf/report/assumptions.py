@@ -14,6 +14,7 @@ from pfdf.operation.model import Model
 from pfdf.operation.remedy.settings import Remedy
 from pfdf.processes.inputs import CopulaInput, Input
 from pfdf.report.findings import TextTable
+from pfdf.report.names import input_words
 from pfdf.report.wording import span
 
 _MOST_INPUT_ROWS = 30
@@ -96,16 +97,23 @@ def _balancing(model: Model) -> str:
     return "The slack bus takes every change in load and generation."
 
 
-def inputs_table(inputs: Sequence[Input]) -> TextTable:
+def inputs_table(model: Model) -> TextTable:
     """Tabulate the inputs, with one row for those of one kind."""
     names_by_kind: dict[str, list[str]] = {}
-    for one in inputs:
-        names_by_kind.setdefault(_kind(one), []).append(one.name)
+    for one in model.inputs:
+        names_by_kind.setdefault(_kind(one), []).append(_name(model, one))
     rows = [[listed(names, _NAMES_PER_ROW, "; "), kind, f"{len(names):,}"] for kind, names in names_by_kind.items()]
     if len(rows) > _MOST_INPUT_ROWS:
         others = sum(len(names) for names in list(names_by_kind.values())[_MOST_INPUT_ROWS:])
         rows[_MOST_INPUT_ROWS:] = [["others", "", f"{others:,}"]]
     return TextTable(["Input", "Model", "Independent inputs"], rows, 2)
+
+
+def _name(model: Model, one: Input) -> str:
+    if one is not model.series or not (names := list(dict.fromkeys(getattr(one, "signal_names", ())))):
+        return input_words(model, one.name)
+    shown = [input_words(model, name) for name in names[:_NAMES_PER_ROW]]
+    return listed([*shown, *names[_NAMES_PER_ROW:]], _NAMES_PER_ROW, "; ")
 
 
 def _kind(one: Input) -> str:

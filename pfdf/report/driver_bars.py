@@ -9,7 +9,7 @@ from pfdf.errors import PfdfError
 from pfdf.report.style import AMBER, BLUE, INK, MUTED, canvas, tidy
 
 _SHARES = {"probability_share": ("of the probability", BLUE), "frequency_share": ("of the events", AMBER)}
-_LONGEST_NAME = 30
+_LONGEST_NAME = 36
 
 
 def plot_drivers(drivers: pd.DataFrame, *, top: int = 8, figure: Figure | None = None) -> Figure:

@@ -8,12 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pfdf._estimate import figure, justified_digits, with_error
+from pfdf._estimate import figure, with_error
 from pfdf._types import HOURS_PER_YEAR
 from pfdf._words import counted
 from pfdf.grid.outputs import UNSOLVED
+from pfdf.report.names import output_words
+from pfdf.report.ranking import MINUTE_A_YEAR, by_consequence
 from pfdf.report.wording import (
+    NEARLY_ALWAYS,
     condition,
+    digits_of,
     extent,
     has_excess,
     how_often,
@@ -77,15 +81,15 @@ class Findings:
     """The violations of one result, and the doubts about them.
 
     ``table`` has a row for each limit, and is cut into ``violated`` and ``clear``. ``listed`` is ``violated`` with the
-    row for the states that have no solution.
+    row for the states that have no solution. Both are in order of consequence.
     """
 
     def __init__(self, result: Result) -> None:
         self.result = result
         every = result.violations()
-        self.listed = every[every.probability > 0]
+        self.listed = by_consequence(every[every.probability > 0])
         self.table = every[every.output != UNSOLVED].reset_index(drop=True)
-        self.violated = self.table[self.table.probability > 0]
+        self.violated = by_consequence(self.table[self.table.probability > 0])
         self.clear = self.table[self.table.probability == 0]
         self.simulated = result.method not in _ANALYTIC
         self.timed = bool(self.table.events_per_year.notna().any())
@@ -152,17 +156,25 @@ class Findings:
         header = ["Output", "Element", "Limit", "Probability", "Hours/year"]
         header += ["Events/year", "Duration h"] if self.timed else []
         listed = records(rows)
-        cells = [[row.output, row.element, violation(row), *self._figures(row)][: len(header)] for row in listed]
+        cells = [[self._name(row), row.element, violation(row), *self._figures(row)][: len(header)] for row in listed]
         for row, own in zip(listed, cells, strict=True):
             own.insert(3, f"by {figure(row.expected_excess, 2)}" if has_excess(row) else "")
         return TextTable([*header[:3], "Mean excess", *header[3:]], cells, 4, [self.doubted(row) for row in listed])
+
+    def _name(self, row: Any) -> str:
+        return output_words(self.result.network, row.output)
+
+    def rare(self, rows: pd.DataFrame) -> str:
+        """Sum up rows that are each violated for under a minute a year."""
+        size = "for under a minute a year" if self.timed else f"with a probability under {figure(MINUTE_A_YEAR, 1)}"
+        return f"{counted(len(rows), 'more limit')}: each violated {size}"
 
     def nearest(self, rows: pd.DataFrame) -> TextTable:
         """Tabulate limits that are not violated, with how near they come."""
         listed = records(rows)
         cells = [
             [
-                row.output,
+                self._name(row),
                 row.element,
                 level(row),
                 self._none(row),
@@ -271,8 +283,11 @@ class Findings:
     def _figures(self, row: Any) -> list[str]:
         if row.probability == 0:
             return [self._none(row), "-", "-", "-"]
-        digits = justified_digits(row.probability, row.probability_error)
+        digits = digits_of(row)
         probability = figure(row.probability, digits)
+        if row.probability > NEARLY_ALWAYS:
+            stay = "always" if math.isinf(row.duration_h) else "nearly always"
+            return [probability, figure(row.hours_per_year, digits), "-", stay]
         return [
             with_error(row.probability, row.probability_error) if self.simulated else probability,
             figure(row.hours_per_year, digits),
@@ -287,7 +302,10 @@ class Findings:
         return "none found" if math.isnan(bound) else f"none found, <{_rounded_up(bound)}"
 
     def _reach(self, row: Any) -> str:
-        return figure(self.result[row.output].quantile(_REACH if row.side == "below" else 1 - _REACH), 4)
+        reach = self.result[row.output].quantile(_REACH if row.side == "below" else 1 - _REACH)
+        # What is rarer still can carry the mean past this level, which is then no worst case.
+        passed = reach > row.mean if row.side == "below" else reach < row.mean
+        return "-" if passed and figure(reach, 4) != figure(row.mean, 4) else figure(reach, 4)
 
 
 def _rounded_up(bound: float) -> str:

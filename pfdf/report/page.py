@@ -96,7 +96,7 @@ def report_text(
         "name": _study_name(result) or (study.name if study else "study"),
         "description": study.description if study else "",
         "assumptions": [*facts, *settings_fact(settings)],
-        "inputs": inputs_table(study._model.inputs) if study else None,
+        "inputs": inputs_table(study._model) if study else None,
         "notes": list(dict.fromkeys(map(sentence, notes))),
         "assumed": list(map(sentence, assumed)),
         "version": __version__,

@@ -15,7 +15,7 @@ from pfdf.planning.replay import UNSOLVED
 from pfdf.planning.tables import maker_of
 from pfdf.planning.uptake import ANY
 from pfdf.report.findings import TextTable, records
-from pfdf.report.wording import condition, how_often, level, percent, sentence, span, violation
+from pfdf.report.wording import NEARLY_ALWAYS, condition, how_often, level, percent, sentence, span, violation
 
 
 @dataclass(frozen=True)
@@ -106,7 +106,7 @@ def _any_violation(table: pd.DataFrame) -> Summary:
     cells, cut_off = [], table.attrs.get("dead_buses", False)
     for row in rows:
         hours = figure(row.hours_per_year, justified_digits(row.probability, row.probability_error))
-        times = [with_error(row.events_per_year, row.events_error), figure(row.duration_h, 2), figure(row.longest_h, 3)]
+        times = [with_error(row.events_per_year, row.events_error), *_stays(row)]
         figures = [with_error(row.probability, row.probability_error), hours, *times]
         if not row.probability:
             figures = ["0" if _is_exhaustive(table) else "none found", *"----"]
@@ -116,10 +116,19 @@ def _any_violation(table: pd.DataFrame) -> Summary:
     if rows and (first := rows[0]).probability:
         subject = "Some limit" if first.kind == "any" else kind_name(first)
         headline = f"{subject} is violated {percent(first.probability, 3)} of the time"
-        if first.events_per_year > 0:
+        if first.probability > NEARLY_ALWAYS:
+            headline = f"{subject} is violated {'nearly ' * (first.probability < 1 - 1e-9)}all the time"
+        elif first.events_per_year > 0:
             headline += f": about {how_often(first.events_per_year)}, for {span(first.duration_h)} each time"
     legend = "Limits that are violated at the same time count once, so these figures are not sums."
     return Summary("The system as a whole", sentence(headline), TextTable(header, cells), legend)
+
+
+def _stays(row: Any) -> list[str]:
+    """Write the mean stay and the longest. The end of a series cuts a spell, so the longest may be too short."""
+    if row.duration_h > row.longest_h * (1 + 1e-9):
+        return ["always" if np.isinf(row.duration_h) else "-", f"{figure(row.longest_h, 3)}+"]
+    return [figure(row.duration_h, 3), figure(row.longest_h, 3)]
 
 
 def _timed_limits(table: pd.DataFrame) -> Summary:

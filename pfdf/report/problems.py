@@ -16,14 +16,15 @@ from pfdf.operation.model import Model
 from pfdf.planning.causes import ALWAYS, LEAST_SEEN, Occurrences
 from pfdf.planning.outages import select_outages
 from pfdf.report.findings import Findings, leading, records
-from pfdf.report.wording import capitalised, condition, extent, has_excess, percent, sentence
+from pfdf.report.names import input_words
+from pfdf.report.wording import NEARLY_ALWAYS, capitalised, condition, extent, has_excess, percent, sentence, violation
 from pfdf.results.result import Result
 
 if TYPE_CHECKING:
     from pfdf.study.study import Study
 
 # So many of the worst limits are grouped before their drivers are known, so many get drivers, and so many are shown.
-_EXAMINED, _HEADS, _PROBLEMS = 300, 8, 5
+_EXAMINED, _HEADS, _PROBLEMS = 300, 8, 4
 # A failure is the cause of a violation if it adds this share of it.
 _MAIN_SHARE = 0.5
 # "Mostly" is this share of the violated rows, and "most often" so many times what an even spread would give.
@@ -55,16 +56,20 @@ class Problem:
     @property
     def answers(self) -> list[tuple[str, str]]:
         """The questions that have an answer."""
-        names = listed([f"{row.output} {row.side}" if row.unit != "%" else row.output for row in self.others], 6)
+        names = listed([_briefly(row) for row in self.others], 3, "; ")
         also = f"{counted(len(self.others), 'more limit')}: {names}." if self.others else ""
         pairs = {
+            "How far": _severity(self.row),
             "When": self.when,
             "Why": self.why,
-            "How far": _severity(self.row),
             "How sure": self.sure,
             "With it": also,
         }
         return [pair for pair in pairs.items() if pair[1]]
+
+
+def _briefly(row: Any) -> str:
+    return f"{row.element} {'overloaded' if (row.unit, row.limit) == ('%', 100) else violation(row)}"
 
 
 # A command that prints the problems and then writes a report finds them once.
@@ -113,8 +118,10 @@ def _grouped(findings: Findings, model: Model) -> list[Problem]:
         group = np.flatnonzero(free & seen.followers(k, probability, failure, share))
         free[group] = False
         kinds.add(kind)
-        when = "" if probability[k] > ALWAYS else _when(model, seen.rows(k, failure))
+        when = "" if probability[k] > NEARLY_ALWAYS else _when(model, seen.rows(k, failure))
         why = _why(model, shares, seen, k, failure) if probability[k] <= ALWAYS else _ALWAYS_WHY
+        if shares is not None:
+            shares = shares.assign(input=[input_words(model, name) for name in shares.input])
         problems.append(Problem(rows[k], [rows[j] for j in group], shares, why, when, _sure(findings, rows[k])))
     return problems
 
@@ -124,7 +131,13 @@ def _drivers(model: Model, limits: dict[int, Limit]) -> dict[int, pd.DataFrame]:
     from pfdf.analytic.drivers import drivers_of
 
     tables = zip(limits, drivers_of(model, list(limits.values())), strict=True)
-    return {k: table for k, table in tables if (table.probability_share > 0).any()}
+    return {k: _toward_violation(table) for k, table in tables if (table.probability_share > 0).any()}
+
+
+def _toward_violation(drivers: pd.DataFrame) -> pd.DataFrame:
+    """Share the probability among the inputs that push toward the limit. With those that pull back, some pass 100%."""
+    push = drivers.probability_share.clip(lower=0)
+    return drivers.assign(probability_share=push / push.sum())
 
 
 def _why(model: Model, drivers: pd.DataFrame | None, seen: Occurrences, limit: int, failure: int | None) -> str:
@@ -134,10 +147,10 @@ def _why(model: Model, drivers: pd.DataFrame | None, seen: Occurrences, limit: i
     parts = list[str]()
     for row in records(drivers[drivers.probability_share >= min(0.1, drivers.probability_share.max())].head(3)):
         if row.input in seen.failures:
-            name = f"the outage of {elements.get(seen.failures[row.input], row.input)}"
+            name = f"the outage of {elements.get(seen.failures[row.input], input_words(model, row.input))}"
         else:
-            name = f"{seen.direction(row.input, limit, failure)} {row.input}".strip()
-        parts.append(f"{name} ({percent(min(row.probability_share, 1))}{' of the probability' * (not parts)})")
+            name = f"{seen.direction(row.input, limit, failure)} {input_words(model, row.input)}".strip()
+        parts.append(f"{name} ({int(100 * row.probability_share + 1e-6)}%{' of the cause' * (not parts)})")
     return sentence(", then ".join(parts))
 
 
@@ -180,8 +193,9 @@ def _severity(row: Any) -> str:
     if not has_excess(row):
         return ""
     unit = "% of the rating" if row.unit == "%" else f" {row.unit}"
-    text = f"{figure(excess, 2)}{unit} past the limit, on average while it lasts"
-    return sentence(text + (f"; {figure(energy, 2)} MWh a year" if energy > 0 else ""))
+    past = " past the limit" * bool(row.limit)
+    text = f"{figure(excess, 2)}{unit}{past}, on average while it lasts"
+    return sentence(text + (f"; {figure(energy, 2)} MWh a year{past}" if energy > 0 else ""))
 
 
 def _sure(findings: Findings, row: Any) -> str:
@@ -194,6 +208,6 @@ def _sure(findings: Findings, row: Any) -> str:
             )
         return "Exact for these inputs: there is no sampling error."
     errors = [f"{percent(row.probability_error / row.probability, 1)} of the hours"]
-    if row.events_error > 0 and row.events_per_year > 0:
+    if row.events_error > 0 and row.events_per_year > 0 and row.probability <= NEARLY_ALWAYS:
         errors.append(f"{percent(row.events_error / row.events_per_year, 1)} of the events")
     return sentence(f"{'in doubt: ' * findings.doubted(row)}the error is about {' and '.join(errors)}")

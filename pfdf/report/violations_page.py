@@ -98,7 +98,7 @@ def _detail(result: Result, problem: Problem, check: Result | None) -> dict[str,
     row, drivers = problem.row, problem.drivers
     limit = Limit(row.output, row.side, row.limit)
     panels = CurvePanels(result, row.output, limit, check if check is not None and row.output in check else None)
-    title = f"{capitalised(row.element)}: {row.output} {level(row)}"
+    title = f"{capitalised(row.element)}: {level(row)}"
 
     def panel(quantity: str) -> Picture:
         return picture(lambda page: panels.draw(page.subplots(), quantity), 3.6, 2.8, f"{title}, {quantity}")

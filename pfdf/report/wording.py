@@ -4,11 +4,14 @@ import math
 from typing import Any
 
 from pfdf._estimate import figure, justified_digits
+from pfdf._types import HOURS_PER_YEAR
 from pfdf.grid.outputs import LIMIT_TOLERANCE, UNSOLVED
 from pfdf.operation.outputs.registry import kind_of
 
 # A low voltage is worded as a dead bus too, or as that alone, to within this share of its probability.
 _WORTH_A_WORD = 0.02
+# Past this share of the time a violation is the normal state, and its events and their length say nothing.
+NEARLY_ALWAYS = 0.99
 
 
 def percent(share: float, digits: int = 2) -> str:
@@ -18,6 +21,8 @@ def percent(share: float, digits: int = 2) -> str:
 
 def span(hours: float, digits: int = 2) -> str:
     """Write a length of time in the unit that suits it."""
+    if hours > 2 * HOURS_PER_YEAR:
+        return _quantity(hours / HOURS_PER_YEAR, digits, "year")
     if hours >= 1:
         return _quantity(hours, digits, "hour")
     return _quantity(60 * hours, digits, "minute") if hours >= 1 / 60 else _quantity(3600 * hours, digits, "second")
@@ -25,6 +30,8 @@ def span(hours: float, digits: int = 2) -> str:
 
 def how_often(per_year: float, digits: int = 2) -> str:
     """Write a rate as times a year, or as once in so many years."""
+    if 0.95 <= per_year < 1.05 or figure(per_year, digits) == "1":
+        return "once a year"
     if per_year >= 1:
         return f"{figure(per_year, digits)} times a year"
     return f"once in {_quantity(1 / per_year, digits, 'year')}" if per_year > 0 else "an unknown number of times"
@@ -72,11 +79,22 @@ def is_held(margin_sd: Any) -> Any:
     return abs(margin_sd) > 1e6
 
 
+def digits_of(row: Any) -> int:
+    """Return the digits that a row's error justifies, or those that keep its hours from being rounded past a year."""
+    least = 3 if row.probability > NEARLY_ALWAYS else 2 if row.probability > 0.9 else 1
+    return max(justified_digits(row.probability, row.probability_error), least)
+
+
 def extent(row: Any) -> str:
     """Say how much of the time a row's limit is violated, how often and for how long."""
-    digits = justified_digits(row.probability, row.probability_error)
+    digits = digits_of(row)
     if row.probability > 1 - 1e-9:
         return "all the time" + f": it is held at {row.mean:.4g}" * is_held(row.margin_sd)
+    if row.probability > NEARLY_ALWAYS:
+        rest = 1 - row.probability
+        if math.isnan(row.events_per_year) or rest < 2 * row.probability_error:
+            return "nearly all the time"
+        return f"nearly all the time: all but {span(rest * HOURS_PER_YEAR)} a year"
     share = f"{percent(row.probability, digits)} of the time"
     if math.isnan(row.events_per_year):
         return f"with a probability of {percent(row.probability, digits)}"

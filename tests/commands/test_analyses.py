@@ -85,7 +85,7 @@ def test_a_partial_simulation_is_printed_and_marked(pfdf_command, monkeypatch):
     run = pfdf_command("simulate s.toml --top 1")
     assert run.status == 130
     assert "Partial result" in run.out
-    assert "1 more limit: probability at most 0.0013" in run.out
+    assert "1 more limit of less consequence" in run.out
 
 
 def test_simulate_takes_a_seed_and_a_checkpoint_and_prints_only_json(pfdf_command):

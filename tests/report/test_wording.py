@@ -61,14 +61,14 @@ def test_a_held_value_is_called_that_and_takes_no_place_among_the_curves():
 
 def test_many_violations_of_one_kind_do_not_hide_the_worst_of_another():
     laws = {f"vm:{k}": (1.1, 0.01) for k in range(1, 6)} | {"loading:3": (70.0, 10.0), "loading:4": (60.0, 10.0)}
-    assert leading(Findings(made_result(laws)).violated, 2).output.tolist() == ["vm:1", "vm:2", "loading:3"]
+    assert leading(Findings(made_result(laws)).violated, 2).output.tolist() == ["loading:3", "loading:4", "vm:1"]
 
 
 def test_a_row_whose_error_is_large_is_marked_and_loses_digits():
     findings = Findings(made_result(curve_options={"level_error": 0.004}))
     table = findings.limits(findings.violated)
-    assert table.doubted == [True, False]
-    assert [row[4] for row in table.rows] == ["0.02", "0.00135"]
+    assert table.doubted == [False, True]
+    assert [row[4] for row in table.rows] == ["0.00135", "0.02"]
     assert "1 limit marked ? may be off by more than 25%" in findings.warnings()[0]
 
 

@@ -1,5 +1,6 @@
 """The tables of a network whose rows have outputs: how a row is labelled, found and put into words."""
 
+import re
 from collections.abc import Sequence
 from typing import Protocol
 
@@ -8,6 +9,9 @@ import numpy as np
 from pfdf._types import Ints
 from pfdf.grid.network import ISOLATED, Network
 from pfdf.grid.outputs import branch_label, bus_number, labelled
+
+IDENTIFIER = re.compile(r"[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}", re.IGNORECASE)
+"""A UUID, as CGMES labels its equipment. It tells a reader nothing."""
 
 
 class ElementTable(Protocol):
@@ -63,7 +67,7 @@ class Branches:
 
     def describe(self, network: Network, label: str) -> str:
         k, branches = network.branch_position[label], network.branches
-        return _named(f"branch {label} ({branches.from_bus[k]}-{branches.to_bus[k]})", branches.name[k])
+        return _named(f"{_labelled('branch', label)} ({branches.from_bus[k]}-{branches.to_bus[k]})", branches.name[k])
 
 
 class Generators:
@@ -80,8 +84,12 @@ class Generators:
 
     def describe(self, network: Network, label: str) -> str:
         k, generators = network.generator_position[label], network.generators
-        return _named(f"generator {label} (bus {generators.bus[k]})", generators.name[k])
+        return _named(f"{_labelled('generator', label)} (bus {generators.bus[k]})", generators.name[k])
+
+
+def _labelled(kind: str, label: str) -> str:
+    return kind if IDENTIFIER.search(label) else f"{kind} {label}"
 
 
 def _named(words: str, name: str) -> str:
-    return f'{words} "{name}"' if name else words
+    return f'{words} "{name}"' if name and not IDENTIFIER.search(name) else words
