@@ -8,8 +8,8 @@ from scipy import sparse
 from pfdf._types import Ints
 from pfdf._words import listed
 from pfdf.grid.network import Network
-from pfdf.inputs.model import Model
-from pfdf.inputs.outputs.elements import IDENTIFIER, Branches, Buses, Generators
+from pfdf.operation.model import Model
+from pfdf.operation.outputs.elements import IDENTIFIER, Branches, Buses, Generators
 
 # A column's number, a profile's table, index and quantity, or the place of a process that has no name.
 _MADE_UP = re.compile(r"[\d.]+( \(\d+\))?|\w+ \S+ (p_mw|q_mvar|pmax_mw)|\w+ \d+ (process|schedule)")

@@ -57,7 +57,7 @@ class Problem:
     def answers(self) -> list[tuple[str, str]]:
         """The questions that have an answer."""
         names = listed([_briefly(row) for row in self.others], 3, "; ")
-        also = f"{counted(len(self.others), 'more limit')}: {names}." if self.others else ""
+        also = f"{counted(len(self.others), 'more limit')}: {names.rstrip('.')}." if self.others else ""
         pairs = {
             "How far": _severity(self.row),
             "When": self.when,

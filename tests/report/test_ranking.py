@@ -6,7 +6,7 @@ from made_results import made_result
 
 import pfdf
 from pfdf.cli import main
-from pfdf.inputs.outputs.names import describe
+from pfdf.operation.outputs.names import describe
 from pfdf.report.findings import Findings, records
 from pfdf.report.names import input_words, output_words
 from pfdf.report.problems import worst_problems
