@@ -1,6 +1,7 @@
 """Small distribution grids."""
 
 import numpy as np
+import pytest
 from replays import daily
 
 import pfdf
@@ -26,3 +27,17 @@ def tree(rows, load_mw=0.4, rating_mva=3.0, **keys):
     grid = network([(1, 2), (2, 3), (3, 4), (2, 5), (5, 6)], load_mw, rating_mva)
     arms = [{"buses": at, "process": {"series": daily(rows, seed)}} for seed, at in enumerate(([2, 3, 4], [5, 6]))]
     return pfdf.Study(grid, load=arms, **keys)
+
+
+def open_ring(places=(None, None, None)):
+    """Return a pandapower net: two loads of 5 MW, each on a cable of 12.5 MVA, and an open cable between them."""
+    pp = pytest.importorskip("pandapower")
+    net = pp.create_empty_network()
+    for place in places:
+        pp.create_bus(net, 20, geodata=place and tuple(place))
+    pp.create_ext_grid(net, 0)
+    for ends in ((0, 1), (0, 2), (2, 1)):
+        pp.create_line(net, *ends, 2.0, "NA2XS2Y 1x185 RM/25 12/20 kV")
+    pp.create_switch(net, 1, 2, "l", closed=False)
+    pp.create_loads(net, [1, 2], 5.0)
+    return net

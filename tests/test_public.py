@@ -59,7 +59,7 @@ FUNCTIONS = {
     "ramp_risk": "before, after, *, minutes, limit_mw_per_min, correlation=0.0",
     "save_result": "result, path",
     "load_result": "path",
-    "export_result": "result, path",
+    "export_result": "result, path, *, study=None",
     "write_report": "result, path, *, study=None, check=None, tables=()",
     "plot_curve": f"result, output, {LEVEL}, check=None, figure=None",
     "plot_grid": "result, *, positions=None, figure=None",
@@ -157,10 +157,10 @@ TABLE_COLUMNS = {
 }
 
 LONG_RUN = "--seed --rng --checkpoint --threads --scheduler --top --all --report --json --csv --save"
-PLANNING = "STUDY --seed --rng --threads --scheduler --top --all --report --json --csv"
+PLANNING = "STUDY --seed --rng --threads --scheduler --top --all --report --json --csv --geojson"
 COMMANDS = {
-    "run": f"STUDY --method --effort --outputs --verify --years --samples {LONG_RUN}",
-    "simulate": f"STUDY --method --outputs --years --samples {LONG_RUN}",
+    "run": f"STUDY --method --effort --outputs --verify --years --samples --geojson {LONG_RUN}",
+    "simulate": f"STUDY --method --outputs --years --samples --geojson {LONG_RUN}",
     **dict.fromkeys(["events", "any-violation", "timed-limits"], f"{PLANNING} --years"),
     "contingencies": f"{PLANNING} --outages --no-screen --samples",
     "hosting-capacity": f"{PLANNING} --years --buses --process --series --column --load --mvar-per-mw --flexible-mw "

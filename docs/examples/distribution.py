@@ -1,7 +1,5 @@
 """A rural 20 kV grid from SimBench: from its year to a map of the solar power that each bus can take."""
 
-import json
-
 import simbench
 
 import pfdf
@@ -33,5 +31,4 @@ capacity = pfdf.hosting_capacity(
 print(capacity.sort_values("capacity_mw").iloc[[0, len(capacity) // 2, -1]][["bus", "capacity_mw", "output"]])
 print(capacity.groupby(capacity.output.str.partition(":")[0]).capacity_mw.agg(["count", "min", "median", "max"]))
 
-places = {bus: json.loads(net.bus.geo[bus])["coordinates"] for bus in study.network.buses.number}
-pfdf.plot_planning(capacity, study=study, positions=places).savefig("distribution-capacity.png", dpi=90)
+pfdf.plot_planning(capacity, study=study).savefig("distribution-capacity.png", dpi=90)

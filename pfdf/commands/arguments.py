@@ -20,6 +20,7 @@ _FILES = {
     "report": "write a self-contained HTML report",
     "json": "write the figures as JSON; - prints it in place of the text",
     "csv": "write the main table as CSV; - prints it in place of the text",
+    "geojson": "write the main table as GeoJSON, on the network's own coordinates",
     "save": "save the whole result, for pfdf show or pfdf.load_result",
 }
 
@@ -156,7 +157,7 @@ def _planning(command: ArgumentParser) -> None:
     _study(command)
     _seed(command)
     _rows(command)
-    _files(command, "report", "json", "csv")
+    _files(command, "report", "json", "csv", "geojson")
     _machines(command)
 
 
@@ -209,7 +210,7 @@ def _cascade(command: ArgumentParser) -> None:
     _seed(command)
     _checkpoint(command)
     _rows(command)
-    _files(command, *_FILES)
+    _files(command, "report", "json", "csv", "save")
     _machines(command)
 
 

@@ -9,9 +9,9 @@ from typing import Any
 from pfdf._files import check_writable, write_text
 from pfdf.commands.console import complain, say_data
 from pfdf.errors import PfdfError, raise_problems
-from pfdf.io.export import csv_text, json_text, main_table, snapshot_text
+from pfdf.io.export import csv_text, geojson_text, json_text, main_table, snapshot_text
 
-_KINDS = ("save", "json", "csv", "report", "matpower")
+_KINDS = ("save", "json", "csv", "geojson", "report", "matpower")
 _PRINTED = "-"
 
 
@@ -62,6 +62,8 @@ class Destinations:
             save_result(result, path)
         elif kind == "matpower":
             write_text(path, snapshot_text(result, path))
+        elif kind == "geojson":
+            write_text(path, geojson_text(result, study))
         elif kind == "report":
             from pfdf.report.page import report_text
 

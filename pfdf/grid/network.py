@@ -21,6 +21,8 @@ from pfdf.grid.equipment import (
 )
 
 PQ, PV, REFERENCE, ISOLATED = 1, 2, 3, 4
+# What a branch has at one end: nothing, a switch that can isolate it, or a breaker or fuse that clears a fault too.
+NO_SWITCH, SWITCH, BREAKER = 0, 1, 2
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -135,6 +137,14 @@ class Network:
     _emergency_mva: Floats | None = None
     # By the branch's position: what `gs_mw + j bs_mvar` of its two buses gain when it is put in service.
     _shunts_on_closing: Mapping[int, tuple[complex, complex]] = field(default_factory=dict)
+    # Each bus's x and y, or NaN. Read `coordinates_of`.
+    _coordinates: Floats | None = None
+    # `NO_SWITCH`, `SWITCH` or `BREAKER` at the from and the to end of each branch, as two rows.
+    _switchgear: Ints | None = None
+    # The open switches between two buses that have no impedance, and so are no branch: label, name and bus numbers.
+    _open_couplers: tuple[tuple[str, str, int, int], ...] = ()
+    # The branches out of service that a study's remedy may close. They keep their ratings.
+    _open_points: tuple[int, ...] = ()
     _zip_shares: ZipShares | None = None
     _tap_changers: tuple[TapChanger, ...] = ()
     _switched_shunts: tuple[SwitchedShunt, ...] = ()

@@ -16,6 +16,8 @@ from pfdf._files import FilePath, write_text
 from pfdf._words import assumptions_among
 from pfdf.errors import PfdfError
 from pfdf.grid.network import Network
+from pfdf.inputs.study import Study
+from pfdf.io.geojson import feature_collection
 from pfdf.io.matpower_case import case_text
 from pfdf.planning.snapshot import Snapshot
 from pfdf.planning.tables import MAKERS, maker_of
@@ -35,8 +37,8 @@ _RARE_TIMES = {
 _FORMULA_START = re.compile(r"(^|[;\t\r\n])(?=[\s\"]*[=+\-@])")
 
 
-def export_result(result: Any, path: FilePath) -> None:
-    """Write a result as JSON or as CSV, by the ending of ``path``, or a `Snapshot` as a MATPOWER case.
+def export_result(result: Any, path: FilePath, *, study: Study | None = None) -> None:
+    """Write a result as JSON, CSV or GeoJSON, by the ending of ``path``, or a `Snapshot` as a MATPOWER case.
 
     JSON holds every figure, note and table of the result but its curves, with null for a number that is not finite.
     CSV holds its main table: the violations, or the cascades, with a last column of assumptions if there are any. If
@@ -48,7 +50,9 @@ def export_result(result: Any, path: FilePath) -> None:
         A result of `solve`, `simulate`, `cascade`, `adequacy`, `reliability` or `rare_event`, or a table of `events`,
         `any_violation`, `timed_limits`, `contingencies`, `hosting_capacity` or `uptake`. Or a `Snapshot`.
     path
-        A file name that ends in ``.json`` or ``.csv``, or for a snapshot in ``.m``.
+        A file name that ends in ``.json``, ``.csv`` or ``.geojson``, or for a snapshot in ``.m``.
+    study
+        For a planning table as GeoJSON, the study whose network has the coordinates.
 
     Returns
     -------
@@ -69,8 +73,13 @@ def export_result(result: Any, path: FilePath) -> None:
             raise PfdfError(f"{path}: a snapshot is written as a MATPOWER case, whose name ends in .m")
         write_text(path, snapshot_text(result, path))
         return
+    if ending == ".geojson":
+        write_text(path, geojson_text(result, study))
+        return
     if ending not in (".json", ".csv"):
-        raise PfdfError(f"{path}: export_result writes .json or .csv; save_result keeps a whole result")
+        raise PfdfError(
+            f"{path}: export_result writes .json or .csv, or .geojson for a map; save_result keeps a whole result"
+        )
     write_text(path, json_text(result) if ending == ".json" else csv_text(main_table(result)))
 
 
@@ -90,6 +99,16 @@ def json_text(result: Any, **more: Any) -> str:
         document["violations"] = result.violations()
         document["outputs"] = {c.name: {"unit": c.unit, "mean": c.mean, "std": c.std} for c in result.values()}
     return json.dumps(_plain(document | more), indent=1, allow_nan=False) + "\n"
+
+
+def geojson_text(result: Any, study: Study | None) -> str:
+    """Return the main table with each row on the network's own coordinates."""
+    tables = [result.buses, result.branches] if _kind(result) == "reliability" else [_figures(result)]
+    network = study.network if study else getattr(result, "network", None) or getattr(result, "_network", None)
+    if not isinstance(network, Network):
+        raise PfdfError("GeoJSON needs the network's coordinates: pass study= to export_result")
+    document = feature_collection(tables, network, list(_assumptions(result)))
+    return json.dumps(_plain(document), allow_nan=False) + "\n"
 
 
 def main_table(result: Any) -> pd.DataFrame:

@@ -26,7 +26,7 @@ from pfdf.results.result import Result
 FORMAT = "pfdf-result"
 # Version 1 has no costs, elements, profiles or controls in its network, and no complex numbers. Version 2 has no errors
 # of the unsolved states' figures, no ratings in force, no mark on the notes that are assumptions, and no inverters,
-# phase shifters or compensators.
+# phase shifters, compensators, coordinates or switches.
 VERSION = 3
 _INDEX = "result.json"
 

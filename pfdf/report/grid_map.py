@@ -14,6 +14,7 @@ from matplotlib.patheffects import withStroke
 
 from pfdf._types import Floats, Ints
 from pfdf.errors import PfdfError
+from pfdf.grid.coordinates import coordinates_of
 from pfdf.grid.network import Network
 from pfdf.operation.outputs.elements import Branches, Buses
 from pfdf.operation.outputs.registry import KINDS
@@ -43,7 +44,7 @@ def plot_grid(
     result
         A result of `solve` or `simulate`.
     positions
-        The ``(x, y)`` of every bus, by its number. The default is a layout from the branches alone.
+        The ``(x, y)`` of every bus, by its number. By default the network's own, or else a layout.
     figure
         An empty Matplotlib figure to draw in. The default is a new one from ``pyplot``.
 
@@ -88,7 +89,7 @@ def _picture(network: Network, draw_at: Callable[[Figure, Floats], None], alt: s
     height = float(np.clip(10 * up / across + 0.8, 3, 5.4 if len(points) <= _MOST_NUMBERED else 7.5))
 
     def draw(figure: Figure) -> None:
-        upright = figure.get_figwidth() < figure.get_figheight()
+        upright = figure.get_figwidth() < figure.get_figheight() and coordinates_of(network) is None
         draw_at(figure, points[:, ::-1] if upright else points)
 
     return picture(draw, 10.5, height, alt, phone_height=5.2)
@@ -234,7 +235,7 @@ def _number_buses(axes: Axes, network: Network, points: Floats, buses: Floats, b
 
 
 def points_of(network: Network, positions: Mapping[int, Sequence[float]] | None) -> Floats:
-    """Return the user's places for the buses, or else those of the layout."""
+    """Return the user's places for the buses, or else the network's own or a layout."""
     if positions is None:
         return bus_positions(network)
     points = []

@@ -1,6 +1,6 @@
-"""Places for the buses on a page, since network files carry no coordinates.
+"""Places for the buses on a page: their own coordinates, or else a layout from the branches.
 
-Distances on the page are fitted to the number of branches between buses, by stress majorization. A large grid keeps
+In a layout, distances are fitted to the number of branches between buses, by stress majorization. A large grid keeps
 only each bus's near neighbours and its distances to some far-flung pivots, so the work grows with the number of buses.
 """
 
@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 
 from pfdf._types import Floats, Ints
+from pfdf.grid.coordinates import coordinates_of, look_like_degrees
 from pfdf.grid.network import Network
 
 _MOST_PIVOT_PAIRS = 400_000
@@ -19,8 +20,13 @@ _LARGEST_HUB = 200
 
 
 def bus_positions(network: Network) -> Floats:
-    """Return a point for each bus, buses by 2, with the grid's long axis across. The layout is repeatable."""
+    """Return a point for each bus, buses by 2. A layout is repeatable, and has the grid's long axis across."""
     size = len(network.buses)
+    if (own := coordinates_of(network)) is not None:
+        if look_like_degrees(own):
+            own[:, 0] *= np.cos(np.radians(own[:, 1].mean()))
+        # About as far apart as in a layout, where a branch has the length 1.
+        return (own - own.mean(axis=0)) * (2 * np.sqrt(size) / np.ptp(own, axis=0).max())
     if size < 3:
         return np.column_stack([np.arange(size), np.zeros(size)])
     graph = _graph(network)

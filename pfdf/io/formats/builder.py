@@ -32,6 +32,7 @@ class Builder:
         self.profiles: dict[tuple[str, str], Profile] = {}
         self.rated_in_current = False
         self.aliases: dict[int, int] = {}
+        self.open_couplers: list[tuple[str, str, int, int]] = []
         self.notes: list[str] = []
         self._remarks: dict[tuple[str, type[str]], dict[object, None]] = defaultdict(dict)
         self._highest = 0
@@ -185,7 +186,12 @@ class Builder:
         changers = [(k, branch.changer) for k, branch in enumerate(self.branches) if branch.changer]
         remote = [(k, unit.remote) for k, unit in enumerate(self.units) if unit.remote]
         regions = {key: tuple(getattr(bus, key) for bus in self.buses.values()) for key in ("area", "zone")}
+        coordinates = np.array([bus.coordinates for bus in self.buses.values()], dtype=float)
+        switchgear = np.array([branch.switchgear for branch in self.branches], dtype=np.intp).reshape(-1, 2).T.copy()
         return {
+            "_coordinates": None if np.isnan(coordinates).all() else coordinates,
+            "_switchgear": switchgear if switchgear.any() else None,
+            "_open_couplers": tuple(self.open_couplers),
             "_regions": {key: names for key, names in regions.items() if any(names)},
             "_costs": {k: unit.cost for k, unit in enumerate(self.units) if unit.cost},
             "_dispatchable": {k: u.dispatchable for k, u in enumerate(self.units) if u.dispatchable is not None},

@@ -3,14 +3,14 @@
 They name buses by the user's numbers, in their controls too. The builder turns those into positions.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from pfdf._types import Complexes
 from pfdf.grid.circuit import COUPLER_REACTANCE_PU
 from pfdf.grid.equipment import Compensator, Cost, Inverter, PhaseShifter, RemoteControl, TapChanger
-from pfdf.grid.network import PQ
+from pfdf.grid.network import NO_SWITCH, PQ
 
 # More positions than this on one tap changer or shunt are a fault in the file, and would only fill the memory.
 MOST_POSITIONS = 10_000
@@ -35,6 +35,7 @@ class Bus:
     # The shares of the demand that are constant current and constant impedance: of P, and as imaginary parts of Q.
     current_share: complex = 0j
     impedance_share: complex = 0j
+    coordinates: tuple[float, float] = (np.nan, np.nan)
 
 
 @dataclass(kw_only=True)
@@ -81,6 +82,8 @@ class Branch:
     rated_kv: tuple[float, float] | None = None
     # Whether the rating is a current. None leaves that to `Builder.rated_in_current`.
     in_current: bool | None = None
+    # As in `Network._switchgear`.
+    switchgear: list[int] = field(default_factory=lambda: [NO_SWITCH, NO_SWITCH])
     changer: TapChanger | None = None
     shifter: PhaseShifter | None = None
     # What the shunts of its two buses gain when it is put in service. The builder fills it in.

@@ -26,12 +26,13 @@ def _windings(columns: str) -> str:
 
 
 def _table(used: str, idle: str = "", **left_out: dict[str, object]) -> Attributes:
-    return Attributes(used=used, idle=f"{_LABELS} {idle}", **left_out)
+    labels = " ".join(label for label in _LABELS.split() if label not in used.split())
+    return Attributes(used=used, idle=f"{labels} {idle}", **left_out)
 
 
 # A slack's weight and a line's temperature act only with an option of the flow, which is noted or refused.
 ATTRIBUTES = {
-    "bus": _table(f"{_ROW} vn_kv zone min_vm_pu max_vm_pu"),
+    "bus": _table(f"{_ROW} vn_kv zone geo min_vm_pu max_vm_pu"),
     "line": _table(
         f"""{_ROW} from_bus to_bus length_km r_ohm_per_km x_ohm_per_km c_nf_per_km g_us_per_km max_i_ka df parallel
             max_loading_percent""",
@@ -50,7 +51,7 @@ ATTRIBUTES = {
         f"{_ROW} from_bus to_bus sn_mva rft_pu xft_pu rtf_pu xtf_pu gf_pu bf_pu gt_pu bt_pu r_pu x_pu",
         "rft0_pu xft0_pu rtf0_pu xtf0_pu gf0_pu bf0_pu gt0_pu bt0_pu",
     ),
-    "switch": _table("index name bus element et closed z_ohm in_ka"),
+    "switch": _table("index name bus element et type closed z_ohm in_ka"),
     "load": _table(
         f"""{_ROW} bus p_mw q_mvar scaling const_z_percent const_i_percent
             const_z_p_percent const_i_p_percent const_z_q_percent const_i_q_percent""",

@@ -15,6 +15,7 @@ from pfdf.io.formats.pandapower import injections
 from pfdf.io.formats.pandapower.attributes import ATTRIBUTES, IDLE_TABLES, NEWEST_KNOWN
 from pfdf.io.formats.pandapower.controllers import add_controllers
 from pfdf.io.formats.pandapower.older_versions import in_todays_terms
+from pfdf.io.formats.pandapower.places import add_coordinates, add_switchgear
 from pfdf.io.formats.pandapower.tables import Tables, tables_of_json, tables_of_object
 from pfdf.io.formats.pandapower.transformers import Transformers, loading_limit
 from pfdf.io.formats.parts import Branch, Bus
@@ -57,6 +58,8 @@ def _convert(tables: Tables, source: str) -> Network:
     joined = [pair for switch in switches if (pair := _bus_switch(switch, grid, tables.options()))]
     open_ends = _open_ends(switches, grid)
     grid.check()
+    add_coordinates(tables, grid)
+    add_switchgear(switches, grid)
     _disconnect(open_ends, grid, keep_charging=not tables.options().flag("neglect_open_switch_branches"))
     grid.fuse(joined)
     injections.add_voltage_dependence(tables, grid)

@@ -18,6 +18,12 @@ TABLES = (
     *("ext_grid", "gen", "sgen", "asymmetric_sgen", "storage", "dcline"),
     *("poly_cost", "pwl_cost", "q_capability_curve_table", "q_capability_characteristic"),
 )
+_UNBALANCED = (
+    "The network has single-phase loads or plants, and the flow is balanced. One phase may violate "
+    "limits that pfdf finds kept. Check with a three-phase "
+    "flow, such as power-grid-model's or pandapower's runpp_3ph. Unbalanced elements, taken as the sum of their "
+    "phases"
+)
 _CURVE_COLUMNS = ("p_mw", "q_min_mvar", "q_max_mvar")
 
 
@@ -173,10 +179,10 @@ def _reactive_limits(unit: Record, curves: dict[float, list[list[float]]], grid:
 
 def _power(record: Record, grid: Builder) -> complex:
     phases = ("_a", "_b", "_c") if record.label.startswith("asymmetric") else ("",)
-    if len(phases) > 1:
-        grid.remark("Unbalanced elements, taken as the sum of their phases", record.label)
-    total = sum(complex(record.number(f"p{phase}_mw"), record.number(f"q{phase}_mvar")) for phase in phases)
-    return total * record.number("scaling", 1)
+    powers = [complex(record.number(f"p{phase}_mw"), record.number(f"q{phase}_mvar")) for phase in phases]
+    if len(set(powers)) > 1:
+        grid.remark(_UNBALANCED, record.label)
+    return sum(powers) * record.number("scaling", 1)
 
 
 def _motor_power(motor: Record) -> complex:

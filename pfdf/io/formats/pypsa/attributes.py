@@ -35,7 +35,7 @@ _OF_CONVERTERS = f"{_STEERING} length terrain_factor {' '.join(_COMMITMENT)} {_W
 
 ATTRIBUTES = {
     "buses": Attributes(
-        used="name v_nom carrier v_mag_pu_set v_mag_pu_min v_mag_pu_max country", idle="type x y unit location"
+        used="name v_nom carrier v_mag_pu_set v_mag_pu_min v_mag_pu_max country x y", idle="type unit location"
     ),
     "lines": Attributes(
         used=f"{_ASSET} bus0 bus1 type r x g b length num_parallel s_max_pu {_size('s_nom')}",

@@ -80,6 +80,9 @@ class Reader:
                 vmin_pu=record.number("v_mag_pu_min", 0),
                 vmax_pu=record.number("v_mag_pu_max", np.inf),
             )
+            # PyPSA puts a bus that has no coordinates at (0, 0).
+            if any(point := (record.number("x", 0), record.number("y", 0))):
+                bus.coordinates = point
             self.grid.add_bus(bus)
             self._set_points[bus.number] = self.source.setting("buses", record, "v_mag_pu_set", 1)
 
