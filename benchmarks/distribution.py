@@ -3,6 +3,7 @@
 map         the hosting capacity of every bus, and its distance from bisection on full replays at a few
 controls    that distance with tap changers, and with Q(U)
 uptake      1,000 placements of chargers, and their agreement with a plain loop on power-grid-model
+switching   the switch that is closed after each line's outage, against trying every one on pandapower
 screening   the hours of screened placements, against a replay of every row
 
 Times are CPU time on one thread, in replays of the year on power-grid-model by the faster of its two iterative methods.
@@ -175,6 +176,41 @@ def looped(net, study, profiles, share, method, rng, count=100):
     return pd.DataFrame(hours, columns=[f"loading:line.{k}" for k in net.line.index])
 
 
+def switching(codes):
+    import pandapower
+
+    for code in codes or ["1-MV-semiurb--0-sw"]:
+        net = simbench.get_simbench_net(code)
+        study = pfdf.Study(pfdf.read_network(net), rating_basis="current", remedy={"actions": ["switch"]})
+        opened, table = net.switch.index[~net.switch["closed"]], pfdf.contingencies(study, outages="branches")
+        chosen = table[(table.outcome == "back-fed") & table.outage.str.startswith("branch line")]
+        same, apart = 0, 0.0
+        for row in chosen.itertuples():
+            line, tried = int(row.outage.rpartition(".")[2]), {}
+            net.line.loc[line, "in_service"] = False
+            for switch in opened:
+                net.switch.loc[switch, "closed"] = True
+                if not pandapower.topology.unsupplied_buses(net):
+                    pandapower.runpp(net, numba=False)
+                    name = f"line.{net.switch.element[switch]}" if net.switch.et[switch] == "l" else f"switch.{switch}"
+                    tried[name] = score(net), net.res_bus.vm_pu[study.network.buses.number].to_numpy()
+                net.switch.loc[switch, "closed"] = False
+            net.line.loc[line, "in_service"] = True
+            same += row.switch == min(tried, key=lambda name: tried[name][0])
+            apart = max(apart, np.abs(pfdf.snapshot(study, outages=row.outage).flow.vm_pu - tried[row.switch][1]).max())
+        print(
+            f"{code}: {len(chosen)} outages of lines are back-fed, {(table.outcome == 'islands load').sum()} outages"
+            f" still cut off load; {same} by the same switch; voltages within {apart:.1e} p.u."
+        )
+
+
+def score(net):
+    """Return the sum of a solved net's violations, each as a share of its limit, and its losses."""
+    vm_pu, results = net.res_bus.vm_pu, pd.concat([net.res_line, net.res_trafo])
+    shares = [results.loading_percent / 100 - 1, vm_pu / net.bus.max_vm_pu - 1, 1 - vm_pu / net.bus.min_vm_pu]
+    return round(pd.concat(shares).clip(0).sum(), 6), results.pl_mw.sum()
+
+
 def screening(codes):
     for code in codes or ["1-LV-semiurb4--0-sw"]:
         net, rng = simbench.get_simbench_net(code), np.random.default_rng(0)
@@ -194,7 +230,7 @@ def screening(codes):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    parts = {"map": hosting_map, "controls": controls, "uptake": uptake, "screening": screening}
+    parts = {"map": hosting_map, "controls": controls, "uptake": uptake, "switching": switching, "screening": screening}
     if len(sys.argv) < 2 or sys.argv[1] not in parts:
         sys.exit(__doc__)
     parts[sys.argv[1]](sys.argv[2:])

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pfdf._types import Bools, Floats
-from pfdf._words import listed
+from pfdf._words import assumptions_among, listed
 from pfdf.errors import PfdfError, PfdfWarning, raise_problems
 from pfdf.grid.batch import BatchFlow
 from pfdf.grid.circuit import build_circuit, fixed_q_note, fixed_reactive_mvar, own_operating_point, sum_by_bus
@@ -138,7 +138,7 @@ def power_flow(
     doubts += _doubts(solver, flows)
     for doubt in doubts:
         warnings.warn(f"{network.source}: {doubt}", PfdfWarning, stacklevel=2)
-    return _result(solver, point, flows, doubts)
+    return _result(solver, point, flows, [*assumptions_among(network.notes), *doubts])
 
 
 def described(solver: BatchFlow, point: OperatingPoints, flows: Flows) -> PowerFlow:

@@ -101,9 +101,10 @@ def network_limits(network: Network) -> tuple[Limit, ...]:
 
 
 def rated_branches(network: Network) -> Ints:
-    """Return the branches that are in service and have a rating."""
-    rating = network.branches.rating_mva
-    return np.flatnonzero(network.branches.in_service & (rating > 0) & np.isfinite(rating))
+    """Return the branches that have a rating, and are in service or may be switched in."""
+    rating, used = network.branches.rating_mva, network.branches.in_service.copy()
+    used[list(network._open_points)] = True
+    return np.flatnonzero(used & (rating > 0) & np.isfinite(rating))
 
 
 def bus_number(network: Network, element: str) -> int:

@@ -16,7 +16,7 @@ from pfdf._files import FilePath, write_text
 from pfdf._words import assumptions_among
 from pfdf.errors import PfdfError
 from pfdf.grid.network import Network
-from pfdf.inputs.study import Study
+from pfdf.study.study import Study
 from pfdf.io.geojson import feature_collection
 from pfdf.io.matpower_case import case_text
 from pfdf.planning.snapshot import Snapshot

@@ -8,8 +8,8 @@ import pandas as pd
 from pfdf.errors import PfdfError
 from pfdf.grid.coordinates import coordinates_of, look_like_degrees
 from pfdf.grid.network import Network
-from pfdf.inputs.outputs.elements import Branches, Buses, Generators
-from pfdf.inputs.outputs.registry import KINDS
+from pfdf.operation.outputs.elements import Branches, Buses, Generators
+from pfdf.operation.outputs.registry import KINDS
 
 _TABLES: dict[type, str] = {Buses: "bus", Branches: "branch", Generators: "generator"}
 

@@ -2,9 +2,9 @@
 
 from contextlib import suppress
 from copy import copy
-from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple, Self, TypeVar
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 
@@ -21,6 +21,7 @@ from pfdf.operation.outputs.registry import KINDS
 from pfdf.operation.readout import Readout, Supply
 from pfdf.operation.remedy.operator import Operator
 from pfdf.operation.states import States
+from pfdf.operation.switching import Switcher, Ties
 
 Flow = TypeVar("Flow", bound=BatchFlow)
 _LIGHTER = (1.0, 0.5, 0.1)
@@ -94,12 +95,39 @@ class Evaluator:
         """Return an evaluator of other outputs, which shares all that does not depend on them."""
         other = copy(self)
         other.outputs = outputs
-        for name in ("_groups", "_readout"):
+        for name in ("_groups", "_readout", "_of_switched"):
             vars(other).pop(name, None)
         return other
 
     def values(self, signals: Floats, *, nearby: bool = False) -> Evaluation:
         """Solve one AC flow for each column of signals. States that are ``nearby`` each other may be solved faster."""
+        if not self.model.switches or len(chosen := self.switcher.choose(signals)) == 1:
+            return self._on_own_grid(signals, nearby=nearby)
+        order = np.argsort(np.concatenate(list(chosen.values())))
+        return _joined(
+            [
+                (self._switched(ties) if ties else self)._on_own_grid(signals[:, at], nearby=nearby)
+                for ties, at in chosen.items()
+                if len(at)
+            ],
+            order,
+        )
+
+    @property
+    def switcher(self) -> "Switcher[Evaluator]":
+        """What chooses the open points to close, in a model that `Model.switches`."""
+        return self._shared.switcher
+
+    def _switched(self, ties: Ties) -> "Evaluator":
+        if ties not in self._of_switched:
+            self._of_switched[ties] = self.switcher.evaluator(ties).of(self.outputs)
+        return self._of_switched[ties]
+
+    @cached_property
+    def _of_switched(self) -> dict[Ties, "Evaluator"]:
+        return {}
+
+    def _on_own_grid(self, signals: Floats, *, nearby: bool) -> Evaluation:
         states = self.operator.before(signals) if self.model.remedy else States(self.model, self.flow, signals)
         if self.model.remedy:
             values, hunted = self._after_remedy(states)
@@ -208,9 +236,24 @@ class _Shared:
         return Operator(self.model, self.flow)
 
     @cached_property
+    def switcher(self) -> "Switcher[Evaluator]":
+        return Switcher(self.model, self.flow, partial(flow_round_mean, type(self.flow)), Evaluator)
+
+    @cached_property
     def supply(self) -> Supply:
         assert isinstance(self.flow, CompiledFlow)
         return Supply(self.model, self.flow)
+
+
+def _joined(parts: list[Evaluation], order: Ints) -> Evaluation:
+    """Put the states of several evaluations side by side, and then in this order."""
+
+    def side_by_side(records: list[Any]) -> dict[str, Any]:
+        names = [one.name for one in fields(records[0]) if isinstance(getattr(records[0], one.name), np.ndarray)]
+        return {name: np.concatenate([getattr(one, name) for one in records], axis=-1)[..., order] for name in names}
+
+    flows = None if parts[0]._flows is None else Flows(**side_by_side([part.flows for part in parts]))
+    return Evaluation(**side_by_side(parts), _flows=flows)
 
 
 def _as_slice(rows: Ints) -> Ints | slice:

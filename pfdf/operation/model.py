@@ -5,7 +5,7 @@ followed by some products of two signals from different inputs (a turbine's powe
 Loads, injections, and the units' schedules and capacities are linear in the features. Balancing acts on them.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -22,7 +22,7 @@ from pfdf.operation.dispatch import UNBOUNDED_MW, Dispatch
 from pfdf.operation.dispatch import Allocation as Allocation
 from pfdf.operation.merit_order import MeritOrder
 from pfdf.operation.ratings import Ratings
-from pfdf.operation.remedy.settings import Remedy
+from pfdf.operation.remedy.settings import Protection, Remedy
 from pfdf.processes.inputs import FiniteInput, Input, timeless_names
 
 
@@ -70,6 +70,10 @@ class Model:
         If given, it balances the system in place of the ``allocation``.
     remedy
         If given, the operator acts in the states that need it, and every output is that of the state after it.
+    switches
+        Whether open points are closed for the buses that outages cut off. If nothing else may move, there is no remedy.
+    customers
+        By bus, in a study with ``[remedy]``.
     notes
         What the user should know about the inputs: rows skipped, gaps, approximations.
     ac_notes
@@ -99,6 +103,9 @@ class Model:
     merit_order: MeritOrder | None = None
     controls: Controls | None = None
     remedy: Remedy | None = None
+    switches: bool = False
+    protection: Protection | None = None
+    customers: Floats = field(default_factory=lambda: np.empty(0))
     operations: tuple[Operations, ...] = ()
     groups: tuple[Group, ...] = ()
     plain_outages: bool = True

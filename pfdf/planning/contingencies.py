@@ -15,7 +15,7 @@ from pfdf._workers import Workers
 from pfdf.errors import PfdfError
 from pfdf.grid.outputs import LOST
 from pfdf.planning import conditions as states
-from pfdf.planning.outages import Outage, Selection, failures, force, select_outages
+from pfdf.planning.outages import Forced, Outage, Selection, back_feed_notes, failures, force, select_outages
 from pfdf.planning.replay import NO_LIMITS, Replay
 from pfdf.planning.risk import Contribution, Others
 from pfdf.planning.screening import Screen
@@ -23,6 +23,7 @@ from pfdf.planning.tables import labelled
 from pfdf.study.study import Study, model_of
 
 VIOLATION, NO_SOLUTION, ISLANDS = "violation", "no solution", "islands load"
+BACK_FED = "back-fed"
 _MOST_SAMPLES = 1_000_000
 
 
@@ -61,7 +62,9 @@ def contingencies(
         the element out all year, ``hours_error`` its standard error, ``intact_hours_per_year`` with nothing out, and
         ``added_hours_per_year`` the difference. ``peak`` is the worst value, or the most MW cut off.
         If the study gives the ``outage_probability``, ``risk_hours_per_year`` is what the outage adds to the limit's
-        real hours, and ``risk_share`` its share of them, with ``risk_share_error``. ``attrs`` holds ``notes``.
+        real hours, and ``risk_share`` its share of them, with ``risk_share_error``. If the remedy can switch,
+        ``switch`` names the open points that are closed, and each set of them has a row with the outcome
+        ``"back-fed"``. ``attrs`` holds ``notes``.
 
     Examples
     --------
@@ -87,7 +90,12 @@ def contingencies(
         if part is not None:
             whole, by_state = whole + part.whole, by_state + part.whole_by_state
     table = _table(run, chosen, found, *run.whole_risk(whole, by_state))
-    labelled(table, study.name, conditions, [*model.notes, *_notes(run, chosen, found)])
+    if model.switches:
+        table = _with_switches(table, chosen, found)
+    cut_off = [one for one, rows in zip(chosen, found, strict=True) if len(limits) + 1 in rows.limits]
+    labelled(
+        table, study.name, conditions, [*model.notes, *_notes(run, chosen, found), *back_feed_notes(model, cut_off)]
+    )
     table.attrs |= {"outages": len(chosen), "power_flows": len(conditions) + sum(rows.flows for rows in found)}
     table.attrs["screened"] = run.screen.screens
     return table
@@ -117,12 +125,16 @@ class _Run:
 
 @dataclass(frozen=True, eq=False)
 class _Rows:
-    """One outage's rows of the table. ``figures`` are the probability, the peak, the added risk and its error."""
+    """One outage's rows of the table. ``figures`` are the probability, the peak, the added risk and its error.
+
+    ``switches`` has the share of the time for which each set of open points is closed, most first.
+    """
 
     limits: Ints
     figures: Floats
     flows: int
     hunted: int
+    switches: dict[str, float]
 
 
 def _replay_outage(run: _Run, outage: Outage) -> tuple[_Rows, Contribution | None]:
@@ -134,7 +146,31 @@ def _replay_outage(run: _Run, outage: Outage) -> tuple[_Rows, Contribution | Non
     risk = np.full((2, len(probability)), np.nan) if part is None else (part.added, part.error)
     limits = np.flatnonzero(probability)
     figures = np.array([probability, outcome.peak, *risk])[:, limits]
-    return _Rows(limits, figures, int(outcome.solved.sum()), outcome.hunted), part
+    return _Rows(limits, figures, int(outcome.solved.sum()), outcome.hunted, _switches(run, forced)), part
+
+
+def _switches(run: _Run, forced: Forced) -> dict[str, float]:
+    shares, conditions, model = dict[str, float](), run.conditions, forced.replay.model
+    for part in forced.replay.parts(np.arange(len(conditions))) if model.switches else ():
+        for ties, at in forced.replay.evaluator.switcher.choose(forced.signals(conditions.signals(part))).items():
+            if name := ", ".join(model.network.branches.label[k] for k in ties):
+                shares[name] = shares.get(name, 0.0) + conditions.hours[part[at]].sum() / conditions.elapsed_h[-1]
+    return dict(sorted(shares.items(), key=lambda item: -item[1]))
+
+
+def _with_switches(table: pd.DataFrame, chosen: list[Outage], found: list[_Rows]) -> pd.DataFrame:
+    """Name the open points in each row of an outage, and add a row for each set of them."""
+    usual = {one.name: "; ".join(rows.switches) for one, rows in zip(chosen, found, strict=True)}
+    table.insert(3, "switch", table.outage.map(usual).astype(str))
+    blank = dict.fromkeys(("output", "element", "side", "unit"), "") | {"added_hours_per_year": 0.0}
+    fed = [
+        {"outage": one.name, "outage_element": one.element, "outcome": BACK_FED, "switch": name, **blank}
+        | {"hours_per_year": HOURS_PER_YEAR * share}
+        for one, rows in zip(chosen, found, strict=True)
+        for name, share in rows.switches.items()
+    ]
+    rows = pd.DataFrame([*table.to_dict("records"), *fed], columns=table.columns)
+    return rows.astype(table.dtypes.to_dict())
 
 
 def _table(run: _Run, chosen: list[Outage], found: list[_Rows], whole: Floats, variance: Floats) -> pd.DataFrame:

@@ -47,12 +47,12 @@ class Headroom:
         rooms = np.empty((len(self), values.shape[1]))
         plain, flows = np.flatnonzero(~self.is_flow), np.flatnonzero(self.is_flow)
         rooms[plain] = self.sign[plain, None] * (self.threshold[plain, None] - values[self.reads[0, plain]])
-        reads, branch = np.unique(self.reads[:, flows], axis=1, return_inverse=True)
-        size, p, q = values[reads]
+        _, first, branch = np.unique(self.limit[flows], return_index=True, return_inverse=True)
+        size, p, q = values[self.reads[:, flows[first]]]
         along = size * (p * self.direction.real + q * self.direction.imag) / np.sqrt(p * p + q * q + 1e-300)
         across_squared = size * size - along * along
-        most = np.sqrt(np.maximum(self.threshold[flows, None] ** 2 - across_squared[branch.ravel()], 0))
-        rooms[flows] = most - self.sign[flows, None] * along[branch.ravel()]
+        most = np.sqrt(np.maximum(self.threshold[flows, None] ** 2 - across_squared[branch], 0))
+        rooms[flows] = most - self.sign[flows, None] * along[branch]
         return rooms
 
     def take(self, rows: Ints) -> "Headroom":

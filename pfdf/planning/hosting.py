@@ -11,16 +11,17 @@ import pandas as pd
 from pfdf._parallel import one_blas_thread, thread_count
 from pfdf._random import Seed, root_seed
 from pfdf._types import HOURS_PER_YEAR, Bools, Floats, Ints
-from pfdf._words import listed
+from pfdf._words import Assumption, listed
 from pfdf._workers import Workers
 from pfdf.errors import PfdfError, raise_problems
 from pfdf.grid.network import ISOLATED
 from pfdf.grid.outputs import LIMIT_TOLERANCE, LOST, Limit
+from pfdf.operation.lost_load import Islands
 from pfdf.operation.model import Model
 from pfdf.planning.conditions import conditions_of
 from pfdf.planning.critical import Estimate, critical_states
 from pfdf.planning.newcomer import Case, Connection, Newcomer, read_newcomer
-from pfdf.planning.outages import Outage, Selection, failures, select_outages
+from pfdf.planning.outages import Outage, Selection, back_feed_notes, failures, select_outages
 from pfdf.planning.replay import NO_LIMITS, UNSOLVED, Replay
 from pfdf.planning.screening import Screen
 from pfdf.planning.search import Criterion, Edge, Search, Violations, replay
@@ -340,6 +341,13 @@ def _notes(run: _Run, table: pd.DataFrame) -> list[str]:
     notes, criterion = [], run.criterion
     if all(limit.output == LOST for limit in criterion.limits):
         notes.append(f"{NO_LIMITS} Only the AC flow and lost load bound the capacity.")
+    model = run.like.model
+    if run.outages and not model.switches:
+        islands = Islands(model)
+        if cutting := [one for one in run.outages if islands.stranded_by(np.array(one.branches, np.intp))]:
+            names = listed([one.name for one in cutting], 3)
+            notes.append(Assumption(f"The buses that an outage cuts off bound no capacity, as after {names}."))
+            notes += back_feed_notes(model, cutting)
     if run.past.any():
         cure = (
             "" if criterion.added_only else " A capacity is 0 unless it relieves them; added_only counts what it adds."

@@ -198,5 +198,5 @@ class Case:
             # Nor does the load that it cuts off anyway, but only what is lost for the newcomer's sake.
             if len(at := np.flatnonzero(found.load_lost_mw > 0)):
                 anyway_mw = self._forced.excess(self.connection.signals(states[at], 0.0)).load_lost_mw
-                found.values[np.ix_(self.connection.intact.kinds == "lost", at)] -= anyway_mw
+                found.values[np.ix_(np.isin(self.connection.intact.kinds, ("lost", "shed")), at)] -= anyway_mw
         return found

@@ -7,7 +7,10 @@ import numpy as np
 from scipy import sparse
 
 from pfdf._types import Floats, Ints
+from pfdf._words import Assumption, counted, listed
 from pfdf.errors import PfdfError, did_you_mean, raise_problems
+from pfdf.grid.islands import closed_branches
+from pfdf.grid.supply import restorations
 from pfdf.operation.model import Model
 from pfdf.operation.outputs.names import describe
 from pfdf.operation.ratings import EmergencyRating
@@ -15,6 +18,7 @@ from pfdf.planning.replay import Excess, Replay, with_inputs
 from pfdf.processes.inputs import FiniteInput
 from pfdf.processes.tables import Table, quote
 from pfdf.study.selection import locate
+from pfdf.study.switch_keys import with_couplers, with_open_points
 
 Selection = str | Iterable[str] | None
 _WORDS = ("branches", "generators", "groups", "failing")
@@ -99,6 +103,22 @@ def _known(model: Model) -> tuple[dict[int, Outage], dict[int, Outage], dict[str
         members += [f"generator {network.generators.label[k]}" for k in group.units]
         groups[group.name] = outage(group.name, f"{group.name} ({', '.join(members)})", group.branches, group.units)
     return branches, units, groups
+
+
+def back_feed_notes(model: Model, cutting_off: list[Outage]) -> list[str]:
+    """Say which of the outages that cut off buses could be back-fed, in a study that does not switch."""
+    if model.switches:
+        return []
+    network = with_open_points(Table("", {}, []), with_couplers(model.network))
+    closed, names = closed_branches(network), []
+    for outage in cutting_off if network._open_points else ():
+        sound = ~np.isin(np.arange(len(closed)), outage.branches)
+        names += [outage.name] * bool(restorations(network, closed & sound, sound))
+    note = (
+        f"An open point could back-feed the buses cut off by {counted(len(names), 'outage')} ({listed(names, 3)}). "
+        'What that would overload is left out: add [remedy] with the action "switch".'
+    )
+    return [Assumption(note)] if names else []
 
 
 @dataclass(frozen=True, eq=False)

@@ -47,19 +47,27 @@ class Replay:
     """
 
     evaluator: CompiledEvaluator
+    signs: Floats
+    thresholds: Floats
+    _rows: Ints
 
     def __init__(self, model: Model, limits: Sequence[Limit] | None = None, like: "Replay | None" = None) -> None:
         self.model, self.limits = model, tuple(model.limits if limits is None else limits)
-        names = [limit.output for limit in self.limits]
-        same = like is not None and like.limits == self.limits
-        outputs = like.evaluator.outputs if like and same else outputs_of(model, set(names) or ["vm"])
+        if like is not None and like.limits == self.limits:
+            outputs = like.evaluator.outputs
+            self._rows = like._rows
+            self.signs = like.signs
+            self.thresholds = like.thresholds
+        else:
+            names = [limit.output for limit in self.limits]
+            outputs = outputs_of(model, set(names) or ["vm"])
+            place = {name: k for k, name in enumerate(outputs.names)}
+            self._rows = np.array([place[name] for name in names], dtype=np.intp)
+            self.signs = np.array([1.0 if limit.side == "above" else -1.0 for limit in self.limits])
+            self.thresholds = np.array([limit.threshold for limit in self.limits])
         self.evaluator = CompiledEvaluator(model, outputs, flow=like.evaluator.flow if like else None)
-        place = {name: k for k, name in enumerate(outputs.names)}
-        self._rows = np.array([place[name] for name in names], dtype=np.intp)
         self.kinds, self.positions = outputs.kinds[self._rows], outputs.positions[self._rows]
-        self.signs = np.array([1.0 if limit.side == "above" else -1.0 for limit in self.limits])
-        self.thresholds = np.array([limit.threshold for limit in self.limits])
-        widest = max(len(names), len(outputs), model.starts[-1])
+        widest = max(len(self.limits), len(outputs), model.starts[-1])
         self.size = int(np.clip(_VALUES_AT_ONCE // widest, *_STATES_AT_ONCE))
 
     def excess(self, signals: Floats) -> Excess:

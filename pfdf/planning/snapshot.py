@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pfdf._types import Floats
-from pfdf._words import counted, listed
+from pfdf._words import assumptions_among, counted, listed
 from pfdf.errors import PfdfError
 from pfdf.grid.flow import PowerFlow, described
 from pfdf.grid.frozen import frozen
@@ -17,6 +17,7 @@ from pfdf.grid.network import Network
 from pfdf.grid.outputs import LOST, Limit
 from pfdf.operation.model import Model
 from pfdf.operation.outputs.names import outputs_of
+from pfdf.operation.switching import Ties
 from pfdf.planning.chronicle import start_times
 from pfdf.planning.conditions import random_inputs, row_clock_h, steady_signals
 from pfdf.planning.outages import Outage, failures, force, select_outages
@@ -110,10 +111,12 @@ def snapshot(study: Study, at: Any = None, *, row: int | None = None, outages: I
     forced = force(Replay(model, limits), _together(chosen))
     replay, signals = forced.replay, forced.signals(signals)
     outputs = outputs_of(model, {*outputs_of(model).names, LOST})
+    ties = max(replay.evaluator.switcher.choose(signals)) if model.switches else ()
+    evaluator = replay.evaluator.switcher.evaluator(ties) if ties else replay.evaluator
     if model.remedy:
-        solver, point = replay.evaluator.operator.one_state(signals)
+        solver, point = evaluator.operator.one_state(signals)
     else:
-        solver, point = replay.evaluator.flow, replay.model.operating_points(signals)
+        solver, point = evaluator.flow, evaluator.model.operating_points(signals)
     flows = solver.solve(point)
     flow = described(solver, point, flows) if flows.solved[0] else None
     excess = replay.excess(signals).values[:, 0]
@@ -126,7 +129,7 @@ def snapshot(study: Study, at: Any = None, *, row: int | None = None, outages: I
         outputs=pd.Series(replay.evaluator.of(outputs).values(signals).values[:, 0], list(outputs.names)),
         violations=replay.described(violated).assign(value=replay.value(violated, excess[violated])),
         network=_with_ratings_in_force(frozen(solver, point, flows, flow), replay.model, signals),
-        notes=(*_notes(model, held, solved=flow is not None), *(flow.notes if flow else ())),
+        notes=(*_notes(model, held, ties, solved=flow is not None), *(flow.notes if flow else ())),
     )
 
 
@@ -198,8 +201,10 @@ def _with_ratings_in_force(network: Network, model: Model, signals: Floats) -> N
     return replace(network, branches=replace(network.branches, rating_mva=network.branches.rating_mva * factor[:, 0]))
 
 
-def _notes(model: Model, held: list[int], *, solved: bool) -> list[str]:
-    notes = []
+def _notes(model: Model, held: list[int], ties: Ties, *, solved: bool) -> list[str]:
+    notes = list(assumptions_among(model.notes))
+    if ties:
+        notes.append(f"The remedy closes the open point {listed([model.network.branches.label[k] for k in ties])}.")
     if at_mean := [model.inputs[k].name for k in random_inputs(model, held)]:
         notes.append(f"Random inputs are at their means: {listed(at_mean, 5)}.")
     if not solved and model.reactive_limits:

@@ -10,7 +10,7 @@ import pandas as pd
 from pfdf._estimate import figure, justified_digits, with_error
 from pfdf._words import counted, listed
 from pfdf.operation.outputs.registry import KINDS
-from pfdf.planning.contingencies import ISLANDS, NO_SOLUTION, VIOLATION
+from pfdf.planning.contingencies import BACK_FED, ISLANDS, NO_SOLUTION, VIOLATION
 from pfdf.planning.replay import UNSOLVED
 from pfdf.planning.tables import maker_of
 from pfdf.planning.uptake import ANY
@@ -174,13 +174,35 @@ def _contingencies(table: pd.DataFrame) -> Summary:
         "outage"
     )
     shown = shown.sort_values("added_hours_per_year", ascending=False, kind="stable")
-    for row in records(shown):
+    switches, fed = "switch" in table, table[table.outcome == BACK_FED].drop_duplicates("outage")
+    for row in [*records(shown), *records(fed[~fed.outage.isin(shown.outage)])]:
+        if row.outcome == BACK_FED:
+            cells.append([row.outage_element, row.switch, "back-fed, adds no violation", *"-" * (3 + 2 * risks), "0"])
+            continue
         what = limit_name(row) if row.outcome == VIOLATION else row.outcome
         peak = "-" if np.isnan(row.peak) else f"{figure(row.peak, 4)}{' ' * (row.unit != '%')}{row.unit}"
         hours = [with_error(row.hours_per_year, row.hours_error), figure(row.intact_hours_per_year), peak]
         risk = [figure(row.risk_hours_per_year, 2), percent(row.risk_share)] * risks
-        cells.append([row.outage_element, what, *hours, *risk, f"{counts.get(row.outage, 0):,}"])
-    header = ["Outage", "Worst effect", "Hours/year", "Intact", "Peak", *["Real h/year", "Share"] * risks, "Limits"]
+        cells.append(
+            [
+                row.outage_element,
+                *([row.switch] if switches else []),
+                what,
+                *hours,
+                *risk,
+                f"{counts.get(row.outage, 0):,}",
+            ]
+        )
+    header = [
+        "Outage",
+        *["Close"] * switches,
+        "Worst effect",
+        "Hours/year",
+        "Intact",
+        "Peak",
+        *["Real h/year", "Share"] * risks,
+        "Limits",
+    ]
     studied = table.attrs.get("outages", table.outage.nunique())
     adds = "adds" if _is_exhaustive(table) else "was found to add"
     headline = f"No outage {adds} to any violation ({studied:,} checked)."
@@ -192,6 +214,8 @@ def _contingencies(table: pd.DataFrame) -> Summary:
         headline = (
             f"{worse.outage.nunique():,} of {counted(studied, 'outage')} would cut off load or leave no solution."
         )
+    if len(fed):
+        headline += f" Open points back-feed {counted(len(fed), 'outage')}."
     warnings = [
         f"{counted(len(names), 'outage')} {words}: {', '.join(names[:6])}{', ...' * (len(names) > 6)}."
         for outcome, words in ((NO_SOLUTION, "can leave the AC flow with no solution"), (ISLANDS, "can cut off load"))
@@ -199,7 +223,7 @@ def _contingencies(table: pd.DataFrame) -> Summary:
     ]
     legend = "Hours/year are with the element out all year, and Intact with none out. Limits counts those it worsens."
     legend += " Real h/year is what it adds at its own probability, and Share that part of the limit's risk." * risks
-    return Summary("Outages (N-1)", headline, TextTable(header, cells, 2), legend, warnings)
+    return Summary("Outages (N-1)", headline, TextTable(header, cells, 2 + switches), legend, warnings)
 
 
 def _hosting_capacity(table: pd.DataFrame) -> Summary:

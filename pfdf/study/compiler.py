@@ -28,6 +28,7 @@ from pfdf.study.rating_keys import BASES
 from pfdf.study.remedy import with_remedy
 from pfdf.study.scheduled import with_scheduled_settings
 from pfdf.study.selection import label
+from pfdf.study.switch_keys import may_switch, with_couplers, with_open_points
 from pfdf.study.terms import Terms, collect_terms
 from pfdf.study.weather import TABLES, CascadeSettings, read_weather
 from pfdf.study.wind import read_farms
@@ -51,10 +52,14 @@ def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model
     load_scale, reactive_limits = top.number("load_scale", 1.0, least=0), top.flag("reactive_limits")
     basis = top.choice("rating_basis", BASES, "power")
     wiring = Wiring(top)
+    if given and may_switch(top):
+        given = with_couplers(given)
     elements = Elements(
         given._within_reactive_limits() if given and reactive_limits else given, wiring, reactive_limits
     )
     elements.read(top)
+    if elements.network and may_switch(top):
+        elements.network = with_open_points(top.child("remedy"), elements.network)
     read_farms(top, elements)
     controls, control_notes = read_controls(top, elements)
     terms = collect_terms(top, elements) if given else Terms([], [], [], set())

@@ -9,6 +9,7 @@ import numpy as np
 from pfdf._types import Bools
 from pfdf._words import Assumption, listed
 from pfdf.grid.network import ISOLATED, PQ, Network
+from pfdf.grid.statuses import with_branches_switched, with_units_switched
 from pfdf.operation.model import Group
 from pfdf.processes.forms import ONE
 from pfdf.processes.inputs import FiniteInput
@@ -19,7 +20,6 @@ from pfdf.processes.timetable import Derived, Window, outside, read_window
 from pfdf.study.profiles import Profiles, read_profiles
 from pfdf.study.reactive import VOLTAGE_KEYS, with_voltage_held, without_fixed_q
 from pfdf.study.selection import label, select
-from pfdf.study.statuses import with_branches_switched, with_units_switched
 from pfdf.study.wiring import Wiring
 
 _NO_ROWS = np.empty(0, dtype=np.intp)

@@ -18,9 +18,10 @@ from pfdf.operation.remedy.settings import UNREMEDIED, Bands, Remedy
 from pfdf.processes.tables import Table, quote
 from pfdf.study.costs import Offers
 from pfdf.study.selection import label, locate, select
+from pfdf.study.switch_keys import SWITCH_KEYS, with_switching
 
 _PRICES = ("lost_load_per_mwh", "up_per_mwh", "down_per_mwh", "curtail_per_mwh")
-KEYS = ("flow", "actions", *_PRICES, "must_run", "shift_deg", "dc_line_mw")
+KEYS = ("flow", "actions", *_PRICES, "must_run", "shift_deg", "dc_line_mw", *SWITCH_KEYS)
 LOST_LOAD_PER_MWH = 10_000.0
 # The price of raising a unit, if no unit of the network has a cost.
 _UP_PER_MWH = 100.0
@@ -29,7 +30,12 @@ _UP_PER_MWH = 100.0
 def with_remedy(table: Table, model: Model, offers: Offers | None, varying: set[int]) -> tuple[Model, list[str]]:
     """Return the model with its remedy, and notes. ``varying`` units follow a series or a distribution."""
     table.allow(KEYS)
-    network = model.network
+    network, actions = model.network, _actions(table)
+    model, switch_notes = with_switching(table, model, switches="switch" in actions)
+    if actions == ("switch",):
+        if table.choice("flow", ("ac", "dc"), "ac") == "dc":
+            table.fail('switching alone runs on the AC flow; add "shed" to the actions for the DC flow')
+        return model, switch_notes
     costs = {**network._costs, **(offers.costs if offers else {})}
     up, down = (_prices(table, key, "generator", network) for key in ("up_per_mwh", "down_per_mwh"))
     lost_load = _prices(table, "lost_load_per_mwh", "bus", network)
@@ -44,7 +50,7 @@ def with_remedy(table: Table, model: Model, offers: Offers | None, varying: set[
     dc_lines, dc_receivers = _dc_lines(table.child("dc_line_mw"), network)
     remedy = Remedy(
         dc=table.choice("flow", ("ac", "dc"), "ac") == "dc",
-        actions=_actions(table),
+        actions=actions,
         lost_load_price=np.nan_to_num(lost_load, nan=LOST_LOAD_PER_MWH),
         up_price=np.where(dispatched, up, 0.0),
         down_price=np.where(np.isnan(down) | (scheduled & _is_one_price(table)), scheduled * curtail_price, down),
@@ -63,7 +69,7 @@ def with_remedy(table: Table, model: Model, offers: Offers | None, varying: set[
         table.fail(f'nothing in this study can move by {allowed}; add "shed" to the actions, or remove the remedy')
     if remedy.dc:
         notes.append("The flow is DC: ratings are taken as MW, and there are no losses and no voltage limits.")
-    return model, notes
+    return model, [*notes, *switch_notes]
 
 
 def _actions(table: Table) -> tuple[str, ...]:

@@ -11,7 +11,8 @@ _LISTED: tuple[type[Action], ...] = (
     shifts.DcLines,
     loads.Shed,
 )
-NAMES = tuple(dict.fromkeys(name for action in _LISTED for name in action.names))
+# Switching has no lever: it chooses the grid on which the others act. See `Switcher`.
+NAMES = (*dict.fromkeys(name for action in _LISTED for name in action.names), "switch")
 
 
 def actions_of(model: Model) -> list[Action]:

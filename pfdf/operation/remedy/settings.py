@@ -59,6 +59,22 @@ class Remedy:
     dc_receivers: Ints
 
 
+@dataclass(frozen=True, eq=False)
+class Protection:
+    """How faults are cleared and isolated, in a study with ``switching_h``.
+
+    Attributes
+    ----------
+    switching_h
+        For a fault on each branch, the time until it is isolated and the rest is supplied again.
+    switchgear
+        As `Network._switchgear`, with what the study adds and what is assumed.
+    """
+
+    switching_h: Floats
+    switchgear: Ints
+
+
 class Moves:
     """What the remedy did in some states. The last axis of every array runs over them.
 
