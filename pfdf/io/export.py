@@ -16,12 +16,12 @@ from pfdf._files import FilePath, write_text
 from pfdf._words import assumptions_among
 from pfdf.errors import PfdfError
 from pfdf.grid.network import Network
-from pfdf.study.study import Study
 from pfdf.io.geojson import feature_collection
 from pfdf.io.matpower_case import case_text
 from pfdf.planning.snapshot import Snapshot
 from pfdf.planning.tables import MAKERS, maker_of
 from pfdf.results.result import Result
+from pfdf.study.study import Study
 
 VERSION = 1
 _KINDS = {"Result": "result", "CascadeResult": "cascade", "Adequacy": "adequacy", "RareEvent": "rare-event"}

@@ -17,7 +17,6 @@ from pfdf.grid.supply import restorations
 from pfdf.operation.model import Model
 from pfdf.operation.outputs.names import outputs_of
 
-
 Ties = tuple[int, ...]
 """The positions of the open points that are closed."""
 
