@@ -189,7 +189,7 @@ def _reliability(command: ArgumentParser) -> None:
     command.add_argument("--max-states", type=_whole(100), metavar="N", help="default: by the size of the grid")
     _seed(command)
     _rows(command)
-    _files(command, "report", "json", "csv")
+    _files(command, "report", "json", "csv", "geojson")
     _machines(command)
 
 
