@@ -199,3 +199,14 @@ def test_every_method_reports_the_state_after_the_remedy():
 def test_bad_keys_are_refused(keys, words):
     with pytest.raises(pfdf.PfdfError, match=words):
         remedied(triangle(), remedy=keys)
+
+
+def test_a_high_voltage_is_lowered_by_curtailing_and_never_by_shedding():
+    grid = case([50, 10], [(1, 0, 200, 10)], [(1, 2, 0.2, 0)], r=1)
+    solar = {"bus": 2, "p_mw": 55, "process": {"series": [1, 1], "step_h": 1}}
+    band = {"buses": "all", "vmax_pu": 1.03}
+    found = outputs_in(remedied(grid, injection=solar, limit=band, remedy={}))
+    assert found["vm:2"] == pytest.approx(1.03, abs=1e-4) and found["curtailed:2"] > 20
+    grid["bus"][1, 3] = -40  # a load that gives Mvar, so that shedding it would lower the voltage
+    found = outputs_in(remedied(grid, limit=band, remedy={}))
+    assert (found["shed:system"], found["unremedied:system"]) == (0, 1)

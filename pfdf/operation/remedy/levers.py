@@ -14,13 +14,16 @@ from pfdf.operation.remedy.ac import AcSlopes
 from pfdf.operation.remedy.action import Before, Ranges, Slopes
 from pfdf.operation.remedy.actions import actions_of
 from pfdf.operation.remedy.dc import DcFlow, DcSlopes
-from pfdf.operation.remedy.rows import Rows
+from pfdf.operation.remedy.rows import BALANCE, VOLTAGE, Rows
 from pfdf.operation.remedy.settings import Moves
 
 # In the programs the median price is this, and a rank adds a small step to a price. That makes each optimum unique, so
 # that it does not matter which basis finds it.
 _MEDIAN_PRICE = 100.0
 _PRICE_OF_RANK = 1e-3
+# A program may miss a row, at this many times the dearest price for each MW of the row's most effective lever.
+_LIMIT_PENALTY = 1e3
+_BALANCE_PENALTY = 1e4
 
 
 class Levers:
@@ -32,6 +35,8 @@ class Levers:
         The remedy's own flow, AC or DC, and the AC one. Both follow the levers.
     up, down, money
         The prices in the programs, and what one unit of those is in the study's money.
+    penalty
+        The price of missing each of the ``rows``.
     loads, price_class
         The levers that shed load, and a number for each one's price.
     """
@@ -59,9 +64,24 @@ class Levers:
         self.down = down / self.money + _PRICE_OF_RANK * down_rank
         self.loads = np.flatnonzero(down < 0)
         self.price_class = np.unique(up[self.loads], return_inverse=True)[1]
+        self.penalty = self._penalties()
 
     def __len__(self) -> int:
         return len(self.up)
+
+    def _penalties(self) -> Floats:
+        """Shedding one MW, with the move that balances it, mends a row by two at most.
+
+        So a penalty under half its price sheds no load. A high voltage gets that one: no operator sheds for it.
+        """
+        rows, dearest = self.rows, max(self.up.max(), self.down.max())
+        penalty = dearest * np.where(rows.kind == BALANCE, _BALANCE_PENALTY, _LIMIT_PENALTY)
+        if self.sheds and len(self.loads):
+            others = np.delete([self.up, self.down], self.loads, axis=1)
+            penalty[(rows.kind == VOLTAGE) & (rows.scale > 0)] = max(
+                0.45 * self.up[self.loads].min(), 10 * others.max()
+            )
+        return penalty
 
     def ranges(self, before: Before) -> Ranges:
         return Ranges(*map(np.vstack, zip(*(one.ranges(before) for one in self.actions), strict=True)))

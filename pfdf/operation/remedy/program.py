@@ -12,10 +12,6 @@ import numpy as np
 from pfdf._types import Bools, Floats, Ints
 
 NO_COLUMN = -1
-# A row may be missed, at this many times the dearest price for each MW of its most effective lever. A balance costs
-# more to miss than a limit.
-_LIMIT_PENALTY = 1e3
-_BALANCE_PENALTY = 1e4
 _FEASIBLE_MW = 1e-7
 _SINGULAR = 1e-13
 # HiGHS gets about this many columns at once. More cost time in each iteration, and fewer in setting up.
@@ -27,6 +23,7 @@ class Programs:
     """Find a ``change`` from ``least`` to ``most`` (states by levers), with ``slopes @ change <= bound`` in each row.
 
     ``slopes`` is states by rows by levers. A row that is ``equal`` must be met exactly, and one of zeros is padding.
+    Any row may be missed, at its ``penalty`` for each unit.
     """
 
     least: Floats
@@ -34,6 +31,7 @@ class Programs:
     slopes: Floats
     bound: Floats
     equal: Bools
+    penalty: Floats
 
     def take(self, states: Ints | slice) -> "Programs":
         return Programs(*(getattr(self, field.name)[states] for field in fields(self)))
@@ -61,7 +59,6 @@ class Solver:
 
     def __init__(self, up: Floats, down: Floats) -> None:
         self._up, self._down = up, down
-        self._dearest = max(up.max(), down.max())
         self._highs: Any = None
 
     def solve(self, programs: Programs, basis: Ints) -> tuple[Solutions, Ints]:
@@ -113,7 +110,7 @@ class Solver:
         change[at] = basic
         excess = np.matmul(slopes, change[..., None])[..., 0] - programs.bound
         wrong = (np.where(programs.equal, np.abs(excess), excess) > _FEASIBLE_MW) | ((dual > 0) & ~programs.equal)
-        wrong |= np.abs(dual) > _LIMIT_PENALTY * self._dearest
+        wrong |= np.abs(dual) > programs.penalty
         beyond = np.maximum(programs.least[at] - basic, basic - programs.most[at])
         wrong[state, row] |= np.maximum(beyond, np.where(basis[state, row] < levers, -basic, basic)) > _FEASIBLE_MW
         return Solutions(change, dual, np.zeros(dual.shape), basis.copy(), regular & ~wrong.any(axis=1))
@@ -133,7 +130,7 @@ class Solver:
         state, column = np.nonzero(width > 0)
         way = np.where(column < levers, 1.0, -1.0)
         entries = programs.slopes[state, :, column % levers] * way[:, None]
-        answer = self._run(programs.equal, bound, state, entries, column, width[state, column])
+        answer = self._run(programs, bound, state, entries, column, width[state, column])
         if answer is None:
             for half in np.array_split(np.arange(count), 2) if count > 1 else ():
                 found.put(half, self._by_highs(programs.take(half)))
@@ -154,7 +151,7 @@ class Solver:
         return found
 
     def _run(
-        self, equal: Bools, bound: Floats, state: Ints, entries: Floats, column: Ints, width: Floats
+        self, programs: Programs, bound: Floats, state: Ints, entries: Floats, column: Ints, width: Floats
     ) -> tuple[Floats, Floats, Ints] | None:
         """Return the columns' values, the rows' duals and the basic variables. Columns that miss rows come last."""
         import highspy
@@ -165,9 +162,9 @@ class Solver:
             self._highs = highspy.Highs()
             for option, value in (("output_flag", False), ("presolve", "off"), ("simplex_scale_strategy", 0)):
                 self._highs.setOptionValue(option, value)
+        equal = programs.equal
         highs, stored, balances = self._highs, entries != 0, np.flatnonzero(equal)
         misses = np.append(np.arange(bound.size), balances)
-        penalty = self._dearest * np.where(equal.ravel()[misses], _BALANCE_PENALTY, _LIMIT_PENALTY)
         sizes = np.append(stored.sum(axis=1), np.ones(len(misses), dtype=np.intp))
         rows = (state[:, None] * bound.shape[1] + np.arange(bound.shape[1]))[stored]
         highs.passModel(
@@ -177,7 +174,7 @@ class Solver:
             int(highspy.MatrixFormat.kColwise),
             int(highspy.ObjSense.kMinimize),
             0.0,
-            np.append(np.append(self._up, self._down)[column], penalty),
+            np.append(np.append(self._up, self._down)[column], programs.penalty.ravel()[misses]),
             np.zeros(len(sizes)),
             np.append(width, np.full(len(misses), np.inf)),
             np.where(equal, bound, -np.inf).ravel(),

@@ -30,7 +30,7 @@ _SHRINKING = 0.7
 # A lever that goes on in one direction, as far as it may, has its longest step lengthened by this factor.
 _GROWTH = 1.5
 # So many violated limits join a program in one round, the worst first. Removing those often removes the others.
-_NEW_ROWS = 4
+_NEW_ROWS = 12
 # The share of the load that an AC slack may give beyond its setting.
 _AC_IMBALANCE = 2e-6
 ROUND_OFF_MW = 5e-7
@@ -63,8 +63,8 @@ class _Going:
         Each lever's last step, and the longest that the next may be.
     listed, basis, worth
         The rows of each state's program, its last basis, and the last worth of each rated branch.
-    given_up
-        The limits that no setting can meet.
+    given_up, just_gave_up
+        The limits that no setting can meet, and whether the last program has added to them.
     settled
         Whether the settings are the cheapest, should they prove to be within the limits.
     """
@@ -82,6 +82,7 @@ class _Going:
     basis: Ints
     worth: Floats
     given_up: Bools
+    just_gave_up: Bools
     settled: Bools
 
     def take(self, states: Ints) -> "_Going":
@@ -120,6 +121,7 @@ class Search:
             basis=np.empty((0, count), dtype=np.intp),
             worth=np.zeros((len(rows.branches), count)),
             given_up=np.zeros((len(rows) - rows.first_limit, count), dtype=bool),
+            just_gave_up=np.zeros(count, dtype=bool),
             settled=np.abs(ranges.start - ranges.origin).max(axis=0) <= ROUND_OFF_MW,
         )
 
@@ -235,6 +237,8 @@ class Search:
         ends = worst[first : first + 2 * count].reshape(2, count, worst.shape[1])
         lighter = ends[0] < ends[1]
         ends[0][lighter], ends[1][~lighter] = 0.0, 0.0
+        order = np.argsort(going.listed == UNUSED, axis=0, kind="stable")
+        going.listed, going.basis = (np.take_along_axis(one, order, axis=0) for one in (going.listed, going.basis))
         slot, state = np.nonzero(going.listed != UNUSED)
         worst[going.listed[slot, state], state] = 0.0
         used = np.bincount(state, minlength=worst.shape[1])
@@ -267,51 +271,70 @@ class Search:
         flat = steepest == _NO_SLOPE
         bound[flat] = -1.0
         idle = (listed == UNUSED) | (flat & (excess[listed, states] <= rows.tolerance[listed]))
-        idle |= np.vstack([np.zeros((rows.first_limit, len(listed)), dtype=bool), going.given_up])[listed, states]
         bound += np.matmul(slopes, (going.setting - going.origin).T[..., None])[..., 0]
         slopes[idle], bound[idle] = 0.0, 0.0
         least = np.clip(going.setting - going.reach, going.least, going.most) - going.origin
         most = np.clip(going.setting + going.reach, going.least, going.most) - going.origin
         equal = (listed < rows.first_limit) & ~idle
-        return Programs(least.T.copy(), most.T.copy(), slopes, bound, equal), np.abs(scale) / steepest
+        programs = Programs(least.T.copy(), most.T.copy(), slopes, bound, equal, self._levers.penalty[listed])
+        return programs, np.abs(scale) / steepest
 
     def _step(self, points: OperatingPoints, flows: Flows, excess: Floats, within: Bools, number: int) -> Bools:
         """Move the levers to the solution of each state's program, and return the states that go on."""
-        going, levers, found = self._going, self._levers, self._found
+        going, levers, late = self._going, self._levers, number >= _BOLD_ROUNDS
         programs, per_mva = self._programs(points, flows, excess)
-        solutions, asked = self._solver.solve(programs, going.basis.T)
-        found.programs[going.number[asked]] += 1
-        found.failed[going.number[~solutions.solved]] = True
-        going.basis = solutions.basis.T
-        self._effect[:, going.number] = effects(programs.slopes[..., levers.loads], solutions.basis)
+        solutions = self._solutions(programs, late)
         setting = going.origin + solutions.change.T
         for end in (going.origin, going.least, going.most):
             np.copyto(setting, end, where=np.abs(setting - end) < ROUND_OFF_MW / 5)
-        step = setting - going.setting
-        held_back = (np.abs(step) >= going.reach * (1 - 1e-6)) & (setting > going.least) & (setting < going.most)
-        missing = solutions.missed.max(axis=1) > ROUND_OFF_MW
-        late = number >= _BOLD_ROUNDS
-        never_within = np.isinf(self._cheapest[going.number])
-        again = self._give_up(solutions, missing & never_within & (late | ~held_back.any(axis=0)))
-        step[:, again] = 0.0
+        step, held_back = setting - going.setting, self._held_back(setting)
+        missing, free = solutions.missed.max(axis=1) > ROUND_OFF_MW, ~held_back.any(axis=0)
         cost, new_cost = levers.cost(going.origin, going.setting), levers.cost(going.origin, setting)
         # The step mends the rows, at the price of their duals. What it saves beyond that shows how far the optimum is.
         mending = (solutions.dual * np.matmul(programs.slopes, step.T[..., None])[..., 0]).sum(axis=1)
         close = (cost + mending - new_cost <= _COST_GAP * new_cost) & ~missing
         small = np.abs(step).sum(axis=0) <= _SMALL_STEP * np.abs(setting - going.origin).sum(axis=0)
-        going.settled = (self._linear | close | (small & ~held_back.any(axis=0))) & ~again
+        going.settled = self._linear | close | (small & free)
         self._note_worth(solutions, per_mva, missing)
-        done = (within & (cost - new_cost <= _COST_GAP * new_cost)) | (np.abs(step).max(axis=0) <= ROUND_OFF_MW / 5)
-        found.worth[:, going.number[done & within]] = going.worth[:, done & within]
+        cheapest = within & (cost - new_cost <= _COST_GAP * new_cost)
+        self._found.worth[:, going.number[cheapest]] = going.worth[:, cheapest]
+        stuck = missing & (free | late) & np.isfinite(self._cheapest[going.number])
         if not self._linear:
             self._limit_steps(step, held_back, missing, close, late)
+        # A state that has only given up a limit is still to be judged without it.
+        still = (np.abs(step).max(axis=0) <= ROUND_OFF_MW / 5) & ~going.just_gave_up
+        going.setting, going.step = setting, step
+        return solutions.solved & ~(cheapest | stuck | still)
+
+    def _held_back(self, setting: Floats) -> Bools:
+        """Mark the levers that go as far as their reach lets them."""
+        going = self._going
+        at_reach = np.abs(setting - going.setting) >= going.reach * (1 - 1e-6)
+        return at_reach & (setting > going.least + ROUND_OFF_MW) & (setting < going.most - ROUND_OFF_MW)
+
+    def _solutions(self, programs: Programs, late: bool) -> Solutions:
+        """Solve the programs. One that cannot meet a limit gives it up, and is solved again with its whole reach."""
+        going, found = self._going, self._found
+        solutions, asked = self._solver.solve(programs, going.basis.T)
+        found.programs[going.number[asked]] += 1
+        sure = late | ~self._held_back(going.origin + solutions.change.T).any(axis=0)
+        hopeless = self._give_up(solutions, sure & np.isinf(self._cheapest[going.number]))
+        going.just_gave_up = hopeless.sum(axis=1) > 0
+        if len(again := np.flatnonzero(going.just_gave_up)):
+            programs.slopes[hopeless], programs.bound[hopeless] = 0.0, 0.0
+            programs.least[again] = (going.least - going.origin).T[again]
+            programs.most[again] = (going.most - going.origin).T[again]
             going.reach[:, again] = np.inf
-        going.setting = np.where(again, going.setting, setting)
-        going.step = step
-        return solutions.solved & (again | ~done)
+            part, asked = self._solver.solve(programs.take(again), np.full_like(solutions.basis[again], NO_COLUMN))
+            solutions.put(again, part)
+            found.programs[going.number[again[asked]]] += 1
+        found.failed[going.number[~solutions.solved]] = True
+        going.basis = solutions.basis.T
+        self._effect[:, going.number] = effects(programs.slopes[..., self._levers.loads], solutions.basis)
+        return solutions
 
     def _give_up(self, solutions: Solutions, states: Bools) -> Bools:
-        """Drop the limits that the programs of some states cannot meet, and return the states that are to start again.
+        """Drop the limits that the programs of some states miss, and mark their rows.
 
         No load is shed for a limit that stays violated anyhow. Where none can be shed, an overload is kept small.
         """
@@ -323,7 +346,10 @@ class Search:
         going.given_up[listed[state, slot] - rows.first_limit, state] = True
         ends = going.given_up[: 2 * len(rows.branches)].reshape(2, len(rows.branches), len(states))
         ends[:] = ends.any(axis=0)
-        return hopeless.sum(axis=1) > 0
+        state, slot = np.nonzero(listed >= rows.first_limit)
+        hopeless[state, slot] = going.given_up[listed[state, slot] - rows.first_limit, state]
+        listed[hopeless] = UNUSED
+        return hopeless
 
     def _note_worth(self, solutions: Solutions, per_mva: Floats, missing: Bools) -> None:
         """The duals of a program that misses a row hold its penalty, and are no price."""
