@@ -12,6 +12,9 @@ from pfdf.grid.network import ISOLATED, Network
 
 Side = Literal["below", "above"]
 
+NEW = "new."
+"""Begins the label of a branch or a generator that a study adds."""
+
 LOST = "lost:system"
 UNSOLVED = "unsolved:system"
 """Stands for the states with no AC solution. It is 1 in those and 0 in the others, and only a `Result` has it."""
@@ -80,9 +83,11 @@ def branch_label(network: Network, element: str, *, either_way: bool) -> str:
     found = [branches.label[k] for k in np.flatnonzero(forward | backward)]
     if not found:
         raise LookupError(f"no branch joins buses {ends[1]} and {ends[2]}")
+    # A circuit that the study adds does not take the name from the one that was there.
+    found = [label for label in found if not label.startswith(NEW)] or found
     if len(found) > 1:
         raise LookupError(f"branches {', '.join(found)} all join these buses; name one by its row")
-    if not (either_way or forward.any()):
+    if not (either_way or forward[network.branch_position[found[0]]]):
         raise LookupError(f"flows are given at the from end, and branch {found[0]} runs {ends[2]}-{ends[1]}")
     return found[0]
 

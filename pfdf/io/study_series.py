@@ -20,7 +20,18 @@ from pfdf.study.profiles import from_records
 if TYPE_CHECKING:
     from pfdf.io.series import SeriesOptions, SeriesTable
 
-_OWNERS = ("load", "generator", "injection", "branch", "farm", "limit", "conductor", *OWN_CONTROLS)
+_OWNERS = (
+    "load",
+    "generator",
+    "injection",
+    "branch",
+    "farm",
+    "limit",
+    "conductor",
+    "new_branch",
+    "new_generator",
+    *OWN_CONTROLS,
+)
 
 
 class _User(NamedTuple):
@@ -131,6 +142,10 @@ def _file_tables(document: dict[str, Any], problems: list[str]) -> Iterator[tupl
     for table in tables:
         if isinstance(table.content, dict) and ("file" in table or "column" in table):
             yield Table(table.place, table.content, problems), False, partial(_hold, table.content)
+    for option in top.entries("option"):
+        own = {key: value for key, value in option.content.items() if key != "option"}
+        for table, wide, hold in _file_tables(own, problems):
+            yield Table(f"{option.place}, {table.place}", table.content, problems), wide, hold
     for kind, quantities in top.child("profiles").content.items():
         for quantity, value in quantities.items() if isinstance(quantities, dict) else ():
             if isinstance(value, str) or (isinstance(value, dict) and "file" in value):

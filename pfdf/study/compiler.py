@@ -18,10 +18,12 @@ from pfdf.processes.forms import ONE, Form
 from pfdf.processes.tables import Table
 from pfdf.study.balance import Balance, allocate, dispatch_factor, read_balance
 from pfdf.study.carried import row_tap, with_carried_positions
+from pfdf.study.changes import CHANGE_KEYS, change_notes, with_changes
 from pfdf.study.controls import CONTROL_KEYS, read_controls
 from pfdf.study.costs import Offers, merit_order, read_offers
 from pfdf.study.elements import Elements, Term
 from pfdf.study.limits import read_limits
+from pfdf.study.options import OPTION_KEYS, check_options
 from pfdf.study.power_factors import with_power_factors
 from pfdf.study.ranges import range_notes
 from pfdf.study.rating_keys import BASES
@@ -38,6 +40,8 @@ TOP_KEYS = (
     *("name", "description", "load_scale", "reactive_limits", "rating_basis", "balance", "limit", "profiles"),
     *("load", "generator", "injection", "branch", "farm", "turbine", "process", "correlation", "orthogonal"),
     *("planned_outage", "remedy"),
+    *CHANGE_KEYS,
+    *OPTION_KEYS,
     *CONTROL_KEYS,
     *TABLES,
 )
@@ -51,6 +55,8 @@ def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model
     """
     load_scale, reactive_limits = top.number("load_scale", 1.0, least=0), top.flag("reactive_limits")
     basis = top.choice("rating_basis", BASES, "power")
+    given = given and with_changes(top, given, reactive_limits)
+    check_options(top, TOP_KEYS)
     wiring = Wiring(top)
     if given and may_switch(top):
         given = with_couplers(given)
@@ -94,6 +100,7 @@ def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model
     ac_notes = (*control_notes, *model.ac_notes, *(() if model.remedy else range_notes(model, ~following)))
     own = [Assumption(one) if offers and isinstance(one, DispatchAssumption) else one for one in model.network.notes]
     notes = [*own, *wiring.notes, *elements.notes, *_idle(model, elements, terms), *notes, *ac_notes]
+    notes += change_notes(top, given, model)
     notes += _doubts(unbalanced if offers else model, load_scale, elements)
     sentences = dict.fromkeys(note if note.endswith((".", "?")) else type(note)(f"{note}.") for note in notes)
     return replace(model, notes=tuple(sentences), ac_notes=ac_notes), weather

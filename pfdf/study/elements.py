@@ -9,6 +9,7 @@ import numpy as np
 from pfdf._types import Bools
 from pfdf._words import Assumption, listed
 from pfdf.grid.network import ISOLATED, PQ, Network
+from pfdf.grid.outputs import NEW
 from pfdf.grid.statuses import with_branches_switched, with_units_switched
 from pfdf.operation.model import Group
 from pfdf.processes.forms import ONE
@@ -70,11 +71,13 @@ class Elements:
     groups: dict[str, Group] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
     _switched: dict[str, list[str]] = field(default_factory=dict)
+    _own_process: set[tuple[str, int]] = field(default_factory=set)
     _owners: dict[tuple[str, int], str] = field(default_factory=dict)
 
     def read(self, top: Table) -> None:
         """Read the entries of each kind. One for the "rest" comes last, wherever it stands."""
         self._read_profiles(top)
+        self._read_new(top)
         for kind, key, read in (
             ("load", "buses", self._read_load),
             ("generator", "rows", self._read_generator),
@@ -119,6 +122,15 @@ class Elements:
             reactive = [k for k, of_q, _, _ in self.profiles.columns if of_q and known.generator[k] >= 0]
             fixed_q = [k for k in reactive if known.table[k] != "gen" or kind[known.bus[k]] == PQ]
             self.network = without_fixed_q(self.network, known.generator[fixed_q].tolist())
+
+    def _read_new(self, top: Table) -> None:
+        """Attach the processes that new units and branches bring with them. "all" then leaves those out."""
+        for kind, read in (("generator", self._read_generator), ("branch", self._read_branch)):
+            labels = getattr(self.network, _TABLES[kind]).label if self.network else ()
+            for number, table in enumerate(top.entries(f"new_{kind}"), 1):
+                if "process" in table and f"{NEW}{number}" in labels:
+                    read(Table(table.place, {"rows": f"{NEW}{number}", "process": table.get("process")}, top.problems))
+        self._own_process = set(self._owners)
 
     def _switch(self, kind: str, rows: list[int], in_service: bool) -> None:
         assert self.network is not None
@@ -303,6 +315,8 @@ class Elements:
         return [k for k in rows if elements.in_service[k]]
 
     def _words(self, kind: str, every: Bools) -> dict[str, Bools]:
+        every = every.copy()
+        every[[k for owned, k in self._own_process if owned == kind]] = False
         rest = every.copy()
         rest[[k for owned, k in self._owners if owned == kind]] = False
         return {"all": every, "rest": rest}

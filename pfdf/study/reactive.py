@@ -1,14 +1,15 @@
 """Changes to the network's generators: a farm or injection that holds a voltage, and units whose Q has a profile."""
 
 from dataclasses import fields, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
-from pfdf.grid.network import PQ, PV, Network
+from pfdf.grid.network import PQ, PV, Branches, Generators, Network
 from pfdf.processes.tables import Table
 
 VOLTAGE_KEYS = ("vm_pu", "qmin_mvar", "qmax_mvar")
+_Rows = TypeVar("_Rows", Branches, Generators)
 
 
 def with_voltage_held(table: Table, network: Network, at: int, label: str, reactive_limits: bool) -> Network:
@@ -41,8 +42,13 @@ def with_voltage_held(table: Table, network: Network, at: int, label: str, react
         units = replace(units, vg_pu=np.where(beside, vm_pu, units.vg_pu), **fixed)  # type: ignore[arg-type]
     row = {"label": label, "name": "", "bus": network.buses.number[at], "in_service": True, "vg_pu": vm_pu}
     row |= {"qmin_mvar": qmin, "qmax_mvar": qmax}
-    longer = {one.name: _appended(getattr(units, one.name), row.get(one.name, 0)) for one in fields(units)}
-    return replace(network, buses=replace(network.buses, kind=kind), generators=replace(units, **longer))
+    return replace(network, buses=replace(network.buses, kind=kind), generators=with_row(units, row))
+
+
+def with_row(table: _Rows, row: dict[str, Any]) -> _Rows:
+    """Return the generators or the branches with one more. A column that the row lacks gets 0."""
+    longer = {one.name: _appended(getattr(table, one.name), row.get(one.name, 0)) for one in fields(table)}
+    return replace(table, **longer)
 
 
 def without_fixed_q(network: Network, rows: list[int]) -> Network:

@@ -41,6 +41,10 @@ class Study:
         column for each element's index. By default the network's own, if it has any.
     planned_outage : dict or list of dict
         Units and branches that are out between two dates.
+    new_branch, change_branch, new_generator, new_shunt : dict or list of dict
+        Changes to the network. New rows are labelled ``new.1`` and so on, so every other output keeps its name.
+    option, appraisal : dict or list of dict
+        The cures that `compare_options` weighs, and how it values them.
     balance : dict
         Who takes up the imbalance. The default is the slack bus; ``{"mode": "merit_order"}`` dispatches by cost.
     remedy : dict
