@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Any
 
 from pfdf import __version__
+from pfdf.commands.explanations import EXPLANATIONS
 
 _EXAMPLES = """\
 examples:
@@ -55,6 +56,7 @@ def build_parser() -> ArgumentParser:
         ("cases", "studies", _cases, "list the built-in studies, or copy one out"),
     ):
         command = commands.add_parser(name, help=summary, description=f"pfdf {name}: {summary}.", allow_abbrev=False)
+        command.epilog, command.formatter_class = EXPLANATIONS.get(name), RawDescriptionHelpFormatter
         command.set_defaults(handler=(module, name.replace("-", "_")))
         options(command)
     return parser

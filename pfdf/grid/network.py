@@ -95,8 +95,26 @@ class Branches:
 class Network:
     """A balanced AC network, as `read_network` returns it.
 
+    Each column of its tables has one entry for each element, in the file's order. Read them, but do not write to them:
+    change a network in its file, or through a study.
+
     Attributes
     ----------
+    buses
+        ``number``, ``name``, ``kind`` (1 PQ, 2 PV, 3 reference, 4 isolated), ``pd_mw``, ``qd_mvar``, ``gs_mw``,
+        ``bs_mvar``, ``vm_pu``, ``va_deg``, ``base_kv``, ``vmin_pu`` and ``vmax_pu``.
+    generators
+        ``label``, ``name``, ``bus``, ``in_service``, ``pg_mw``, ``qg_mvar``, ``pmin_mw``, ``pmax_mw``, ``qmin_mvar``,
+        ``qmax_mvar`` and ``vg_pu``.
+    branches
+        ``label``, ``name``, ``from_bus``, ``to_bus``, ``in_service``, ``r_pu``, ``x_pu``, ``g_pu``, ``b_pu``, ``tap``,
+        ``shift_deg`` and ``rating_mva``.
+    bus_position, generator_position, branch_position
+        The position of each bus number, and of each label.
+    generator_at, from_at, to_at
+        The positions of the elements' buses: ``flow.vm_pu[network.from_at]`` is the voltage at every from end.
+    base_mva
+        The base of all figures in p.u.
     source
         The file or object that it came from, for messages.
     bus_aliases

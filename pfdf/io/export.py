@@ -1,4 +1,23 @@
-"""Results as JSON and CSV, for scripts and spreadsheets, and snapshots for other solvers."""
+"""Results as JSON and CSV, for scripts and spreadsheets, and snapshots for other solvers.
+
+JSON has a `format`, `"version": 1`, and the result's public attributes under their own names. NaN and infinity are
+written as `null`. An infinite duration belongs to a limit that is always violated.
+
+- `solve` and `simulate` have the format `pfdf-result-export`, with `violations`, `outputs` (each one's unit, mean and
+  std), and after `--verify` also `verification`. Their CSV is the violations.
+- `cascade` has `pfdf-cascade-export`, with each table as a list of rows. Its CSV is the cascades.
+- `rare_event` has `pfdf-rare-event-export`, with `frequency_per_h`, `duration_h` and their errors. `adequacy` has
+  `pfdf-adequacy-export`. The CSV of each is one row.
+- The JSON of `reliability` has all of its tables, and its CSV is the table of buses.
+- A planning table has `pfdf-events-export`, `pfdf-hosting-capacity-export` and so on, with `rows` and the table's
+  `attrs`. Its CSV is the table.
+
+A result's assumptions stand under `assumptions` in JSON, and in a last column of CSV.
+
+CSV has commas and decimal points, in UTF-8. If it holds any character outside ASCII, it starts with the byte-order mark
+that Excel needs. pandas skips that mark, and so does Python's encoding `utf-8-sig`. Text that a spreadsheet would run
+as a formula gets a leading `'`.
+"""
 
 import dataclasses
 import json

@@ -1,4 +1,41 @@
-"""Read a network from any format that pfdf knows."""
+"""Read a network from any format that pfdf knows.
+
+Text files may be UTF-8, UTF-16 or UTF-32, with any line ends. Anything else is read as Windows-1252, with a note if
+that touches a name.
+
+**What is left out.** Each reader lists all of its format's attributes, in `attributes.py` beside it or in
+`matpower.py`. The tests hold those lists against the installed pandapower, PyPSA and pypowsybl. An attribute that pfdf
+leaves out raises a note if it differs from its default. So does one that is not on the list, as from a newer release. A
+note that concerns only the dispatch is an assumption only under a merit order. Columns that you added to the tables of
+pandapower or PyPSA yourself are listed, and are no assumption. pfdf cannot see what those libraries do not show, such
+as the load models of an XIIDM file.
+
+**Unequal shunts.** A branch has equal shunts at its two ends. Where a file's are unequal, as with a transformer's
+magnetising admittance, the excess becomes a bus shunt. The voltages are then exact, but the branch's flow leaves that
+part out, and it stays when the branch fails. It does come and go with a study's `in_service`, and so does the charging
+of a branch that is open at one end.
+
+**Odd grids.**
+
+- A base voltage of 0 is accepted, since the flow is solved in p.u.
+- Several reference buses each hold their voltage and angle.
+- A reference bus with no unit is a load bus, and the first PV bus takes over, as in MATPOWER. Without one, an error
+  names the bus.
+- An isolated bus (type 4) is left out with its load and its branches, and a note says so.
+- A branch of no impedance is a bus coupler, and so is a star's arm that comes out as zero. An error names it if it
+  joins buses that are held at different voltages.
+- If the units at one bus have different set points, the last one holds, as in MATPOWER, with a note.
+
+**Sizes.** The largest case of the `matpower` package, with 82,000 buses, is within all of these limits:
+
+- 100 MB for a MATPOWER, pandapower or PSS/E file, and for a `.mat` file unpacked.
+- 1,000 MB in 1,000 files for CGMES or XIIDM, and 2,000 MB for PyPSA, both unpacked.
+- 10,000 positions for one tap changer or shunt, and 5,000,000 for all together. One with more is held as saved.
+- 20,000,000 numbers in a `.m` or `.mat` file, or in one array, and 10,000,000 values in a JSON file.
+- 1,000,000 lines in a RAW or `.m` file, table rows and other symbols in a `.m` file, or elements in a `.mat` file.
+- 32 levels of brackets, blocks, signs and structs.
+- 100,000,000 numbers read or computed by a `.m` file, and 500,000 steps in its loops.
+"""
 
 import os
 from collections.abc import Mapping

@@ -1,7 +1,21 @@
 """Save a whole result, and open it again.
 
 The file is a ZIP archive of JSON and of arrays of numbers. Nothing in it is run, and it can name no type but those
-in `_RECORDS`.
+that this module lists.
+
+A damaged or foreign file, a newer version, or one that unpacks to over 16 GB is refused with the cause.
+
+- `result.json` has `format` (`pfdf-result`), `version`, `written_by`, and `content`: the result's fields, nested. An
+  object with a `type` stands for a record, mapping, table, array or non-finite number.
+- `arrays/N` has the raw little-endian bytes of an array, whose `dtype` and `shape` are in `result.json`.
+- `curves/N.json` describes up to 1,024 curves: name, unit, figures, length, and which columns each has. An absent
+  `above` is the last `below` less `below`.
+- `curves/N.COLUMN` has one column of those curves, end to end, as a zlib stream. The floats' 64-bit patterns are
+  differenced three times as integers, zigzag-coded, and laid out byte plane by byte plane, lowest first.
+
+Version 2 adds the network's costs, elements, profiles and controls. Version 3 adds the errors of the unsolved states'
+figures, the ratings in force, and the network's inverters, phase shifters and compensators. Earlier versions still
+open.
 """
 
 import dataclasses

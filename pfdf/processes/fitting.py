@@ -1,4 +1,21 @@
-"""Fit a Markov chain to a measured series (Zhu et al. 2018, eq. 6 to 13)."""
+"""Fit a Markov chain to a measured series (Zhu et al. 2018, eq. 6 to 13).
+
+- **The states** are the optimal one-dimensional k-means clusters, at their means. There are at most 1,000. Once states
+  times distinct values exceed 4,000,000, the cuts are chosen among fewer, evenly spread places. A constant series gives
+  one state, and one with fewer than two values for each state is refused.
+- **Probabilities and rates** come from the counts of values and of transitions, with the series closed into a cycle.
+  Where gaps leave the counts unbalanced, each pair of states keeps its total, and only the split between the two
+  directions moves.
+- **The residence-time test** is Kolmogorov-Smirnov on each state's whole stays. Stays are whole steps, so they are
+  tested against the geometric law, not the paper's exponential. The law is fitted to the same stays, which makes the
+  test lenient.
+- **`states = "auto"`** takes the least sum of the clustering index and the test's index, by entropy weights. It tries
+  from 2 states up to the square root of the number of values, or 100. Both indices tend to fall as states are added, so
+  the choice is often near the top.
+
+The notes give the share of the variance that the states keep, their range beside that of the series, how many fail the
+test or rest on fewer than five stays, and the correlation after a day in the series and in the chain.
+"""
 
 from dataclasses import dataclass
 from math import isqrt

@@ -34,6 +34,22 @@ def write_report(
 ) -> None:
     """Write one self-contained HTML page: the worst problems in words, plots, assumptions and how far to trust them.
 
+    The page has no script and no outside address. For a result of `solve` or `simulate` it holds, in order:
+
+    1. the four worst problems, and the worst of any other kind, each with how far, when, why and how sure;
+    2. the table of limits: 15 rows, and up to 500 more behind a click;
+    3. the grid, coloured by risk;
+    4. the system as a whole, the spells and the time allowances, from a replay a quarter of the default size;
+    5. the curves and drivers of the first three problems;
+    6. the assumptions and the inputs;
+    7. how far to trust the figures.
+
+    A problem is a limit together with those that are mostly violated at the same times, in a sample of states. If one
+    outage causes most of a violation, the sample has that outage forced. "Mostly" in a problem's times means four
+    fifths of its hours. The shares under "Why" are among the inputs that push toward the limit, so they may be smaller
+    than those of `drivers`. A series that has only a number for a name is called by what it moves, such as "load at bus
+    3".
+
     Parameters
     ----------
     result

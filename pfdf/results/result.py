@@ -110,10 +110,27 @@ class Result(Mapping[str, Curve]):
         Returns
         -------
         pandas.DataFrame
-            One row per limit, and the row ``unsolved:system`` if some states have no AC solution.
-            ``output``, ``element``, ``side``, ``limit`` and ``unit`` name it. ``probability``,
-            ``hours_per_year``, ``events_per_year`` and ``duration_h`` measure its violation, and ``trusted`` says
-            whether their errors are small. docs/results.md explains every column.
+            One row per limit, likeliest first, and the row ``unsolved:system`` if some states have no AC solution.
+            Limits with no violation found follow, nearest first. ``attrs`` has the result's assumptions. The columns
+            are:
+
+            - ``output``, ``element``: the output's name, and its bus or branch in words.
+            - ``side``, ``limit``, ``unit``: it is violated ``above`` or ``below`` this level. A value within 1e-6 of
+              the limit is not past it.
+            - ``probability``, ``hours_per_year``: the share of the time, and that share of 8,760 hours.
+            - ``events_per_year``, ``duration_h``: how often, and for how long. NaN without a chronology, and the
+              duration also if no entry into a rare violation was seen.
+            - ``probability_error``, ``events_error``: standard errors of the probability and of the events a year. 0 if
+              exact, and NaN where the method makes none. Where `solve` found no violation, the first is a bound.
+            - ``trusted``: both errors are under 15% of their figures for `solve`, and 25% for a simulation. Or the
+              probability's is under a second a year, or two minutes if no violation was found.
+            - ``below_floor``: no violation was found. That rules one out only if every state was solved.
+            - ``mean``, ``margin_sd``: the output's mean, and its distance from the limit in standard deviations.
+            - ``expected_excess``: how far past the limit the output lies, on average during a violation.
+            - ``excess_mwh_per_year``: the energy past the rating in force, or past a limit in MW or MVA. NaN for other
+              outputs.
+            - ``cut_off_probability``: for a lower voltage limit, the part of ``probability`` in which the bus is dead.
+              Otherwise 0.
 
         Examples
         --------

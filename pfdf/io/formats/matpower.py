@@ -1,4 +1,29 @@
-"""Turn a MATPOWER case, from a ``.m`` file, a ``.mat`` file or a PYPOWER dictionary, into a network."""
+"""Turn a MATPOWER case, from a ``.m`` file, a ``.mat`` file or a PYPOWER dictionary, into a network.
+
+The case may be of format 1 or 2, and a `.mat` file saved with `-v6` or `-v7`. `bus_name`, `gen_name` and `branch_name`
+give names. `RATE_A` is the rating, and 0 means no limit.
+
+Many case files convert ohms or kW in code after their tables, so pfdf evaluates the whole file with an interpreter of
+its own, which cannot reach files, the network or Python. It understands the following, and refuses any other statement
+by its line number. Run a file that needs more in MATLAB or Octave, and save the result with `savecase`.
+
+- **Layout:** a function or a script, `%` and `%{ ... %}` comments, and `...`.
+- **Values:** real numbers, `Inf`, `NaN`, `pi`, `eps`, `true`, `false`, texts, matrices, cell arrays and structs.
+- **Operators:** `+ - .* ./ .^ '`, ranges, comparisons, `~ & | && ||`, and `* / ^` where they act element by element.
+- **Indices:** numbers, ranges, masks, `:` and `end`, to read, assign, append and delete.
+- **Statements:** assignment, `if`, `for`, `return`, `clear` and `clc`.
+- **Column names:** `define_constants`, `idx_bus`, `idx_gen`, `idx_brch`, `idx_cost` and `idx_dcline`.
+- **Functions:** abs, sqrt, exp, log, log10, sin, cos, tan, asin, acos, atan, deg2rad, rad2deg, sign, round, floor,
+  ceil, isinf, isnan, isfinite, sum, min, max, any, all, find, zeros, ones, size, numel, length, isempty and struct.
+
+Each row of `dcline` becomes two fixed generators after the others, such as `dcline.1.from` and `dcline.1.to`. They
+carry `PF` less the losses, and hold the voltages `VF` and `VT`. At a bus whose own units hold the voltage, the units'
+set point wins. MATPOWER differs in both points: it ignores DC lines until `toggle_dcline`, and then lets them win.
+
+Three-phase tables, DC grids, and the `storage` and `switch` tables of PowerModels are refused. Start-up costs, costs of
+reactive power, ramp rates and fuel types are ignored. Angle limits, capability curves, participation factors and any
+other field are listed in the notes.
+"""
 
 from collections.abc import Iterator, Mapping
 from typing import Any

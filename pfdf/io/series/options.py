@@ -10,7 +10,7 @@ from pfdf.errors import PfdfError
 
 @dataclass(frozen=True, kw_only=True)
 class SeriesOptions:
-    """How to read a series file. None leaves the choice to the file; docs/series.md describes each key."""
+    """How to read a series file. None leaves the choice to the file; docs/keys.md describes each key."""
 
     sheet: str | int | None = None
     encoding: str | None = None

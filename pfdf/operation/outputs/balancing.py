@@ -10,6 +10,8 @@ from pfdf.operation.states import States
 
 
 class FrequencyDeviation(BalanceKind):
+    """The frequency deviation that primary control holds, before any secondary control restores the frequency."""
+
     name, unit, quantity = "df", "Hz", "frequency deviation"
     of_system = "system frequency"
     balance_mode = "frequency"
@@ -42,6 +44,8 @@ class _Forgone(BalanceKind):
 
 
 class Shed(_Forgone):
+    """Load that is not served. It is given by bus only with a remedy."""
+
     name = "shed"
     quantity = of_system = "load shed"
     event = "load is shed"
@@ -54,6 +58,8 @@ class Shed(_Forgone):
 
 
 class Curtailed(_Forgone):
+    """Output that cannot be used. It is given by bus only with a remedy."""
+
     name = "curtailed"
     quantity = of_system = "output curtailed"
     event = "output is curtailed"
@@ -66,7 +72,7 @@ class Curtailed(_Forgone):
 
 
 class Lost(_Forgone):
-    """A study that can lose load has a limit on it, and so has it by default."""
+    """The load of dead islands, and what live ones lack. A study that can lose load has it by default."""
 
     name = "lost"
     quantity = of_system = "load cut off"

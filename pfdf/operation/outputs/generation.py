@@ -12,6 +12,8 @@ from pfdf.operation.states import States
 
 
 class Generation(OutputKind):
+    """A unit's output. A study has it by default under a merit order or frequency regulation."""
+
     name, unit, quantity = "pg", "MW", "output"
     elements = Generators()
     why_absent = "the generator is out of service"

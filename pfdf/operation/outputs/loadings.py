@@ -42,6 +42,8 @@ class _GreaterEnd(OutputKind):
 
 
 class Loading(_GreaterEnd):
+    """The apparent power, or the current, at the end that carries more, over the rating."""
+
     name, unit, quantity = "loading", "%", "loading"
     standard = True
     why_absent = "the branch has no rating or is out of service"
@@ -72,6 +74,8 @@ class Loading(_GreaterEnd):
 
 
 class Current(_GreaterEnd):
+    """A line's larger end current, or a transformer's at its from end. A study by current has it by default."""
+
     name, unit, quantity = "i", "kA", "current"
     why_absent = "the network gives no base voltage in kV for the branch's from bus"
     resolution = 1e-7

@@ -11,6 +11,8 @@ from pfdf.operation.states import States
 
 
 class Losses(OutputKind):
+    """The active power that is lost. Every study has the system's. A bus shunt's conductance counts as load."""
+
     name, unit, quantity = "losses", "MW", "power lost"
     elements = Branches(either_way=True)
     of_system = "all branches"

@@ -11,6 +11,8 @@ from pfdf.operation.states import States
 
 
 class ActivePower(OutputKind):
+    """The active power at the from end."""
+
     name, unit, quantity = "p", "MW", "active power"
     elements = Branches(either_way=False)
     standard = True
@@ -26,6 +28,8 @@ class ActivePower(OutputKind):
 
 
 class ReactivePower(OutputKind):
+    """The reactive power at the from end."""
+
     name, unit, quantity = "q", "Mvar", "reactive power"
     elements = Branches(either_way=False)
     standard = True
@@ -41,6 +45,8 @@ class ReactivePower(OutputKind):
 
 
 class ApparentPower(OutputKind):
+    """The apparent power at the from end."""
+
     name, unit, quantity = "s", "MVA", "apparent power"
     elements = Branches(either_way=False)
     standard = True

@@ -21,6 +21,8 @@ class _OfRemedy(OutputKind):
 
 
 class Cost(_OfRemedy):
+    """The price of the remedy's moves."""
+
     name, unit, quantity = "cost", "per h", "cost of the remedy"
     elements = Buses()
     of_system = "cost of the remedy"
@@ -31,7 +33,7 @@ class Cost(_OfRemedy):
 
 
 class Redispatch(_OfRemedy):
-    """A unit's is its change. The system's is the sum of the rises."""
+    """A unit's change by the remedy. The system's is the sum of the rises."""
 
     name, unit, quantity = "redispatch", "MW", "redispatch"
     elements = Generators()
@@ -43,7 +45,7 @@ class Redispatch(_OfRemedy):
 
 
 class Production(_OfRemedy):
-    """Below Pmin a unit costs in proportion to its output, so one that gives nothing costs nothing."""
+    """The cost of the units' output. Below Pmin it is in proportion to the output."""
 
     name, unit, quantity = "production", "per h", "cost of production"
     elements = Generators()

@@ -11,6 +11,8 @@ from pfdf.operation.states import States
 
 
 class Magnitude(OutputKind):
+    """The voltage magnitude. A dead bus has 0."""
+
     name, unit, quantity = "vm", "p.u.", "voltage"
     elements = Buses()
     standard = True
@@ -28,6 +30,8 @@ class Magnitude(OutputKind):
 
 
 class Angle(OutputKind):
+    """The voltage angle."""
+
     name, unit, quantity = "va", "deg", "angle"
     elements = Buses()
     standard = True
