@@ -293,9 +293,7 @@ def test_importing_the_package_loads_no_library(tmp_path):
     assert subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=False).returncode == 0
 
 
-@pytest.mark.parametrize(
-    "folder", ["processes", "operation", "study", "results", "analytic", "cascading", "planning", "sampling", "report"]
-)
+@pytest.mark.parametrize("folder", [layer for layer in LAYERS if (SOURCE / layer).is_dir()])
 def test_no_modules_of_a_folder_import_each_other_in_a_circle(folder):
     imports = {}
     for path in (SOURCE / folder).rglob("*.py"):

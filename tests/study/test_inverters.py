@@ -119,6 +119,15 @@ def test_a_unit_that_held_a_voltage_follows_its_curve_instead(reactive_limits):
         assert vm == pytest.approx(gap.vm, abs=1e-7)
 
 
+def test_a_curve_that_displaces_a_remote_control_says_so():
+    load = {"buses": "all", "process": rows_of(0.5, 1.0)}
+    alone = pfdf.Study(pfdf.read_network(case14()), load=load, inverter={"generators": 5, **Q_OF_U})
+    both = alone.replace(remote_control={"generators": 5, "controlled_bus": 7, "vm_pu": 1.05})
+    assert on_both_flows(both, ["vm:7"])["vm:7"] == pytest.approx(on_both_flows(alone, ["vm:7"])["vm:7"])
+    assert "give up their remote control" in " ".join(both.notes)
+    assert "remote control" not in " ".join(alone.notes)
+
+
 @pytest.mark.parametrize(
     ("keys", "cause"),
     [

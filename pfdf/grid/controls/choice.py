@@ -100,6 +100,9 @@ def active_controls(
     remote = [one for one in network._remote_controls if "remote" in kinds and running[one.generator]]
     taps = [tap for tap in taps if live[tap.controlled_bus]]
     shunts = [shunt for shunt in shunts if live[shunt.controlled_bus]]
+    if replaced := [network.generators.label[one.generator] for one in remote if at[one.generator] in choice.set_by]:
+        why = "since an inverter's curve sets their reactive power"
+        choice.notes.append(Assumption(f"Generators that give up their remote control, {why}: {listed(replaced, 5)}."))
     remote = [one for one in remote if live[one.controlled_bus] and circuit.kind[at[one.generator]] == PV]
     if idle := [shunt for shunt in giving_way(network, circuit, shunts, remote) if shunt not in insisted]:
         named = listed([f"{shunt.label} (bus {network.buses.number[shunt.controlled_bus]})" for shunt in idle], 5)

@@ -15,7 +15,7 @@ from pfdf.grid.newton import Equations, States
 from pfdf.grid.plants import Plants
 from pfdf.grid.points import Flows, OperatingPoints, Overrides, Schedule
 
-HUNTING_CURE = "A band that is narrower than the effect of one step is the usual cause."
+HUNTING_CURE = "The usual causes are a band that is narrower than the effect of one step, and controls that fight."
 
 
 class Flow(Protocol):
