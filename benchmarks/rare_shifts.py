@@ -1,4 +1,4 @@
-"""Measure the three shifts of Huang et al. 2018 against crude sampling.
+"""Measure the three shifts of Huang et al. 2018 against crude sampling, and its linear model against the AC flow.
 
 python benchmarks/rare_shifts.py [--seeds N]
 
@@ -54,6 +54,9 @@ def main():
             "|",
             flush=True,
         )
+    study = pfdf.load_study("ieee14")
+    exact, linear = (pfdf.rare_event(study, "vm:14", below=1.004, model=one, rng=1) for one in ("ac", "linear"))
+    print(f"Of `ieee14` vm:14 below 1.004, the linear model finds {linear.probability / exact.probability:.0%}")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,5 @@
 # The curvature between an output's inputs, from its series along its steepest direction: the transform, the rotation
-# and the gain that docs/method.md derives. `direction` is the output's slopes over their length, its `spread`.
+# and the gain of `analytic/expansion/terms.py`. `direction` is the slopes over their length, the `spread`.
 
 # Bounds on the transform of a sum whose standard deviation is 1. Past them the series has stopped converging.
 cdef double MOST_SQUARE = 0.3, MOST_CUBE = 0.03

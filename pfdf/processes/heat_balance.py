@@ -1,7 +1,10 @@
 """The steady heat balance of a bare overhead conductor: I² R(T) + sun = convection + radiation, in W/m.
 
 The formulas are those of IEEE Std 738 in SI units, or else that of Sansavini et al. 2014, section 2B.
-`_core/heating.pyx` follows the same balance through time.
+`_core/heating.pyx` follows the same balance through time. The heat capacity is constant, and the core is as warm as
+the surface. Under the paper's formula a conductor nears its equilibrium Te at the rate v = pi d H / C, and trips at Tc
+after ln((Te - T) / (Te - Tc)) / v: its eq. 2.6 and 2.7, without their misprints. IEEE 738 is taken as linear between
+close temperatures, and each piece is solved in the same way.
 """
 
 from dataclasses import dataclass, fields, replace

@@ -1,4 +1,8 @@
-"""Turn a simulation's tally into curves, with the standard errors that suit its method."""
+"""Turn a simulation's tally into curves, with the standard errors that suit its method.
+
+Errors come from the scatter of the batches or hypercubes, widened by Student's t. Those of crude probabilities are
+binomial. Where few events were seen, an error is widened to the longer arm of Wilson's interval.
+"""
 
 from collections.abc import Iterator
 from typing import Any

@@ -1,4 +1,8 @@
-"""Keep each output's few large terms for the convolution, and lump the many small ones by their cumulants."""
+"""Keep each output's few large terms for the convolution, and lump the many small ones by their cumulants.
+
+A term counts as small by its 16th moment, so a rare large outage is never lumped. The lump's density is the Edgeworth
+series of four cumulants, which is rough far out on the short side of a skewed lump.
+"""
 
 from dataclasses import dataclass, fields
 

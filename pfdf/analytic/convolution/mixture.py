@@ -1,4 +1,10 @@
-"""Convolve the sums of every region, and mix them into curves at levels that the regions share."""
+"""Convolve the sums of every region, and mix them into curves at levels that the regions share.
+
+A transition from state s in one region to t in another takes the other inputs along unchanged. If it also keeps their
+order, it crosses a level with the difference of P(below | s) and P(below | t). Each region supplies its own half of
+that through its incremental frequency, and the halves cancel at the levels that the transition does not pass. Between
+blocks of one state, such as a unit up and down, the difference is that of the regions' own curves.
+"""
 
 import numpy as np
 

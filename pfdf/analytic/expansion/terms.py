@@ -4,7 +4,17 @@
 
     output = offset + v * (1 + rotation * noise)
 
-The slopes alone are the linear method (Zhu et al. 2018, eq. 2 to 5). docs/method.md derives the rest.
+The slopes alone are the linear method (Zhu et al. 2018, eq. 2 to 5), and `_core/taylor.pxi` derives the higher orders.
+To second order an output is ``y0 + a . x + x' H x``. The slopes ``a`` and the diagonal of ``H`` give independent terms.
+Of the rest of ``H``, only ``H u`` matters much in the tails, where ``u = a / |a|``. It enters in three ways.
+
+- The *transform* from z to v carries its part along u, and matches the output's series in that direction to third
+  order. ``square * z**2`` brings each column a curvature ``square * a**2``, which is taken out of the column's own.
+- The *rotation* carries its part across u. Two adjoint solves give ``b``, the change of the slopes for each standard
+  deviation along u that is still unexplained. That adds ``(b . x) z / |a|`` to the output. ``b . x`` is uncorrelated
+  with z, and is taken as a normal noise, so the rotation is ``|b| / |a|``.
+- The *gain* is its effect on the frequency. Jumps cross a level in proportion to their size, which is ``|a + t b|`` at
+  t standard deviations. It fades where a unit makes the variance, whose jumps cross the same levels at any size.
 """
 
 from typing import NamedTuple
