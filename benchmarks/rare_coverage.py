@@ -2,7 +2,7 @@
 
 python benchmarks/rare_coverage.py [--seeds N] [--method METHOD] [PROBLEM ...]
 
-A run takes about half a second, so all the problems with 100 seeds take a quarter of an hour.
+All the problems with 100 seeds take about six minutes.
 """
 
 import argparse
