@@ -41,3 +41,29 @@ def open_ring(places=(None, None, None)):
     pp.create_switch(net, 1, 2, "l", closed=False)
     pp.create_loads(net, [1, 2], 5.0)
     return net
+
+
+def rbts_bus_2(transformer_h=10, fuses=True, back_feed=True):
+    """Return the four feeders at bus 2 of the RBTS (Allan et al. 1991), with the data as the package relsad lists them.
+
+    Section ``k`` is branch ``k``, and ends at bus ``k + 1``. The transformers and the two open points come after them.
+    """
+    mains = [(1, 4, 7, 10), (12, 14), (16, 18, 21, 24), (26, 29, 32, 34)]
+    km = np.full(36, 0.8)
+    km[np.array([2, 6, 10, 14, 17, 21, 25, 28, 30, 34]) - 1] = 0.6
+    km[np.array([1, 4, 7, 9, 12, 16, 19, 22, 24, 27, 29, 32, 35]) - 1] = 0.75
+    kinds = {"a": (0.535, 210), "b": (0.45, 200), "c": (0.566, 1), "d": (0.454, 10), "e": (1.0, 1), "f": (1.15, 1)}
+    main, heads = [k for feeder in mains for k in feeder], [feeder[0] for feeder in mains]
+    branches = [(1 if k in heads else max(j for j in main if j < k) + 1, k + 1) for k in range(1, 37)]
+    laterals, loads = [k for k in range(1, 37) if k not in main], {}
+    for k, kind in zip(laterals, "aaaccddefaabccddbbbccd", strict=True):
+        if kind not in "ef":
+            branches.append((k + 1, len(branches) + 2))
+        loads[k + 1 if kind in "ef" else branches[-1][1]] = kinds[kind]
+    load_mw = [loads.get(bus, (0, 0))[0] for bus in range(2, 58)]
+    grid = network([*branches, (11, 15), (25, 35)], load_mw, 20, (57, 58), (0.9, 1.1), 0.005)
+    rates = [*((0.065 * length, 5) for length in km), *[(0.015, transformer_h)] * 20]
+    failing = [{"rows": [k], "process": {"mttf_h": 8760 / n, "mttr_h": h}} for k, (n, h) in enumerate(rates, 1)]
+    remedy = {"switching_h": 1, "switches": main, "customers": {bus: count for bus, (_, count) in loads.items()}}
+    remedy |= ({"fuses": laterals} if fuses else {}) | ({} if back_feed else {"open_points": []})
+    return pfdf.Study(grid, branch=failing, remedy=remedy)

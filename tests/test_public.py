@@ -102,7 +102,7 @@ ATTRIBUTES = {
     "Reliability": """study_name lolp lolp_error lole_h lole_error_h eens_mwh eens_error_mwh lolf lolf_error duration_h
         duration_error_h cost cost_error redispatch_mwh redispatch_error_mwh curtailed_mwh curtailed_error_mwh
         unremedied_h unremedied_error_h period_h causes buses branches flow states programs seed seconds partial
-        notes""",
+        notes saifi saifi_error saidi_h saidi_error_h caidi_h faults""",
     "RareEvent": """study_name output side level method probability standard_error has_frequency frequency
         frequency_error duration duration_error unsolved_probability unsolved_flows power_flows effective_samples
         seconds partial notes""",

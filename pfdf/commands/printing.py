@@ -127,6 +127,7 @@ def print_reliability(found: "Reliability", arguments: Namespace) -> None:
         _section("", causes)
     for caption, table in (
         ("Buses that lose load", reliability_findings.buses_table(found)),
+        ("Faults, by their part in SAIDI", reliability_findings.faults_table(found)),
         ("Ratings that bind", reliability_findings.branches_table(found)),
     ):
         if rows := table.rows[: None if arguments.all else arguments.top or _BRANCHES]:

@@ -11,6 +11,7 @@ from pfdf._files import FilePath, check_writable, write_text
 from pfdf._words import assumptions_among
 from pfdf.cascading.result import CascadeResult
 from pfdf.errors import PfdfError
+from pfdf.grid.coordinates import coordinates_of
 from pfdf.planning.reliability.result import Reliability
 from pfdf.planning.tables import MAKERS, maker_of
 from pfdf.report.assumptions import inputs_table, model_facts, network_fact, settings_fact
@@ -22,6 +23,9 @@ from pfdf.report.violations_page import violations_page
 from pfdf.report.wording import sentence
 from pfdf.results.result import Result
 from pfdf.study.study import Study
+
+_ON_COORDINATES = "The buses stand at the network's own coordinates."
+_ON_LAYOUT = "The diagram follows the connections, not the geography."
 
 
 def write_report(
@@ -115,6 +119,7 @@ def report_text(
         "inputs": inputs_table(study._model) if study else None,
         "notes": list(dict.fromkeys(map(sentence, notes))),
         "assumed": list(map(sentence, assumed)),
+        "drawn": _ON_COORDINATES if network and coordinates_of(network) is not None else _ON_LAYOUT,
         "version": __version__,
     }
     return _render(template, content)

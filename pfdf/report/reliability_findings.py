@@ -13,6 +13,9 @@ CAUSES = {
     "network": "The network's limits",
     "islands": "Islands",
     "collapse": "Voltage collapse",
+    "switching": "The time of switching",
+    "repair": "The wait for a repair",
+    "back-feed": "A back-feed that is too weak",
 }
 
 
@@ -28,6 +31,14 @@ def headline(found: Reliability) -> str:
     if not found.eens_mwh:
         return f"No load was lost. {cost}"
     worst = max(records(found.causes), key=lambda row: row.share)
+    if len(found.faults):
+        times = "" if found.saifi is None else f", in {with_error(found.saifi, found.saifi_error or 0.0)} interruptions"
+        hours = with_error(found.saidi_h, found.saidi_error_h)
+        return (
+            f"The mean customer is without supply for {hours} h a year{times}. "
+            f"{with_error(found.eens_mwh, found.eens_error_mwh)} MWh are not supplied in {found.period_h:,.7g} h. The "
+            f"main cause, with {worst.share:.0%} of that, is {CAUSES[worst.cause].lower()}."
+        )
     return (
         f"Load is lost for {with_error(found.lole_h, found.lole_error_h)} h in {found.period_h:,.7g}, and "
         f"{with_error(found.eens_mwh, found.eens_error_mwh)} MWh are not supplied. The main cause, with "
@@ -51,6 +62,8 @@ def causes_table(found: Reliability) -> TextTable:
 
 def buses_table(found: Reliability) -> TextTable:
     """List the buses that lose load, the worst first."""
+    if len(found.faults):
+        return _customers_table(found)
     timed, rows = found.lolf is not None, []
     for row in records(found.buses[found.buses.eens_mwh > 0]):
         cells = [describe(found._network, f"vm:{row.bus}"), figure(row.load_mw)]
@@ -60,6 +73,33 @@ def buses_table(found: Reliability) -> TextTable:
             cells += [with_error(row.lolf, row.lolf_error), hours]
         rows.append(cells)
     return TextTable(["Bus", "Mean MW", "MWh lost", "Hours", *(["Losses", "Hours each"] * timed)], rows)
+
+
+def _customers_table(found: Reliability) -> TextTable:
+    names = {"saifi": "SAIFI", "saidi_h": "SAIDI, h", "caidi_h": "CAIDI, h"}
+    names = {column: name for column, name in names.items() if column in found.buses}
+    rows = [
+        [
+            *(describe(found._network, f"vm:{row.bus}"), f"{row.customers:,.7g}", figure(row.load_mw)),
+            with_error(row.eens_mwh, row.eens_error_mwh),
+            *(figure(getattr(row, column)) for column in names),
+        ]
+        for row in records(found.buses[found.buses.lole_h > 0])
+    ]
+    return TextTable(["Bus", "Customers", "Mean MW", "MWh lost", *names.values()], rows)
+
+
+def faults_table(found: Reliability) -> TextTable:
+    """List the faults that interrupt a bus, by their part in SAIDI."""
+    rows = [
+        [
+            *(row.element, figure(row.faults_per_year), f"{row.customers:,.7g}", f"{row.cut_off_customers:,.7g}"),
+            f"{figure(100 * row.too_weak_share, 2)}%" if row.too_weak_share else "-",
+            *(with_error(row.saidi_h, row.saidi_error_h), with_error(row.eens_mwh, row.eens_error_mwh)),
+        ]
+        for row in records(found.faults)
+    ]
+    return TextTable(["Fault", "A year", "Customers", "Cut off", "Too weak", "SAIDI, h", "MWh lost"], rows)
 
 
 def branches_table(found: Reliability) -> TextTable:

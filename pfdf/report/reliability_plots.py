@@ -7,6 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from pfdf._types import HOURS_PER_YEAR
 from pfdf.errors import PfdfError
 from pfdf.planning.reliability.result import Reliability
 from pfdf.report.grid_map import draw_lost_energy, points_of
@@ -25,6 +26,8 @@ def plot_reliability(
     figure: Figure | None = None,
 ) -> Figure:
     """Plot the lost energy by cause and by bus, and the worth of one more MVA by branch, with their standard errors.
+
+    With faults on feeders, the second and third panels show SAIDI by bus, and each fault's part in it.
 
     Parameters
     ----------
@@ -49,7 +52,7 @@ def plot_reliability(
     """
     if not isinstance(result, Reliability):
         raise PfdfError(f"plot_reliability takes the result of reliability, not a {type(result).__name__}")
-    network, buses, branches = result._network, result.buses, result.branches
+    network, buses = result._network, result.buses
     if grid or positions is not None:
         points, figure = points_of(network, positions), canvas(figure, 8, 5.8)
         draw_lost_energy(figure, network, points, buses.bus.to_numpy(), buses.eens_mwh.to_numpy())
@@ -59,14 +62,31 @@ def plot_reliability(
     energy, period = ["eens_mwh", "eens_error_mwh"], f"in {result.period_h:,.7g} h"
     _bars(panels[0], result.causes[energy].set_axis(result.causes.cause.map(CAUSES)), RED)
     tidy(panels[0], title="Lost energy by cause", xlabel=f"MWh {period}")
-    _bars(panels[1], buses[energy].set_axis([f"Bus {number}" for number in buses.bus]), AMBER)
-    tidy(panels[1], title="The buses that lose most", xlabel=f"MWh {period}")
-    names = [f"{start}-{end}" for start, end in zip(branches.from_bus, branches.to_bus, strict=True)]
-    _bars(panels[2], branches[["worth_per_mva", "worth_error_per_mva"]].set_axis(names), BLUE)
-    tidy(panels[2], title="The worth of one more MVA", xlabel=f"Cost saved {period}")
+    if len(result.faults):
+        _draw_interruptions(panels[1], panels[2], result)
+    else:
+        _draw_losses(panels[1], panels[2], result)
     for axes in panels:
         axes.grid(False, axis="y")
     return figure
+
+
+def _draw_interruptions(by_bus: Axes, by_fault: Axes, result: Reliability) -> None:
+    buses, faults = result.buses.sort_values("saidi_h", ascending=False, kind="stable"), result.faults
+    hours = buses[["lole_h", "lole_error_h"]] * HOURS_PER_YEAR / result.period_h
+    _bars(by_bus, hours.set_axis([f"Bus {number}" for number in buses.bus]), AMBER)
+    tidy(by_bus, title="The buses that are out longest", xlabel="Hours a year")
+    _bars(by_fault, faults[["saidi_h", "saidi_error_h"]].set_axis(faults.outage), BLUE)
+    tidy(by_fault, title="The faults that add most", xlabel="Hours of SAIDI")
+
+
+def _draw_losses(by_bus: Axes, by_branch: Axes, result: Reliability) -> None:
+    buses, branches, period = result.buses, result.branches, f"in {result.period_h:,.7g} h"
+    _bars(by_bus, buses[["eens_mwh", "eens_error_mwh"]].set_axis([f"Bus {number}" for number in buses.bus]), AMBER)
+    tidy(by_bus, title="The buses that lose most", xlabel=f"MWh {period}")
+    names = [f"{start}-{end}" for start, end in zip(branches.from_bus, branches.to_bus, strict=True)]
+    _bars(by_branch, branches[["worth_per_mva", "worth_error_per_mva"]].set_axis(names), BLUE)
+    tidy(by_branch, title="The worth of one more MVA", xlabel=f"Cost saved {period}")
 
 
 def _bars(axes: Axes, table: pd.DataFrame, colour: str) -> None:

@@ -72,6 +72,7 @@ def with_switching(table: Table, model: Model, *, switches: bool) -> tuple[Model
     protection = None
     if "switching_h" in table:
         protection = Protection(_switching_h(table, network), _switchgear(table, network, notes))
+        notes.append("Only reliability counts the time of switching. Other figures are of the grid after it.")
     elif given := [key for key in _OF_FAULTS if key in table]:
         table.fail(f"{given[0]} needs switching_h, the time from a fault until the switching is done")
     changes: dict[str, Any] = {"protection": protection, "customers": _customers(table, network)}
@@ -127,7 +128,7 @@ def _switchgear(table: Table, network: Network, notes: list[str]) -> Ints:
         kv, looped = network.buses.base_kv[ends], _in_loops(network, closed)
         transformers = np.flatnonzero(closed & (kv[0] != kv[1]))
         busbars[ends[1 - near[transformers], transformers]] = True
-        gear[:, looped] = BREAKER
+        busbars[ends[:, looped]] = True
         meshed = f", and at both ends of {counted(looped.sum(), 'branch', 'branches')} in loops" * bool(looped.any())
         notes.append(Assumption(f"No breaker is named, so one is taken at the head of each feeder{meshed}."))
     gear[busbars[ends]] = BREAKER

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from math import prod
 from numbers import Real
 from typing import Any
@@ -22,6 +23,8 @@ from pfdf.errors import PfdfError
 from pfdf.grid.outputs import rated_branches
 from pfdf.operation.model import Model
 from pfdf.operation.remedy.loads import Shed
+from pfdf.planning.reliability.customers import with_customers, with_faults
+from pfdf.planning.reliability.faults import faults_of, without_faults
 from pfdf.planning.reliability.figures import CAUSES, Figure, Figures, of_buses
 from pfdf.planning.reliability.outcomes import Margin, Solver
 from pfdf.planning.reliability.result import Reliability
@@ -48,7 +51,8 @@ def reliability(
     """Return the probability, energy, frequency and duration of lost load, for the system and for each bus.
 
     The operator applies the study's remedy in every state. The shortage with no network comes exactly from `adequacy`,
-    and what the network adds to it is sampled. Ctrl-C returns the figures so far.
+    and what the network adds to it is sampled. With ``switching_h``, each fault on a feeder is followed by itself,
+    from the trip through the switching to the repair. Ctrl-C returns the figures so far.
 
     Parameters
     ----------
@@ -79,9 +83,9 @@ def reliability(
     """
     started = time.perf_counter()
     _check(model_of(study, "reliability"), relative_error, max_states)
-    notes = [] if study._model.remedy else ["The study has no [remedy], so the operator takes the default one."]
-    study = study if study._model.remedy else study.replace(remedy={})
-    model, seed = study._model, root_seed(rng)
+    study, notes = _with_shedding(study)
+    faults, seed = faults_of(study._model), root_seed(rng)
+    model = without_faults(study._model, faults)
     count = prod(len(one.probability) if isinstance(one, FiniteInput) else 10**9 for one in model.inputs)
     exact = count <= max(_FEW_STATES, len(model.series.probability) if model.series else 0)
     most = max_states or int(np.clip(_MOST_VOLTAGES // len(model.network.buses), *_MOST_STATES))
@@ -109,7 +113,7 @@ def reliability(
     warnings += _on_states(figures, solver, period_h)
     if model.why_timeless:
         notes.append(f"There is no frequency or duration, because {model.why_timeless}.")
-    return Reliability(
+    found = Reliability(
         study_name=study.name,
         **_of_system(figures, known, period_h),
         period_h=period_h,
@@ -126,6 +130,20 @@ def reliability(
         _network=model.network,
         _warnings=tuple(warnings),
     )
+    found = with_customers(found, model)
+    if faults:
+        workers = Workers(threads, executor, progress)
+        found = with_faults(found, study._model, faults, (relative_error, most), seed, workers)
+    return replace(found, seconds=time.perf_counter() - started)
+
+
+def _with_shedding(study: Study) -> tuple[Study, list[str]]:
+    if study._model.remedy:
+        return study, []
+    if "remedy" not in study._keys:
+        return study.replace(remedy={}), ["The study has no [remedy], so the operator takes the default one."]
+    remedy = {**study._keys["remedy"], "actions": ["switch", "shed"]}
+    return study.replace(remedy=remedy), ["Where switching does not keep the limits, load is left out."]
 
 
 def _check(model: Model, relative_error: object, max_states: object) -> None:

@@ -14,7 +14,9 @@ from pfdf._workers import Workers
 from pfdf.analytic.states.flows import task_size
 from pfdf.analytic.states.space import States, StateSpace
 from pfdf.grid.outputs import LIMIT_TOLERANCE
-from pfdf.operation.compiled import mean_flow
+from pfdf.operation.compiled import CompiledEvaluator
+from pfdf.operation.evaluate import Evaluator
+from pfdf.operation.outputs.names import outputs_of
 from pfdf.operation.remedy.operator import Operator
 
 # With an executor, a list of states is cut into at least this many tasks, so that 16 workers have two each.
@@ -54,6 +56,9 @@ class Outcomes:
         whole: list[Any] = [sparse.vstack(one, "csr") if sparse.issparse(one[0]) else np.hstack(one) for one in columns]
         return cls(*whole)
 
+    def take(self, states: Ints) -> "Outcomes":
+        return Outcomes(*(getattr(self, field.name)[states] for field in fields(self)))
+
     @property
     def lost_mw(self) -> Floats:
         return self.shed_mw.sum(axis=1)
@@ -73,7 +78,7 @@ class Solver:
     def __init__(
         self, space: StateSpace, margin: Margin | None, workers: Workers, advance: Callable[[float], object]
     ) -> None:
-        self._shared = (space, Operator(space.model, mean_flow(space.model)), margin)
+        self._shared = (space, CompiledEvaluator(space.model, outputs_of(space.model, ["shed:system"])), margin)
         self._workers = workers
         self._advance = advance
         self.states = 0
@@ -99,11 +104,21 @@ class Solver:
         return found
 
 
-def _outcomes(shared: tuple[StateSpace, Operator, Margin | None], task: tuple[States, int]) -> Outcomes:
-    space, operator, margin = shared
-    states = operator.before(space.signals(task[0], stream(task[1])))
+def _outcomes(shared: tuple[StateSpace, Evaluator, Margin | None], task: tuple[States, int]) -> Outcomes:
+    space, evaluator, margin = shared
+    signals = space.signals(task[0], stream(task[1]))
+    if not space.model.switches:
+        return _on_one_grid(evaluator.operator, signals, margin)
+    chosen = {ties: at for ties, at in evaluator.switcher.choose(signals).items() if len(at)}
+    operators = {ties: evaluator.switcher.evaluator(ties).operator for ties in chosen}
+    parts = [_on_one_grid(operators[ties], signals[:, at], margin) for ties, at in chosen.items()]
+    return Outcomes.joined(parts).take(np.argsort(np.concatenate(list(chosen.values()))))
+
+
+def _on_one_grid(operator: Operator, signals: Floats, margin: Margin | None) -> Outcomes:
+    states = operator.before(signals)
     acted, after = operator.act(states)
-    moves, count, remedy = after.moves, len(states), space.model.remedy
+    moves, count, remedy = after.moves, len(states), operator.model.remedy
     assert remedy is not None
     shed_mw, cost_per_h, unsolved = moves.shed_mw, moves.cost_per_h.sum(axis=0), moves.collapsed & moves.unremedied
     if unsolved.any():

@@ -1,6 +1,6 @@
 """The indices of composite reliability."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
@@ -22,6 +22,9 @@ class Reliability:
         The expected energy that is not supplied.
     lolf, duration_h
         The expected number of losses, and their mean length. None if some input has no chronology.
+    saifi, saidi_h, caidi_h
+        The interruptions and the hours without supply of the mean customer, both for a year, and the hours of one
+        interruption. The first and the last are None where ``lolf`` is.
     cost
         The price of all the remedy's moves, lost load included.
     redispatch_mwh, curtailed_mwh
@@ -31,9 +34,14 @@ class Reliability:
     period_h
         The length of the load series, or a year of 8,760 hours if the load follows none.
     causes
-        The lost energy by ``cause``: generation, network, islands and collapse.
+        The lost energy by ``cause``: generation, network, islands and collapse. With ``switching_h`` also the time of
+        switching, the time of repair, and a back-feed that is too weak.
     buses
-        The same indices for each ``bus`` that has load, and its mean ``load_mw``.
+        The same indices for each ``bus`` that has load, its mean ``load_mw`` and its ``customers``.
+    faults
+        With ``switching_h``, each ``outage`` that interrupts a bus, with its part in ``saifi``, ``saidi_h`` and
+        ``eens_mwh``. It interrupts ``customers``, of whom ``cut_off_customers`` wait for the repair. Others wait in
+        the ``too_weak_share`` of the time.
     branches
         For each rated ``branch``, the ``binding_h`` in which its rating limits the remedy, and ``worth_per_mva``: what
         one more MVA of rating would save.
@@ -56,6 +64,11 @@ class Reliability:
     lolf_error: float | None
     duration_h: float | None
     duration_error_h: float | None
+    saifi: float | None = None
+    saifi_error: float | None = None
+    saidi_h: float = 0.0
+    saidi_error_h: float = 0.0
+    caidi_h: float | None = None
     cost: float
     cost_error: float
     redispatch_mwh: float
@@ -68,6 +81,7 @@ class Reliability:
     causes: pd.DataFrame
     buses: pd.DataFrame
     branches: pd.DataFrame
+    faults: pd.DataFrame = field(default_factory=pd.DataFrame)
     flow: str
     states: int
     programs: int
@@ -90,6 +104,12 @@ class Reliability:
             ("Curtailed", self.curtailed_mwh, self.curtailed_error_mwh, "MWh left unused"),
             ("Cost", self.cost, self.cost_error, "for all moves, lost load included"),
         ]
+        if len(self.faults):
+            rows[:0] = [
+                ("SAIFI", self.saifi, self.saifi_error, "interruptions a year, for the mean customer"),
+                ("SAIDI", self.saidi_h, self.saidi_error_h, "h a year without supply, for the mean customer"),
+                ("CAIDI", self.caidi_h, self.saidi_error_h / (self.saifi or 1.0), "h for each interruption"),
+            ]
         return [
             (name, with_error(value, error or 0.0), words) for name, value, error, words in rows if value is not None
         ]

@@ -1,0 +1,117 @@
+"""How often and how long each fault interrupts each bus: failure modes and effects, with the limits in every state."""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pfdf._random import stream
+from pfdf._types import Floats, Ints
+from pfdf._workers import Workers
+from pfdf.operation.model import Model
+from pfdf.planning.conditions import Conditions, history, random_inputs, samples
+from pfdf.planning.outages import failures
+from pfdf.planning.reliability.faults import Fault
+from pfdf.planning.reliability.figures import Figure
+from pfdf.planning.reliability.restoration import Feeders, Restoration, load_by_bus_mw
+
+# Where the states are sampled, each fault gets at least so many, from a list of up to so many.
+_FEWEST_STATES, _LISTED_STATES = 40, 100_000
+
+
+class Effect(NamedTuple):
+    """What stays out from the end of the switching until the repair, as means over the states.
+
+    Attributes
+    ----------
+    cut_off
+        The buses that no switching reaches.
+    weak, weak_share, weak_mw
+        The buses for which the back-feed is too weak at times, the share of the time, and the load that is then out.
+    any_weak, weak_customers, all_weak_mw
+        The same for all those buses together.
+    overloaded
+        The share of the time in which leaving out every interrupted bus does not keep the limits.
+    """
+
+    cut_off: Ints
+    weak: Ints
+    weak_share: Figure
+    weak_mw: Figure
+    any_weak: Figure
+    weak_customers: Figure
+    all_weak_mw: Figure
+    overloaded: float
+    states: int
+
+
+@dataclass(frozen=True, eq=False)
+class _Shared:
+    feeders: Feeders
+    conditions: Conditions
+    count: int
+    seed: int
+
+    @property
+    def exact(self) -> bool:
+        return self.conditions.seed is None and self.count == len(self.conditions)
+
+
+class Effects:
+    """Finds the effects of some faults. ``solving`` counts those that need flows."""
+
+    def __init__(self, model: Model, faults: list[Fault], seed: int, workers: Workers) -> None:
+        self._held = [k for k in failures(model) if model.starts[k] in model.outage_signals]
+        no_outages = {"outage_rows": model.outage_rows[:0], "outage_signals": model.outage_signals[:0]}
+        self._feeders = Feeders(replace(model, switches=False, **no_outages))
+        self._tasks = [(fault, fault.cuts_off and not self._feeders.only_relieves(fault)) for fault in faults]
+        self._seed, self._workers = seed, workers
+        self.solving = sum(needs_flows for _, needs_flows in self._tasks)
+
+    def find(self, states: int) -> tuple[list[Effect], int | None]:
+        """Share about so many states among the faults. Return how many each got too, or None if it got every one."""
+        model, solving = self._feeders.model, max(self.solving, 1)
+        count = max(states // solving, _FEWEST_STATES)
+        if random_inputs(model, self._held):
+            # The faults draw from a longer list, so that their errors are nearly independent.
+            conditions = samples(model, max(count, min(count * solving, _LISTED_STATES)), self._seed, self._held)
+        else:
+            conditions = history(model, None, self._seed, self._held)
+        shared = _Shared(self._feeders, conditions, min(count, len(conditions)), self._seed)
+        effects = list(self._workers.map(_effect, shared, self._tasks, "fault"))
+        return effects, None if shared.exact or not self.solving else shared.count
+
+
+def _effect(shared: _Shared, task: tuple[Fault, bool]) -> Effect:
+    (fault, needs_flows), model, buses = task, shared.feeders.model, task[0].interrupted
+    states, weight = _states(shared, fault) if needs_flows else (np.zeros(1, np.intp), np.ones(1))
+    signals = shared.conditions.signals(states)
+    restored = Restoration(shared.feeders, fault, signals).run(solve=needs_flows)
+    weak = buses[restored.too_weak[buses].any(axis=1)]
+    out = restored.too_weak[weak]
+    out_mw = out * load_by_bus_mw(model, signals, weak)
+
+    def mean(values: Floats) -> Figure:
+        found = values @ weight
+        return Figure(found, (values**2 @ weight - found**2).clip(0) / len(weight) * (not shared.exact))
+
+    return Effect(
+        cut_off=buses[~restored.reached[buses]],
+        weak=weak,
+        weak_share=mean(1.0 * out),
+        weak_mw=mean(out_mw),
+        any_weak=mean(1.0 * (out_mw > 0).any(axis=0)),
+        weak_customers=mean(model.customers[weak] @ out),
+        all_weak_mw=mean(out_mw.sum(axis=0)),
+        overloaded=float(restored.overloaded @ weight),
+        states=restored.states,
+    )
+
+
+def _states(shared: _Shared, fault: Fault) -> tuple[Ints, Floats]:
+    """Return every state with its share of the time, or else one from each of so many equal stretches of time."""
+    conditions, count = shared.conditions, shared.count
+    if shared.exact:
+        return np.arange(len(conditions)), conditions.hours / conditions.hours.sum()
+    at_h = (np.arange(count) + stream(shared.seed, 1, fault.cause).random(count)) / count * conditions.elapsed_h[-1]
+    return conditions.elapsed_h[1:-1].searchsorted(at_h, side="right"), np.full(count, 1 / count)
