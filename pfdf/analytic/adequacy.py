@@ -86,6 +86,8 @@ def adequacy(study: Study) -> Adequacy:
     """
     model = model_of(study, "adequacy")
     fixed_mw, weights, notes = margin_mw(model)
+    if model.stores:
+        notes.append("The stores play no part here, since the hours have no order. reliability counts them.")
     sums, error_mw, timeless = np.zeros(5), 0.0, list[str]()
     for share, counts_time, part, own in periods(model, weights):
         total = weighted_total(part, own)

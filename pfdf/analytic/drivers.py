@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pfdf.operation.store_replay import with_stores_in_series
 from pfdf._parallel import one_blas_thread, thread_count
 from pfdf._types import Floats, Ints
 from pfdf.analytic.budget import flow_budget
@@ -65,7 +66,7 @@ def drivers(study: Study, output: str, *, above: float | None = None, below: flo
     side, level = one_level(above, below)
     if not isinstance(output, str) or ":" not in output:
         raise PfdfError(f'drivers takes one output, such as "vm:3", not {output!r}')
-    model = model_of(study, "drivers")
+    model = with_stores_in_series(model_of(study, "drivers"), "drivers")
     limit = Limit(outputs_of(model, [output]).names[0], side, level - (1 if side == "above" else -1) * LIMIT_TOLERANCE)
     return drivers_of(model, [limit])[0]
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from pfdf.operation.store_replay import with_stores_in_series
 from pfdf._parallel import in_background, one_blas_thread, thread_count
 from pfdf._progress import progress_bar
 from pfdf.analytic.budget import MOST_EFFORT, FlowBudget, flow_budget
@@ -99,7 +100,7 @@ def solve(
     >>> 0 < result["vm:3"].probability(above=1.05) < 1
     True
     """
-    start, model = time.perf_counter(), model_of(study, "solve")
+    start, model = time.perf_counter(), with_stores_in_series(model_of(study, "solve"), "solve")
     if method not in _METHODS:
         hint = did_you_mean(str(method), _METHODS) or '; for "sequential", "mc" and "lhs", call simulate'
         raise PfdfError(f'solve: the method is "multilinear" or "linear", not "{method}"{hint}')
@@ -112,7 +113,7 @@ def solve(
     workers = Workers(thread_count(threads), executor)
     with one_blas_thread():
         whole = _find_curves(model, chosen, workers, budget, progress)
-    notes = [*study.notes, *whole.notes]
+    notes = [*model.notes, *whole.notes]
     if not budget.checked and whole.settings["curves"] == "sampled":
         notes.append(_NOT_LINEAR)
     if workers.hunted:

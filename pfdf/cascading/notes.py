@@ -55,6 +55,7 @@ def _on_operation(scenario: Scenario) -> Iterator[str]:
         "controls, and series of set points and phase shifts": bool(model.controls),
         "the loads' dependence on voltage": model.network._zip_shares is not None,
         "[remedy]": model.remedy is not None,
+        "[[storage]]": model.stores is not None,
         "ratings by current (every voltage is 1 p.u.)": model.ratings.by_current,
         "the merit order's allowance for losses": model.merit_order is not None and model.merit_order.loss_share > 0,
     }

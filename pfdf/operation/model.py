@@ -23,6 +23,7 @@ from pfdf.operation.dispatch import Allocation as Allocation
 from pfdf.operation.merit_order import MeritOrder
 from pfdf.operation.ratings import Ratings
 from pfdf.operation.remedy.settings import Protection, Remedy
+from pfdf.operation.stores import Stores
 from pfdf.processes.inputs import FiniteInput, Input, timeless_names
 
 
@@ -70,6 +71,8 @@ class Model:
         If given, it balances the system in place of the ``allocation``.
     remedy
         If given, the operator acts in the states that need it, and every output is that of the state after it.
+    stores
+        Those that serve the remedy.
     switches
         Whether open points are closed for the buses that outages cut off. If nothing else may move, there is no remedy.
     customers
@@ -103,6 +106,7 @@ class Model:
     merit_order: MeritOrder | None = None
     controls: Controls | None = None
     remedy: Remedy | None = None
+    stores: Stores | None = None
     switches: bool = False
     protection: Protection | None = None
     customers: Floats = field(default_factory=lambda: np.empty(0))

@@ -7,6 +7,7 @@ from numbers import Real
 
 import numpy as np
 
+from pfdf.operation.store_replay import StoreReplay
 from pfdf._random import stream
 from pfdf._types import HOURS_PER_YEAR, Bools, Floats, Ints
 from pfdf.errors import PfdfError
@@ -135,10 +136,12 @@ def history(model: Model, years: float | None, seed: int, held: Sequence[int] = 
     span_h = _span_h(model, histories.table.inputs, years, effort)
     played = histories.series.passes(round(span_h / histories.series.cycle_h)) if histories.series else None
     course = histories.merged(span_h, histories.walks(span_h, stream(seed)), played)
+    if model.stores:
+        course = course.with_stores(StoreReplay(model))
     lap, row = np.divmod(course.step, len(series.values) if series else 1)
     into_h = course.time_h[:-1] - course.played.time_h[course.step]
     return Conditions(
-        hours=series.row_hours[row] if series and not drawn else np.diff(course.time_h),
+        hours=series.row_hours[row] if series and not drawn and not model.stores else np.diff(course.time_h),
         row=row,
         lap=lap,
         clock_h=row_clock_h(series)[row] + into_h,

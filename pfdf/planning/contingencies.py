@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pfdf.operation.store_replay import refuse_stores
 from pfdf._parallel import one_blas_thread
 from pfdf._random import Seed, root_seed
 from pfdf._types import HOURS_PER_YEAR, Floats, Ints
@@ -75,6 +76,7 @@ def contingencies(
     [['branch 1', 2190.0]]
     """
     model, seed = model_of(study, "contingencies"), root_seed(rng)
+    refuse_stores(model, "contingencies", "each outage is taken in every hour, with no beginning and no end")
     if isinstance(samples, bool) or not isinstance(samples, Integral) or not 1 <= samples <= _MOST_SAMPLES:
         raise PfdfError(f"samples must be a whole number from 1 to {_MOST_SAMPLES:,}, not {samples!r}")
     chosen, held = select_outages(model, outages), list(failures(model))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pfdf.operation.store_replay import refuse_stores
 from pfdf._parallel import one_blas_thread, thread_count
 from pfdf._random import Seed, root_seed
 from pfdf._types import HOURS_PER_YEAR, Bools, Floats, Ints
@@ -104,6 +105,7 @@ def hosting_capacity(
     ('s:20', 65)
     """
     model, seed = model_of(study, "hosting_capacity"), root_seed(rng)
+    refuse_stores(model, "hosting_capacity", "it tries each size in single hours")
     bounds = {"max_hours_per_year": max_hours_per_year, "max_events_per_year": max_events_per_year}
     flags = {"load": load, "added_only": added_only, "mvar_per_mw": mvar_per_mw, "flexible_mw": flexible_mw}
     flags |= {"ratings_only": ratings_only, "tolerance_pu": tolerance_pu, "screen": screen}

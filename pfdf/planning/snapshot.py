@@ -203,6 +203,8 @@ def _with_ratings_in_force(network: Network, model: Model, signals: Floats) -> N
 
 def _notes(model: Model, held: list[int], ties: Ties, *, solved: bool) -> list[str]:
     notes = list(assumptions_among(model.notes))
+    if model.stores:
+        notes.append("The stores are at their rest, whatever the hours before this one took from them.")
     if ties:
         notes.append(f"The remedy closes the open point {listed([model.network.branches.label[k] for k in ties])}.")
     if at_mean := [model.inputs[k].name for k in random_inputs(model, held)]:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pfdf.operation.store_replay import refuse_stores
 from pfdf._parallel import one_blas_thread
 from pfdf._random import Seed, root_seed, stream
 from pfdf._types import Floats
@@ -90,6 +91,7 @@ def uptake(
     [0.0, 1.0]
     """
     model, seed = model_of(study, "uptake"), root_seed(rng)
+    refuse_stores(model, "uptake", "it tries each placement in single hours")
     given = Table("", plain_copy({"shares": shares, "placements": placements, "screen": screen}), [])
     levels, count = _read_shares(given), given.count("placements", most=_MOST_PLACEMENTS)
     given.flag("screen")

@@ -12,6 +12,7 @@ from pfdf.grid.network import Network
 from pfdf.grid.outputs import Limit
 from pfdf.operation.model import Model
 from pfdf.operation.remedy.settings import Remedy
+from pfdf.operation.stores import STORES_INPUT, Stores
 from pfdf.processes.inputs import CopulaInput, Input
 from pfdf.report.findings import TextTable
 from pfdf.report.names import input_words
@@ -64,6 +65,7 @@ def model_facts(model: Model) -> list[Fact]:
     return [
         ("Balancing", _balancing(model)),
         *([("Remedy", _remedy(model.remedy))] if model.remedy else []),
+        *([("Storage", _storage(model.stores, model))] if model.stores else []),
         ("Reactive limits", "Enforced." if model.reactive_limits else reactive),
         ("Outages", f"{varying} can be out or vary, and {failing} can be out."),
         (
@@ -84,6 +86,11 @@ def _remedy(remedy: Remedy) -> str:
     return f"The operator takes the cheapest of these actions, on the {flow} flow: {', '.join(remedy.actions)}."
 
 
+def _storage(stores: Stores, model: Model) -> str:
+    sizes = zip(stores.power_mw, stores.energy_mwh, model.network.buses.number[stores.bus], strict=True)
+    return listed([f"{mw:g} MW and {mwh:g} MWh at bus {bus}" for mw, mwh, bus in sizes], 5, "; ") + "."
+
+
 def _balancing(model: Model) -> str:
     sharing = counted(int(np.any(model.allocation.generator_shares, axis=0).sum()), "generator")
     if model.merit_order is not None:
@@ -101,6 +108,8 @@ def inputs_table(model: Model) -> TextTable:
     """Tabulate the inputs, with one row for those of one kind."""
     names_by_kind: dict[str, list[str]] = {}
     for one in model.inputs:
+        if model.stores and one.name == STORES_INPUT:
+            continue
         names_by_kind.setdefault(_kind(one), []).append(_name(model, one))
     rows = [[listed(names, _NAMES_PER_ROW, "; "), kind, f"{len(names):,}"] for kind, names in names_by_kind.items()]
     if len(rows) > _MOST_INPUT_ROWS:

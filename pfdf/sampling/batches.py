@@ -8,6 +8,7 @@ import numpy as np
 from pfdf._random import stream
 from pfdf._types import Bools, Floats
 from pfdf.operation.evaluate import Evaluator
+from pfdf.operation.store_replay import StoreReplay
 from pfdf.sampling.cells import Cells, choose_cells, pilot_signals
 from pfdf.sampling.chronology import Chronology
 from pfdf.sampling.designs import Sampler
@@ -39,9 +40,10 @@ class Simulation:
         model, table = evaluator.model, StateTable(evaluator.model)
         self.evaluator, self.run_size, self.seed, self.abandoned = evaluator, run_size, seed, False
         self._sampler = Sampler(model, table)
-        self._chronology = (
-            Chronology(model, run_size.amount, run_size.batches, seed) if run_size.method == "sequential" else None
-        )
+        self._chronology = None
+        if run_size.method == "sequential":
+            stores = StoreReplay(model, evaluator) if model.stores and not model.stores.replayed else None
+            self._chronology = Chronology(model, run_size.amount, run_size.batches, seed, stores)
         widest = max(len(evaluator.outputs), model.starts[-1], len(model.network.buses))
         self._size = int(np.clip(_VALUES_AT_ONCE // widest, *_STATES_AT_ONCE))
         self.overloads = Overloads(model, evaluator.outputs)

@@ -6,12 +6,13 @@ play, and in their random streams.
 
 from bisect import bisect_right
 from collections.abc import Callable, Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pfdf._types import Bools, Floats, Ints
 from pfdf.operation.model import Model
+from pfdf.operation.store_replay import StoreReplay
 from pfdf.processes.inputs import FiniteInput
 from pfdf.sampling.states import StateTable
 
@@ -104,6 +105,8 @@ class History:
     # The chains' moves. Each has the key ``chain * len(self) + the first joint state after it``, in rising order.
     _keys: Ints
     _states: Ints
+    # The signals of the stores' offer in each state, once they have been replayed.
+    _offers: Floats | None = None
 
     def __len__(self) -> int:
         return len(self.entered)
@@ -116,7 +119,27 @@ class History:
         signals[source.table.rows] = source.table.signals(self._states[self._keys.searchsorted(wanted, "right") - 1])
         if (series := source.model.series) is not None:
             signals[source.series_signals] = series.values[self.played.state[self.step[states]]].T
+        if self._offers is not None and source.model.stores is not None:
+            signals[source.model.stores.signals] = self._offers[:, states]
         return signals
+
+    def with_stores(self, replay: StoreReplay, warm_up_h: float = 0.0) -> "History":
+        """Return the history as the stores live it: a state is cut where one is empty, full or back at its rest.
+
+        The first ``warm_up_h`` only bring the stores to their level. They are dropped, and time counts from their end.
+        """
+        course = replay.course(np.diff(self.time_h), self.signals)
+        time_h = np.append(self.time_h[course.state] + course.into_h, self.time_h[-1]) - warm_up_h
+        kept = np.flatnonzero(np.diff(time_h.clip(0)) > 0)
+        state, (chain, moved) = course.state[kept], np.divmod(self._keys, len(self))
+        return replace(
+            self,
+            time_h=np.append(time_h[kept].clip(0), time_h[-1]),
+            entered=(self.entered[state] | (course.into_h[kept] > 0)) & (kept > kept[0]),
+            step=self.step[state],
+            _keys=chain * len(kept) + state.searchsorted(moved).clip(max=len(kept) - 1),
+            _offers=course.signals[:, kept],
+        )
 
 
 class Histories:

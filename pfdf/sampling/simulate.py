@@ -20,6 +20,7 @@ from pfdf.grid.outputs import LOST, Outputs
 from pfdf.operation.evaluate import Evaluator
 from pfdf.operation.model import Model
 from pfdf.operation.outputs.names import outputs_of
+from pfdf.operation.store_replay import has_random_inputs, with_stores_in_series
 from pfdf.results.result import Result
 from pfdf.sampling.batches import Simulation, run_batch
 from pfdf.sampling.cells import Cells
@@ -98,6 +99,9 @@ def simulate(
     """
     started, model = time.perf_counter(), model_of(study, "simulate")
     run_size = size_run(model, method, years, samples)
+    if model.stores and (run_size.method != "sequential" or not has_random_inputs(model)):
+        model = with_stores_in_series(model, f'the method "{run_size.method}"')
+        run_size = size_run(model, method, years, samples)
     chosen = outputs_of(model, outputs)
     check_memory(model, len(chosen), min(thread_count(threads), run_size.batches))
     settings = {

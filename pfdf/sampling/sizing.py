@@ -87,9 +87,15 @@ def _sequential(model: Model, years: float, largest: int) -> RunSize:
                 f"so that the {cycle_h:g} h of measured series are played a whole number of times ({passes})."
             )
         hours = passes * cycle_h
-    states = hours * sum(float(one.flux.data.sum()) for one in inputs if one.flux is not None)
+    states = hours * moves_per_h(model)
     batches = max(_SEQUENTIAL_BATCHES, math.ceil(states / largest))
     return RunSize("sequential", hours, batches, states + batches, whole and len(inputs) == 1, tuple(notes))
+
+
+def moves_per_h(model: Model) -> float:
+    """Return the mean number of transitions in an hour, of all inputs together."""
+    inputs = [one for one in model.inputs if isinstance(one, FiniteInput)]
+    return sum(float(one.flux.data.sum()) for one in inputs if one.flux is not None)
 
 
 def _sampled(method: str, samples: int, largest: int) -> RunSize:

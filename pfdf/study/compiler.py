@@ -30,6 +30,7 @@ from pfdf.study.rating_keys import BASES
 from pfdf.study.remedy import with_remedy
 from pfdf.study.scheduled import with_scheduled_settings
 from pfdf.study.selection import label
+from pfdf.study.storage import add_remedy_for_stores, read_stores, with_stores
 from pfdf.study.switch_keys import may_switch, with_couplers, with_open_points
 from pfdf.study.terms import Terms, collect_terms
 from pfdf.study.weather import TABLES, CascadeSettings, read_weather
@@ -39,7 +40,7 @@ from pfdf.study.wiring import Wiring
 TOP_KEYS = (
     *("name", "description", "load_scale", "reactive_limits", "rating_basis", "balance", "limit", "profiles"),
     *("load", "generator", "injection", "branch", "farm", "turbine", "process", "correlation", "orthogonal"),
-    *("planned_outage", "remedy"),
+    *("planned_outage", "remedy", "storage"),
     *CHANGE_KEYS,
     *OPTION_KEYS,
     *CONTROL_KEYS,
@@ -57,6 +58,7 @@ def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model
     basis = top.choice("rating_basis", BASES, "power")
     given = given and with_changes(top, given, reactive_limits)
     check_options(top, TOP_KEYS)
+    notes_on_keys = add_remedy_for_stores(top)
     wiring = Wiring(top)
     if given and may_switch(top):
         given = with_couplers(given)
@@ -73,6 +75,7 @@ def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model
     if balance.mode == "merit_order" and elements.network:
         varying = {*elements.varying, *elements.profiles.of("generator", "pmax_mw")}
         offers = read_offers(balance.table, elements.network, terms.profiled - terms.available.keys(), varying)
+    stores = read_stores(top, elements)
     limits = read_limits(top.entries("limit"), elements, balance.mode, remedied="remedy" in top)
     finish_weather = read_weather(top, limits.network if limits else None, elements)
     carried = row_tap(top, wiring) if given else None
@@ -93,13 +96,14 @@ def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model
     if carried is not None and not top.problems:
         model = with_carried_positions(top, model, wiring.forms[carried][0][0])
     if "remedy" in top:
+        model = with_stores(top, model, stores)
         model, assumed = with_remedy(top.child("remedy"), model, offers, {*elements.varying})
         notes += assumed
     raise_problems(source, top.problems)
     following = np.isin(np.arange(len(model.generation_mw)), [*terms.profiled, *elements.varying])
     ac_notes = (*control_notes, *model.ac_notes, *(() if model.remedy else range_notes(model, ~following)))
     own = [Assumption(one) if offers and isinstance(one, DispatchAssumption) else one for one in model.network.notes]
-    notes = [*own, *wiring.notes, *elements.notes, *_idle(model, elements, terms), *notes, *ac_notes]
+    notes = [*own, *notes_on_keys, *wiring.notes, *elements.notes, *_idle(model, elements, terms), *notes, *ac_notes]
     notes += change_notes(top, given, model)
     notes += _doubts(unbalanced if offers else model, load_scale, elements)
     sentences = dict.fromkeys(note if note.endswith((".", "?")) else type(note)(f"{note}.") for note in notes)

@@ -49,6 +49,8 @@ class Study:
         Who takes up the imbalance. The default is the slack bus; ``{"mode": "merit_order"}`` dispatches by cost.
     remedy : dict
         Lets the operator redispatch, curtail and shed in each state that needs it. ``{}`` takes every default.
+    storage : dict or list of dict
+        Stores that serve the remedy, each with its ``bus``, ``power_mw``, ``energy_mwh`` and ``efficiency``.
     rating_basis : {"power", "current", "file"}
         What a branch's loading measures. With "file" it is what the network's file rates that branch in.
     limit : dict or list of dict

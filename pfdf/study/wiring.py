@@ -54,6 +54,7 @@ class Wiring:
     def __init__(self, top: Table) -> None:
         self.notes: list[str] = []
         self.inputs: list[Input] = []
+        self.after_series: list[FiniteInput] = []
         self.forms: dict[int, Form] = {ONE: [(ONE, 1.0)]}
         self.timetable = Timetable()
         self._products: dict[tuple[int, ...], int] = {}
@@ -165,6 +166,8 @@ class Wiring:
         series = [variable for variable in alone if isinstance(variable.process.law, Record)]
         with self._top.catching():
             self._add_series(series)
+        for untapped in self.after_series:
+            self._add(untapped, [])
         for group in self._groups:
             with group.table.catching():
                 self._add_orthogonal(group) if group.matrix is None else self._add_correlated(group, group.matrix)

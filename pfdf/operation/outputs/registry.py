@@ -19,6 +19,7 @@ _LISTED = (
     losses.Losses(),
     remedies.Cost(),
     remedies.Redispatch(),
+    remedies.Storage(),
     remedies.Production(),
     remedies.Unremedied(),
 )

@@ -5,6 +5,7 @@ import numpy as np
 from pfdf._types import Floats, Ints
 from pfdf.grid.equipment import cost_per_h
 from pfdf.grid.outputs import Side
+from pfdf.operation.model import Model
 from pfdf.operation.outputs.elements import Buses, Generators
 from pfdf.operation.outputs.kind import OutputKind, with_total
 from pfdf.operation.states import States
@@ -42,6 +43,20 @@ class Redispatch(_OfRemedy):
     def values(self, states: States, at: Ints) -> Floats:
         change = states.moves.redispatch_mw
         return np.vstack([change, change.clip(0).sum(axis=0)])[at]
+
+
+class Storage(_OfRemedy):
+    """What the store at a bus gives. It is negative while the store charges."""
+
+    name, unit, quantity = "storage", "MW", "output of storage"
+    elements = Buses()
+    of_system = "output of storage"
+
+    def wanted(self, model: Model) -> bool:
+        return model.stores is not None
+
+    def values(self, states: States, at: Ints) -> Floats:
+        return with_total(states.moves.storage_mw, at)
 
 
 class Production(_OfRemedy):

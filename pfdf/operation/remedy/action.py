@@ -26,6 +26,8 @@ class Before:
         By bus. Islands are numbered through all the states.
     supply_mw
         By bus: the most that the actions which were asked so far can give.
+    may_shed, may_curtail
+        False in a state that is to do without, since it is only a store's return to its rest that could call for it.
     """
 
     signals: Floats
@@ -36,6 +38,8 @@ class Before:
     island: Ints
     dead: Bools
     supply_mw: Floats
+    may_shed: Bools
+    may_curtail: Bools
 
 
 class Ranges(NamedTuple):
@@ -84,6 +88,8 @@ class Action:
         Among moves that are equally dear, those of lower rank go first. Ranks are positive, and under 10.
     control
         What the flow needs in order to follow the levers, if `OperatingPoints` cannot hold them.
+    moves_last
+        Whether `moved` comes after that of the others, so that they do not take its power for load or infeed.
     """
 
     names: tuple[str, ...]
@@ -94,6 +100,7 @@ class Action:
     up_rank: Floats
     down_rank: Floats
     control: Control | None = None
+    moves_last = False
 
     def __init__(self, model: Model) -> None:
         assert model.remedy is not None

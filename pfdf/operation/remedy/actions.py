@@ -1,7 +1,7 @@
 """Every action of the remedy, in the order in which they are asked. Shedding comes last: it covers what is lacking."""
 
 from pfdf.operation.model import Model
-from pfdf.operation.remedy import loads, shifts, units
+from pfdf.operation.remedy import loads, shifts, storage, units
 from pfdf.operation.remedy.action import Action
 
 _LISTED: tuple[type[Action], ...] = (
@@ -9,6 +9,7 @@ _LISTED: tuple[type[Action], ...] = (
     loads.CurtailInfeed,
     shifts.PhaseShifts,
     shifts.DcLines,
+    storage.Storage,
     loads.Shed,
 )
 # Switching has no lever: it chooses the grid on which the others act. See `Switcher`.

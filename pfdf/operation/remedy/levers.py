@@ -88,7 +88,7 @@ class Levers:
 
     def moved(self, whole: OperatingPoints, setting: Floats) -> OperatingPoints:
         """Return the states with the levers at some settings."""
-        for action, part in zip(self.actions, self._parts, strict=True):
+        for action, part in sorted(zip(self.actions, self._parts, strict=True), key=lambda pair: pair[0].moves_last):
             whole = action.moved(whole, setting[part])
         return whole
 

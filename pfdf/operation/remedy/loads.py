@@ -58,7 +58,8 @@ class _Reduction(Action):
         """Return the whole power, what balancing has taken off it, and the least and the most that may be."""
         whole, dead = self.power_mva(before.whole).real, before.dead[self.bus]
         start = np.where(dead, whole, whole - self.power_mva(before.own).real)
-        return whole, start, whole * dead, whole if self.can_move else start
+        allowed = before.may_shed if self.draws > 0 else before.may_curtail
+        return whole, start, whole * dead, np.where(allowed | dead, whole if self.can_move else start, 0.0)
 
 
 class CurtailInfeed(_Reduction):

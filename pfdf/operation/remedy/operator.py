@@ -84,6 +84,8 @@ class Operator:
         needs = (excess > LIMIT_TOLERANCE).any(axis=0) | ~flows.solved
         needs |= ((output_mw > most + ROUND_OFF_MW) | (output_mw < least - ROUND_OFF_MW)).any(axis=0)
         needs |= (flows.kind[self.model.network.buses.kind != ISOLATED] == ISOLATED).any(axis=0)
+        if (stores := self.model.stores) is not None:
+            needs |= stores.offer(states.signals).return_mw.any(axis=0)
         return needs | (dispatch.shed_mw > 0) | (dispatch.curtailed_mw > 0)
 
     def _found(
@@ -91,6 +93,7 @@ class Operator:
     ) -> tuple[Before, Bools]:
         circuit = self._ac.circuit
         island, kind, _ = topologies(self.model.network, circuit, own)
+        offer, everywhere = self.model.stores and self.model.stores.offer(signals), np.ones(len(own), dtype=bool)
         before = Before(
             signals=signals,
             own=own,
@@ -100,6 +103,8 @@ class Operator:
             island=island + len(island) * np.arange(len(own)),
             dead=kind == ISOLATED,
             supply_mw=np.zeros(island.shape),
+            may_shed=offer.may_shed > 0 if offer else everywhere,
+            may_curtail=offer.may_curtail > 0 if offer else everywhere,
         )
         return before, island.max(axis=0) > circuit.island.max()
 

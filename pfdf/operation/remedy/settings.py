@@ -82,6 +82,8 @@ class Moves:
     ----------
     shed_mw, curtailed_mw, cost_per_h
         By bus. ``shed_mw`` is all the load that is not served, that of de-energised buses included.
+    storage_mw
+        By bus, and positive for a discharge.
     redispatch_mw
         By generator, and positive for a rise.
     worth_per_mvah
@@ -98,6 +100,7 @@ class Moves:
 
     def __init__(self, network: Network, count: int) -> None:
         self.shed_mw, self.curtailed_mw, self.cost_per_h = np.zeros((3, len(network.buses), count))
+        self.storage_mw = np.zeros((len(network.buses), count))
         self.redispatch_mw = np.zeros((len(network.generators), count))
         self.worth_per_mvah = np.zeros((len(network.branches), count))
         self.cut_off_mw, self.short_mw = np.zeros((2, count))

@@ -52,6 +52,7 @@ class Redispatch(Action):
         least, most = output_range_mw(model, model.features(before.signals), before.own.generation_mw)
         origin = before.output_mw * live
         free = self._free[:, None] | (before.balancing & self.remedy.dispatched[:, None])
+        free &= before.may_curtail | ~self.remedy.scheduled[:, None]
         held = origin.clip(least, most)
         least, most = np.where(free, least, held) * live, np.where(free, most, held) * live
         before.supply_mw[:] += sum_by_bus(model.network, most)

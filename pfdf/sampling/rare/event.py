@@ -10,6 +10,7 @@ from numbers import Integral, Real
 
 import numpy as np
 
+from pfdf.operation.store_replay import with_stores_in_series
 from pfdf._estimate import Estimate
 from pfdf._parallel import one_blas_thread
 from pfdf._progress import progress_bar
@@ -196,7 +197,7 @@ def rare_event(
     >>> 1.96 * rare.standard_error <= 0.1 * rare.probability
     True
     """
-    started, compiled = time.perf_counter(), model_of(study, "rare_event")
+    started, compiled = time.perf_counter(), with_stores_in_series(model_of(study, "rare_event"), "rare_event")
     side, level = one_level(above, below)
     _check_options(method, model, relative_error, max_flows)
     network, generator = compiled.network, stream(root_seed(rng))
