@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pfdf.operation.store_replay import with_stores_in_series
 from pfdf._parallel import one_blas_thread, thread_count
 from pfdf._types import Floats, Ints
 from pfdf.analytic.budget import flow_budget
@@ -23,6 +22,7 @@ from pfdf.grid.outputs import LIMIT_TOLERANCE, Limit
 from pfdf.operation.compiled import CompiledEvaluator
 from pfdf.operation.model import Model
 from pfdf.operation.outputs.names import outputs_of
+from pfdf.operation.store_replay import with_stores_in_series
 from pfdf.results.curve import one_level
 from pfdf.study.study import Study, model_of
 

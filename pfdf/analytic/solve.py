@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 
-from pfdf.operation.store_replay import with_stores_in_series
 from pfdf._parallel import in_background, one_blas_thread, thread_count
 from pfdf._progress import progress_bar
 from pfdf.analytic.budget import MOST_EFFORT, FlowBudget, flow_budget
@@ -38,6 +37,7 @@ from pfdf.grid.outputs import Outputs
 from pfdf.operation.compiled import CompiledEvaluator, mean_flow
 from pfdf.operation.model import Model
 from pfdf.operation.outputs.names import outputs_of
+from pfdf.operation.store_replay import with_stores_in_series
 from pfdf.results.result import Result
 from pfdf.study.study import Study, model_of
 

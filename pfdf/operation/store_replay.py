@@ -261,8 +261,8 @@ def has_random_inputs(model: Model) -> bool:
 def refuse_stores(model: Model, caller: str, why: str) -> None:
     """Raise `PfdfError` for a model with stores, on behalf of a method that cannot follow them."""
     if model.stores is not None:
-        cure = 'reliability, events, and simulate with the method "sequential" count it; storage=None removes it'
-        raise PfdfError(f"{model.name}: {caller} cannot follow a store's energy, because {why}. {cure.capitalize()}")
+        cure = 'Use simulate with the method "sequential", or events, or take [[storage]] out of the study'
+        raise PfdfError(f"{model.name}: {caller} cannot follow a store's energy, because {why}. {cure}")
 
 
 def with_stores_in_series(model: Model, caller: str) -> Model:

@@ -7,11 +7,11 @@ from numbers import Real
 
 import numpy as np
 
-from pfdf.operation.store_replay import StoreReplay
 from pfdf._random import stream
 from pfdf._types import HOURS_PER_YEAR, Bools, Floats, Ints
 from pfdf.errors import PfdfError
 from pfdf.operation.model import Model
+from pfdf.operation.store_replay import StoreReplay
 from pfdf.processes.inputs import FiniteInput
 from pfdf.sampling.designs import Sampler
 from pfdf.sampling.histories import Histories, History

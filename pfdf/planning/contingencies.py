@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pfdf.operation.store_replay import refuse_stores
 from pfdf._parallel import one_blas_thread
 from pfdf._random import Seed, root_seed
 from pfdf._types import HOURS_PER_YEAR, Floats, Ints
@@ -15,6 +14,7 @@ from pfdf._words import counted
 from pfdf._workers import Workers
 from pfdf.errors import PfdfError
 from pfdf.grid.outputs import LOST
+from pfdf.operation.store_replay import refuse_stores
 from pfdf.planning import conditions as states
 from pfdf.planning.outages import Forced, Outage, Selection, back_feed_notes, failures, force, select_outages
 from pfdf.planning.replay import NO_LIMITS, Replay

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pfdf.operation.store_replay import refuse_stores
 from pfdf._parallel import one_blas_thread, thread_count
 from pfdf._random import Seed, root_seed
 from pfdf._types import HOURS_PER_YEAR, Bools, Floats, Ints
@@ -19,6 +18,7 @@ from pfdf.grid.network import ISOLATED
 from pfdf.grid.outputs import LIMIT_TOLERANCE, LOST, Limit
 from pfdf.operation.lost_load import Islands
 from pfdf.operation.model import Model
+from pfdf.operation.store_replay import refuse_stores
 from pfdf.planning.conditions import conditions_of
 from pfdf.planning.critical import Estimate, critical_states
 from pfdf.planning.newcomer import Case, Connection, Newcomer, read_newcomer

@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pfdf.operation.store_replay import refuse_stores
 from pfdf._parallel import one_blas_thread
 from pfdf._random import Seed, root_seed, stream
 from pfdf._types import Floats
@@ -15,6 +14,7 @@ from pfdf._workers import Workers
 from pfdf.errors import raise_problems
 from pfdf.operation.outputs.elements import Branches
 from pfdf.operation.outputs.registry import KINDS
+from pfdf.operation.store_replay import refuse_stores
 from pfdf.planning.conditions import conditions_of
 from pfdf.planning.homes import read_homes
 from pfdf.planning.placements import Placements

@@ -23,10 +23,12 @@ from pfdf.errors import PfdfError
 from pfdf.grid.outputs import rated_branches
 from pfdf.operation.model import Model
 from pfdf.operation.remedy.loads import Shed
+from pfdf.operation.store_replay import has_random_inputs, refuse_stores, with_stores_in_series
 from pfdf.planning.reliability.customers import with_customers, with_faults
 from pfdf.planning.reliability.faults import faults_of, without_faults
 from pfdf.planning.reliability.figures import CAUSES, Figure, Figures, of_buses
 from pfdf.planning.reliability.outcomes import Margin, Solver
+from pfdf.planning.reliability.replayed import Replayed
 from pfdf.planning.reliability.result import Reliability
 from pfdf.planning.reliability.rounds import TARGETS, Known, Rounds, enumerated
 from pfdf.processes.inputs import FiniteInput
@@ -36,6 +38,8 @@ from pfdf.study.study import Study, model_of
 _FEW_STATES = 10_000
 # By default a run stops at this many states times buses, within these bounds.
 _MOST_VOLTAGES, _MOST_STATES = 60_000_000, (20_000, 1_000_000)
+# With stores, the figures without them take this share of the relative error.
+_SHARE_WITHOUT_STORES = 0.6
 
 
 def reliability(
@@ -86,6 +90,9 @@ def reliability(
     study, notes = _with_shedding(study)
     faults, seed = faults_of(study._model), root_seed(rng)
     model = without_faults(study._model, faults)
+    # Stores are replayed through series alone. Beside random inputs they are left out at first, and then replayed.
+    stored = model if model.stores and has_random_inputs(model) else None
+    model = replace(model, stores=None) if stored else with_stores_in_series(model, "reliability")
     count = prod(len(one.probability) if isinstance(one, FiniteInput) else 10**9 for one in model.inputs)
     exact = count <= max(_FEW_STATES, len(model.series.probability) if model.series else 0)
     most = max_states or int(np.clip(_MOST_VOLTAGES // len(model.network.buses), *_MOST_STATES))
@@ -99,7 +106,7 @@ def reliability(
         else:
             rounds = Rounds(space, solver, known, stream(seed))
             try:
-                rounds.run(relative_error, most)
+                rounds.run(relative_error * (_SHARE_WITHOUT_STORES if stored else 1), most)
             except KeyboardInterrupt:
                 if rounds.figures is None:
                     raise
@@ -108,6 +115,15 @@ def reliability(
             figures = rounds.figures
             warnings += _on_precision(rounds, relative_error, solver.states, partial=partial)
             notes += _on_sample(figures, solver.states)
+        if stored and partial:
+            raise KeyboardInterrupt
+        if stored:
+            replayed = Replayed(stored, figures, known, seed, most)
+            figures, partial = replayed.run(relative_error, Workers(threads, executor), advance)
+            known, exact = known._replace(parts=dict.fromkeys(TARGETS, 0.0)), False
+            solver.states += replayed.states
+            warnings = list(_on_precision(replayed, relative_error, solver.states, partial=partial))
+            notes.append(f"What the stores save comes from {replayed.years:,.0f} simulated years.")
     assert model.remedy is not None
     period_h = period_of(model)
     warnings += _on_states(figures, solver, period_h)
@@ -151,6 +167,8 @@ def _check(model: Model, relative_error: object, max_states: object) -> None:
         raise PfdfError(f"relative_error must lie between 0 and 1, not {relative_error!r}")
     if max_states is not None and not (isinstance(max_states, int | np.integer) and max_states >= 100):
         raise PfdfError(f"max_states must be a whole number of at least 100, not {max_states!r}")
+    if model.protection is not None:
+        refuse_stores(model, "reliability with switching_h", "it takes each fault by itself")
     if model.remedy and "shed" not in model.remedy.actions:
         raise PfdfError(f'{model.name}: reliability counts the load that is shed, so the actions must include "shed"')
 
@@ -236,7 +254,7 @@ def _branches(model: Model, figures: Figures, period_h: float) -> pd.DataFrame:
     return table.sort_values("worth_per_mva", ascending=False, kind="stable", ignore_index=True)
 
 
-def _on_precision(rounds: Rounds, relative_error: float, states: int, *, partial: bool) -> Iterator[str]:
+def _on_precision(rounds: Rounds | Replayed, relative_error: float, states: int, *, partial: bool) -> Iterator[str]:
     if partial:
         yield f"The run was stopped after {counted(states, 'state')}."
     elif max(rounds.errors().values()) > relative_error:

@@ -106,8 +106,12 @@ class Solver:
 
 def _outcomes(shared: tuple[StateSpace, Evaluator, Margin | None], task: tuple[States, int]) -> Outcomes:
     space, evaluator, margin = shared
-    signals = space.signals(task[0], stream(task[1]))
-    if not space.model.switches:
+    return outcomes_of(evaluator, space.signals(task[0], stream(task[1])), margin)
+
+
+def outcomes_of(evaluator: Evaluator, signals: Floats, margin: Margin | None) -> Outcomes:
+    """Apply the remedy to each column of signals."""
+    if not evaluator.model.switches:
         return _on_one_grid(evaluator.operator, signals, margin)
     chosen = {ties: at for ties, at in evaluator.switcher.choose(signals).items() if len(at)}
     operators = {ties: evaluator.switcher.evaluator(ties).operator for ties in chosen}

@@ -24,8 +24,8 @@ from pfdf.sampling.chronology import Chronology
 from pfdf.sampling.sizing import moves_per_h
 
 _GENERATION = np.array(CAUSES) == "generation"
-# A history has about this many states, in whole passes of the series. Each round has this many histories.
-_STATES_IN_HISTORY, _HISTORIES_IN_ROUND = 4000, 20
+# The histories of a round play the series evenly. Each has about the states that the run may take, within these bounds.
+_HISTORIES_IN_ROUND, _STATES_IN_HISTORY = 20, (100, 4000)
 _STATES_AT_ONCE = 4096
 _HISTORY_STREAM = 1
 
@@ -33,24 +33,23 @@ _HISTORY_STREAM = 1
 class Replayed:
     """``without`` holds the figures of the study with no store, and ``known`` the part that those lack."""
 
-    def __init__(self, model: Model, without: Figures, known: Known, seed: int) -> None:
+    def __init__(self, model: Model, without: Figures, known: Known, seed: int, most_states: int) -> None:
         self._without = _with_shortage(without, known)
-        span_h = min(_STATES_IN_HISTORY / max(moves_per_h(model), 1e-9), 1000 * HOURS_PER_YEAR)
-        if model.series is not None and (cycle_h := model.series.cycle_h):
-            span_h = cycle_h * max(round(span_h / cycle_h), 1)
-        self._histories = _Histories(model, span_h, known, seed)
+        self._most_states = most_states
+        states = _HISTORIES_IN_ROUND * np.clip(most_states / _HISTORIES_IN_ROUND, *_STATES_IN_HISTORY)
+        round_h = float(states / moves_per_h(model))
+        if model.series is not None and (cycle_h := model.series.cycle_h) and round_h > cycle_h:
+            round_h = cycle_h * round(round_h / cycle_h)
+        self._histories = _Histories(model, round_h, known, seed)
         self._pairs: list[tuple[Figures, Figures]] = []
         self.states = 0
 
     @property
     def years(self) -> float:
-        return len(self._pairs) * self._histories.span_h / HOURS_PER_YEAR
+        return len(self._pairs) / _HISTORIES_IN_ROUND * self._histories.round_h / HOURS_PER_YEAR
 
-    @property
-    def figures(self) -> Figures | None:
-        """The whole figures, the shortage's part included. None until two histories have ended."""
-        if len(self._pairs) < 2:
-            return None
+    def figures(self) -> Figures:
+        """Return the whole figures, the shortage's part included."""
         found = {}
         for name, without in self._without.items():
             stored, bare = (np.array([pair[k][name].mean for pair in self._pairs]) for k in (0, 1))
@@ -63,40 +62,50 @@ class Replayed:
 
     def errors(self) -> dict[str, float]:
         """Return the relative error of each of the `TARGETS`, over its multiple."""
-        figures = self.figures
-        assert figures is not None
+        figures = self.figures()
         return {name: float(figures[name].error / max(figures[name].mean, 1e-150)) / TARGETS[name] for name in TARGETS}
 
-    def run(self, relative_error: float, most_states: int, workers: Workers, advance: Callable[..., object]) -> None:
-        quiet = Workers(workers.threads, workers.executor, progress=False)
-        while not self._pairs or (self.states < most_states and max(self.errors().values()) > relative_error):
-            numbers = range(len(self._pairs), len(self._pairs) + _HISTORIES_IN_ROUND)
-            for stored, bare, states in quiet.map(_pair, self._histories, numbers, "history"):
-                self._pairs.append((stored, bare))
-                self.states += states
-                advance(states)
+    def run(self, relative_error: float, workers: Workers, advance: Callable[[float], object]) -> tuple[Figures, bool]:
+        """Add histories until the errors or the states suffice. Return the figures, and whether Ctrl-C ended that."""
+        try:
+            while not self._pairs or not self._is_done(relative_error):
+                numbers = range(len(self._pairs), len(self._pairs) + _HISTORIES_IN_ROUND)
+                for stored, bare, states in workers.map(_pair, self._histories, numbers):
+                    self._pairs.append((stored, bare))
+                    self.states += states
+                    advance(states)
+        except KeyboardInterrupt:
+            if len(self._pairs) < 2:
+                raise
+            return self.figures(), True
+        return self.figures(), False
+
+    def _is_done(self, relative_error: float) -> bool:
+        half_a_round = self.states / len(self._pairs) * _HISTORIES_IN_ROUND / 2
+        return self.states + half_a_round > self._most_states or max(self.errors().values()) <= relative_error
 
 
 class _Histories:
     """What the workers share."""
 
-    def __init__(self, model: Model, span_h: float, known: Known, seed: int) -> None:
-        self.model, self.span_h, self.known, self.seed = model, span_h, known, seed
+    def __init__(self, model: Model, round_h: float, known: Known, seed: int) -> None:
+        self.model, self.round_h, self.known, self.seed = model, round_h, known, seed
         self.evaluator = CompiledEvaluator(model, outputs_of(model, ["shed:system"]))
-        self.chronology = Chronology(model, span_h, 1, seed, StoreReplay(model, self.evaluator))
+        self.replay = StoreReplay(model, self.evaluator)
 
 
 def _pair(shared: _Histories, number: int) -> tuple[Figures, Figures, int]:
     """Return the figures of one history with the stores and without them, and the number of its states."""
-    history, stores = shared.chronology.history(0, stream(shared.seed, _HISTORY_STREAM, number)), shared.model.stores
-    assert stores is not None
+    (turn, batch), stores = divmod(number, _HISTORIES_IN_ROUND), shared.replay.stores
+    chronology = Chronology(shared.model, shared.round_h, _HISTORIES_IN_ROUND, shared.seed + turn, shared.replay)
+    history = chronology.history(batch, stream(shared.seed, _HISTORY_STREAM, number))
     never = np.zeros((len(stores), 1), dtype=bool)
     stored, bare = [], []
     for start in range(0, len(history), _STATES_AT_ONCE):
         signals = history.signals(np.arange(start, min(start + _STATES_AT_ONCE, len(history))))
-        stored.append(outcomes_of(shared.evaluator.operator, signals, shared.known.margin))
+        stored.append(outcomes_of(shared.evaluator, signals, shared.known.margin))
         signals[stores.signals] = Offer.to_serve(stores.power_mw, never, never).signals()
-        bare.append(outcomes_of(shared.evaluator.operator, signals, shared.known.margin))
+        bare.append(outcomes_of(shared.evaluator, signals, shared.known.margin))
     hours = np.diff(history.time_h)
     return _in_order(Outcomes.joined(stored), hours), _in_order(Outcomes.joined(bare), hours), len(history)
 

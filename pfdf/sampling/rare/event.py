@@ -10,7 +10,6 @@ from numbers import Integral, Real
 
 import numpy as np
 
-from pfdf.operation.store_replay import with_stores_in_series
 from pfdf._estimate import Estimate
 from pfdf._parallel import one_blas_thread
 from pfdf._progress import progress_bar
@@ -22,6 +21,7 @@ from pfdf.grid.outputs import Side
 from pfdf.operation.evaluate import Evaluator
 from pfdf.operation.outputs.names import canonical_name, outputs_of
 from pfdf.operation.outputs.registry import UNITS
+from pfdf.operation.store_replay import with_stores_in_series
 from pfdf.results.curve import mean_duration, one_level
 from pfdf.sampling.rare.adaptive import adaptive
 from pfdf.sampling.rare.limit_state import LimitState
