@@ -69,6 +69,7 @@ nav:
       - Results and reports: results.md
       - Events, N-1 and hosting capacity: planning.md
       - remedy.md
+      - options.md
       - Distribution feeders: feeders.md
       - algebra.md
       - cascade.md

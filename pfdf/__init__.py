@@ -47,6 +47,7 @@ _HOMES = {
     "Snapshot": "planning.snapshot",
     "reliability": "planning.reliability.estimate",
     "Reliability": "planning.reliability.result",
+    "compare_options": "planning.options.compare",
     "cascade": "cascading.simulate",
     "read_network": "io.networks",
     "load_study": "io.study_file",
@@ -88,6 +89,7 @@ if TYPE_CHECKING:  # Type checkers and editors see these imports, and no __getat
     from pfdf.planning.events import events as events
     from pfdf.planning.events import timed_limits as timed_limits
     from pfdf.planning.hosting import hosting_capacity as hosting_capacity
+    from pfdf.planning.options.compare import compare_options as compare_options
     from pfdf.planning.reliability.estimate import reliability as reliability
     from pfdf.planning.reliability.result import Reliability as Reliability
     from pfdf.planning.snapshot import Snapshot as Snapshot

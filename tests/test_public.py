@@ -52,6 +52,8 @@ FUNCTIONS = {
     "snapshot": "study, at=None, *, row=None, outages=()",
     "adequacy": "study",
     "reliability": f"study, *, relative_error=0.01, max_states=None, rng=0, {WORKERS}",
+    "compare_options": "study, options=None, *, discount_rate=None, load_growth=None, horizon_years=None, "
+    f"max_hours_per_year=None, losses_per_mwh=None, relative_error=0.02, max_states=None, rng=0, {WORKERS}",
     "plot_reliability": "result, *, grid=False, positions=None, figure=None",
     "drivers": f"study, output, {LEVEL}",
     "compare": "result, check",
@@ -172,6 +174,8 @@ COMMANDS = {
     "--seed --rng --json --csv",
     "adequacy": "STUDY --json --csv",
     "reliability": f"{PLANNING} --relative-error --max-states",
+    "compare-options": "STUDY --discount-rate --load-growth --horizon-years --relative-error --max-states --seed --rng "
+    "--report --json --csv --threads --scheduler",
     "cascade": f"STUDY --years --load-level --uncertainties --outages --trace --trace-year {LONG_RUN}",
     "show": "RESULT --top --all --report --json --csv",
     "init": "NETWORK SERIES -o --output --load --set --force",

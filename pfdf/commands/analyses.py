@@ -8,7 +8,13 @@ from typing import TYPE_CHECKING, Any
 import pfdf
 from pfdf.commands.console import INTERRUPTED, say
 from pfdf.commands.destinations import Destinations
-from pfdf.commands.printing import print_cascades, print_reliability, print_verification, print_violations
+from pfdf.commands.printing import (
+    print_cascades,
+    print_options,
+    print_reliability,
+    print_verification,
+    print_violations,
+)
 from pfdf.errors import PfdfError
 from pfdf.io.study_file import study_files
 from pfdf.report.findings import Findings
@@ -28,7 +34,7 @@ def run(arguments: Namespace) -> int:
     with executor_of(arguments) as executor:
         workers = {"threads": arguments.threads, "executor": executor}
         result = pfdf.solve(study, arguments.method, outputs=_outputs(arguments), effort=arguments.effort, **workers)
-        findings, verification = Findings(result), None
+        findings, verification, tables = Findings(result), None, []
         try:
             if not files.take_the_screen:
                 print_violations(findings, arguments, study)
@@ -36,9 +42,14 @@ def run(arguments: Namespace) -> int:
                 verification = _verify(study, findings, arguments, workers)
                 if not files.take_the_screen:
                     print_verification(verification, arguments.study)
+            if study._keys.get("option") and (arguments.report or not files.take_the_screen):
+                tables.append(pfdf.compare_options(study, **workers))
+                if not files.take_the_screen:
+                    say()
+                    print_options(tables[0], arguments, known=result.notes)
         finally:
             # A check that fails or is interrupted must not cost the answer.
-            files.write(result, study=study, verification=verification)
+            files.write(result, study=study, verification=verification, tables=tables)
     return _status(verification)
 
 

@@ -49,6 +49,7 @@ def build_parser() -> ArgumentParser:
         ("rare-event", "analyses", _rare_event, "estimate one small tail by importance sampling"),
         ("adequacy", "analyses", _adequacy, "loss of load from a shortage of generation"),
         ("reliability", "analyses", _reliability, "lost load and its cost, with the network and the operator"),
+        ("compare-options", "planning", _compare_options, "what each cure saves, and whether it pays"),
         ("cascade", "analyses", _cascade, "simulate overheating cascades and the energy that they cost"),
         ("show", "analyses", _show, "print, report or export a saved result"),
         ("init", "starter", _init, "write a commented study for your network and series"),
@@ -192,6 +193,19 @@ def _reliability(command: ArgumentParser) -> None:
     _seed(command)
     _rows(command)
     _files(command, "report", "json", "csv", "geojson")
+    _machines(command)
+
+
+def _compare_options(command: ArgumentParser) -> None:
+    _study(command)
+    money = command.add_argument_group("in place of the study's [appraisal]")
+    money.add_argument("--discount-rate", type=float, metavar="X", help="such as 0.05")
+    money.add_argument("--load-growth", type=float, metavar="X", help="a share a year, such as 0.02")
+    money.add_argument("--horizon-years", type=_whole(1), metavar="N", help="for how long it grows; default: 10")
+    command.add_argument("--relative-error", type=_positive, metavar="X", help="of the savings; default: 0.02")
+    command.add_argument("--max-states", type=_whole(100), metavar="N", help="default: by the size of the grid")
+    _seed(command)
+    _files(command, "report", "json", "csv")
     _machines(command)
 
 

@@ -2,7 +2,7 @@
 
 import os
 from argparse import Namespace
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -44,17 +44,17 @@ class Destinations:
                 self._problems.append(f"--{kind} {error}")
         taken[key] = f"also given to --{kind}"
 
-    def write(self, result: Any, *, study: Any = None, verification: Any = None) -> None:
+    def write(self, result: Any, *, study: Any = None, verification: Any = None, tables: Sequence[Any] = ()) -> None:
         """Write every file. One that fails does not cost the others."""
         problems = []
         for kind in (kind for kind in _KINDS if kind in self._paths):
             try:
-                self._write(kind, result, study, verification)
+                self._write(kind, result, study, verification, tables)
             except PfdfError as error:
                 problems.append(str(error))
         raise_problems("files to write", problems)
 
-    def _write(self, kind: str, result: Any, study: Any, verification: Any) -> None:
+    def _write(self, kind: str, result: Any, study: Any, verification: Any, tables: Sequence[Any]) -> None:
         path = self._paths[kind]
         if kind == "save":
             from pfdf.io.saved import save_result
@@ -67,7 +67,7 @@ class Destinations:
         elif kind == "report":
             from pfdf.report.page import report_text
 
-            write_text(path, report_text(result, study, verification))
+            write_text(path, report_text(result, study, verification, tables))
         else:
             more = {} if verification is None else {"verification": verification.table}
             text = json_text(result, **more) if kind == "json" else csv_text(main_table(result))

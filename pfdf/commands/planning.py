@@ -11,7 +11,7 @@ import pandas as pd
 import pfdf
 from pfdf.commands.analyses import executor_of, given_options
 from pfdf.commands.destinations import Destinations
-from pfdf.commands.printing import print_planning
+from pfdf.commands.printing import print_options, print_planning
 from pfdf.errors import PfdfError
 from pfdf.io.study_file import study_files
 from pfdf.io.text import read_text
@@ -69,6 +69,12 @@ def uptake(arguments: Namespace) -> None:
     _answer(arguments, pfdf.uptake, options | _buses(arguments))
 
 
+def compare_options(arguments: Namespace) -> None:
+    """Weigh the study's options."""
+    names = ("discount_rate", "load_growth", "horizon_years", "relative_error", "max_states")
+    _answer(arguments, pfdf.compare_options, given_options(arguments, *names), print_options)
+
+
 def _buses(arguments: Namespace) -> dict[str, Any]:
     buses = [bus.strip() for given in arguments.buses or () for bus in given.split(",") if bus.strip()]
     return {"buses": buses[0] if buses in (["all"], ["loads"]) else buses} if arguments.buses else {}
@@ -89,12 +95,17 @@ def _read_columns(path: str, columns: list[str] | None) -> dict[str, Record]:
     return {name: Record(values=values, notes=tuple(table.notes), **clock) for name, values in table.columns.items()}
 
 
-def _answer(arguments: Namespace, function: Callable[..., pd.DataFrame], options: dict[str, Any]) -> None:
+def _answer(
+    arguments: Namespace,
+    function: Callable[..., pd.DataFrame],
+    options: dict[str, Any],
+    show: Callable[[pd.DataFrame, Namespace], None] = print_planning,
+) -> None:
     study = pfdf.load_study(arguments.study)
     inputs = [Path(path) for key in ("series", "technologies") if (path := getattr(arguments, key, None))]
     files = Destinations(arguments, [*study_files(arguments.study), *inputs])
     with executor_of(arguments) as executor:
         table = function(study, rng=arguments.seed or 0, threads=arguments.threads, executor=executor, **options)
     if not files.take_the_screen:
-        print_planning(table, arguments)
+        show(table, arguments)
     files.write(table, study=study)

@@ -2,13 +2,14 @@
 
 import shlex
 from argparse import Namespace
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from pfdf._estimate import figure
 from pfdf._words import assumptions_among, counted
 from pfdf.commands.console import say, say_paragraphs, say_table
-from pfdf.report import reliability_findings
+from pfdf.report import options_findings, reliability_findings
 from pfdf.report.cascade_findings import CascadeFindings
 from pfdf.report.findings import Findings, TextTable, records
 from pfdf.report.planning_findings import summarise
@@ -64,6 +65,23 @@ def print_planning(table: "pd.DataFrame", arguments: Namespace) -> None:
     print_notes(list(table.attrs["notes"]), arguments.all)
     say_paragraphs(summary.warnings, "Warning: ")
     say_paragraphs([summary.headline])
+
+
+def print_options(table: "pd.DataFrame", arguments: Namespace, *, known: Sequence[str] = ()) -> None:
+    """Print what each option saves, when the limits fail, the money and the verdict. ``known`` notes are left out."""
+    say(f"{table.attrs['study_name']}: {counted(len(table), 'option')}, from {table.attrs['basis']}")
+    savings = options_findings.savings_table(table)
+    header = [name.removeprefix("Saved by ") for name in savings.header]
+    _section("The figures with no cure, and what each option saves of them:", replace(savings, header=header))
+    if (failures := options_findings.failures_table(table)).rows:
+        _section(options_findings.failures_legend(table), failures)
+    _section("", options_findings.worth_table(table))
+    say()
+    say_paragraphs([options_findings.legend(table)])
+    warnings = table.attrs["warnings"]
+    print_notes([note for note in table.attrs["notes"] if note not in (*warnings, *known)], every=False)
+    say_paragraphs(warnings, "Warning: ")
+    say_paragraphs([" ".join(options_findings.context(table)), options_findings.headline(table)])
 
 
 def _print_violated(findings: Findings, arguments: Namespace) -> None:

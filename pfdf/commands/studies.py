@@ -31,6 +31,10 @@ def check(arguments: Namespace) -> None:
     say_paragraphs(series_facts(study))
     print_notes(list(study.notes), every=True)
     say_paragraphs(base_case(model))
+    if study._keys.get("option"):
+        from pfdf.planning.options.compare import options_of
+
+        say_paragraphs([f"Options: {', '.join(options_of(study))}."])
     say(f"{arguments.study}: no problems found.")
 
 

@@ -14,8 +14,9 @@ _TELLING_COLUMNS = {
     "contingencies": {"outage", "outcome", "added_hours_per_year", "risk_share"},
     "hosting_capacity": {"bus", "capacity_mw", "already_violated"},
     "uptake": {"share", "output", "chance", "reinforce_order"},
+    "compare_options": {"option", "saved_cost_per_year", "saved_mwh_per_year", "npv"},
 }
-MAKERS = "events, any_violation, timed_limits, contingencies, hosting_capacity or uptake"
+MAKERS = "events, any_violation, timed_limits, contingencies, hosting_capacity, uptake or compare_options"
 
 
 def maker_of(table: Any) -> str | None:

@@ -12,10 +12,12 @@ from pfdf._words import assumptions_among
 from pfdf.cascading.result import CascadeResult
 from pfdf.errors import PfdfError
 from pfdf.grid.coordinates import coordinates_of
+from pfdf.planning.options.compare import compare_options
 from pfdf.planning.reliability.result import Reliability
 from pfdf.planning.tables import MAKERS, maker_of
 from pfdf.report.assumptions import inputs_table, model_facts, network_fact, settings_fact
 from pfdf.report.cascade_page import cascade_page
+from pfdf.report.options_page import options_page
 from pfdf.report.planning_page import planning_page
 from pfdf.report.reliability_page import reliability_page
 from pfdf.report.verification import Verification
@@ -58,8 +60,7 @@ def write_report(
     ----------
     result
         A result of `solve`, `simulate`, `reliability` or `cascade`, or a table of `events`, `any_violation`,
-        `timed_limits`,
-        `contingencies`, `hosting_capacity` or `uptake`.
+        `timed_limits`, `contingencies`, `hosting_capacity`, `uptake` or `compare_options`.
     path
         The file to write. If the write fails, a file that was there stays as it was.
     study
@@ -68,7 +69,8 @@ def write_report(
     check
         A simulation of the same study, shown beside the result and beneath its curves.
     tables
-        Planning tables to show with a result. Each takes the place of the page's own table of its kind.
+        Planning tables to show with a result. Each takes the place of the page's own table of its kind. Options
+        lead the page: those of a table here, or else those of the study.
 
     Returns
     -------
@@ -84,6 +86,13 @@ def write_report(
     given = [tables] if isinstance(tables, pd.DataFrame) else list(tables)
     _check_arguments(result, study, check, given)
     check_writable(path)
+    if (
+        isinstance(result, Result)
+        and study
+        and study._keys.get("option")
+        and "compare_options" not in map(maker_of, given)
+    ):
+        given.append(compare_options(study))
     verification = Verification(result, check) if isinstance(result, Result) and check is not None else None
     write_text(path, report_text(result, study, verification, given))
 
@@ -96,7 +105,10 @@ def report_text(
 ) -> str:
     """Return the page as HTML."""
     settings: dict[str, Any]
-    if isinstance(result, pd.DataFrame):
+    if isinstance(result, pd.DataFrame) and maker_of(result) == "compare_options":
+        template, content = "options.html", options_page(result)
+        network, notes, settings = study.network if study else None, result.attrs.get("notes", ()), {}
+    elif isinstance(result, pd.DataFrame):
         template, content = "planning.html", planning_page(result, study)
         network, notes, settings = study.network if study else None, result.attrs.get("notes", ()), {}
     elif isinstance(result, Reliability):
@@ -111,7 +123,8 @@ def report_text(
     facts = [*([network_fact(network)] if network else []), *content.pop("facts")]
     facts += model_facts(study._model) if study and not isinstance(result, CascadeResult) else []
     assumed = assumptions_among(notes)
-    notes = [note for note in (*notes, *content.pop("notes", ())) if note not in (*content["warnings"], *assumed)]
+    shown = (*content["warnings"], *assumed, *(content.get("options") or {}).get("warnings", ()))
+    notes = [note for note in (*notes, *content.pop("notes", ())) if note not in shown]
     content |= {
         "name": _study_name(result) or (study.name if study else "study"),
         "description": study.description if study else "",

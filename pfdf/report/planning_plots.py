@@ -18,6 +18,7 @@ from pfdf.planning.tables import MAKERS, maker_of
 from pfdf.planning.uptake import ANY
 from pfdf.report.findings import records
 from pfdf.report.grid_map import draw_capacities, points_of
+from pfdf.report.options_plots import draw_options, options_height
 from pfdf.report.planning_findings import kind_name
 from pfdf.report.style import AMBER, BLUE, FAINT, INK, MUTED, RED, canvas, decades, tidy
 
@@ -37,6 +38,7 @@ def plot_planning(
 ) -> Figure:
     """Plot a table of `events`, `any_violation`, `timed_limits`, `contingencies`, `hosting_capacity` or `uptake`.
 
+    A table of `compare_options` gets each option's saving beside its price.
     Events get the distribution of their durations, and a map of month by hour of day. Uptake gets curves over the
     shares, and the others bars for their worst rows. Filter the table first to plot a part of it.
 
@@ -77,12 +79,15 @@ def plot_planning(
         "contingencies": _contingencies,
         "hosting_capacity": _capacities,
         "uptake": _uptake,
+        "compare_options": draw_options,
     }[maker](figure, table)
     return figure
 
 
 def natural_height(table: pd.DataFrame) -> float:
     """Return the inches that a table's plot needs, with its panels side by side."""
+    if maker_of(table) == "compare_options":
+        return options_height(table)
     return 3.4 if maker_of(table) in ("events", "uptake") else 1.3 + 0.26 * min(len(table), _BARS)
 
 

@@ -14,6 +14,7 @@ from pfdf.report.curves import CurvePanels
 from pfdf.report.driver_bars import plot_drivers
 from pfdf.report.findings import DOUBT_MARK, Findings, first_varying, records
 from pfdf.report.grid_map import grid_picture, risk_colour, violation_probabilities
+from pfdf.report.options_page import options_part, options_trust
 from pfdf.report.pictures import Picture, picture
 from pfdf.report.planning_page import planning_part, replayed_tables
 from pfdf.report.problems import Problem, worst_problems
@@ -53,6 +54,8 @@ def violations_page(
     detailed = [one for one in problems if not is_held(one.row.margin_sd)][:_CURVES]
     shown = findings.violated if len(findings.violated) else findings.clear
     detailed = detailed or [Problem(row, []) for row in records(first_varying(shown, _CURVES))[:_CURVES]]
+    options = next((one for one in tables if maker_of(one) == "compare_options"), None)
+    tables = [one for one in tables if maker_of(one) != "compare_options"]
     own = replayed_tables(findings, study) if study is not None else []
     tables = [*(one for one in own if maker_of(one) not in map(maker_of, tables)), *tables]
     # Its few bars would only repeat the table of the system as a whole, and each plot takes time.
@@ -60,7 +63,8 @@ def violations_page(
     system = [part["summary"].headline for part in planning if part["id"] in ("any_violation", "timed_limits")]
     risks = violation_probabilities(result.network, findings.table)
     return {
-        "kind": "Voltage and branch limits",
+        "kind": "Voltage and branch limits" if options is None else "Options compared",
+        "options": None if options is None else options_part(options),
         "run": findings.run(),
         "headline": findings.headline(),
         "system": [*system, *filter(None, [findings.remedy(), findings.losses()])],
@@ -74,8 +78,8 @@ def violations_page(
         "details_title": "The worst violations, one by one" if len(findings.violated) else "The nearest limits",
         "details": [_detail(result, one, check) for one in detailed],
         "facts": [limits_fact(result._limits), ("Year", "8,760 hours. Figures are long-run means, not forecasts.")],
-        "notes": [note for table in tables for note in table.attrs.get("notes", ())],
-        "trust": list(_trust(findings, study, check)),
+        "notes": [note for table in (*tables, options) if table is not None for note in table.attrs.get("notes", ())],
+        "trust": [*(() if options is None else options_trust(options)), *_trust(findings, study, check)],
     }
 
 

@@ -157,7 +157,7 @@ def _with_generator(table: Table, network: Network, new_label: str, reactive_lim
     network = held if "vm_pu" in table else _with_idle_unit(network, at, new_label)
     units = network.generators
     columns: dict[str, Any] = {key: np.append(getattr(units, key)[:last], value) for key, value in power.items()}
-    costs = {**network._costs, last: Cost((0.0, price))} if "cost_per_mwh" in table else network._costs
+    costs = {**network._costs, last: Cost(coefficients=(0.0, price))} if "cost_per_mwh" in table else network._costs
     return replace(network, generators=replace(units, name=(*units.name[:last], name), **columns), _costs=costs)
 
 

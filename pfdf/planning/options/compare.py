@@ -83,7 +83,7 @@ def compare_options(
     -------
     pandas.DataFrame
         A row for each ``option``, with ``saved_mwh_per_year``, ``saved_cost_per_year``, ``npv`` and so on, each with
-        an ``_error``. ``attrs["study"]`` has the study's own figures, and ``attrs["limits"]`` the year each limit fails.
+        an ``_error``. ``attrs["study"]`` has the study's own figures, and ``attrs["limits"]`` each limit's year.
 
     Examples
     --------
@@ -129,7 +129,6 @@ def compare_options(
         "study_name": study.name,
         "seed": None if sampler.exact else seed,
         "basis": f"{drawn}, the same for each option" + f", and {sum(states[1:]):,} for later years" * bool(later),
-        "power_flows": 0,
         "states": states[0],
         "study": {name: float(values[0]) for name, values in _yearly(years[0], "").items()},
         "remedy": studies[0]._model.remedy is not None,
@@ -178,7 +177,9 @@ def _option(study: Study, name: str, keys: Mapping[str, Any], problems: list[str
     assert study._given is not None
     try:
         changes = {**keys, **table.content}
-        return Option(Study(study._given, **with_option(study._keys, changes) | {"name": table.place}), description, price)
+        return Option(
+            Study(study._given, **with_option(study._keys, changes) | {"name": table.place}), description, price
+        )
     except PfdfError as error:
         problems.append(str(error))
         return None
@@ -234,7 +235,7 @@ def _notes(models: Mapping[str, Model]) -> Iterator[str]:
 def _on_models(models: Mapping[str, Model]) -> Iterator[str]:
     flows = {name: model.remedy and ("DC" if model.remedy.dc else "AC") for name, model in models.items()}
     if others := [quote(name) for name, flow in flows.items() if flow != flows[""]]:
-        yield f"The study and {listed(others)} differ in having a [remedy], or in its flow, so their costs are not alike."
+        yield f"The study and {listed(others)} differ in their [remedy] or its flow, so the costs are not alike."
     if None in flows.values():
         yield (
             f"With no [remedy], an overload or a voltage violation costs nothing, and lost load {LOST_LOAD_PER_MWH:,g} "
@@ -249,7 +250,7 @@ def _on_figures(means: Means, names: Sequence[str], relative_error: float, *, ex
         worst = int(hours.argmax())
         time = with_error(HOURS_PER_YEAR * hours[worst], HOURS_PER_YEAR * means.error[unsolved, worst])
         yield (
-            f"{f'With {quote(names[worst - 1])}, the' if worst else 'The'} grid has no AC solution for {time} h a year. "
+            f"{f'With {quote(names[worst - 1])}, the' if worst else 'The'} grid has no solution for {time} h a year. "
             "Those are hours of violation. With a remedy all their load counts as lost, and without one none does."
         )
     if exact:

@@ -38,6 +38,7 @@ def present_values(years: Sequence[Means], prices: Sequence[Price], discount_rat
     variance, net = np.diagonal(yearly).clip(0), npv / annuity
     best = np.argmax(np.nan_to_num(net, nan=-np.inf))
     return {
+        "price_per_year": investment / annuity + upkeep,
         "npv": npv,
         "npv_error": annuity * np.sqrt(variance),
         "net_per_year": net,
