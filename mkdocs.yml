@@ -50,44 +50,48 @@ nav:
   - Start:
       - Overview: index.md
       - install.md
+      - start.md
       - Tutorial: tutorial.md
       - choosing.md
-      - upgrading.md
-  - Worked studies:
-      - examples/distribution.md
-      - examples/transmission.md
-      - examples/connection.md
-      - examples/paper.md
-  - Describe your grid:
+  - How do I describe my grid?:
       - networks.md
       - series.md
       - study-file.md
       - operation.md
       - controls.md
-      - cases.md
-  - Get answers:
-      - Results and reports: results.md
+  - What goes wrong, and what helps?:
+      - results.md
       - Events, N-1 and hosting capacity: planning.md
+      - Distribution feeders: feeders.md
       - remedy.md
       - options.md
-      - Distribution feeders: feeders.md
-      - algebra.md
       - cascade.md
-      - cluster.md
-  - Check them:
+      - algebra.md
+  - Worked studies:
+      - examples/transmission.md
+      - examples/connection.md
+      - examples/distribution.md
+      - examples/paper.md
+  - Can I trust it?:
       - simulation.md
       - rare-events.md
       - validation.md
-      - benchmarks.md
+      - agreement.md
       - papers.md
-  - How it works:
+  - How long does it take?:
+      - benchmarks.md
+      - cluster.md
+  - How does it work?:
       - limits.md
       - method.md
       - ac-flow.md
   - Reference:
+      - keys.md
       - command-line.md
       - api.md
-      - reference.md
+      - formats.md
+      - cases.md
+      - upgrading.md
   - The project:
       - contributing.md
       - architecture.md

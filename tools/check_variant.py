@@ -39,7 +39,6 @@ WITHOUT_EXTRAS = (
     "--ignore-glob=tests/io/test_pandapower*.py",
     "--ignore=tests/io/test_psse.py",
     "--ignore=tests/io/test_network_fuzzing.py",
-    "--deselect=tests/test_docs.py::test_examples_run[networks.md]",
 )
 TEST_ARGUMENTS = {
     "plain": WITHOUT_EXTRAS,

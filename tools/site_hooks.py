@@ -1,19 +1,27 @@
 """What MkDocs needs to make a site of pages that are written to be read in the repository.
 
-It adds the pages that live outside docs/, writes the reference from the docstrings, shows each worked study's script,
-and typesets formulas as MathML, which browsers draw without a script.
+It adds the pages that live outside docs/, shows each worked study's script, and typesets formulas as MathML, which
+browsers draw without a script. A line that links to a file and ends in ``<!-- in full on the site -->`` gives way to
+the reference that is made from that file.
 """
 
+import ast
 import html
 import os
 import re
-from itertools import groupby
+from argparse import HelpFormatter
+from collections import Counter
+from itertools import groupby, takewhile
 from pathlib import Path
 
 import griffe
 from latex2mathml.converter import convert
 from mkdocs.exceptions import PluginError
 from mkdocs.structure.files import File
+
+import pfdf
+from pfdf.commands.arguments import build_parser
+from pfdf.operation.outputs.registry import KINDS
 
 ROOT = Path(__file__).resolve().parents[1]
 DOCS = ROOT / "docs"
@@ -24,6 +32,7 @@ OUTSIDE = {
     ROOT / "LICENSE": "licence.md",
 }
 RELATIVE_LINK = re.compile(r"(?<=\]\()(?!\w+:)[^)#\s]+(?=(#[^)\s]*)?\))")
+IN_FULL = re.compile(r"^.*\]\(([^)]+)\).*<!-- in full on the site -->$", re.MULTILINE)
 MATH_FENCE = re.compile(r"^```math\n(.*?)^```", re.MULTILINE | re.DOTALL)
 FORMULA = re.compile(r'(?<=class="arithmatex">)\\([(\[])(.*?)\\[)\]](?=</(?:span|div)>)', re.DOTALL)
 
@@ -40,19 +49,70 @@ class SharedDescriptions(griffe.Extension):
                     entry.name, entry.annotation, entry.value = ", ".join(one.name for one in group), None, None
 
 
-def reference():
-    """Return a page with the docstring of every public name, functions first."""
-    exported = griffe.load("pfdf", search_paths=[ROOT], submodules=False).imports
-    homes = {name: home for name, home in exported.items() if home.startswith("pfdf.")}
-    names = sorted(homes, key=lambda name: (name[0].isupper(), name))
-    opening = "# Functions and classes\n\nAll are in `pfdf`. [The Python interface](api.md) sorts them by task."
-    return "\n\n".join([opening, *(f"::: {homes[name]}" for name in names)])
+def public_names():
+    """Return the docstring of every public name, functions first."""
+    names = sorted(pfdf.__all__, key=lambda name: (name[0].isupper(), name))
+    return "\n\n".join(f"::: {getattr(pfdf, name).__module__}.{name}" for name in names)
+
+
+def commands():
+    """Return a section for each command. Options that many of them share are explained once, at the end."""
+    parsers = build_parser()._subparsers._group_actions[0].choices
+    options = {name: [option(action) for action in parser._actions[1:]] for name, parser in parsers.items()}
+    counts = Counter(row for rows in options.values() for row in rows)
+    shared = [row for row, count in counts.items() if count > 3 and row[0].startswith("`-")]
+    sections = []
+    for name, parser in parsers.items():
+        own = [row for row in options[name] if row not in shared]
+        common = ", ".join(row[0] for row in options[name] if row in shared)
+        sections += [f"## {name}", parser.description, table(["Argument", "Meaning"], own)]
+        sections += [common and f"It also takes [the shared options](#shared-options) {common}.", parser.epilog]
+    return "\n\n".join(filter(None, [*sections, "## Shared options", table(["Option", "Meaning"], shared)]))
+
+
+def option(action):
+    """Return how an argument is written, and its help."""
+    formatter = HelpFormatter("pfdf")
+    return f"`{formatter._format_action_invocation(action)}`", formatter._expand_help(action) if action.help else ""
+
+
+def outputs():
+    """Return the table of the kinds of output."""
+    words = {"Buses": "BUS", "Branches": "BRANCH", "Generators": "GENERATOR"}
+    rows = []
+    for kind in KINDS.values():
+        owners = [words.get(type(kind.elements).__name__, "NAME")] if kind.elements else []
+        owners += ["system"] if kind.of_system else []
+        meaning = " ".join((type(kind).__doc__ or f"The {kind.quantity}.").split())
+        needs = [f'`mode = "{kind.balance_mode}"`'] if kind.balance_mode else []
+        needs += ["[a remedy](remedy.md)"] if kind.of_remedy else []
+        rows.append((", ".join(f"`{kind.name}:{owner}`" for owner in owners), meaning, kind.unit, " or ".join(needs)))
+    return table(["Name", "Meaning", "Unit", "Needs"], rows)
+
+
+def table(header, rows):
+    return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
+
+
+def made_from(path):
+    """Return the reference for a file: its own table, or a module's docstring, or a study's opening comment."""
+    makers = {"__init__.py": public_names, "commands/arguments.py": commands, "operation/outputs/registry.py": outputs}
+    for name, make in makers.items():
+        if path == ROOT / "pfdf" / name:
+            return make()
+    text = path.read_text(encoding="utf-8")
+    if path.suffix == ".py":
+        found = ast.get_docstring(ast.parse(text)).partition("\n\n")[2]  # The first line is for the reader of the code.
+    else:
+        found = "\n".join(line[2:] for line in takewhile(lambda line: line.startswith("#"), text.splitlines()))
+    if not found:
+        raise PluginError(f"{path} opens with no text for the site to show")
+    return found
 
 
 def on_files(files, config):
-    pages = {name: path.read_text(encoding="utf-8") for path, name in OUTSIDE.items()}
-    for name, text in (pages | {"reference.md": reference()}).items():
-        files.append(File.generated(config, name, content=text))
+    for path, name in OUTSIDE.items():
+        files.append(File.generated(config, name, content=path.read_text(encoding="utf-8")))
 
 
 def on_page_markdown(markdown, page, **_):
@@ -64,6 +124,7 @@ def on_page_markdown(markdown, page, **_):
         target = DOCS / OUTSIDE[target] if target in OUTSIDE else target
         return Path(os.path.relpath(target, on_site.parent)).as_posix()
 
+    markdown = IN_FULL.sub(lambda line: made_from((source.parent / line[1]).resolve()), markdown)
     markdown = MATH_FENCE.sub(r"$$\n\1$$", RELATIVE_LINK.sub(moved, markdown))
     if (script := source.with_suffix(".py")).exists():
         markdown += f"\n\n## The script\n\n```python\n{script.read_text(encoding='utf-8')}```\n"

@@ -182,7 +182,9 @@ def test_help_imports_nothing_slow():
 
 
 def test_every_command_and_option_is_in_the_manual():
-    manual = (Path(__file__).parents[2] / "docs" / "command-line.md").read_text(encoding="utf-8")
+    """The site lists the options from the parser, so each needs its help."""
+    pages = [Path(__file__).parents[2] / "docs" / page for page in ("choosing.md", "tutorial.md", "results.md")]
+    manual = " ".join(page.read_text(encoding="utf-8") for page in pages)
     for name, command in build_parser()._subparsers._group_actions[0].choices.items():
-        options = [option for action in command._actions for option in action.option_strings if option != "-h"]
-        assert [word for word in (f"pfdf {name}", *options) if word not in manual] == []
+        assert f"pfdf {name}" in manual
+        assert [action.dest for action in command._actions if not action.help] == []

@@ -61,8 +61,16 @@ def test_every_key_is_in_the_fixtures_and_in_the_docs(monkeypatch):
         pfdf.load_study(STUDIES / f"{name}.toml")
     written = set(re.findall(r"(\w+)(?: =|\]|\.\w+\])", "".join(map(fixture_text, names))))
     assert sorted(allowed - written) == []
-    docs = " ".join(page.read_text(encoding="utf-8") for page in (STUDIES.parents[2] / "docs").glob("*.md"))
-    assert sorted(allowed - set(re.findall(r"\w+", docs))) == []
+    assert sorted(allowed - keys_in_the_reference()) == []
+
+
+def keys_in_the_reference():
+    """Return the words set as code in docs/keys.md, and in the pages that its opening list hands tables over to."""
+    docs = STUDIES.parents[2] / "docs"
+    reference = (docs / "keys.md").read_text(encoding="utf-8")
+    linked = re.findall(r"\]\(([\w-]+\.md)", re.search(r"(?ms)^- .*?^$", reference)[0])
+    text = reference + "".join((docs / page).read_text(encoding="utf-8") for page in linked)
+    return set(re.findall(r"\w+", " ".join(re.findall(r"(?s)```.*?```|`[^`]+`", text))))
 
 
 def test_all_problems_come_at_once(folder):

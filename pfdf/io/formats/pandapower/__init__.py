@@ -8,7 +8,8 @@ build the classes that a JSON file names. Files of pandapower 1 and 2 are read t
 - A `bus` has `min_vm_pu` and `max_vm_pu` as its band. One that no reference bus reaches is isolated.
 - A `line`, `trafo` or `impedance` is a branch, with its tap changers at their positions and its characteristic table or
   spline applied. A `trafo3w` is three, such as `trafo3w.0.hv`, `.mv` and `.lv`, and a star bus numbered after yours.
-- A `load`, `motor` or `asymmetric_load` adds to its bus's load, times `scaling` and summed over the phases.
+- A `load`, `motor` or `asymmetric_load` adds to its bus's load, times `scaling` and summed over the phases,
+  with a warning if they differ.
 - A `shunt` or `ward` adds to its bus's shunt and load. An `xward` also has a generator on an added bus behind a branch,
   both named like `xward.0`.
 - An `ext_grid` or `gen` is a generator that holds the voltage. An `ext_grid` or a `slack` makes a reference bus.
