@@ -15,6 +15,12 @@ from random_studies import random_study, scored
 LEAST_PROBABILITY = 1e-6
 
 
+def scored_study(seed):
+    """Every tenth study has a remedy, and fewer states, since its truth takes linear programs."""
+    options = {"remedy": True, "most_states": 2000} if seed % 10 == 9 else {}
+    return scored(*random_study(seed, **options)).assign(seed=seed)
+
+
 def report(table):
     """Print the shares, and return whether the three targets hold."""
     rows = table[table.true > LEAST_PROBABILITY]
@@ -48,6 +54,4 @@ if __name__ == "__main__":
     parser.add_argument("--studies", type=int, default=100)
     given = parser.parse_args()
     seeds = range(given.first, given.first + given.studies)
-    sys.exit(
-        not report(pd.concat([scored(*random_study(seed)).assign(seed=seed) for seed in seeds], ignore_index=True))
-    )
+    sys.exit(not report(pd.concat(map(scored_study, seeds), ignore_index=True)))

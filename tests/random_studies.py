@@ -21,6 +21,7 @@ from pfdf.processes.inputs import FiniteInput
 # A distribution is enumerated at this many normal scores, so that a tail at 1e-6 is within 3%.
 SCORES = np.linspace(-6.5, 6.5, 1001)
 KINDS = ["vm", "p", "q", "loading"]
+REMEDIED_KINDS = ["p", "cost", "redispatch", "shed", "curtailed"]
 
 
 @dataclass
@@ -359,8 +360,25 @@ def _tabulated(one):
     return FiniteInput(one.name, one.signals(SCORES[None]).T, np.diff(ndtr(edges), prepend=0, append=1), None)
 
 
-def random_study(seed, *, most_states=200_000, limits=24):
-    """Return a study with limits at tails from 1e-6 to 0.1, and a table with the truth of each row."""
+def _truth(study, kinds):
+    return Truth(study, [*kinds, *{limit.output for limit in study._model.limits}])
+
+
+def _placed(rng, truth, kinds, count, tails):
+    """Return up to so many limits on some kinds of output, at tails between two powers of ten."""
+    placed = []
+    for name in rng.permutation([name for name in truth.values if name.partition(":")[0] in kinds]):
+        side = "above" if name.partition(":")[0] not in ("vm", "p", "q") or rng.random() < 0.4 else "below"
+        if len(placed) < count and (level := truth.level(name, side, 10 ** rng.uniform(*tails))) is not None:
+            placed.append({"output": str(name), side: float(level)})
+    return placed
+
+
+def random_study(seed, *, most_states=200_000, limits=24, remedy=False):
+    """Return a study with limits at tails from 1e-6 to 0.1, and a table with the truth of each row.
+
+    With a ``remedy``, the operator first gets some loadings and voltages to keep. The other limits are only watched.
+    """
     rng = np.random.default_rng(seed)
     while True:
         draft = _draft(rng, most_states)
@@ -368,18 +386,18 @@ def random_study(seed, *, most_states=200_000, limits=24):
             continue
         try:
             study = pfdf.Study(pfdf.read_network(draft.grid), name=f"random study {seed}", **draft.keys)
-            truth = Truth(study, [*KINDS, *{limit.output for limit in study._model.limits}])
+            truth = _truth(study, KINDS)
         except pfdf.PfdfError:
             continue
         if truth.probability @ truth.unsolved < 0.05:
             break
-    names = [name for name in truth.values if name.partition(":")[0] in KINDS]
-    placed = []
-    for name in rng.permutation(names):
-        side = "above" if name.startswith("loading") or rng.random() < 0.4 else "below"
-        if len(placed) < limits and (level := truth.level(name, side, 10 ** rng.uniform(-6, -1))) is not None:
-            placed.append({"output": str(name), side: float(level)})
-    study = study.replace(limit=[*draft.keys["limit"], *placed])
+    kinds, kept = KINDS, draft.keys["limit"]
+    if remedy:
+        kinds, kept = REMEDIED_KINDS, [*kept, *_placed(rng, truth, ["vm", "loading"], 4, (-4, -0.7))]
+        keys = {"flow": "dc" if rng.random() < 0.3 else "ac", "down_per_mwh": rng.uniform(0, 20)}
+        study = study.replace(limit=kept, remedy=keys)
+        truth = _truth(study, kinds)
+    study = study.replace(limit=[*kept, *_placed(rng, truth, kinds, limits, (-6, -1))])
     rows = [(limit.output, limit.side, limit.level) for limit in study._model.limits]
     rows.append(("unsolved:system", "above", 0.0))
     return study, pd.DataFrame([{"output": row[0], "side": row[1], **truth.row(*row)} for row in rows])

@@ -8,6 +8,8 @@ from pfdf.operation.model import Model
 MOST_EFFORT = 1000
 # The limits may take flows of so many bus voltages in all: about half a minute on one core.
 _MOST_VOLTAGES = 2.4e8
+# A state that needs a remedy takes the time of ten to a hundred flows, so the limits get this share of theirs.
+_SHARE_WITH_DC_REMEDY, _SHARE_WITH_AC_REMEDY = 0.2, 0.06
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,15 +42,22 @@ def flow_budget(model: Model, *, checked: bool, effort: float) -> FlowBudget:
     """Give a larger grid fewer flows, but more time: seconds on 24 buses, and minutes on 2,000."""
     size = max(len(model.network.buses), 14) / 100
     # A state with no chronology needs no second flow.
-    pairs = 24_000 if model.why_timeless else 12_000
+    pairs = 24_000.0 if model.why_timeless else 12_000.0
     # Among many inputs a failure mode takes longer to learn.
     background = max(sum(not is_outage(one) for one in model.inputs), 1)
     limits = 280_000 * size ** (-0.8 if size < 1 else -0.3) * background**0.4
+    limits = min(limits, _MOST_VOLTAGES / (100 * size))
+    widened = max(6000 * size**-0.6, 3000)
+    if model.remedy:
+        share = _SHARE_WITH_DC_REMEDY if model.remedy.dc else _SHARE_WITH_AC_REMEDY
+        limits *= share
+        pairs *= share**0.5
+        widened *= share**0.25
     return FlowBudget(
         effort=effort,
         checked=checked,
         joint_states=int(min(effort, 20) * min(50_000, 10_000 / size)),
         survey=int(max(effort * pairs * size ** (-0.6 if size < 1 else -0.35), 500)),
-        widened=int(max(effort, 0.5) * max(6000 * size**-0.6, 3000)),
-        limits=int(max(effort, 0.1) * min(limits, _MOST_VOLTAGES / (100 * size))),
+        widened=int(max(effort, 0.5) * widened),
+        limits=int(max(effort, 0.1) * limits),
     )

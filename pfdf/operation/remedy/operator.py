@@ -15,7 +15,7 @@ from pfdf.operation.remedy.dc import DcFlow
 from pfdf.operation.remedy.levers import Levers
 from pfdf.operation.remedy.search import ROUND_OFF_MW, Search
 from pfdf.operation.remedy.settings import Moves
-from pfdf.operation.remedy.topology import topologies
+from pfdf.operation.remedy.topology import distinct_columns, topologies
 from pfdf.operation.remedy.units import output_range_mw
 from pfdf.operation.states import States
 
@@ -49,7 +49,9 @@ class Operator:
         after.dispatch = model.dispatch(after.signals)
         whole = model.operating_points(after.signals, replace(after.dispatch, kept=None))
         setting = np.empty((len(levers), len(needy)))
-        for part in np.array_split(np.arange(len(needy)), -(-len(needy) // max(_LEVERS_AT_ONCE // len(levers), 1))):
+        # A sample often holds a state many times, and that is searched once.
+        first, same = distinct_columns(np.vstack([after.signals, np.zeros(len(needy))]))
+        for part in np.array_split(np.sort(first), -(-len(first) // max(_LEVERS_AT_ONCE // len(levers), 1))):
             at = needy[part]
             flows = states.flows.take(at)
             before, split = self._found(
@@ -58,7 +60,8 @@ class Operator:
             setting[:, part], moves = self._cheapest(before, flows)
             moves.split = split
             after.moves.put(part, moves)
-        after.points = levers.moved(whole, setting)
+        after.moves.repeat(first[same])
+        after.points = levers.moved(whole, setting[:, first[same]])
         return needy, after
 
     def one_state(self, signals: Floats) -> tuple[BatchFlow, OperatingPoints]:

@@ -111,3 +111,10 @@ class Moves:
         """Overwrite some of the states."""
         for name, own in vars(self).items():
             own[..., states] = getattr(part, name)
+
+    def repeat(self, originals: Ints) -> None:
+        """Give each state the moves of its original. A copy has cost no programs."""
+        copies = np.flatnonzero(originals != np.arange(len(originals)))
+        for own in vars(self).values():
+            own[..., copies] = own[..., originals[copies]]
+        self.programs[copies] = 0

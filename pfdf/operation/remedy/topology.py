@@ -43,17 +43,17 @@ def topologies(network: Network, circuit: Circuit, points: OperatingPoints) -> T
 
 def _of_changed(network: Network, circuit: Circuit, closed: Bools) -> tuple[Ints, Ints]:
     """Search each set of closed branches once, and find the slacks once for each way of splitting the grid."""
-    first, same = _distinct(np.packbits(closed, axis=0))
+    first, same = distinct_columns(np.packbits(closed, axis=0))
     island = island_numbers(network, closed[:, first])
     island -= island.min(axis=0)
     kind = np.repeat(circuit.kind[:, None], len(first), axis=1)
     if len(split := np.flatnonzero((island != circuit.island[:, None]).any(axis=0))):
-        ways, way = _distinct(island[:, split])
+        ways, way = distinct_columns(island[:, split])
         kind[:, split] = np.array([bus_kinds(network, island[:, k]) for k in split[ways]]).T[:, way]
     return island[:, same], kind[:, same]
 
 
-def _distinct(columns: np.ndarray) -> tuple[Ints, Ints]:
+def distinct_columns(columns: np.ndarray) -> tuple[Ints, Ints]:
     """Return the first of each kind of column, and the kind of each column."""
     rows = np.ascontiguousarray(columns.T)
     keys = rows.view(f"V{rows.shape[1] * rows.itemsize}").ravel()
