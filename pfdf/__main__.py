@@ -2,7 +2,7 @@
 
 import sys
 
-from pfdf.cli import main
+from pfdf.cli import program
 
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(program())

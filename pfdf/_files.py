@@ -3,6 +3,7 @@
 import os
 import secrets
 import shutil
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +12,10 @@ from typing import BinaryIO
 from pfdf.errors import PfdfError
 
 FilePath = str | os.PathLike[str]
+
+# Windows cannot replace a file that is open. A virus scanner lets go within these waits; a spreadsheet does not.
+_WAITS_S = (0.05, 0.2, 0.75) if os.name == "nt" else ()
+_IN_USE = "it is open in another program"
 
 
 @contextmanager
@@ -28,7 +33,9 @@ def replacing(path: FilePath) -> Iterator[BinaryIO]:
                 os.fsync(file.fileno())
             if target.exists():
                 shutil.copymode(target, draft)
-            draft.replace(target)
+            if not _moved(draft, target):
+                spare = draft.rename(target.with_stem(f"{target.stem}-{secrets.token_hex(3)}"))
+                raise PfdfError(f"{path}: cannot be written: {_IN_USE}; the new file is {spare.name}, beside it")
 
 
 def write_text(path: FilePath, text: str) -> None:
@@ -41,8 +48,23 @@ def check_writable(path: FilePath) -> None:
     """Raise now the error that writing ``path`` would raise after a long run."""
     with _worded(path):
         if not _is_stream(path):
-            with _draft_of(path):
-                pass
+            with _draft_of(path) as (_, target):
+                if _WAITS_S and target.exists() and not _moved(target, target):
+                    raise PfdfError(f"{path}: cannot be written: {_IN_USE}; close it there, or choose another name")
+
+
+def _moved(source: Path, target: Path) -> bool:
+    """Rename a file, and return False if Windows refuses because one of the two stays open."""
+    for wait_s in (0, *_WAITS_S):
+        time.sleep(wait_s)
+        try:
+            source.replace(target)
+        except PermissionError:
+            if not _WAITS_S:
+                raise
+        else:
+            return True
+    return False
 
 
 def _is_stream(path: FilePath) -> bool:

@@ -1,12 +1,29 @@
 """The ``pfdf`` command."""
 
+import gc
+import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
+from types import ModuleType
 
 from pfdf.commands.arguments import build_parser
 from pfdf.commands.console import FAILED, INTERRUPTED, complain
 from pfdf.errors import PfdfError, PfdfWarning
+
+# The new objects between two searches for garbage. At Python's own 700, the imports alone set off hundreds of them.
+_OBJECTS_PER_COLLECTION = 50_000
+
+
+def program() -> int:
+    """Run the command line in a process of its own, which can skip work that a user's program might need."""
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
+    # pfdf calls FFTW directly. These stand-ins for other libraries' transforms would import all of Dask's arrays.
+    sys.modules.setdefault("pyfftw.interfaces", ModuleType("pyfftw.interfaces"))
+    status = main()
+    # Every file is closed by now, and the system frees the memory sooner than Python's last search for garbage.
+    gc.freeze()
+    return status
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -3,7 +3,9 @@
 import errno
 import os
 import re
+import shlex
 import shutil
+import subprocess
 import sys
 import textwrap
 import unicodedata
@@ -40,6 +42,11 @@ def say_data(text: str) -> None:
 def complain(text: str) -> None:
     """Print an error, a warning or a word on progress, apart from the answer."""
     _write(sys.stderr, text)
+
+
+def as_typed(*words: str) -> str:
+    """Return a command with the quotes that this system's shell takes. Windows' cmd knows only double ones."""
+    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 
 def say_paragraphs(lines: Iterable[str], lead: str = "") -> None:

@@ -1,6 +1,5 @@
 """Results as text. The verdict comes last, where it stays on the screen after a long table."""
 
-import shlex
 from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from pfdf._estimate import figure
 from pfdf._words import assumptions_among, counted
-from pfdf.commands.console import say, say_paragraphs, say_table
+from pfdf.commands.console import as_typed, say, say_paragraphs, say_table
 from pfdf.report import options_findings, reliability_findings
 from pfdf.report.cascade_findings import CascadeFindings
 from pfdf.report.findings import Findings, TextTable, records
@@ -114,7 +113,7 @@ def print_verification(verification: "Verification", study: str) -> None:
     say()
     say_paragraphs([verification.headline()])
     for row in records(verification.too_rare().head(1)):
-        command = shlex.join(["pfdf", "rare-event", study, row.output, f"--{row.side}", f"{row.limit:g}"])
+        command = as_typed("pfdf", "rare-event", study, row.output, f"--{row.side}", f"{row.limit:g}")
         say(f"To spend more flows on a rare limit: {command}")
 
 

@@ -1,7 +1,6 @@
 """``pfdf init``: write a commented study for a user's network and series."""
 
 import re
-import shlex
 import tomllib
 from argparse import Namespace
 from contextlib import suppress
@@ -10,7 +9,7 @@ from typing import Any
 
 from pfdf._files import check_writable, write_text
 from pfdf._words import listed
-from pfdf.commands.console import say, say_paragraphs
+from pfdf.commands.console import as_typed, say, say_paragraphs
 from pfdf.commands.draft import Draft, as_toml
 from pfdf.commands.printing import print_notes
 from pfdf.commands.spans import series_facts
@@ -42,7 +41,7 @@ def init(arguments: Namespace) -> None:
     say_paragraphs(series_facts(study, _MOST_SERIES_SHOWN))
     print_notes(list(study.notes), every=True)
     say_paragraphs(base_case(study._model))
-    say(f"Next: {shlex.join(['pfdf', 'run', path.as_posix(), '--report', path.with_suffix('.html').as_posix()])}")
+    say(f"Next: {as_typed('pfdf', 'run', path.as_posix(), '--report', path.with_suffix('.html').as_posix())}")
 
 
 def _check_target(path: Path, arguments: Namespace) -> None:
