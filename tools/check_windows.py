@@ -45,7 +45,7 @@ def cross_compiler(folder):
     """Return the variables that make setup.py build for Windows, on the C runtime that Python uses there."""
     specs, settings = folder / "ucrt.specs", folder / "build.cfg"
     specs.write_text(run(COMPILER, "-dumpspecs", capture=True).replace("-lmsvcrt", "-lucrt"), encoding="utf-8")
-    lines = ["[build]", f"build_lib={folder / 'library'}", "[build_ext]", f"libraries=python{TAG}"]
+    lines = ["[build_ext]", f"libraries=python{TAG}"]
     lines += [f"include_dirs={folder / HOME / 'include'}", f"library_dirs={folder / HOME / 'libs'}"]
     settings.write_text("\n".join(lines), encoding="utf-8")
     return {
@@ -60,16 +60,17 @@ def cross_compiler(folder):
 
 def build_wheel(folder, project):
     """Build by setup.py, and so with the flags that MinGW would get on Windows."""
-    setup = [folder / "builder/bin/python", "setup.py", "--quiet"]
+    setup = [folder / "builder/bin/python", "-W", "ignore", "setup.py", "--quiet"]
     inside = {"folder": project, "variables": cross_compiler(folder)}
     sources = [project / "setup.py", *sorted(project.glob("pfdf/_core/*.p[xy][dix]"))]
     digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources if path.suffix != ".pyi")).hexdigest()
     kernels = folder / f"kernels-{digest[:12]}"
-    shutil.rmtree(folder / "library", ignore_errors=True)
-    if not kernels.exists():
+    if kernels.exists():
+        # The copies get today's date, so Cython leaves them alone.
+        shutil.copytree(kernels, project / "build", copy_function=shutil.copy)
+    else:
         run(*setup, "build_ext", **inside)
-        (folder / "library").rename(kernels)
-    shutil.copytree(kernels, folder / "library")
+        shutil.copytree(project / "build", kernels)
     run(*setup, "build_py", "bdist_wheel", "--skip-build", **inside)
     [wheel] = project.glob("dist/*-win_amd64.whl")
     print(f"{wheel.name}: {wheel.stat().st_size / 1e6:.1f} MB")
@@ -109,7 +110,7 @@ def main():
         wine(folder, "python.exe", *pip, wheel, inside=project)
         wine(folder, "python.exe", "-c", USES_AVX2, inside=project)
         wine(folder, "Scripts/pfdf.exe", "run", "rts79", inside=project)
-        wine(folder, "python.exe", "-m", "pytest", "-p", "tools.under_wine", *arguments, inside=project)
+        wine(folder, "python.exe", "-m", "pytest", *arguments, inside=project)
 
 
 if __name__ == "__main__":
