@@ -48,9 +48,11 @@ def test_a_saved_result_is_shown_and_saved_again(path):
 
 @pytest.mark.parametrize("path", sorted(SECOND.glob("*.pfdf")), ids=lambda path: path.name)
 def test_a_saved_result_gives_the_table_that_its_own_version_exported(path):
+    """Today's table has more columns at its end, and a row for the states with no solution."""
     pfdf.export_result(pfdf.load_result(path), "table.csv")
-    exported = pd.read_csv(path.with_suffix(".csv"))
-    pd.testing.assert_frame_equal(pd.read_csv("table.csv").iloc[:, : exported.shape[1]], exported)
+    table, exported = pd.read_csv("table.csv"), pd.read_csv(path.with_suffix(".csv"))
+    table = table[table.iloc[:, 0] != "unsolved:system"].reset_index(drop=True)
+    pd.testing.assert_frame_equal(table.iloc[:, : exported.shape[1]], exported)
 
 
 def test_a_saved_network_of_the_second_version_keeps_its_controls_and_profiles():

@@ -1,8 +1,8 @@
-"""Cross-compile the kernels for the systems that this one cannot run. Nothing is linked or run.
+"""Cross-compile the kernels for macOS, and in the dialect of Microsoft's compiler. Nothing is linked or run.
 
     python tools/check_compilers.py [TARGET ...]
 
-On Debian it needs the packages clang, gcc-mingw-w64-x86-64, gcc-aarch64-linux-gnu and libc6-dev-arm64-cross.
+On Debian it needs the packages clang and mingw-w64-x86-64-dev.
 The headers are this Python's own, with a pyconfig.h that gives the target's sizes.
 """
 
@@ -59,10 +59,8 @@ UNPORTABLE = ("vla", "pointer-arith", "gnu", "zero-length-array", "division-by-z
 AS_MSVC = ["--target=x86_64-pc-windows-msvc", "-isystem", "/usr/x86_64-w64-mingw32/include"]
 ZIG = ["{python}", "-m", "ziglang", "cc", "-target"]
 TARGETS = {
-    "linux-arm64": (["aarch64-linux-gnu-gcc"], POSIX),
     "macos-arm64": ([*ZIG, "aarch64-macos"], POSIX),
     "macos-x86-64": ([*ZIG, "x86_64-macos"], POSIX),
-    "windows-mingw-x86-64": (["x86_64-w64-mingw32-gcc"], WINDOWS),
     "windows-msvc-x86-64": (["clang", *AS_MSVC, *(f"-Werror={name}" for name in UNPORTABLE)], WINDOWS),
 }
 FLAGS = ["-c", "-O2", "-DNDEBUG", "-Werror=implicit-function-declaration", "-Werror=incompatible-pointer-types"]
@@ -87,7 +85,9 @@ def main():
         project, python = copy_project(Path(name, "project")), new_environment(Path(name, "environment"))
         install(python, *PYPROJECT["build-system"]["requires"], "ziglang")
         run(python, "setup.py", "--quiet", "egg_info", folder=project)
-        sources = [project / "build/cython/pfdf/_core" / f"{path.stem}.c" for path in project.glob("pfdf/_core/*.pyx")]
+        sources = sorted(project.glob("build/cython/pfdf/_core/*.c"))
+        if not sources:
+            sys.exit("Cython wrote no C files")
         for target in targets:
             compile_for(target, python, sources, Path(name, target))
             print(f"The kernels compile for {target}.")

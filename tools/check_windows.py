@@ -106,8 +106,8 @@ def main():
         wheel = build_wheel(folder, project)
         # The tests must find the wheel's pfdf, and not the source.
         shutil.rmtree(project / "pfdf")
-        pip = ["-m", "pip", "install", "--no-index", "--no-deps", "--no-warn-script-location", "--force-reinstall"]
-        wine(folder, "python.exe", *pip, wheel, inside=project)
+        pip = ["-m", "pip", "install", "--no-index", "--no-deps", "--no-compile", "--force-reinstall"]
+        wine(folder, "python.exe", *pip, "--no-warn-script-location", wheel, inside=project)
         wine(folder, "python.exe", "-c", USES_AVX2, inside=project)
         wine(folder, "Scripts/pfdf.exe", "run", "rts79", inside=project)
         wine(folder, "python.exe", "-m", "pytest", *arguments, inside=project)
