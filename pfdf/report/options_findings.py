@@ -55,10 +55,10 @@ def headline(table: pd.DataFrame) -> str:
     if not math.isnan(best.npv):
         deal = f"{money(best.saved_cost_per_year)} a year{' at first' * _grows(table)}"
         deal += f", for an investment of {money(best.investment)}"
+        unpriced = bool(table.npv.isna().any())
         if best.npv > 0:
-            return f"{name} is worth most. It saves {deal}."
-        unpriced = " with a price" * bool(table.npv.isna().any())
-        return f"No option{unpriced} pays for itself. {name} comes nearest: it saves {deal}."
+            return f"{'Of those with a price, ' * unpriced}{name} is worth most. It saves {deal}."
+        return f"No option{' with a price' * unpriced} pays for itself. {name} comes nearest: it saves {deal}."
     gains = [
         words.format(money(value))
         for key, words in (

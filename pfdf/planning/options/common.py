@@ -13,6 +13,7 @@ import numpy as np
 from pfdf._types import Floats, Ints
 from pfdf.errors import PfdfError
 from pfdf.operation.model import Model
+from pfdf.operation.stores import Offer
 from pfdf.planning.replay import with_inputs
 from pfdf.processes.frames import Frame
 from pfdf.processes.inputs import CopulaInput, FiniteInput, Input
@@ -41,10 +42,13 @@ class CommonInputs:
         ]
 
     def signals_of(self, number: int, signals: Floats, rows: Ints) -> Floats:
-        """Return one model's signals, from the common ones and the rows of the series."""
+        """Return one model's signals, from the common ones and the rows of the series. Its stores are idle."""
         model, own = self._models[number], signals[self._signals[number]]
         if model.series is not None:
             own[model.series_signals] = model.series.values[rows].T
+        if stores := model.stores:
+            never = np.zeros((len(stores), 1), dtype=bool)
+            own[stores.signals] = Offer.to_serve(stores.power_mw, never, never).signals()
         return own
 
 

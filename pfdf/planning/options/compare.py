@@ -18,7 +18,8 @@ from pfdf.errors import PfdfError, raise_problems
 from pfdf.operation.model import Model
 from pfdf.planning.options.common import check_series
 from pfdf.planning.options.outcomes import FIGURES
-from pfdf.planning.options.sample import Means, Sampler
+from pfdf.planning.options.means import Means
+from pfdf.planning.options.sample import Sampler
 from pfdf.planning.options.worth import first_failures, present_values
 from pfdf.processes.tables import Table, quote
 from pfdf.study.compiler import TOP_KEYS
@@ -255,7 +256,8 @@ def _on_figures(means: Means, names: Sequence[str], relative_error: float, *, ex
         )
     if exact:
         return
-    if means.relative_error > relative_error:
+    # Where there are stores, the states and the histories may each have the error that was asked for.
+    if means.relative_error > np.sqrt(2) * relative_error:
         yield f"The run ended with errors of {means.relative_error:.1%} of the greatest saving. max_states allows more."
     if same := [quote(name) for k, name in enumerate(names, 1) if not means.error[:, k].any()]:
         yield f"No sampled state was changed by {listed(same)}. A difference that is rarer still is not in the errors."

@@ -7,7 +7,6 @@ import numpy as np
 from pfdf._types import Bools, Floats
 from pfdf.grid.outputs import LIMIT_TOLERANCE, LOST
 from pfdf.operation.compiled import CompiledEvaluator
-from pfdf.operation.evaluate import Evaluation
 from pfdf.operation.model import Model
 from pfdf.operation.outputs.names import outputs_of
 from pfdf.operation.outputs.registry import KINDS
@@ -36,15 +35,16 @@ class Assessor:
         kinds += ["cost", "redispatch"] if model.remedy else []
         limited = [limit.output for limit in model.limits]
         outputs = outputs_of(model, {*limited, *(f"{kind}:system" for kind in kinds)})
-        self.evaluator = CompiledEvaluator(model, outputs)
+        self._evaluator = CompiledEvaluator(model, outputs)
         self._place = {name: k for k, name in enumerate(outputs.names)}
         self._rows = np.array([self._place[name] for name in limited], dtype=np.intp)
         self._kinds, self._positions = outputs.kinds[self._rows], outputs.positions[self._rows]
         self._signs = np.array([1.0 if limit.side == "above" else -1.0 for limit in model.limits])[:, None]
         self._thresholds = np.array([limit.threshold for limit in model.limits])[:, None]
 
-    def outcomes(self, signals: Floats, found: Evaluation) -> Outcomes:
-        """Read the states that the `evaluator` has solved."""
+    def outcomes(self, signals: Floats) -> Outcomes:
+        """Solve each column of signals."""
+        found = self._evaluator.values(signals)
         model, unsolved = self.model, ~found.solved
 
         def total(name: str) -> Floats:
@@ -88,7 +88,7 @@ class Assessor:
 
     def _violated_before(self, signals: Floats) -> Bools:
         """Mark the ratings and voltage bands that are violated before the remedy."""
-        states = self.evaluator.operator.before(signals)
+        states = self._evaluator.operator.before(signals)
         values = np.full((len(self._rows), len(states)), np.nan)
         for kind in ("vm", "loading"):
             if (own := self._kinds == kind).any():

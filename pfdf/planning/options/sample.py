@@ -1,4 +1,4 @@
-"""The mean outcomes of a study and its options, all in the same states.
+"""Averages the outcomes of a study and its options, all in the same states.
 
 Few states are all solved. Otherwise they are drawn in rounds, as in `reliability`, toward those in which the options
 make a difference.
@@ -6,7 +6,6 @@ make a difference.
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from functools import partial
 from math import prod
 from typing import Any, NamedTuple
@@ -24,54 +23,22 @@ from pfdf.analytic.states.space import States, StateSpace, joined
 from pfdf.errors import PfdfError
 from pfdf.operation.model import Model
 from pfdf.planning.options.common import CommonInputs
-from pfdf.planning.options.outcomes import FIGURES, Assessor
+from pfdf.planning.options.means import TARGETS, Means, combined
+from pfdf.planning.options.outcomes import Assessor
+from pfdf.planning.options.stores import StoreHistories
 from pfdf.planning.reliability.outcomes import Margin
 from pfdf.planning.reliability.proposal import Proposal
 from pfdf.processes.inputs import FiniteInput
 from pfdf.sampling.states import StateTable
 
-# The figures whose errors end the run.
-TARGETS = [FIGURES.index(name) for name in ("mwh", "cost", "violation_h")]
-# A saving under this share of the study's own figure is measured as if it were that large.
-_SMALL_SAVING = 0.05
 _FEW_STATES, _FIRST_STATES, _LEAST_ROUNDS = 10_000, 2000, 3
 # Costs and losses come from ordinary states too, so this share of each round follows the true law.
 _PLAIN_SHARE = 0.3
+_LEAST_WEIGHT = 0.3
 # The next round is fitted to at most about this many states of each earlier one.
 _POOLED = 2000
 # A task solves about this many bus voltages in each study.
 _TASK_VOLTAGES, _TASK_STATES = 50_000, (64, 2000)
-
-
-@dataclass(frozen=True, eq=False)
-class Means:
-    """Means over time. Along the axis of the studies, the first entry is the study's and the others are savings.
-
-    Attributes
-    ----------
-    mean, covariance
-        Figures by studies, and figures by studies by studies.
-    failing, failing_variance
-        For each study, the share of the time in which each limit fails.
-    """
-
-    mean: Floats
-    covariance: Floats
-    failing: list[Floats]
-    failing_variance: list[Floats]
-
-    @property
-    def error(self) -> Floats:
-        return np.sqrt(np.diagonal(self.covariance, axis1=1, axis2=2).clip(0))
-
-    @property
-    def scale(self) -> Floats:
-        """For each figure, the size against which the savings' errors count."""
-        return np.maximum(np.abs(self.mean[:, 1:]).max(axis=1), _SMALL_SAVING * np.abs(self.mean[:, 0])) + 1e-150
-
-    @property
-    def relative_error(self) -> float:
-        return float((self.error[:, 1:].max(axis=1) / self.scale)[TARGETS].max())
 
 
 class _Solved(NamedTuple):
@@ -97,7 +64,12 @@ class Sampler:
         self.states = 0
 
     def run(self, relative_error: float, most_states: int, rng: np.random.Generator) -> Means:
-        return self._enumerated() if self.exact else self._sampled(relative_error, most_states, rng)
+        means = self._enumerated() if self.exact else self._sampled(relative_error, most_states, rng)
+        if not any(one.model.stores for one in self._assessors):
+            return means
+        histories = StoreHistories(self._common, self._assessors, int(rng.integers(2**62)))
+        self.exact &= histories.exact
+        return histories.added_to(means, relative_error, most_states, self._workers, self._advance)
 
     def _enumerated(self) -> Means:
         table = StateTable(self._common.model)
@@ -124,11 +96,11 @@ class Sampler:
             samples.append(_means(solved, weight, exact=False))
             # Later rounds are better aimed. Shares that are fixed beforehand add no bias (Owen and Zhou's root rule).
             shares.append(len(weight) * np.sqrt(len(samples)))
-            means = _combined(samples, np.array(shares) / sum(shares))
+            means = combined(samples, np.array(shares) / sum(shares))
             need, room = (means.relative_error / relative_error) ** 2, most_states - self.states
             if len(samples) >= _LEAST_ROUNDS and (need <= 1 or room < count / 4):
                 return means
-            kept, mass = _thinned(shares[-1] * weight * _importance(solved.figures, means), rng)
+            kept, mass = _thinned(shares[-1] * _importance(solved.figures, weight, means), rng)
             if len(kept):
                 pool.append(states[kept])
                 masses.append(mass)
@@ -158,8 +130,7 @@ class Sampler:
 
 def _outcomes(shared: tuple[Any, CommonInputs, list[Assessor]], piece: tuple[Any, int]) -> tuple[Floats, Any]:
     (signals_of, common, assessors), (task, number) = shared, piece
-    signals = common.signals_of(number, *signals_of(task))
-    found = assessors[number].outcomes(signals, assessors[number].evaluator.values(signals))
+    found = assessors[number].outcomes(common.signals_of(number, *signals_of(task)))
     return found.figures, sparse.csr_array(found.failing, dtype=float)
 
 
@@ -198,22 +169,16 @@ def _means(solved: _Solved, weight: Floats, *, exact: bool) -> Means:
     return Means(mean, terms @ terms.transpose(0, 2, 1) * count / (count - 1), failing, variances)
 
 
-def _combined(samples: Sequence[Means], shares: Floats) -> Means:
-    """Average independent samples."""
-    studies = range(len(samples[0].failing))
-    return Means(
-        np.tensordot(shares, [one.mean for one in samples], 1),
-        np.tensordot(shares**2, [one.covariance for one in samples], 1),
-        [shares @ np.array([one.failing[k] for one in samples]) for k in studies],
-        [shares**2 @ np.array([one.failing_variance[k] for one in samples]) for k in studies],
-    )
+def _importance(figures: Floats, weight: Floats, means: Means) -> Floats:
+    """Return each state's part in the savings and in the study's own figures.
 
-
-def _importance(figures: Floats, means: Means) -> Floats:
-    """Return how much each state adds to the savings and to the study's own figures, each against its size."""
-    savings = np.abs(figures[:, 1:]).max(axis=1) / means.scale[:, None]
-    own = np.abs(figures[:, 0]) / np.maximum(np.abs(means.mean[:, 0]), means.scale)[:, None]
-    return np.asarray((savings + own / 3)[TARGETS].sum(axis=0))
+    The larger a saving, the more it counts. A small one keeps some weight, since it may only seem small so far.
+    """
+    parts = np.abs(figures[TARGETS]) * weight
+    parts /= parts.sum(axis=2, keepdims=True) + 1e-300
+    counts = (np.abs(means.mean) / means.scale[:, None])[TARGETS].clip(_LEAST_WEIGHT, 1)
+    counts[:, 0] = _LEAST_WEIGHT
+    return np.asarray(np.tensordot(counts, parts, 2))
 
 
 def _thinned(mass: Floats, rng: np.random.Generator) -> tuple[Ints, Floats]:
