@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from pfdf._estimate import with_error
+from pfdf._estimate import justified_digits, with_error
 from pfdf._words import counted
 from pfdf.report.findings import TextTable, records
 from pfdf.report.wording import capitalised, condition, sentence
@@ -15,10 +15,10 @@ NO_CURE = "With no cure"
 _SAVINGS = {
     "mwh": "Demand not supplied, MWh",
     "lost_load_h": "Hours with demand not supplied",
-    "remedy_h": "Hours in which the operator must act",
+    "remedy_h": "Hours with the operator acting",
     "violation_h": "Hours past a limit",
     "overload_mwh": "Energy over ratings, MWh",
-    "redispatch_mwh": "Output moved to other units, MWh",
+    "redispatch_mwh": "Output raised, MWh",
     "curtailed_mwh": "Output left unused, MWh",
     "losses_mwh": "Losses in branches, MWh",
 }
@@ -40,6 +40,16 @@ def money(value: float, error: float = 0.0) -> str:
     return _plain(value, error)
 
 
+def currency(table: pd.DataFrame) -> str:
+    """Return the study's currency after a space, if it names one."""
+    return f" {table.attrs.get('appraisal', {}).get('currency', '')}".rstrip()
+
+
+def _about(value: float, error: float) -> str:
+    """Write a figure for a sentence: to the digits that its error justifies, but without that."""
+    return money(float(f"{value:.{max(justified_digits(value, error), 2)}g}"))
+
+
 def _plain(value: float, error: float) -> str:
     """Write an estimate. With no error, zeros after the point say nothing."""
     text = with_error(value, error)
@@ -53,21 +63,23 @@ def headline(table: pd.DataFrame) -> str:
     best = records(ranked(table))[0]
     name = f'"{best.option}"'
     if not math.isnan(best.npv):
-        deal = f"{money(best.saved_cost_per_year)} a year{' at first' * _grows(table)}"
+        saved = _about(best.net_per_year + best.price_per_year, best.net_per_year_error)
+        deal = f"{saved}{currency(table)} a year{' over its life' * _grows(table)}"
         deal += f", for an investment of {money(best.investment)}"
         unpriced = bool(table.npv.isna().any())
         if best.npv > 0:
             return f"{'Of those with a price, ' * unpriced}{name} is worth most. It saves {deal}."
         return f"No option{' with a price' * unpriced} pays for itself. {name} comes nearest: it saves {deal}."
     gains = [
-        words.format(money(value))
+        words.format(_about(value, error))
         for key, words in (
             ("cost", "{} in costs"),
             ("mwh", "{} MWh of demand not supplied"),
             ("overload_mwh", "{} MWh over the ratings"),
             ("violation_h", "{} hours past a limit"),
         )
-        if (value := getattr(best, f"saved_{key}_per_year")) > _CLEAR * getattr(best, f"saved_{key}_per_year_error")
+        if (value := getattr(best, f"saved_{key}_per_year"))
+        > _CLEAR * (error := getattr(best, f"saved_{key}_per_year_error"))
     ]
     if not gains:
         return "No option was found to save cost, lost energy or hours of violation."
@@ -79,7 +91,7 @@ def context(table: pd.DataFrame) -> list[str]:
     lines, rows = list[str](), records(ranked(table))
     if own := table.attrs.get("study"):
         troubles = [
-            words.format(money(own[f"{key}_per_year"]))
+            words.format(_about(own[f"{key}_per_year"], own[f"{key}_per_year_error"]))
             for key, words in (
                 ("remedy_h", "the operator must step in for {} hours a year"),
                 ("violation_h", "some limit is passed for {} hours a year"),
@@ -89,13 +101,16 @@ def context(table: pd.DataFrame) -> list[str]:
         ]
         lines.append(f"{NO_CURE}, {', and '.join(troubles) or 'no limit was found to be violated'}.")
         if own["cost_per_year"]:
-            lines.append(f"In all, that costs {money(own['cost_per_year'])} a year.")
+            cost = _about(own["cost_per_year"], own["cost_per_year_error"])
+            that = "With the losses, that" if table.attrs["appraisal"]["losses_per_mwh"] else "That"
+            lines.append(f"{that} costs {cost}{currency(table)} a year{' now' * _grows(table)}.")
     if len(rows) > 1 and not math.isnan(rows[1].npv) and rows[0].behind_best_error == 0:
         lead = rows[0].net_per_year - rows[1].net_per_year
         if lead <= _CLEAR * rows[1].behind_best_error:
             lines.append(f'"{rows[1].option}" is too close to the best to tell them apart.')
         else:
-            lines.append(f'The next best, "{rows[1].option}", is worth {money(lead)} a year less.')
+            less = _about(lead, rows[1].behind_best_error)
+            lines.append(f'The next best, "{rows[1].option}", is worth {less} a year less.')
     return lines
 
 
@@ -109,7 +124,7 @@ def worth_table(table: pd.DataFrame) -> TextTable:
             cells += [money(row.net_per_year, row.net_per_year_error), _pays(row)]
         rows.append(cells + ["-"] * (5 * (priced and math.isnan(row.npv))))
     more = ["Investment", "Life", "Net present value", "Net gain a year", "Pays?"] * priced
-    return TextTable(["Option", "Cost saved" + (" in year 0" if _grows(table) else " a year"), *more], rows)
+    return TextTable(["Option", "Cost saved" + (" a year, now" if _grows(table) else " a year"), *more], rows)
 
 
 def _pays(row: Any) -> str:
@@ -122,7 +137,7 @@ def legend(table: pd.DataFrame) -> str:
     price = appraisal.get("losses_per_mwh")
     moves = "the operator's moves and of " * table.attrs.get("remedy", True)
     words = f"The cost is that of {moves}unsupplied demand" + (f", with losses at {price:g} per MWh" if price else "")
-    words += ", in the currency of the study's prices."
+    words += f", in{currency(table) or ' the currency of the prices'}."
     if table.npv.notna().any() and appraisal:
         words += (
             f" The net present value is the savings over the option's life, less its upkeep, discounted at"
@@ -142,8 +157,11 @@ def savings_table(table: pd.DataFrame) -> TextTable:
         name = f"{key}_per_year"
         saved = list(zip(options[f"saved_{name}"], options[f"saved_{name}_error"], strict=True))
         shown = [(own[name], own[f"{name}_error"]), *saved] if own else saved
-        if size := max((abs(value) for value, _ in shown), default=0):
-            rows.append([words, *(_against(value, error, size) for value, error in shown)])
+        size = max((abs(value) for value, _ in shown), default=0)
+        cells = [_against(value, error, size) for value, error in shown]
+        # Shed load is itself a limit that is passed, and often the only one.
+        if size and not (key == "violation_h" and cells in [row[1:] for row in rows]):
+            rows.append([words, *cells])
     return TextTable(["In a year", *([NO_CURE] if own else []), *(f"Saved by {one}" for one in options.option)], rows)
 
 
@@ -188,6 +206,8 @@ def _year(row: Any) -> str:
     text = f"year {row.first_year:.0f}" if row.first_year else "now"
     if row.earliest_year == row.latest_year:
         return text
+    if row.earliest_year == row.first_year and math.isnan(row.latest_year):
+        return f"{text} (or later)"
     return (
         f"{text} ({row.earliest_year:.0f} {'or later' if math.isnan(row.latest_year) else f'to {row.latest_year:.0f}'})"
     )

@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
-from pfdf.report.options_findings import money, ranked
+from pfdf.report.options_findings import currency, money, ranked
 from pfdf.report.style import AMBER, BLUE, INK, tidy
 
 _NARROW_INCHES = 5
@@ -32,7 +32,8 @@ def draw_options(figure: Figure, table: pd.DataFrame) -> None:
         figure.legend(loc="outside upper center", ncols=2, frameon=False, fontsize=9.5)
     else:
         axes.barh(at, saved, 0.6, xerr=error, color=BLUE, ecolor=INK)
-    tidy(axes, xlabel="A year, on average over its life" if priced.any() else _MEASURES[key])
+    yearly = f"{currency(table).strip() or 'Money'} a year, over its life"
+    tidy(axes, xlabel=yearly if priced.any() else _MEASURES[key])
     narrow = figure.get_figwidth() < _NARROW_INCHES
     names = [textwrap.fill(name, 14 if narrow else 34, max_lines=2, placeholder="...") for name in rows.option]
     axes.set_yticks(at, names, parse_math=False, color=INK)

@@ -6,12 +6,18 @@ from pfdf._random import stream
 from pfdf._types import Floats
 from pfdf.operation.model import Model
 from pfdf.operation.store_replay import StoreReplay
+from pfdf.operation.stores import Stores
 from pfdf.sampling.histories import Histories, History, Series
 
 # A batch takes a series in stretches of about this many rows. Each stretch costs one flow that is no transition.
 _ROWS_PER_STRETCH = 32
 # Stores begin at rest, so many of their cycles before a batch and at least so many hours.
 _WARM_UP_CYCLES, _LEAST_WARM_UP_H = 10, 168.0
+
+
+def warm_up_of(stores: Stores) -> float:
+    """Return the hours after which stores have forgotten that they began at rest."""
+    return max(_WARM_UP_CYCLES * stores.cycle_h, _LEAST_WARM_UP_H)
 
 
 class Chronology:
@@ -38,7 +44,7 @@ class Chronology:
 
     def _with_stores(self, replay: StoreReplay, batch: int, rng: np.random.Generator) -> History:
         histories, played = self._histories, None
-        warm_up_h = max(_WARM_UP_CYCLES * replay.stores.cycle_h, _LEAST_WARM_UP_H)
+        warm_up_h = warm_up_of(replay.stores)
         span_h = warm_up_h + self._hours / self._batches
         if series := histories.series:
             phase_h = stream(self._seed).random() * series.cycle_h

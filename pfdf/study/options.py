@@ -30,6 +30,7 @@ class Appraisal(NamedTuple):
     horizon_years: int
     max_hours_per_year: float
     losses_per_mwh: float
+    currency: str
 
 
 def read_price(table: Table) -> Price:
@@ -55,6 +56,7 @@ def read_appraisal(table: Table) -> Appraisal:
         horizon_years=table.count("horizon_years", 10, most=100),
         max_hours_per_year=table.number("max_hours_per_year", 1.0, least=0),
         losses_per_mwh=table.number("losses_per_mwh", 0.0, least=0),
+        currency=table.text("currency", ""),
     )
 
 

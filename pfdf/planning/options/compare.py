@@ -1,7 +1,6 @@
 """`compare_options`: what each cure saves, and whether it is worth its price."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,10 +16,11 @@ from pfdf._workers import Workers
 from pfdf.errors import PfdfError, raise_problems
 from pfdf.operation.model import Model
 from pfdf.planning.options.common import check_series
-from pfdf.planning.options.outcomes import FIGURES
 from pfdf.planning.options.means import Means
+from pfdf.planning.options.outcomes import FIGURES
 from pfdf.planning.options.sample import Sampler
 from pfdf.planning.options.worth import first_failures, present_values
+from pfdf.planning.reliability.estimate import check_precision
 from pfdf.processes.tables import Table, quote
 from pfdf.study.compiler import TOP_KEYS
 from pfdf.study.options import PRICE_KEYS, Appraisal, Price, check_option, read_appraisal, read_price, with_option
@@ -29,7 +29,7 @@ from pfdf.study.study import Study, model_of, plain_copy
 
 # By default a run stops at this many states times buses, within these bounds.
 _MOST_VOLTAGES, _MOST_STATES = 5_000_000, (10_000, 200_000)
-# The errors of the later years average out in a present value, so each may have this many times the first's.
+# The first year is reported, and the last stands for all after it. Those between may have this many times their error.
 _LATER_ERROR = 2
 
 
@@ -101,19 +101,22 @@ def compare_options(
     table = Table("", study._keys.get("appraisal", {}) | plain_copy(given), [])
     appraisal = read_appraisal(table)
     raise_problems("compare_options", table.problems)
-    _check(relative_error, max_states)
+    check_precision(relative_error, max_states)
     chosen = options_of(study, options)
     prices = [one.price for one in chosen.values()]
     if np.isnan(appraisal.discount_rate) and any(price.life_years for price in prices):
         raise PfdfError(f"{source}: an investment needs a discount_rate, such as 0.05; a file gives it in [appraisal]")
-    studies = [study, *(one.study for one in chosen.values())]
+    studies, notes = _operated_alike([study, *(one.study for one in chosen.values())])
     most = max_states or int(np.clip(_MOST_VOLTAGES // len(study.network.buses), *_MOST_STATES))
     later_most, later = max(most // _LATER_ERROR**2, 100), appraisal.horizon_years if appraisal.load_growth else 0
     years, states = list[Means](), list[int]()
-    with one_blas_thread(), progress_bar(most + later * later_most, "state", progress) as advance:
+    with (
+        one_blas_thread(),
+        progress_bar(most + bool(later) * (most + (later - 1) * later_most), "state", progress) as advance,
+    ):
         for year in range(later + 1):
             sampler = _sampler(studies, appraisal, year, Workers(threads, executor), advance)
-            precision = (_LATER_ERROR * relative_error, later_most) if year else (relative_error, most)
+            precision = (_LATER_ERROR * relative_error, later_most) if 0 < year < later else (relative_error, most)
             years.append(sampler.run(*precision, stream(seed, year)))
             states.append(sampler.states)
     models = dict(zip(["", *chosen], (one._model for one in studies), strict=True))
@@ -136,7 +139,7 @@ def compare_options(
         "appraisal": appraisal._asdict() | {"horizon_years": later},
         "limits": [{"option": name} | row for name, rows in limits.items() for row in rows],
         "warnings": tuple(warnings),
-        "notes": tuple(dict.fromkeys([*_notes(models), *warnings])),
+        "notes": tuple(dict.fromkeys([*notes, *_notes(models), *warnings])),
     }
     return found
 
@@ -186,11 +189,12 @@ def _option(study: Study, name: str, keys: Mapping[str, Any], problems: list[str
         return None
 
 
-def _check(relative_error: object, max_states: object) -> None:
-    if isinstance(relative_error, bool) or not (isinstance(relative_error, Real) and 0 < float(relative_error) < 1):
-        raise PfdfError(f"relative_error must lie between 0 and 1, not {relative_error!r}")
-    if max_states is not None and not (isinstance(max_states, int | np.integer) and max_states >= 100):
-        raise PfdfError(f"max_states must be a whole number of at least 100, not {max_states!r}")
+def _operated_alike(studies: list[Study]) -> tuple[list[Study], list[str]]:
+    """A store brings the default remedy with it. Give that to the others too, lest it count as the store's doing."""
+    if any("remedy" in one._keys for one in studies) or not any(one._model.remedy for one in studies):
+        return studies, []
+    note = "A store needs a [remedy], so the study and every option take the default one."
+    return [one.replace(remedy={}) for one in studies], [note]
 
 
 def _sampler(studies: Sequence[Study], appraisal: Appraisal, year: int, workers: Workers, advance: Any) -> Sampler:

@@ -85,7 +85,9 @@ class StoreHistories:
             idle += without @ share[pieces]
             if (moving := course.power_mw[:, pieces].any(axis=0)).any():
                 signals[stores.signals] = course.signals[:, pieces]
-                relief += (without[:, moving] - np.vstack(assessor.outcomes(signals[:, moving]))) @ share[pieces[moving]]
+                relief += (without[:, moving] - np.vstack(assessor.outcomes(signals[:, moving]))) @ share[
+                    pieces[moving]
+                ]
         return _Pair(idle, relief, len(history))
 
     def _history(self, number: int) -> History:

@@ -13,8 +13,8 @@ from pfdf.grid.outputs import UNSOLVED
 from pfdf.operation.model import Model
 from pfdf.operation.outputs.names import describe
 from pfdf.operation.outputs.registry import kind_of
-from pfdf.planning.options.outcomes import FIGURES
 from pfdf.planning.options.means import Means
+from pfdf.planning.options.outcomes import FIGURES
 from pfdf.study.options import Price
 
 _COST = FIGURES.index("cost")

@@ -162,11 +162,16 @@ def _with_shedding(study: Study) -> tuple[Study, list[str]]:
     return study.replace(remedy=remedy), ["Where switching does not keep the limits, load is left out."]
 
 
-def _check(model: Model, relative_error: object, max_states: object) -> None:
+def check_precision(relative_error: object, max_states: object) -> None:
+    """Refuse arguments that cannot say when a run is to stop."""
     if isinstance(relative_error, bool) or not (isinstance(relative_error, Real) and 0 < float(relative_error) < 1):
         raise PfdfError(f"relative_error must lie between 0 and 1, not {relative_error!r}")
     if max_states is not None and not (isinstance(max_states, int | np.integer) and max_states >= 100):
         raise PfdfError(f"max_states must be a whole number of at least 100, not {max_states!r}")
+
+
+def _check(model: Model, relative_error: object, max_states: object) -> None:
+    check_precision(relative_error, max_states)
     if model.protection is not None:
         refuse_stores(model, "reliability with switching_h", "it takes each fault by itself")
     if model.remedy and "shed" not in model.remedy.actions:
