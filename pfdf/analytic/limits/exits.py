@@ -26,7 +26,7 @@ _LEAST_SHARE = 0.25
 # A model's change is taken to be off by this share of itself.
 _MODEL_ERROR = 0.3
 # The probability of trying a move whose outcome is an even chance, one that looks sure, and a repair or a failure. A
-# model knows only the outages that it has met.
+# model knows only the outages that it has met. After a remedy the outputs have kinks and jumps, so no move looks sure.
 _IF_UNSURE, _IF_SURE, _IF_OUTAGE = 0.5, 0.05, 0.3
 
 
@@ -76,6 +76,8 @@ class Exits:
         chance = np.clip(0.5 + 0.3 * score, 0, 1)
         worth = np.exp(-np.minimum(np.abs(score), 30)) * (found.moves / (found.moves[keenest][state] + 1e-300))[pair]
         tried = np.where(self.space.owner[moves.origin] >= self.space.background, _IF_OUTAGE, _IF_SURE)
+        if self.space.model.remedy:
+            tried[:] = _IF_UNSURE
         np.maximum.at(tried, move, _IF_UNSURE * worth)
         tried *= np.clip(found.moves[keenest] / _FEWEST_MOVES, _LEAST_SHARE, 1)[moves.state]
         chosen = rng.random(len(tried)) < tried

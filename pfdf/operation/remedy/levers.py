@@ -14,7 +14,8 @@ from pfdf.operation.remedy.ac import AcSlopes
 from pfdf.operation.remedy.action import Before, Ranges, Slopes
 from pfdf.operation.remedy.actions import actions_of
 from pfdf.operation.remedy.dc import DcFlow, DcSlopes
-from pfdf.operation.remedy.rows import BALANCE, VOLTAGE, Rows
+from pfdf.operation.remedy.program import by_width
+from pfdf.operation.remedy.rows import BALANCE, UNUSED, VOLTAGE, Rows
 from pfdf.operation.remedy.settings import Moves
 
 # In the programs the median price is this, and a rank adds a small step to a price. That makes each optimum unique, so
@@ -96,12 +97,18 @@ class Levers:
         self, whole: OperatingPoints, points: OperatingPoints, flows: Flows, listed: Ints, scale: Floats
     ) -> Floats:
         """Return the slopes of the ``listed`` rows, each times its ``scale``: states by rows by levers."""
-        found: Slopes
-        if isinstance(self.flow, DcFlow):
-            found = DcSlopes(self.flow, self.rows, flows, listed, scale)
-        else:
-            found = AcSlopes(self.flow, self.rows, points, flows, listed, scale)
-        return np.concatenate([one.slopes(whole, found) for one in self.actions], axis=2)
+        slopes = np.zeros((*listed.shape, len(self)))
+        for at, width in by_width(listed != UNUSED):
+            own = (flows.take(at), listed[at, :width], scale[at, :width])
+            found: Slopes
+            if isinstance(self.flow, DcFlow):
+                found = DcSlopes(self.flow, self.rows, *own)
+            else:
+                found = AcSlopes(self.flow, self.rows, points.take(at), *own)
+            some = whole.take(at)
+            for action, part in zip(self.actions, self._parts, strict=True):
+                slopes[at, :width, part] = action.slopes(some, found)
+        return slopes
 
     def cost(self, origin: Floats, setting: Floats) -> Floats:
         """Return each state's cost in the programs' own terms. A lever whose price is earned back counts from 0."""

@@ -4,7 +4,7 @@ Most need no solver. The basis of the state's last program, or that of the merit
 states at once. The rest go to HiGHS together, as the blocks of one program.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +16,16 @@ _FEASIBLE_MW = 1e-7
 _SINGULAR = 1e-13
 # HiGHS gets about this many columns at once. More cost time in each iteration, and fewer in setting up.
 _COLUMNS_AT_ONCE = 4000
+# Programs with this share of the most rows are solved apart, if with their padding they have so many rows in all.
+_NARROW, _ROWS_FOR_GROUP = 0.6, 400
+# The programs are small and scaled, and their optima unique, so none of these aids earns its time.
+_HIGHS_OPTIONS = {
+    "output_flag": False,
+    "presolve": "off",
+    "simplex_scale_strategy": 0,
+    "simplex_dual_edge_weight_strategy": 0,
+    "dual_simplex_cost_perturbation_multiplier": 0.0,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,8 +43,10 @@ class Programs:
     equal: Bools
     penalty: Floats
 
-    def take(self, states: Ints | slice) -> "Programs":
-        return Programs(*(getattr(self, field.name)[states] for field in fields(self)))
+    def take(self, states: Ints, rows: int | None = None) -> "Programs":
+        """Return some states' programs, with their first ``rows`` only if that is given."""
+        by_row = (one[states, :rows] for one in (self.slopes, self.bound, self.equal, self.penalty))
+        return Programs(self.least[states], self.most[states], *by_row)
 
 
 class Solutions(NamedTuple):
@@ -50,8 +62,38 @@ class Solutions(NamedTuple):
     solved: Bools
 
     def put(self, states: Ints, part: "Solutions") -> None:
-        for own, other in zip(self, part, strict=True):
-            own[states] = other
+        """Overwrite some states. The ``part`` may lack their last rows."""
+        self.solved[states] = part.solved
+        for own, other in zip(self[:-1], part[:-1], strict=True):
+            own[states, : other.shape[1]] = other
+
+
+def _unsolved(programs: Programs) -> Solutions:
+    shape = programs.bound.shape
+    return Solutions(
+        np.clip(0.0, programs.least, programs.most),
+        dual=np.zeros(shape),
+        missed=np.zeros(shape),
+        basis=np.full(shape, NO_COLUMN),
+        solved=np.zeros(shape[0], dtype=bool),
+    )
+
+
+def by_width(used: Bools) -> list[tuple[Ints, int]]:
+    """Group states by the last of their rows that is ``used``, so that a few long programs do not pad all the others.
+
+    Return each group's states, and the rows that they need.
+    """
+    width = (used * np.arange(1, used.shape[1] + 1)).max(axis=1).clip(1)
+    groups, left = [], np.arange(len(used))
+    while len(left):
+        widest = int(width[left].max())
+        narrow = width[left] <= _NARROW * widest
+        if narrow.sum() * widest < _ROWS_FOR_GROUP:
+            narrow[:] = False
+        groups.append((left[~narrow], widest))
+        left = left[narrow]
+    return groups
 
 
 class Solver:
@@ -63,10 +105,19 @@ class Solver:
 
     def solve(self, programs: Programs, basis: Ints) -> tuple[Solutions, Ints]:
         """Return the solutions, and the states that HiGHS was asked about. ``basis`` is each state's last, if any."""
-        fresh = (basis == NO_COLUMN).all(axis=1)
-        if fresh.any():
-            basis = basis.copy()
-            basis[fresh] = self._merit_order(programs.take(np.flatnonzero(fresh)))
+        found = _unsolved(programs)
+        used = programs.slopes.any(axis=2) | (programs.bound != 0)
+        asked = []
+        for states, width in by_width(used):
+            own = programs.take(states, width)
+            part, left = self._from_bases(own, basis[states, :width])
+            found.put(states, part)
+            asked.append(states[left])
+        return found, np.concatenate(asked)
+
+    def _from_bases(self, programs: Programs, basis: Ints) -> tuple[Solutions, Ints]:
+        if len(fresh := np.flatnonzero((basis == NO_COLUMN).all(axis=1))):
+            basis[fresh] = self._merit_order(programs.take(fresh))
         found = self._checked(programs, basis)
         asked = np.flatnonzero(~found.solved)
         size = max(_COLUMNS_AT_ONCE // len(self._up), 1)
@@ -118,13 +169,7 @@ class Solver:
     def _by_highs(self, programs: Programs) -> Solutions:
         """Solve the programs as one. If that fails, halve the list until the one at fault stands alone."""
         (count, rows), levers = programs.bound.shape, len(self._up)
-        found = Solutions(
-            np.clip(0.0, programs.least, programs.most),
-            dual=np.zeros((count, rows)),
-            missed=np.zeros((count, rows)),
-            basis=np.full((count, rows), NO_COLUMN),
-            solved=np.zeros(count, dtype=bool),
-        )
+        found = _unsolved(programs)
         bound = programs.bound - np.matmul(programs.slopes, found.change[..., None])[..., 0]
         width = np.hstack([programs.most - found.change, found.change - programs.least])
         state, column = np.nonzero(width > 0)
@@ -160,7 +205,7 @@ class Solver:
             return None
         if self._highs is None:
             self._highs = highspy.Highs()
-            for option, value in (("output_flag", False), ("presolve", "off"), ("simplex_scale_strategy", 0)):
+            for option, value in _HIGHS_OPTIONS.items():
                 self._highs.setOptionValue(option, value)
         equal = programs.equal
         highs, stored, balances = self._highs, entries != 0, np.flatnonzero(equal)
