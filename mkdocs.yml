@@ -13,7 +13,7 @@ watch: [README.md, CONTRIBUTING.md, pfdf]
 theme:
   name: material
   font: false # The site loads nothing from elsewhere.
-  features: [navigation.sections, navigation.footer, content.code.copy, search.highlight]
+  features: [navigation.footer, content.code.copy, search.highlight]
 extra_css: [site.css]
 
 markdown_extensions:

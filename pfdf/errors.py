@@ -7,7 +7,10 @@ _MOST_PROBLEMS_SHOWN = 50
 
 
 class PfdfError(Exception):
-    """A fault in the input or the request. The message names the place and the cause."""
+    """A fault in the input or the request. The message names the place and the cause.
+
+    The error for an unknown output is also a `KeyError`.
+    """
 
 
 class UnknownOutputError(PfdfError, KeyError):

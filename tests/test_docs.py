@@ -12,6 +12,7 @@ import pytest
 
 import pfdf
 from pfdf.cli import main
+from pfdf.commands.arguments import build_parser
 
 ROOT = Path(__file__).parents[1]
 SOURCE = Path(pfdf.__file__).parent
@@ -51,6 +52,17 @@ def test_examples_run(page, tmp_path, monkeypatch):
         elif target := ADD_TO_FILE.match(text):
             study = Path(target[1])
             study.write_text(study.read_text(encoding="utf-8") + text, encoding="utf-8")
+
+
+def test_every_command_shown_is_accepted_and_every_toml_block_parses():
+    blocks = [block for page in PAGES for block in BLOCK.finditer(page.read_text(encoding="utf-8"))]
+    parser = build_parser()
+    for _, language, text in (block.groups() for block in blocks):
+        if language == "toml":
+            tomllib.loads(text)
+        elif language == "sh":
+            for command in re.findall(r"(?m)^pfdf (\w.*)", text):
+                assert parser.parse_args(shlex.split(command, comments=True)).handler
 
 
 @pytest.mark.parametrize("module", MODULES_WITH_EXAMPLES)

@@ -38,7 +38,7 @@ def build_parser() -> ArgumentParser:
     commands = parser.add_subparsers(title="commands", metavar="COMMAND")
     for name, module, options, summary in (
         ("run", "analyses", _run, "list a study's violations, worst first"),
-        ("simulate", "analyses", _simulate, "the same by simulation, with an AC flow for every state"),
+        ("simulate", "analyses", _simulate, "list the violations by simulation, with an AC flow for every state"),
         ("events", "planning", _replay, "when each limit is violated, and for how long"),
         ("any-violation", "planning", _replay, "how much of the time any limit at all is violated"),
         ("timed-limits", "planning", _replay, "judge the limits that have a time allowance"),
@@ -66,7 +66,10 @@ def build_parser() -> ArgumentParser:
 def _run(command: ArgumentParser) -> None:
     _study(command)
     command.add_argument(
-        "--method", choices=["multilinear", "linear"], default="multilinear", help="default: multilinear"
+        "--method",
+        choices=["multilinear", "linear"],
+        default="multilinear",
+        help="linear is a quick first look, and wrong in the tails; default: multilinear",
     )
     command.add_argument(
         "--effort", type=_positive, default=1.0, metavar="X", help="more takes longer and is more accurate; default: 1"
@@ -306,7 +309,9 @@ def _files(command: ArgumentParser, *kinds: str) -> None:
 def _machines(command: ArgumentParser) -> None:
     group = command.add_argument_group("where to compute")
     group.add_argument("--threads", type=_whole(1), metavar="N", help="default: one for each core")
-    group.add_argument("--scheduler", metavar="ADDRESS", help="a Dask scheduler, such as tcp://host:8786")
+    group.add_argument(
+        "--scheduler", metavar="ADDRESS", help="a Dask scheduler, such as tcp://host:8786; needs pfdf[dask]"
+    )
 
 
 def _positive(text: str) -> float:

@@ -47,7 +47,8 @@ spacing. In a long table, the labels are the headers.
   shares of Pmax, and others MW.
 - A source with a bus and a unit, such as "Wind bus 7 (kW)", is an injection
   there.
-- A forecast is used only where there is no actual value.
+- A forecast, such as "Day-ahead load", is used only where there is no actual
+  value.
 - Any other source, wind speed or load becomes a commented example, for you to
   give a bus.
 
