@@ -79,6 +79,12 @@ def test_infeed_is_curtailed_before_a_load_is_left_out():
     assert pfdf.reliability(study.replace(remedy={"switching_h": 1, "actions": ["switch"]})).saidi_h > 1
 
 
+def test_a_sample_of_the_year_finds_a_few_peak_hours():
+    peaks = np.where(np.arange(2000) % 500 == 7, 1.5, 0.9)
+    found = pfdf.reliability(ring(4, [3], {"series": peaks, "step_h": 1}), max_states=200)
+    assert found.faults.too_weak_share[0] == pytest.approx(0.002, rel=0.3) and found.saidi_error_h > 0
+
+
 def test_random_loads_are_sampled():
     study = ring(3.06, [3], {"distribution": "normal", "mean": 1, "std": 0.1})
     found = pfdf.reliability(study, max_states=300)

@@ -15,8 +15,9 @@ from pfdf.planning.reliability.faults import Fault
 from pfdf.planning.reliability.figures import Figure
 from pfdf.planning.reliability.restoration import Feeders, Restoration, load_by_bus_mw
 
-# Where the states are sampled, each fault gets at least so many, from a list of up to so many.
-_FEWEST_STATES, _LISTED_STATES = 40, 100_000
+# Where the states are sampled, each fault gets at least so many, from a list of up to so many states and signals.
+_FEWEST_STATES, _LISTED_STATES, _LISTED_SIGNALS = 40, 50_000, 20_000_000
+_STATES_AT_ONCE = 4096
 
 
 class Effect(NamedTuple):
@@ -49,6 +50,7 @@ class Effect(NamedTuple):
 class _Shared:
     feeders: Feeders
     conditions: Conditions
+    order: Ints
     count: int
     seed: int
 
@@ -73,11 +75,11 @@ class Effects:
         model, solving = self._feeders.model, max(self.solving, 1)
         count = max(states // solving, _FEWEST_STATES)
         if random_inputs(model, self._held):
-            # The faults draw from a longer list, so that their errors are nearly independent.
-            conditions = samples(model, max(count, min(count * solving, _LISTED_STATES)), self._seed, self._held)
+            conditions = samples(model, min(_LISTED_STATES, _LISTED_SIGNALS // len(model.mean)), self._seed, self._held)
         else:
             conditions = history(model, None, self._seed, self._held)
-        shared = _Shared(self._feeders, conditions, min(count, len(conditions)), self._seed)
+        order = _by_net_load(model, conditions)
+        shared = _Shared(self._feeders, conditions, order, min(count, len(conditions)), self._seed)
         effects = list(self._workers.map(_effect, shared, self._tasks, "fault"))
         return effects, None if shared.exact or not self.solving else shared.count
 
@@ -92,8 +94,13 @@ def _effect(shared: _Shared, task: tuple[Fault, bool]) -> Effect:
     out_mw = out * load_by_bus_mw(model, signals, weak)
 
     def mean(values: Floats) -> Figure:
+        """The variance within a stratum is judged from the step to the next."""
+        variance = np.diff(values) ** 2 @ (weight[:-1] * weight[1:]) / 2
         found = values @ weight
-        return Figure(found, (values**2 @ weight - found**2).clip(0) / len(weight) * (not shared.exact))
+        if shared.conditions.seed is not None:
+            # The list of states is itself a sample.
+            variance += (values**2 @ weight - found**2).clip(0) / len(shared.conditions)
+        return Figure(found, variance * (not shared.exact))
 
     return Effect(
         cut_off=buses[~restored.reached[buses]],
@@ -108,10 +115,19 @@ def _effect(shared: _Shared, task: tuple[Fault, bool]) -> Effect:
     )
 
 
+def _by_net_load(model: Model, conditions: Conditions) -> Ints:
+    parts = np.array_split(np.arange(len(conditions)), -(-len(conditions) // _STATES_AT_ONCE))
+    return np.argsort(np.concatenate([model.surplus_mw(conditions.signals(part)) for part in parts]), kind="stable")
+
+
 def _states(shared: _Shared, fault: Fault) -> tuple[Ints, Floats]:
-    """Return every state with its share of the time, or else one from each of so many equal stretches of time."""
-    conditions, count = shared.conditions, shared.count
+    """Return every state with its share of the time, or else one from each stratum of the net load.
+
+    The strata narrow toward both ends, since a back-feed fails first at the peak of the load or of the infeed.
+    """
+    hours = shared.conditions.hours[shared.order]
     if shared.exact:
-        return np.arange(len(conditions)), conditions.hours / conditions.hours.sum()
-    at_h = (np.arange(count) + stream(shared.seed, 1, fault.cause).random(count)) / count * conditions.elapsed_h[-1]
-    return conditions.elapsed_h[1:-1].searchsorted(at_h, side="right"), np.full(count, 1 / count)
+        return shared.order, hours / hours.sum()
+    edges = (1 - np.cos(np.linspace(0, np.pi, shared.count + 1))) / 2
+    drawn = stream(shared.seed, 1, fault.cause).uniform(edges[:-1], edges[1:])
+    return shared.order[hours.cumsum()[:-1].searchsorted(drawn * hours.sum(), side="right")], np.diff(edges)
