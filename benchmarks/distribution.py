@@ -1,9 +1,12 @@
 """The distribution planner's tables on SimBench grids: python benchmarks/distribution.py PART [CODE ...].
 
 map         the hosting capacity of every bus, and its distance from bisection on full replays at a few
+large       the map of 5,479 buses from every 25th, or every CODE-th: its time, its memory, and how 16 workers share it
+processes   what two worker processes gain on those buses, in wall time
 controls    that distance with tap changers, and with Q(U)
 uptake      1,000 placements of chargers, and their agreement with a plain loop on power-grid-model
 switching   the switch that is closed after each line's outage, against trying every one on pandapower
+rbts        the indices of the RBTS's feeders at bus 2
 screening   the hours of screened placements, against a replay of every row
 
 Times are CPU time on one thread, in replays of the year on power-grid-model by the faster of its two iterative methods.
@@ -11,13 +14,16 @@ Times are CPU time on one thread, in replays of the year on power-grid-model by 
 
 import multiprocessing
 import sys
+import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import simbench
 from controls import grid_model, timed
+from solve_workers import OneByOne, processes
 from studies import peak_memory_gb
 
 import pfdf
@@ -25,6 +31,7 @@ from pfdf.planning.conditions import history
 from pfdf.planning.replay import Replay
 
 ROWS, CHARGER_MW, ALLOWED_H = 35136, -0.011, 50
+LARGE = "1-MVLV-rural-all-2-sw"
 # The peer is timed on this many values of its batch, and scaled to the year. A large grid's whole batch takes 5 GB.
 PEER_VALUES = 10_000_000
 OUTPUTS = {"node": ["u_pu"], "line": ["loading", "i_from", "i_to"], "transformer": ["loading"]}
@@ -102,8 +109,8 @@ def distance(study, sun, table, count):
     return worst
 
 
-def capacities(study, sun, buses="all"):
-    return pfdf.hosting_capacity(study, buses, {"series": sun}, ALLOWED_H, added_only=True, threads=1)
+def capacities(study, sun, buses="all", **options):
+    return pfdf.hosting_capacity(study, buses, {"series": sun}, ALLOWED_H, added_only=True, threads=1, **options)
 
 
 def measured_map(study, sun):
@@ -114,7 +121,7 @@ def hosting_map(codes):
     # The map runs in a process that starts before SimBench's tables are read, so that their memory does not count.
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as worker:
         worker.submit(int).result()
-        for code in codes or ["1-MV-rural--0-sw", "1-MVLV-rural-all-2-sw"]:
+        for code in codes or ["1-MV-rural--0-sw"]:
             net = simbench.get_simbench_net(code)
             study, sun = study_of(net), sun_of(net)
             seconds, table, memory_gb = worker.submit(measured_map, study, sun).result()
@@ -125,6 +132,53 @@ def hosting_map(codes):
                 flush=True,
             )
             print(f"  within {distance(study, sun, table, 8 if len(table) < 1000 else 2):.2%} of bisection")
+
+
+def in_tasks(study, sun, step):
+    """Time the tasks of some buses. Return the whole map's seconds, the busy share of 16 workers, and the memory."""
+    many, start = OneByOne(16), time.perf_counter()
+    capacities(study, sun, study.network.buses.number[::step].tolist(), executor=many)
+    serial = time.perf_counter() - start - sum(map(sum, many.seconds.values()))
+    for tasks in list(many.seconds.values())[2:]:
+        # After the two replays come the buses. The first of them also unpacks the study.
+        tasks += tasks[1:] * (step - 1)
+    work = sum(map(sum, many.seconds.values()))
+    return serial + work, work / (16 * (serial + many.side_by_side())), peak_memory_gb()
+
+
+def large(steps):
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as worker:
+        worker.submit(int).result()
+        net = simbench.get_simbench_net(LARGE)
+        study = study_of(net)
+        seconds, busy, memory_gb = worker.submit(in_tasks, study, sun_of(net), int(*steps or [25])).result()
+    replay_s, _ = peer_seconds(net, study.network)
+    print(
+        f"{LARGE}: {seconds:.0f} s, {seconds / replay_s:.1f} replays of {replay_s:.0f} s; peak memory {memory_gb:.2f}"
+        f" GB; 16 workers are busy {busy:.0%} of the whole time"
+    )
+
+
+def two_processes(steps):
+    net = simbench.get_simbench_net(LARGE)
+    study, seconds = study_of(net), []
+    buses = study.network.buses.number[:: int(*steps or [25])].tolist()
+    with processes() as pool:
+        for executor in (None, pool):
+            start = time.perf_counter()
+            capacities(study, sun_of(net), buses, executor=executor)
+            seconds.append(time.perf_counter() - start)
+    print(f"{len(buses):,} buses: {seconds[0]:.0f} s on one thread; two processes gain {seconds[0] / seconds[1]:.2f}")
+
+
+def rbts(_):
+    sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+    from feeder_grids import rbts_bus_2
+
+    found = pfdf.reliability(rbts_bus_2())
+    print(
+        f"SAIFI {found.saifi:.4f}, SAIDI {found.saidi_h:.4f} h, {found.eens_mwh:.3f} MWh; case E has 0.248, 0.77, 8.844"
+    )
 
 
 def controls(codes):
@@ -231,6 +285,7 @@ def screening(codes):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     parts = {"map": hosting_map, "controls": controls, "uptake": uptake, "switching": switching, "screening": screening}
+    parts |= {"large": large, "processes": two_processes, "rbts": rbts}
     if len(sys.argv) < 2 or sys.argv[1] not in parts:
         sys.exit(__doc__)
     parts[sys.argv[1]](sys.argv[2:])

@@ -43,7 +43,7 @@ def open_ring(places=(None, None, None)):
     return net
 
 
-def rbts_bus_2(transformer_h=10, fuses=True, back_feed=True):
+def rbts_bus_2():
     """Return the four feeders at bus 2 of the RBTS (Allan et al. 1991), with the data as the package relsad lists them.
 
     Section ``k`` is branch ``k``, and ends at bus ``k + 1``. The transformers and the two open points come after them.
@@ -62,8 +62,7 @@ def rbts_bus_2(transformer_h=10, fuses=True, back_feed=True):
         loads[k + 1 if kind in "ef" else branches[-1][1]] = kinds[kind]
     load_mw = [loads.get(bus, (0, 0))[0] for bus in range(2, 58)]
     grid = network([*branches, (11, 15), (25, 35)], load_mw, 20, (57, 58), (0.9, 1.1), 0.005)
-    rates = [*((0.065 * length, 5) for length in km), *[(0.015, transformer_h)] * 20]
+    rates = [*((0.065 * length, 5) for length in km), *[(0.015, 10)] * 20]
     failing = [{"rows": [k], "process": {"mttf_h": 8760 / n, "mttr_h": h}} for k, (n, h) in enumerate(rates, 1)]
     remedy = {"switching_h": 1, "switches": main, "customers": {bus: count for bus, (_, count) in loads.items()}}
-    remedy |= ({"fuses": laterals} if fuses else {}) | ({} if back_feed else {"open_points": []})
-    return pfdf.Study(grid, branch=failing, remedy=remedy)
+    return pfdf.Study(grid, branch=failing, remedy=remedy | {"fuses": laterals})

@@ -7,9 +7,11 @@ so the limits that may bind. Their critical states are then solved until the cap
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
+from pfdf._random import stream
 from pfdf._types import Bools, Floats, Ints
 from pfdf._workers import Workers
 from pfdf.operation.evaluate import Evaluator
@@ -31,7 +33,10 @@ _UNKEPT_TOLERANCE = 0.015
 _BATCH, _MOST_ROUNDS = 16, 60
 # The probe must still have a solution at this multiple of the capacity, or else a collapse may be near.
 _CLEAR_OF_COLLAPSE = 1.5
-_STATES_PER_TASK = 2048
+# The replay is cut into tasks of at least so many rows times states. Each returns its share of the critical states,
+# and so many standard deviations more.
+_ROOMS_PER_TASK, _MOST_TASKS, _SPARE_DEVIATIONS = 2_000_000, 32, 6
+_ROWS_AT_ONCE = 256
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +66,7 @@ class CriticalStates:
     probe_room: Floats
 
 
-def critical_states(connection: Connection, criterion: Criterion, threads: int) -> CriticalStates | None:
+def critical_states(connection: Connection, criterion: Criterion, workers: Workers) -> CriticalStates | None:
     """Replay the study once. Return None if the order of its states does not tell which are critical."""
     conditions, model, by_row = criterion.conditions, connection.intact.model, connection.newcomer.by_row
     count, allowed_h = len(conditions), criterion.most[0] * conditions.years
@@ -80,28 +85,27 @@ def critical_states(connection: Connection, criterion: Criterion, threads: int) 
         return None
     rows = headroom(model, criterion.limits, connection.newcomer.mva_per_mw)
     evaluator = connection.intact.evaluator.of(rows.outputs)
-    tasks = np.array_split(np.arange(count), -(-count // _STATES_PER_TASK))
-    states, room = np.zeros((len(rows), 1), np.int32), np.full((len(rows), 1), np.inf, np.float32)
-    base_h, stress = np.zeros(len(rows)), []
-    shared = connection, rows, evaluator, criterion.added_only
-    for task, (own, hours, mean_room) in zip(tasks, Workers(threads).map(_rooms, shared, tasks), strict=True):
-        states, room = _least(states, room, task, own, kept)
-        base_h += hours
-        stress.append(mean_room)
-    if np.isnan(stress := np.hstack(stress)).any():  # type: ignore[assignment]
+    # Each task has a random part of the states, and so nearly the same share of every limit's critical ones.
+    parts = int(np.clip(count * len(rows) // _ROOMS_PER_TASK, 1, min(_MOST_TASKS, count)))
+    tasks = [np.sort(part) for part in np.array_split(stream(0).permutation(count), parts)]
+    each = min(int(kept / parts + _SPARE_DEVIATIONS * np.sqrt(kept / parts)), kept)
+    shared = connection, rows, evaluator, criterion.added_only, each
+    found = list(workers.map(_least_rooms, shared, tasks))
+    base_h, stress = np.sum([one.violated_h for one in found], axis=0), np.empty(count)
+    stress[np.concatenate(tasks)] = np.concatenate([one.stress for one in found])
+    if np.isnan(stress).any():
         return None
-    order = np.argsort(room, axis=1)
-    states, room = np.take_along_axis(states, order, axis=1), np.take_along_axis(room, order, axis=1)
+    states, room = _merged(found, kept)
     other_way_h = np.bincount(rows.limit, base_h)[rows.limit] - base_h
     allowed = allowed_h + ROUND_OFF_H * conditions.years - (0 if criterion.added_only else other_way_h)
     allowed = np.broadcast_to(allowed, len(rows))
-    probe = _probe(np.abs(by_row[conditions.row]), np.asarray(stress))
+    probe = _probe(np.abs(by_row[conditions.row]), stress)
     return CriticalStates(
         headroom=rows,
         states=states,
         room=room,
         allowed_h=allowed,
-        pivot=_first_too_many(room, _hours(conditions.hours, states), allowed, ordered=True),
+        pivot=np.minimum(_first_too_many(room, _hours(conditions.hours, states), allowed, ordered=True), room[:, -1]),
         opposed=other_way_h > ROUND_OFF_H,
         violated=base_h > 0,
         probe=probe,
@@ -109,10 +113,22 @@ def critical_states(connection: Connection, criterion: Criterion, threads: int) 
     )
 
 
-def _rooms(shared: tuple[Connection, Headroom, Evaluator, bool], states: Ints) -> tuple[np.ndarray, Floats, Floats]:
-    """Return the room for each unit of the process, each row's violated hours, and each state's mean voltage."""
-    connection, rows, evaluator, added_only = shared
-    found, hours, stress = np.empty((len(rows), len(states)), np.float32), np.zeros(len(rows)), []
+class _Least(NamedTuple):
+    """Of one task's states, those of each row with the least room for each unit of the process.
+
+    ``beyond`` is the least room of the others. ``stress`` is the mean voltage in each of the task's states.
+    """
+
+    states: np.ndarray
+    room: np.ndarray
+    beyond: np.ndarray
+    violated_h: Floats
+    stress: Floats
+
+
+def _least_rooms(shared: tuple[Connection, Headroom, Evaluator, bool, int], states: Ints) -> _Least:
+    connection, rows, evaluator, added_only, kept = shared
+    found, hours, stress = np.full((len(rows), len(states) + 1), np.inf, np.float32), np.zeros(len(rows)), []
     # With no voltage among the outputs, the flows tell how loaded the grid is.
     telling = rows.outputs.kinds == ("vm" if "vm" in rows.outputs.kinds else "p")
     for at in connection.intact.parts(np.arange(len(states))):
@@ -127,21 +143,29 @@ def _rooms(shared: tuple[Connection, Headroom, Evaluator, bool], states: Ints) -
             if added_only:
                 room[violated] = np.inf
             found[:, at[0] : at[-1] + 1] = room
-    return found, hours, np.concatenate(stress)
+    kept = min(kept, len(states))
+    least = np.vstack(
+        [np.argpartition(found[some], kept)[:, : kept + 1].astype(np.int32) for some in _chunks(len(rows))]
+    )
+    room, numbers = np.take_along_axis(found, least, 1), np.append(states, 0).astype(np.int32)[least]
+    return _Least(numbers[:, :-1], room[:, :-1], room[:, -1], hours, np.concatenate(stress))
 
 
-def _least(
-    states: np.ndarray, room: np.ndarray, more: Ints, more_room: np.ndarray, kept: int
-) -> tuple[np.ndarray, ...]:
-    """Join more states to those kept, and keep so many of each row with the least room."""
-    size = min(kept, room.shape[1] + len(more))
-    new_states, new_room = np.empty((len(room), size), np.int32), np.empty((len(room), size), np.float32)
-    for rows in np.array_split(np.arange(len(room)), -(-len(room) // 256)):
-        joined = np.hstack([room[rows], more_room[rows]])
-        numbers = np.hstack([states[rows], np.broadcast_to(more.astype(np.int32), (len(rows), len(more)))])
-        least = np.argpartition(joined, size - 1, axis=1)[:, :size]
-        new_states[rows], new_room[rows] = np.take_along_axis(numbers, least, 1), np.take_along_axis(joined, least, 1)
-    return new_states, new_room
+def _merged(found: list[_Least], kept: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return so many states of each row in order, and their rooms. The last room bounds all that are not kept."""
+    count = len(found[0].room)
+    states, room = np.zeros((count, kept), np.int32), np.full((count, kept), np.inf, np.float32)
+    for rows in _chunks(count):
+        joined = np.hstack([one.room[rows] for one in found])
+        order = np.argsort(joined)[:, :kept]
+        room[rows, : order.shape[1]] = np.take_along_axis(joined, order, 1)
+        states[rows, : order.shape[1]] = np.take_along_axis(np.hstack([one.states[rows] for one in found]), order, 1)
+    room[:, -1] = np.fmin.reduce([room[:, -1], *(one.beyond for one in found)])
+    return states, room
+
+
+def _chunks(rows: int) -> list[slice]:
+    return [slice(first, first + _ROWS_AT_ONCE) for first in range(0, rows, _ROWS_AT_ONCE)]
 
 
 def _probe(process: Floats, stress: Floats) -> Ints:

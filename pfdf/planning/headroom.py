@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -45,15 +46,21 @@ class Headroom:
     def of(self, values: Floats) -> Floats:
         """Turn the values of the ``outputs`` into rows by states."""
         rooms = np.empty((len(self), values.shape[1]))
-        plain, flows = np.flatnonzero(~self.is_flow), np.flatnonzero(self.is_flow)
+        plain, flows, first, branch = self._places
         rooms[plain] = self.sign[plain, None] * (self.threshold[plain, None] - values[self.reads[0, plain]])
-        _, first, branch = np.unique(self.limit[flows], return_index=True, return_inverse=True)
-        size, p, q = values[self.reads[:, flows[first]]]
+        size, p, q = values[self.reads[:, first]]
         along = size * (p * self.direction.real + q * self.direction.imag) / np.sqrt(p * p + q * q + 1e-300)
         across_squared = size * size - along * along
-        most = np.sqrt(np.maximum(self.threshold[flows, None] ** 2 - across_squared[branch], 0))
-        rooms[flows] = most - self.sign[flows, None] * along[branch]
+        most = np.sqrt(np.maximum(self.threshold[first, None] ** 2 - across_squared, 0))
+        rooms[flows] = most[branch] - self.sign[flows, None] * along[branch]
         return rooms
+
+    @cached_property
+    def _places(self) -> tuple[Ints, Ints, Ints, Ints]:
+        """The plain rows, those of flows, the first row of each limit on a flow, and the number of that for each."""
+        flows = np.flatnonzero(self.is_flow)
+        _, first, branch = np.unique(self.limit[flows], return_index=True, return_inverse=True)
+        return np.flatnonzero(~self.is_flow), flows, flows[first], branch
 
     def take(self, rows: Ints) -> "Headroom":
         """Return some of the rows, with only the outputs that they read."""

@@ -8,24 +8,24 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pfdf._parallel import one_blas_thread, thread_count
+from pfdf._parallel import one_blas_thread, worker_count
 from pfdf._random import Seed, root_seed
 from pfdf._types import HOURS_PER_YEAR, Bools, Floats, Ints
 from pfdf._words import Assumption, listed
 from pfdf._workers import Workers
 from pfdf.errors import PfdfError, raise_problems
-from pfdf.grid.network import ISOLATED
+from pfdf.grid.network import ISOLATED, REFERENCE
 from pfdf.grid.outputs import LIMIT_TOLERANCE, LOST, Limit
 from pfdf.operation.lost_load import Islands
 from pfdf.operation.model import Model
 from pfdf.operation.store_replay import refuse_stores
 from pfdf.planning.conditions import conditions_of
-from pfdf.planning.critical import Estimate, critical_states
+from pfdf.planning.critical import CriticalStates, Estimate, critical_states
 from pfdf.planning.newcomer import Case, Connection, Newcomer, read_newcomer
 from pfdf.planning.outages import Outage, Selection, back_feed_notes, failures, select_outages
 from pfdf.planning.replay import NO_LIMITS, UNSOLVED, Replay
 from pfdf.planning.screening import Screen
-from pfdf.planning.search import Criterion, Edge, Search, Violations, replay
+from pfdf.planning.search import NONE, Criterion, Edge, Search, Violations, replay
 from pfdf.planning.spells import ROUND_OFF_H, hard_limits, is_timed
 from pfdf.planning.tables import labelled
 from pfdf.processes.tables import Table
@@ -123,20 +123,10 @@ def hosting_capacity(
         raise PfdfError(
             f"{model.name}: events and time allowances need a chronology, and {newcomer.model.why_timeless}"
         )
-    criterion, cores = Criterion(model.limits, conditions, most, added_only), thread_count(threads)
+    criterion, workers = Criterion(model.limits, conditions, most, added_only), Workers(threads, executor, progress)
     with one_blas_thread():
-        run = _Run(
-            newcomer,
-            Replay(model),
-            criterion,
-            chosen,
-            flexible_mw,
-            at[0],
-            cores,
-            1 if executor else cores // len(at),
-            screen=screen,
-        )
-    table = _table(run, at, list(Workers(threads, executor, progress).map(_host, run, at, "bus")))
+        run = _Run(newcomer, Replay(model), criterion, chosen, flexible_mw, at[0], workers)
+        table = _table(run, at, _rows(run, at, workers, screen=screen))
     labelled(table, study.name, conditions, [*model.notes, *newcomer.notes, *_notes(run, table)])
     table.attrs |= {**bounds, **flags, "max_hours_per_year": float(most[0]), "outages": len(chosen)}
     return table
@@ -165,7 +155,7 @@ def _relaxed(limits: list[Limit], ratings_only: bool, tolerance_pu: float) -> li
 
 
 class _Run:
-    """What all buses share. ``threads`` is what each may use for itself."""
+    """What all buses share."""
 
     def __init__(
         self,
@@ -175,23 +165,22 @@ class _Run:
         outages: list[Outage],
         flexible_mw: float | None,
         bus: int,
-        threads: int,
-        spare: int,
-        *,
-        screen: bool,
+        workers: Workers,
     ) -> None:
         self.newcomer, self.like, self.criterion, self.outages = newcomer, like, criterion, outages
-        self.flexible_mw, self.threads = flexible_mw, max(spare, 1)
-        search = Search(Case(self.connection(bus), None), criterion, threads)
+        self.flexible_mw = flexible_mw
+        search = Search(Case(self.connection(bus), None), criterion, workers)
+        network = like.model.network
+        has_unit = np.isin(np.arange(len(network.buses)), network.generator_at[network.generators.in_service])
+        self.slacks = has_unit & (network.buses.kind == REFERENCE)
         self.base, self.past = search.base, search.past
         self.already_violated = self.names(self.past, self.base)
         self.first_mw, self.most_mw = search.first_tried_mw, search.largest_tried_mw
         self.no_room = search.no_room()
         self.no_room_counts = criterion.counts(self.base)[:, self.no_room.binding]
-        self.critical = critical_states(search.case.connection, criterion, threads) if screen else None
         self.allowed_after = np.broadcast_to(criterion.most[:, None], (len(outages), 2, len(self.past)))
         if outages and criterion.added_only:
-            self.allowed_after = self.allowed_after + _counts_after(self, search.case.connection, 0.0, threads)
+            self.allowed_after = self.allowed_after + _counts_after(self, search.case.connection, 0.0, workers)
 
     def connection(self, bus: int) -> Connection:
         return Connection(self.newcomer, self.criterion.conditions, self.like, bus)
@@ -215,18 +204,43 @@ class _Row:
     curtailed_share: float
 
 
-def _host(run: _Run, bus: int) -> _Row:
+def _rows(run: _Run, at: list[int], workers: Workers, *, screen: bool) -> list[_Row]:
+    """Settle what the critical states can, and then search the other buses, each of which takes far longer."""
+    critical = critical_states(run.connection(at[0]), run.criterion, workers) if screen else None
+    found = [None] * len(at) if critical is None else list(workers.map(_screened, (run, critical), at, "bus"))
+    left = [(bus, edge) for bus, edge in zip(at, found, strict=True) if not isinstance(edge, _Row)]
+    if not left:
+        return [row for row in found if isinstance(row, _Row)]
+    if 2 * len(left) <= worker_count(workers.threads, workers.executor):
+        # With so few buses, each shares its replays among the workers.
+        in_turn, sharing = Workers(1, None, workers.progress), replace(workers, progress=False)
+        searched = iter(list(in_turn.map(_searched, (run, sharing), left, "bus")))
+    else:
+        searched = iter(list(workers.map(_searched, (run, Workers(1)), left, "bus")))
+    return [row if isinstance(row, _Row) else next(searched) for row in found]
+
+
+def _screened(shared: tuple[_Run, CriticalStates], bus: int) -> _Row | Edge | None:
+    """Return the bus's row, or else the intact grid's edge if that is known."""
+    run, critical = shared
     connection = run.connection(bus)
-    edge = _from_critical_states(run, connection)
-    if edge is not None and not (run.outages and edge.size_mw):
-        counts = run.no_room_counts if edge is run.no_room else run.criterion.counts(edge.found)[:, edge.binding]
-        events = counts[1] if run.criterion.conditions.timed else np.nan
-        curtailed = _curtailed(run, connection)
-        return _Row(edge.binding, edge.size_mw, 0.0, "", counts[0], events, run.already_violated, *curtailed)
-    search = intact = Search(Case(connection, None), run.criterion, run.threads, run.base)
+    edge = _from_critical_states(run, critical, connection, bus)
+    if edge is None or (run.outages and edge.size_mw):
+        return edge
+    counts = run.no_room_counts if edge is run.no_room else run.criterion.counts(edge.found)[:, edge.binding]
+    events = counts[1] if run.criterion.conditions.timed else np.nan
+    return _Row(
+        edge.binding, edge.size_mw, 0.0, "", counts[0], events, run.already_violated, *_curtailed(run, connection)
+    )
+
+
+def _searched(shared: tuple[_Run, Workers], task: tuple[int, Edge | None]) -> _Row:
+    (run, workers), (bus, edge) = shared, task
+    connection = run.connection(bus)
+    search = intact = Search(Case(connection, None), run.criterion, workers, run.base)
     edge = edge or search.largest()
     while run.outages and edge.size_mw > 0:
-        lower = _after_outages(run, intact, edge.size_mw)
+        lower = _after_outages(run, intact, edge.size_mw, workers)
         if lower is None:
             break
         search, edge = lower
@@ -246,12 +260,14 @@ def _host(run: _Run, bus: int) -> _Row:
     )
 
 
-def _from_critical_states(run: _Run, connection: Connection) -> Edge | None:
+def _from_critical_states(run: _Run, critical: CriticalStates, connection: Connection, bus: int) -> Edge | None:
     """Return the intact grid's edge with what its binding limit violates, or None if that takes the full search."""
-    if run.critical is None:
-        return None
-    estimate = Estimate(run.critical, connection, run.first_mw, run.most_mw)
-    if run.past.any() and not run.criterion.added_only:
+    past = run.past.any() and not run.criterion.added_only
+    if run.slacks[bus]:
+        # The slack takes it all, and no voltage or flow moves.
+        return run.no_room if past else Edge(np.inf, NONE, -1)
+    estimate = Estimate(critical, connection, run.first_mw, run.most_mw)
+    if past:
         return run.no_room if estimate.cannot_relieve() else None
     if (edge := estimate.edge()) is None:
         return None
@@ -259,16 +275,16 @@ def _from_critical_states(run: _Run, connection: Connection) -> Edge | None:
     return replace(edge, found=edge.found + Violations(run.base.limit[own], run.base.state[own]))
 
 
-def _after_outages(run: _Run, intact: Search, size_mw: float) -> tuple[Search, Edge] | None:
+def _after_outages(run: _Run, intact: Search, size_mw: float, workers: Workers) -> tuple[Search, Edge] | None:
     """Screen every outage at a size. If some break the bounds, return the one that allows least, and its edge."""
     connection, criterion, lowest = intact.case.connection, run.criterion, None
     ceiling_mw = min(size_mw, intact.largest_tried_mw)
-    beyond = (_counts_after(run, connection, ceiling_mw, run.threads) - run.allowed_after).max(axis=(1, 2))
+    beyond = (_counts_after(run, connection, ceiling_mw, workers) - run.allowed_after).max(axis=(1, 2))
     for k in np.argsort(-beyond, kind="stable")[: np.count_nonzero(beyond > ROUND_OFF_H)]:
         case = Case(connection, run.outages[k])
-        found = replay(case, ceiling_mw, threads=run.threads)
+        found = replay(case, ceiling_mw, workers)
         if criterion.broken(found, run.allowed_after[k]).any():
-            search = Search(case, criterion, run.threads)
+            search = Search(case, criterion, workers)
             if (edge := search.largest(ceiling_mw, found)).size_mw < ceiling_mw:
                 lowest, ceiling_mw = (search, edge), edge.size_mw
         if ceiling_mw == 0:
@@ -276,7 +292,7 @@ def _after_outages(run: _Run, intact: Search, size_mw: float) -> tuple[Search, E
     return lowest
 
 
-def _counts_after(run: _Run, connection: Connection, size_mw: float, threads: int) -> Floats:
+def _counts_after(run: _Run, connection: Connection, size_mw: float, workers: Workers) -> Floats:
     """Return the hours and events of every limit after each outage: outages by 2 by limits."""
     signals = partial(connection.signals, size_mw=size_mw)
     solve = partial(Case(connection, None).excess, size_mw=size_mw)
@@ -286,7 +302,7 @@ def _counts_after(run: _Run, connection: Connection, size_mw: float, threads: in
         run.criterion,
         size_mw,
     )
-    return np.array(list(Workers(threads).map(_screened_counts, shared, run.outages)))
+    return np.array(list(workers.map(_screened_counts, shared, run.outages, "outage")))
 
 
 def _screened_counts(shared: tuple[Screen, Connection, Criterion, float], outage: Outage) -> Floats:

@@ -25,6 +25,8 @@ _PROBE_STATES, _FIRST_STEP = 160, 1.25
 _SMALLEST, _FIRST, _LARGEST = 1e-7, 1 / 64, 1e4
 # A limit that the newcomer must first relieve is tried at so many sizes, each this much below the last.
 _RELIEF_SIZES, _RELIEF_STEP = 64, 1.06
+# A replay of fewer parts is done sooner than the study is sent to an executor.
+_PARTS_WORTH_SENDING = 32
 _HOURS_ONLY = np.array([[0.0], [np.inf]])
 
 
@@ -96,8 +98,8 @@ class Edge:
 class Search:
     """The search at one bus, with one outage or none. ``base`` is what is violated without the newcomer."""
 
-    def __init__(self, case: Case, criterion: Criterion, threads: int, base: Violations | None = None) -> None:
-        self.case, self.criterion, self._threads = case, criterion, threads
+    def __init__(self, case: Case, criterion: Criterion, workers: Workers, base: Violations | None = None) -> None:
+        self.case, self.criterion, self._workers = case, criterion, workers
         self._every = np.arange(len(criterion.conditions))
         self.base = self.replay(0.0) if base is None else base
         self._before, most = criterion.counts(self.base), criterion.most[:, None]
@@ -111,7 +113,7 @@ class Search:
 
     def replay(self, size_mw: float, states: Ints | None = None) -> Violations:
         """Solve some states, or all."""
-        return replay(self.case, size_mw, states, self._threads)
+        return replay(self.case, size_mw, self._workers, states)
 
     def largest(self, ceiling_mw: float = np.inf, found: Violations | None = None) -> Edge:
         """Return the largest size that fits, up to a ceiling at which the violations may be known."""
@@ -212,11 +214,13 @@ class Search:
         return int(np.argmax(np.where(broken & own, beyond, -np.inf)))
 
 
-def replay(case: Case, size_mw: float, states: Ints | None = None, threads: int = 1) -> Violations:
+def replay(case: Case, size_mw: float, workers: Workers, states: Ints | None = None) -> Violations:
     """Return what a newcomer of this size violates in some states, or in all."""
     connection = case.connection
     parts = list(connection.intact.parts(np.arange(len(connection.conditions)) if states is None else states))
-    found = [NONE, *Workers(threads if len(parts) > 1 else 1).map(_violations, (case, size_mw), parts)]
+    if len(parts) < (2 if workers.executor is None else _PARTS_WORTH_SENDING):
+        workers = Workers(1)
+    found = [NONE, *workers.map(_violations, (case, size_mw), parts)]
     return Violations(np.concatenate([one.limit for one in found]), np.concatenate([one.state for one in found]))
 
 

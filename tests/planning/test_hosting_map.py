@@ -6,7 +6,7 @@ from feeder_grids import tree
 from replays import sun, values
 
 import pfdf
-from pfdf.planning import search
+from pfdf.planning import critical, search
 
 ROWS = 3000
 SUN = sun(ROWS)
@@ -69,3 +69,12 @@ def test_hours_without_a_solution_add_to_those_of_each_limit():
     study, shape = tree(24, 1e-3, rating_mva=[0, 0, 5, 0, 0]), np.append([-100, -1, -0.5], np.zeros(21))
     row = pfdf.hosting_capacity(study, [4], shape, 400, ratings_only=True).iloc[0]
     assert row.output == "loading:3" and 4.5 < row.capacity_mw < 5
+
+
+def test_the_map_is_the_same_however_its_replay_is_cut(monkeypatch):
+    monkeypatch.delattr(search.Search, "largest")
+    whole = pfdf.hosting_capacity(tree(ROWS), [1, 2, 4], SUN, 100)
+    monkeypatch.setattr(critical, "_ROOMS_PER_TASK", 5000)
+    assert pfdf.hosting_capacity(tree(ROWS), [1, 2, 4], SUN, 100).capacity_mw.tolist() == pytest.approx(
+        [np.inf, *whole.capacity_mw[1:]], rel=1e-3
+    )
