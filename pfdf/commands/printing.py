@@ -10,7 +10,7 @@ from pfdf._words import assumptions_among, counted
 from pfdf.commands.console import as_typed, say, say_paragraphs, say_table
 from pfdf.report import options_findings, reliability_findings
 from pfdf.report.cascade_findings import CascadeFindings
-from pfdf.report.findings import Findings, TextTable, records
+from pfdf.report.findings import Findings, TextTable, leading, records
 from pfdf.report.planning_findings import summarise
 from pfdf.report.problems import worst_problems
 from pfdf.report.ranking import MINUTE_A_YEAR
@@ -25,7 +25,7 @@ if TYPE_CHECKING:
     from pfdf.study.study import Study
 
 _NEAREST, _OUTPUTS, _BRANCHES, _CASCADES, _NOTES = 5, 40, 10, 5, 12
-_PROBLEMS, _PLANNING_ROWS = 3, 25
+_PROBLEMS, _LIMITS, _PLANNING_ROWS = 3, 15, 25
 
 
 def print_violations(findings: Findings, arguments: Namespace, study: "Study | None" = None) -> None:
@@ -85,13 +85,17 @@ def print_options(table: "pd.DataFrame", arguments: Namespace, *, known: Sequenc
 
 def _print_violated(findings: Findings, arguments: Namespace) -> None:
     violated = findings.listed
-    common = int((violated.probability >= MINUTE_A_YEAR).sum())
-    count = len(violated) if arguments.all else common or _NEAREST
-    shown = violated.iloc[: arguments.top or count]
+    common = violated[violated.probability >= MINUTE_A_YEAR]
+    shown = leading(common, _LIMITS) if len(common) else violated.head(_NEAREST)
+    if arguments.all or arguments.top:
+        shown = violated.iloc[: arguments.top]
     _section("", findings.limits(shown))
-    if len(left := violated.iloc[len(shown) :]):
-        lesser = f"{counted(len(left), 'more limit')} of less consequence"
-        say(f"{findings.rare(left) if len(shown) >= common else lesser}. --all lists them.")
+    left = violated.drop(shown.index)
+    rare = left[left.probability < MINUTE_A_YEAR]
+    if lesser := len(left) - len(rare):
+        say(f"{counted(lesser, 'more limit')} of less consequence. --all lists them.")
+    if len(rare):
+        say(f"{findings.rare(rare)}. --all lists them.")
     if len(findings.clear) and not arguments.all:
         say_paragraphs([f"{findings.rest()} --all lists them."])
 

@@ -27,6 +27,7 @@ from pfdf.report.wording import (
     sentence,
     span,
     violation,
+    with_unit,
 )
 from pfdf.results.result import LINEAR_CAVEAT, Result
 from pfdf.results.violations import TRUSTED_ERROR
@@ -158,7 +159,7 @@ class Findings:
         listed = records(rows)
         cells = [[self._name(row), row.element, violation(row), *self._figures(row)][: len(header)] for row in listed]
         for row, own in zip(listed, cells, strict=True):
-            own.insert(3, f"by {figure(row.expected_excess, 2)}" if has_excess(row) else "")
+            own.insert(3, f"by {with_unit(figure(row.expected_excess, 2), row.unit)}" if has_excess(row) else "")
         return TextTable([*header[:3], "Mean excess", *header[3:]], cells, 4, [self.doubted(row) for row in listed])
 
     def _name(self, row: Any) -> str:

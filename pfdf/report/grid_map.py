@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize, to_hex
+from matplotlib.colors import LinearSegmentedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patheffects import withStroke
 
@@ -173,11 +173,6 @@ def _add_scale(axes: Axes, buses: int, scale: ScalarMappable, label: str) -> Non
     bar.ax.tick_params(which="both", length=0, labelcolor=MUTED, labelsize=9)
     if isinstance(scale.norm, LogNorm):
         decades(bar.ax.xaxis)
-
-
-def risk_colour(probability: float) -> str:
-    """Return the colour that the diagram gives to a probability."""
-    return to_hex(_COLOURS(_SCALE(probability))) if probability >= _LEAST_COLOURED else _CALM
 
 
 def _coloured(probability: Floats) -> np.ndarray:

@@ -17,6 +17,10 @@ _MADE_UP = re.compile(r"[\d.]+( \(\d+\))?|\w+ \S+ (p_mw|q_mvar|pmax_mw)|\w+ \d+ 
 
 def input_words(model: Model, name: str) -> str:
     """Return an input's or a series' own name if the user gave it one, and else say what it moves."""
+    if found := re.fullmatch(r"(branch|generator) (\S+)", name):
+        table = Branches(either_way=True) if found[1] == "branch" else Generators()
+        if found[2] in table.labels(model.network):
+            return table.describe(model.network, found[2])
     if not (_MADE_UP.fullmatch(name) or IDENTIFIER.search(name)):
         return name
     signals = [model.starts[k] for k, one in enumerate(model.inputs) if one.name == name]

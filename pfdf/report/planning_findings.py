@@ -62,12 +62,18 @@ def _no_violation(table: pd.DataFrame) -> str:
     return "No violation was found in this replay, which does not rule out rarer events."
 
 
+def spell_order(table: pd.DataFrame) -> list[tuple[str, str]]:
+    """List the outputs and sides in a table of spells: as its report ranks them, and else by their hours."""
+    hours = table.groupby(["output", "side"], sort=False).duration_h.sum().sort_values(ascending=False, kind="stable")
+    return [key for key in table.attrs.get("ranking", hours.index) if key in hours.index]
+
+
 def _events(table: pd.DataFrame) -> Summary:
     years, cells = table.attrs.get("years", 1.0), []
     by_limit = table.groupby(["output", "side"], sort=False).duration_h
     totals = by_limit.agg(["size", "sum", "median", "idxmax"]).assign(ninth=by_limit.quantile(0.9))
     totals["size"] = table.groupby(["output", "side"], sort=False).new_event.sum()
-    totals = totals.sort_values("sum", ascending=False, kind="stable")
+    totals = totals.loc[spell_order(table)]
     for (count, hours, median, _, ninth), row in zip(
         totals.to_numpy(), records(table.loc[totals["idxmax"]]), strict=True
     ):
@@ -108,6 +114,9 @@ def _any_violation(table: pd.DataFrame) -> Summary:
         hours = figure(row.hours_per_year, justified_digits(row.probability, row.probability_error))
         times = [with_error(row.events_per_year, row.events_error), *_stays(row)]
         figures = [with_error(row.probability, row.probability_error), hours, *times]
+        if row.probability > NEARLY_ALWAYS:
+            stay = "always" if np.isinf(row.duration_h) else "nearly always"
+            figures = [figure(row.probability), figure(row.hours_per_year), "-", stay, "-"]
         if not row.probability:
             figures = ["0" if _is_exhaustive(table) else "none found", *"----"]
         name = kind_name(row) + ", or bus cut off" * (cut_off and row.kind == "vm" and row.side != "above")
@@ -121,6 +130,8 @@ def _any_violation(table: pd.DataFrame) -> Summary:
         elif first.events_per_year > 0:
             headline += f": about {how_often(first.events_per_year)}, for {span(first.duration_h)} each time"
     legend = "Limits that are violated at the same time count once, so these figures are not sums."
+    if not _is_exhaustive(table) and not table.probability.all():
+        legend += " What this replay did not find may still happen rarely."
     return Summary("The system as a whole", sentence(headline), TextTable(header, cells), legend)
 
 

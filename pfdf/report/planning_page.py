@@ -2,12 +2,15 @@
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from pfdf._words import counted
 from pfdf._workers import Workers
+from pfdf.grid.outputs import UNSOLVED
 from pfdf.planning.chronicle import Chronicle
 from pfdf.planning.conditions import conditions_of
+from pfdf.planning.replay import UNSOLVED as NO_SOLUTION
 from pfdf.planning.replay import Replay
 from pfdf.planning.tables import maker_of
 from pfdf.report.findings import Findings, TextTable
@@ -33,8 +36,23 @@ def replayed_tables(findings: Findings, study: "Study", threads: int | None = No
         return []
     conditions = conditions_of(model, None, 0, effort=_EFFORT)
     chronicle = Chronicle(study.name, Replay(model, limits), conditions, Workers(threads, progress=None))
-    tables = [chronicle.any_violation(), *([chronicle.events(), chronicle.timed_limits()] if conditions.timed else [])]
+    tables = [chronicle.any_violation()]
+    if conditions.timed:
+        tables += [_of_worst(chronicle.events(), findings.listed), chronicle.timed_limits()]
     return [table for table in tables if len(table)]
+
+
+def _of_worst(spells: pd.DataFrame, ranked: pd.DataFrame) -> pd.DataFrame:
+    """Keep the spells of the limits of most consequence, which slight and lasting violations would otherwise bury."""
+    keys = list(zip(spells.output, spells.side, strict=True))
+    seen = set(keys)
+    limits = zip(ranked.output.replace({UNSOLVED: NO_SOLUTION}), ranked.side, strict=True)
+    worst = [key for key in limits if key in seen][:_OPEN_ROWS]
+    kept = spells.loc[np.array([key in worst for key in keys], dtype=bool)]
+    kept.attrs["ranking"] = worst
+    if len(worst) < len(seen):
+        kept.attrs["basis"] += f", for the {counted(len(worst), 'limit')} of most consequence that it violates"
+    return kept
 
 
 def planning_part(table: pd.DataFrame, study: "Study | None", *, plotted: bool = True) -> dict[str, Any]:

@@ -19,7 +19,7 @@ from pfdf.planning.uptake import ANY
 from pfdf.report.findings import records
 from pfdf.report.grid_map import draw_capacities, points_of
 from pfdf.report.options_plots import draw_options, options_height
-from pfdf.report.planning_findings import kind_name
+from pfdf.report.planning_findings import kind_name, spell_order
 from pfdf.report.style import AMBER, BLUE, FAINT, INK, MUTED, RED, canvas, decades, tidy
 
 if TYPE_CHECKING:
@@ -113,9 +113,9 @@ def _events(figure: Figure, table: pd.DataFrame) -> None:
     durations, *rest = _panels(figure, table)
     years, by_limit = table.attrs.get("years", 1.0), table.groupby(["output", "side"], sort=False).duration_h
     tidy(durations, title="How long", xlabel="Hours", ylabel="Spells a year that last at least so long")
-    worst = by_limit.sum().nlargest(_CURVES).index
-    curves = [(" ".join(key), by_limit.get_group(key)) for key in worst]
-    curves += [("all limits", table.duration_h)] * (by_limit.ngroups > 1)
+    worst = spell_order(table)[:_CURVES]
+    curves = [(_spell_name(table, by_limit.get_group(key).index[0]), by_limit.get_group(key)) for key in worst]
+    curves += [("all of them", table.duration_h)] * (by_limit.ngroups > 1)
     colours = [*(BLUE, AMBER, RED, "#3b8f6b")[: len(worst)], MUTED]
     for (name, lasting), colour in zip(curves, colours, strict=False):
         lengths = np.sort(lasting.to_numpy())
@@ -147,6 +147,11 @@ def _events(figure: Figure, table: pd.DataFrame) -> None:
         bar.set_label("Hours a year with a violation", fontsize=9.5, color=MUTED)
         bar.ax.spines[:].set_visible(False)
         bar.ax.tick_params(length=0, labelcolor=MUTED, labelsize=9)
+
+
+def _spell_name(table: pd.DataFrame, row: Any) -> str:
+    element, side = table.loc[[row], ["element", "side"]].iloc[0]
+    return f"{element[:_LONGEST_NAME]} {side}"
 
 
 def month_by_hour(events: pd.DataFrame) -> Floats:

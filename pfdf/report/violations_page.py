@@ -13,13 +13,14 @@ from pfdf.report.assumptions import limits_fact
 from pfdf.report.curves import CurvePanels
 from pfdf.report.driver_bars import plot_drivers
 from pfdf.report.findings import DOUBT_MARK, Findings, first_varying, records
-from pfdf.report.grid_map import grid_picture, risk_colour, violation_probabilities
+from pfdf.report.grid_map import grid_picture, violation_probabilities
 from pfdf.report.options_page import options_part, options_trust
 from pfdf.report.pictures import Picture, picture
 from pfdf.report.planning_page import planning_part, replayed_tables
 from pfdf.report.problems import Problem, worst_problems
+from pfdf.report.style import AMBER, RED
 from pfdf.report.verification import Verification
-from pfdf.report.wording import capitalised, is_held, level, percent, span
+from pfdf.report.wording import capitalised, has_excess, is_held, level, percent, span
 from pfdf.results.result import Result
 from pfdf.results.violations import TRUSTED_ERROR
 
@@ -61,6 +62,7 @@ def violations_page(
     # Its few bars would only repeat the table of the system as a whole, and each plot takes time.
     planning = [planning_part(table, study, plotted=maker_of(table) != "any_violation") for table in tables]
     system = [part["summary"].headline for part in planning if part["id"] in ("any_violation", "timed_limits")]
+    details = [_detail(result, one, check) for one in detailed]
     risks = violation_probabilities(result.network, findings.table)
     return {
         "kind": "Voltage and branch limits" if options is None else "Options compared",
@@ -68,7 +70,7 @@ def violations_page(
         "run": findings.run(),
         "headline": findings.headline(),
         "system": [*system, *filter(None, [findings.remedy(), findings.losses()])],
-        "worst": [(one, risk_colour(one.row.probability)) for one in problems],
+        "worst": [(one, _colour(one.row)) for one in problems],
         "others": len(findings.violated) - sum(1 + len(one.others) for one in problems),
         "warnings": findings.warnings(),
         "verification": verification,
@@ -76,11 +78,16 @@ def violations_page(
         "grid": grid_picture(result.network, *risks),
         "planning": planning,
         "details_title": "The worst violations, one by one" if len(findings.violated) else "The nearest limits",
-        "details": [_detail(result, one, check) for one in detailed],
+        "details": [one for one in details if one["panels"] or one["drivers"]],
         "facts": [limits_fact(result._limits), ("Year", "8,760 hours. Figures are long-run means, not forecasts.")],
         "notes": [note for table in (*tables, options) if table is not None for note in table.attrs.get("notes", ())],
         "trust": [*(() if options is None else options_trust(options)), *_trust(findings, study, check)],
     }
+
+
+def _colour(row: Any) -> str:
+    """Red is for lost load and for energy past a limit, and amber for the rest."""
+    return RED if row.excess_mwh_per_year > 0 else AMBER
 
 
 def _tables(findings: Findings) -> list[dict[str, Any]]:
@@ -109,9 +116,17 @@ def _detail(result: Result, problem: Problem, check: Result | None) -> dict[str,
 
     return {
         "title": title,
-        "panels": [panel(quantity) for quantity in panels.quantities],
+        "panels": [panel(quantity) for quantity in panels.quantities if _resolves(result, row)],
         "drivers": None if drivers is None else _driver_picture(drivers),
     }
+
+
+def _resolves(result: Result, row: Any) -> bool:
+    """Tell whether a curve reaches the mean depth of a violation. One from a sample may end short of a rare one."""
+    if not has_excess(row):
+        return True
+    depth = 0.9 * row.expected_excess * (1 if row.side == "above" else -1)
+    return bool(result[row.output].probability(**{row.side: row.limit + depth}) > 0)
 
 
 def _driver_picture(drivers: pd.DataFrame) -> Picture | None:

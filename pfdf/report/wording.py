@@ -39,7 +39,11 @@ def how_often(per_year: float, digits: int = 2) -> str:
 
 def level(row: Any) -> str:
     """Write the limit of a row of `Result.violations`, such as ``below 0.95 p.u.``."""
-    return f"{row.side} {row.limit:g}{'' if row.unit == '%' else ' '}{row.unit}".rstrip()
+    return with_unit(f"{row.side} {row.limit:g}", row.unit)
+
+
+def with_unit(text: str, unit: str) -> str:
+    return f"{text}{'' if unit == '%' else ' '}{unit}".rstrip()
 
 
 def cut_off_share(row: Any) -> float:
