@@ -6,6 +6,7 @@ make a difference.
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from math import prod
 from typing import Any, NamedTuple
@@ -24,7 +25,7 @@ from pfdf.errors import PfdfError
 from pfdf.operation.model import Model
 from pfdf.planning.options.common import CommonInputs
 from pfdf.planning.options.means import TARGETS, Means, combined
-from pfdf.planning.options.outcomes import Assessor
+from pfdf.planning.options.outcomes import FIGURES, Assessor
 from pfdf.planning.options.stores import StoreHistories
 from pfdf.planning.reliability.outcomes import Margin
 from pfdf.planning.reliability.proposal import Proposal
@@ -87,6 +88,7 @@ class Sampler:
         proposal = Proposal(Cells(space), margin)
         samples, shares, pool, masses = list[Means](), list[float](), list[States](), list[Floats]()
         count = min(_FIRST_STATES, most_states // _LEAST_ROUNDS)
+        seen = np.zeros((len(FIGURES), len(self._assessors)), dtype=np.intp)
         while True:
             mixture = proposal.mixture(count, _PLAIN_SHARE)
             states = mixture.draw(mixture.law_of(np.arange(mixture.counts.sum())), rng)
@@ -96,7 +98,8 @@ class Sampler:
             samples.append(_means(solved, weight, exact=False))
             # Later rounds are better aimed. Shares that are fixed beforehand add no bias (Owen and Zhou's root rule).
             shares.append(len(weight) * np.sqrt(len(samples)))
-            means = combined(samples, np.array(shares) / sum(shares))
+            seen += np.count_nonzero(solved.figures, axis=2)
+            means = _with_one_unseen(combined(samples, np.array(shares) / sum(shares)), seen)
             need, room = (means.relative_error / relative_error) ** 2, most_states - self.states
             if len(samples) >= _LEAST_ROUNDS and (need <= 1 or room < count / 4):
                 return means
@@ -167,6 +170,16 @@ def _means(solved: _Solved, weight: Floats, *, exact: bool) -> Means:
     squares = [(own * own) @ weight**2 for own in solved.failing]
     variances = [(square - one**2 / count).clip(0) for square, one in zip(squares, failing, strict=True)]
     return Means(mean, terms @ terms.transpose(0, 2, 1) * count / (count - 1), failing, variances)
+
+
+def _with_one_unseen(means: Means, seen: Ints) -> Means:
+    """Add to each saving's variance what one state adds to the study's own, since a rare difference may be missing.
+
+    ``seen`` counts the states in which each figure was not 0. An option that changed none of them keeps its 0.
+    """
+    of_one_state = means.covariance[:, 0, 0] / np.maximum(seen[:, 0], 1)
+    changes = np.append(False, seen[:, 1:].any(axis=0))
+    return replace(means, covariance=means.covariance + of_one_state[:, None, None] * np.diag(changes))
 
 
 def _importance(figures: Floats, weight: Floats, means: Means) -> Floats:
