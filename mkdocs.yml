@@ -70,6 +70,7 @@ nav:
   - Worked studies:
       - examples/transmission.md
       - examples/connection.md
+      - examples/options.md
       - examples/distribution.md
       - examples/paper.md
   - Can I trust it?:

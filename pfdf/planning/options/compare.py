@@ -91,7 +91,7 @@ def compare_options(
     >>> import pfdf
     >>> study = pfdf.load_study("rts79-composite")
     >>> unit = {"new_generator": {"bus": 6, "pmax_mw": 100, "cost_per_mwh": 90}}
-    >>> table = pfdf.compare_options(study, {"peaker": unit}, relative_error=0.1)
+    >>> table = pfdf.compare_options(study, {"peaker": unit}, max_states=1000)
     >>> bool(500 < table.saved_mwh_per_year[0] < 1000)
     True
     """
