@@ -210,3 +210,13 @@ def test_a_high_voltage_is_lowered_by_curtailing_and_never_by_shedding():
     grid["bus"][1, 3] = -40  # a load that gives Mvar, so that shedding it would lower the voltage
     found = outputs_in(remedied(grid, limit=band, remedy={}))
     assert (found["shed:system"], found["unremedied:system"]) == (0, 1)
+
+
+@pytest.mark.parametrize(("kv", "curtails"), [(20, True), (110, False)])
+def test_a_transmission_grid_that_needs_other_set_points_is_not_curtailed_for_its_voltages(kv, curtails):
+    grid = case([50, 10], [(1, 0, 200, 10)], [(1, 2, 0.2, 0)], r=1)
+    grid["bus"][:, 9] = kv
+    solar = {"bus": 2, "p_mw": 55, "process": {"series": [1, 1], "step_h": 1}}
+    bands = [{"buses": [1], "vmax_pu": 0.99}, {"buses": [2], "vmax_pu": 1.03}]
+    found = outputs_in(remedied(grid, injection=solar, limit=bands, remedy={}))
+    assert (found["unremedied:system"], found["curtailed:2"] > 20) == (1, curtails)

@@ -15,7 +15,7 @@ from pfdf.operation.remedy.action import Before, Ranges, Slopes
 from pfdf.operation.remedy.actions import actions_of
 from pfdf.operation.remedy.dc import DcFlow, DcSlopes
 from pfdf.operation.remedy.program import by_width
-from pfdf.operation.remedy.rows import BALANCE, UNUSED, VOLTAGE, Rows
+from pfdf.operation.remedy.rows import BALANCE, UNUSED, Rows
 from pfdf.operation.remedy.settings import Moves
 
 # In the programs the median price is this, and a rank adds a small step to a price. That makes each optimum unique, so
@@ -79,9 +79,7 @@ class Levers:
         penalty = dearest * np.where(rows.kind == BALANCE, _BALANCE_PENALTY, _LIMIT_PENALTY)
         if self.sheds and len(self.loads):
             others = np.delete([self.up, self.down], self.loads, axis=1)
-            penalty[(rows.kind == VOLTAGE) & (rows.scale > 0)] = max(
-                0.45 * self.up[self.loads].min(), 10 * others.max()
-            )
+            penalty[rows.high_voltage] = max(0.45 * self.up[self.loads].min(), 10 * others.max())
         return penalty
 
     def ranges(self, before: Before) -> Ranges:

@@ -13,6 +13,7 @@ from pfdf._types import Bools, Floats, Ints
 
 NO_COLUMN = -1
 _FEASIBLE_MW = 1e-7
+_UNBOUNDED_MW = 1e12
 _SINGULAR = 1e-13
 # HiGHS gets about this many columns at once. More cost time in each iteration, and fewer in setting up.
 _COLUMNS_AT_ONCE = 4000
@@ -47,6 +48,12 @@ class Programs:
         """Return some states' programs, with their first ``rows`` only if that is given."""
         by_row = (one[states, :rows] for one in (self.slopes, self.bound, self.equal, self.penalty))
         return Programs(self.least[states], self.most[states], *by_row)
+
+    def missed_at_best(self, least: Floats, most: Floats) -> Floats:
+        """Return by how much each row is missed if all levers serve it alone, between these bounds."""
+        best = np.matmul(self.slopes.clip(0), least.clip(-_UNBOUNDED_MW)[..., None])
+        best += np.matmul(self.slopes.clip(max=0), most.clip(max=_UNBOUNDED_MW)[..., None])
+        return best[..., 0] - self.bound
 
 
 class Solutions(NamedTuple):

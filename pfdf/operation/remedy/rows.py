@@ -14,6 +14,7 @@ UNUSED = -1
 # On the AC flow the programs aim this far inside a limit, in % and in p.u., so that a last small step ends within it.
 _LOADING_MARGIN = 0.01
 _VOLTAGE_MARGIN = 5e-6
+_TRANSMISSION_KV = 100
 
 
 class Flow(Protocol):
@@ -38,6 +39,8 @@ class Rows:
         The excess is ``scale`` times the MW, MVA or p.u., less ``level``.
     in_current
         Whether the MVA are divided by the voltage.
+    high_voltage, high_in_transmission
+        Mark the upper limits on voltages, and those of them that MW hardly move.
     margin, tolerance
         How far inside the limit a program aims, and the excess at which a remedied state is accepted.
     """
@@ -62,6 +65,8 @@ class Rows:
         rows += [] if dc else bands
         self.kind, self.element, self.bus, self.scale, self.level = map(np.array, zip(*rows, strict=True))
         self.of_branch = (self.kind == FROM_END) | (self.kind == TO_END)
+        self.high_voltage = (self.kind == VOLTAGE) & (self.scale > 0)
+        self.high_in_transmission = self.high_voltage & (network.buses.base_kv[self.bus] >= _TRANSMISSION_KV)
         self.in_current = self.of_branch & (not dc)
         self.in_current[self.of_branch] &= model.ratings.in_current[self.element[self.of_branch]]
         self.margin = np.array([0, _LOADING_MARGIN, _LOADING_MARGIN, _VOLTAGE_MARGIN])[self.kind] * (not dc)

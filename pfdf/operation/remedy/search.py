@@ -315,17 +315,15 @@ class Search:
     def _solutions(self, programs: Programs, late: bool) -> Solutions:
         """Solve the programs. One that cannot meet a limit gives it up, and is solved again with its whole reach."""
         going, found = self._going, self._found
+        least, most = (going.least - going.origin).T, (going.most - going.origin).T
+        never_within = np.isinf(self._cheapest[going.number])[:, None]
+        going.just_gave_up[:] = False
+        self._give_up(programs, programs.missed_at_best(least, most) * never_within)
         solutions, asked = self._solver.solve(programs, going.basis.T)
         found.programs[going.number[asked]] += 1
         sure = late | ~self._held_back(going.origin + solutions.change.T).any(axis=0)
-        hopeless = self._give_up(solutions, sure & np.isinf(self._cheapest[going.number]))
-        going.just_gave_up = hopeless.sum(axis=1) > 0
-        if len(again := np.flatnonzero(going.just_gave_up)):
-            programs.slopes[hopeless], programs.bound[hopeless] = 0.0, 0.0
-            programs.least[again] = (going.least - going.origin).T[again]
-            programs.most[again] = (going.most - going.origin).T[again]
-            going.reach[:, again] = np.inf
-            part, asked = self._solver.solve(programs.take(again), np.full_like(solutions.basis[again], NO_COLUMN))
+        if len(again := self._give_up(programs, solutions.missed * never_within * sure[:, None])):
+            part, asked = self._solver.solve(programs.take(again), going.basis.T[again])
             solutions.put(again, part)
             found.programs[going.number[again[asked]]] += 1
         found.failed[going.number[~solutions.solved]] = True
@@ -333,23 +331,35 @@ class Search:
         self._effect[:, going.number] = effects(programs.slopes[..., self._levers.loads], solutions.basis)
         return solutions
 
-    def _give_up(self, solutions: Solutions, states: Bools) -> Bools:
-        """Drop the limits that the programs of some states miss, and mark their rows.
+    def _give_up(self, programs: Programs, missed: Floats) -> Ints:
+        """Drop the limits that are ``missed`` from the programs, and return their states, with their whole reach again.
 
         No load is shed for a limit that stays violated anyhow. Where none can be shed, an overload is kept small.
+        A transmission grid with one such high voltage needs other set points. Its other high voltages are left to those
+        too, since MW would lower them only by loading the lines to no purpose.
         """
         going, rows, listed = self._going, self._rows, self._going.listed.T
-        hopeless = (solutions.missed > ROUND_OFF_MW) & (listed >= rows.first_limit) & states[:, None]
+        hopeless = (missed > ROUND_OFF_MW) & (listed >= rows.first_limit)
         if not self._levers.sheds:
             hopeless &= rows.kind[listed] == VOLTAGE
         state, slot = np.nonzero(hopeless)
+        if not len(states := np.unique(state)):
+            return states
         going.given_up[listed[state, slot] - rows.first_limit, state] = True
-        ends = going.given_up[: 2 * len(rows.branches)].reshape(2, len(rows.branches), len(states))
+        ends = going.given_up[: 2 * len(rows.branches)].reshape(2, len(rows.branches), len(listed))
         ends[:] = ends.any(axis=0)
+        high = rows.high_in_transmission[rows.first_limit :]
+        going.given_up[high] = going.given_up[high].any(axis=0)
         state, slot = np.nonzero(listed >= rows.first_limit)
         hopeless[state, slot] = going.given_up[listed[state, slot] - rows.first_limit, state]
         listed[hopeless] = UNUSED
-        return hopeless
+        programs.slopes[hopeless], programs.bound[hopeless] = 0.0, 0.0
+        programs.least[states] = (going.least - going.origin).T[states]
+        programs.most[states] = (going.most - going.origin).T[states]
+        going.basis[:, states] = NO_COLUMN
+        going.reach[:, states] = np.inf
+        going.just_gave_up[states] = True
+        return states
 
     def _note_worth(self, solutions: Solutions, per_mva: Floats, missing: Bools) -> None:
         """The duals of a program that misses a row hold its penalty, and are no price."""
