@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pfdf._parallel import ordered_map
+from pfdf._parallel import Parcel, ordered_map
 from pfdf._random import stream
 from pfdf._types import Bools, Floats, Ints
 from pfdf._workers import Workers
@@ -19,8 +19,8 @@ from pfdf.operation.evaluate import Evaluator
 from pfdf.operation.outputs.names import outputs_of
 from pfdf.operation.remedy.operator import Operator
 
-# With an executor, a list of states is cut into at least this many tasks, so that 16 workers have two each.
-_TASKS_FOR_CLUSTER = 32
+# With an executor, a list of states is cut into at least this many tasks, so that 16 workers have four each.
+_TASKS_FOR_CLUSTER = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +78,9 @@ class Solver:
     def __init__(
         self, space: StateSpace, margin: Margin | None, workers: Workers, advance: Callable[[float], object]
     ) -> None:
-        self._shared = (space, CompiledEvaluator(space.model, outputs_of(space.model, ["shed:system"])), margin)
+        evaluator = CompiledEvaluator(space.model, outputs_of(space.model, ["shed:system"]))
+        self._parcel = Parcel((space, evaluator, margin))
+        self._task_size = task_size(space)
         self._workers = workers
         self._advance = advance
         self.states = 0
@@ -87,25 +89,27 @@ class Solver:
 
     def solve(self, states: States, rng: np.random.Generator) -> Outcomes:
         count, workers = states.shape[0], self._workers
-        tasks = -(-count // task_size(self._shared[0]))
+        tasks = -(-count // self._task_size)
         if workers.executor is not None:
             tasks = max(tasks, min(count, _TASKS_FOR_CLUSTER))
-        edges = np.linspace(0, count, tasks + 1).astype(int).tolist()
-        seeds = rng.integers(2**62) + np.arange(tasks)
-        work = [(states[first:last], int(seed)) for first, last, seed in zip(edges, edges[1:], seeds, strict=False)]
+        # Hard states come in runs, so the states are dealt out like cards.
+        hands = [np.arange(first, count, tasks) for first in range(tasks)]
+        seed = int(rng.integers(2**62))
+        work = ((states[hand], seed + number) for number, hand in enumerate(hands))
+        where = {"threads": workers.threads, "executor": workers.executor, "parcels": [self._parcel]}
         parts = []
-        for part in ordered_map(_outcomes, self._shared, work, threads=workers.threads, executor=workers.executor):
+        for part in ordered_map(_outcomes, self._parcel, work, **where):
             self._advance(len(part.short_mw))
             parts.append(part)
-        found = Outcomes.joined(parts)
+        found = Outcomes.joined(parts).take(np.argsort(np.concatenate(hands)))
         self.states += count
         self.programs += int(found.programs.sum())
         self.failed += int(found.failed.sum())
         return found
 
 
-def _outcomes(shared: tuple[StateSpace, Evaluator, Margin | None], task: tuple[States, int]) -> Outcomes:
-    space, evaluator, margin = shared
+def _outcomes(parcel: Parcel[Any], task: tuple[States, int]) -> Outcomes:
+    space, evaluator, margin = parcel.contents
     return outcomes_of(evaluator, space.signals(task[0], stream(task[1])), margin)
 
 
