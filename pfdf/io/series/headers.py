@@ -91,8 +91,10 @@ def is_heights(header: list[Row], rows: list[Row], kinds: list[Kind]) -> bool:
 
 def _stands_out(first: float, later: list[Cell]) -> bool:
     """Tell a round height from a wind speed: it is far above all the speeds, or above all and far above the next."""
+    if first < 10 or first % 1:
+        return False
     speeds = [speed for speed in map(_number, map(plain, later)) if speed >= 0]
-    if len(speeds) < 2 or first < 10 or first % 1:
+    if len(speeds) < 2:
         return False
     return (first > 1.5 * max(speeds) and first >= 20) or (
         first > max(speeds) and first >= 40 and first > 3 * speeds[0]
