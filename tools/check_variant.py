@@ -20,7 +20,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from environments import PYPROJECT, copy_project, install, new_environment, run
+from environments import PYPROJECT, copy_project, install, new_environment, requirements, run
 
 VARIANTS = ("baseline", "bounds", "address", "clang", "oldest", "plain", "newest", "ascii")
 SANITIZE = "-fsanitize=address -fno-omit-frame-pointer -g"
@@ -49,12 +49,6 @@ TEST_ARGUMENTS = {
     "ascii": ("-o", "filterwarnings=error::EncodingWarning:pfdf.*"),
 }
 KERNEL_TESTS = ("tests/_core", "tests/grid/test_compiled.py", "tests/analytic")
-
-
-def requirements(*extras):
-    """Return what the extras ask for directly."""
-    groups = PYPROJECT["project"]["optional-dependencies"]
-    return [each for extra in extras for each in groups[extra] if not each.startswith("pfdf[")]
 
 
 def at_lowest(wanted):

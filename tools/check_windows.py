@@ -13,7 +13,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from environments import PYPROJECT, copy_project, install, new_environment, run
+from environments import PYPROJECT, copy_project, install, new_environment, requirements, run
 
 VERSION = f"{sys.version_info.major}.{sys.version_info.minor}"
 TAG = VERSION.replace(".", "")
@@ -21,6 +21,12 @@ COMPILER = "x86_64-w64-mingw32-gcc"
 # Python's own folder has a space and accents in its name, as a user's often has.
 HOME = "Python de Zoé"
 USES_AVX2 = "from pfdf._core.dispatch import instruction_sets; assert 'avx2' in instruction_sets(), 'no AVX2 kernels'"
+# Some of the programs that the tests compare with are in Rust, which asks for this function of Windows. Wine 8 lacks it.
+RANDOM_BYTES = """
+#include <windows.h>
+#include <ntsecapi.h>
+__declspec(dllexport) BOOL WINAPI ProcessPrng(PBYTE data, SIZE_T size) { return RtlGenRandom(data, size); }
+"""
 
 
 def prepare(folder):
@@ -29,15 +35,17 @@ def prepare(folder):
     variables = {"MAMBA_ADD_PIP_AS_PYTHON_DEPENDENCY": "false"}
     run(*conda, "--platform=win-64", "--prefix", folder / "conda", f"python={VERSION}", variables=variables)
     (folder / "conda").rename(folder / HOME)
+    (folder / "random.c").write_text(RANDOM_BYTES, encoding="utf-8")
+    run(COMPILER, "-shared", folder / "random.c", "-o", folder / HOME / "bcryptprimitives.dll")
     builder = new_environment(folder / "builder")
     install(builder, *PYPROJECT["build-system"]["requires"], "uv")
 
 
-def install_dependencies(folder, project):
-    """Unlike pip, uv can choose the packages by another system's markers."""
+def install_dependencies(folder):
+    """Unlike pip, uv can choose the packages by another system's markers. pypowsybl is left out: it crashes Wine."""
     uv = [folder / "builder/bin/uv", "pip", "install", "--quiet", "--system-certs", "--only-binary=:all:"]
     target = ["--python-platform=windows", "--target", folder / HOME / "Lib/site-packages"]
-    wanted = ["pip", "--requirements", project / "pyproject.toml", "--extra=test"]
+    wanted = ["pip", *PYPROJECT["project"]["dependencies"], *requirements("pandapower", "pypsa", "dask", "test")]
     run(*uv, "--python", folder / "builder/bin/python", *target, *wanted)
 
 
@@ -102,7 +110,7 @@ def main():
         if not (folder / "builder").exists():
             prepare(folder)
         project = copy_project(Path(name, "project"))
-        install_dependencies(folder, project)
+        install_dependencies(folder)
         wheel = build_wheel(folder, project)
         # The tests must find the wheel's pfdf, and not the source.
         shutil.rmtree(project / "pfdf")

@@ -34,6 +34,12 @@ def install(python, *arguments, variables=None):
     run(python, "-m", "pip", "install", "--quiet", *arguments, variables=variables)
 
 
+def requirements(*extras):
+    """Return what the extras ask for directly."""
+    groups = PYPROJECT["project"]["optional-dependencies"]
+    return [each for extra in extras for each in groups[extra] if not each.startswith("pfdf[")]
+
+
 def copy_project(folder):
     """Copy the work tree without what git ignores, so that no check reuses or disturbs a developer's build."""
     listing = run("git", "ls-files", "-z", "--cached", "--others", "--exclude-standard", folder=ROOT, capture=True)
