@@ -21,7 +21,7 @@ COMPILER = "x86_64-w64-mingw32-gcc"
 # Python's own folder has a space and accents in its name, as a user's often has.
 HOME = "Python de Zoé"
 USES_AVX2 = "from pfdf._core.dispatch import instruction_sets; assert 'avx2' in instruction_sets(), 'no AVX2 kernels'"
-# Some of the programs that the tests compare with are in Rust, which asks for this function of Windows. Wine 8 lacks it.
+# Some of the peers in the tests are written in Rust, which asks for this function of Windows. Wine 8 lacks it.
 RANDOM_BYTES = """
 #include <windows.h>
 #include <ntsecapi.h>
