@@ -349,6 +349,8 @@ def _cut_back(case: Case, states: Ints, size_mw: float, allowed_mw: Floats, adde
 
 def _table(run: _Run, at: list[int], rows: list[_Row]) -> pd.DataFrame:
     buses, figures = run.like.model.network.buses, pd.DataFrame(rows)
+    # Round-off is no capacity.
+    figures.loc[figures.capacity_mw * run.newcomer.peak <= LIMIT_TOLERANCE, "capacity_mw"] = 0.0
     table = pd.DataFrame({"bus": buses.number[at], "name": [buses.name[k] for k in at]})
     limits = run.like.described(figures.pop("binding").to_numpy())
     table = pd.concat([table, figures.iloc[:, :2], limits, figures.iloc[:, 2:]], axis="columns")

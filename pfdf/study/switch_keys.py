@@ -72,7 +72,7 @@ def with_switching(table: Table, model: Model, *, switches: bool) -> tuple[Model
     protection = None
     if "switching_h" in table:
         protection = Protection(_switching_h(table, network), _switchgear(table, network, notes))
-        notes.append("Only reliability counts the time of switching. Other figures are of the grid after it.")
+        notes.append("Only reliability and compare_options count the time of switching.")
     elif given := [key for key in _OF_FAULTS if key in table]:
         table.fail(f"{given[0]} needs switching_h, the time from a fault until the switching is done")
     changes: dict[str, Any] = {"protection": protection, "customers": _customers(table, network)}

@@ -116,6 +116,23 @@ def test_the_rbts_feeders_have_their_published_indices(tmp_path):
     assert "The faults that matter most" in (tmp_path / "page.html").read_text("utf-8")
 
 
+def test_options_save_what_their_faults_no_longer_lose():
+    table = pfdf.compare_options(ring(open_points=[]), {"fuse": ring(open_points=[], fuses=[3]), "tie": ring()})
+    assert table.saved_mwh_per_year.tolist() == pytest.approx([1.5, 56])
+    assert table.saved_cost_per_year.tolist() == pytest.approx([15_000, 560_000])
+
+
+@pytest.mark.parametrize("load", [None, {"series": [0.5, 1.5], "step_h": 4380}])
+def test_a_store_is_idle_in_a_fault(load):
+    found = pfdf.reliability(ring(load=load).replace(storage={"bus": 4, "power_mw": 1, "energy_mwh": 2}))
+    assert found.eens_mwh == pytest.approx(9) and "stores are idle" in found.notes[-1]
+
+
+def test_two_cables_in_one_trench_fail_together():
+    found = pfdf.reliability(ring().replace(branch={"rows": [1, 3], "group": "trench", "process": FAULT}))
+    assert by_bus(found, "saidi_h") == pytest.approx([4.5, 4.5, 0.5, 0]) and found.faults.outage.tolist() == ["trench"]
+
+
 def test_a_fault_needs_its_rates():
     study = ring().replace(branch={"rows": [1], "process": {"values": [0, 1], "probabilities": [0.01, 0.99]}})
     with pytest.raises(pfdf.PfdfError, match="branch 1 has no such rates"):

@@ -16,11 +16,14 @@ from pfdf._workers import Workers
 from pfdf.errors import PfdfError, raise_problems
 from pfdf.operation.model import Model
 from pfdf.planning.options.common import check_series
+from pfdf.planning.options.faults import with_feeder_faults
 from pfdf.planning.options.means import Means
 from pfdf.planning.options.outcomes import FIGURES
 from pfdf.planning.options.sample import Sampler
 from pfdf.planning.options.worth import first_failures, present_values
-from pfdf.planning.reliability.estimate import check_precision
+from pfdf.planning.reliability.customers import IDLE_STORES
+from pfdf.planning.reliability.estimate import check_precision, with_shedding
+from pfdf.planning.reliability.faults import faults_of, without_faults
 from pfdf.processes.tables import Table, quote
 from pfdf.study.compiler import TOP_KEYS
 from pfdf.study.options import PRICE_KEYS, Appraisal, Price, check_option, read_appraisal, read_price, with_option
@@ -109,15 +112,16 @@ def compare_options(
     studies, notes = _operated_alike([study, *(one.study for one in chosen.values())])
     most = max_states or int(np.clip(_MOST_VOLTAGES // len(study.network.buses), *_MOST_STATES))
     later_most, later = max(most // _LATER_ERROR**2, 100), appraisal.horizon_years if appraisal.load_growth else 0
-    years, states = list[Means](), list[int]()
+    years, states, workers = list[Means](), list[int](), Workers(threads, executor)
     with (
         one_blas_thread(),
         progress_bar(most + bool(later) * (most + (later - 1) * later_most), "state", progress) as advance,
     ):
         for year in range(later + 1):
-            sampler = _sampler(studies, appraisal, year, Workers(threads, executor), advance)
+            sampler, grown = _sampler(studies, appraisal, year, workers, advance)
             precision = (_LATER_ERROR * relative_error, later_most) if 0 < year < later else (relative_error, most)
-            years.append(sampler.run(*precision, stream(seed, year)))
+            means = sampler.run(*precision, stream(seed, year))
+            years.append(with_feeder_faults(means, grown, precision[1], seed, workers))
             states.append(sampler.states)
     models = dict(zip(["", *chosen], (one._model for one in studies), strict=True))
     found = _table(chosen, years, appraisal)
@@ -131,7 +135,7 @@ def compare_options(
     drawn = f"all {counted(states[0], 'state')}" if sampler.exact else f"{counted(states[0], 'state')}, seed {seed}"
     found.attrs = {
         "study_name": study.name,
-        "seed": None if sampler.exact else seed,
+        "seed": None if sampler.exact and not years[0].error.any() else seed,
         "basis": f"{drawn}, the same for each option" + f", and {sum(states[1:]):,} for later years" * bool(later),
         "states": states[0],
         "study": {name: float(values[0]) for name, values in _yearly(years[0], "").items()},
@@ -191,18 +195,24 @@ def _option(study: Study, name: str, keys: Mapping[str, Any], problems: list[str
 
 def _operated_alike(studies: list[Study]) -> tuple[list[Study], list[str]]:
     """A store brings the default remedy with it. Give that to the others too, lest it count as the store's doing."""
+    studies = [with_shedding(one)[0] if one._model.protection else one for one in studies]
     if any("remedy" in one._keys for one in studies) or not any(one._model.remedy for one in studies):
         return studies, []
     note = "A store needs a [remedy], so the study and every option take the default one."
     return [one.replace(remedy={}) for one in studies], [note]
 
 
-def _sampler(studies: Sequence[Study], appraisal: Appraisal, year: int, workers: Workers, advance: Any) -> Sampler:
+def _sampler(
+    studies: Sequence[Study], appraisal: Appraisal, year: int, workers: Workers, advance: Any
+) -> tuple[Sampler, list[Model]]:
+    """Return the sampler of one year, which leaves out the faults on feeders, and the whole models."""
     factor = (1 + appraisal.load_growth) ** year
     try:
         if year:
             studies = [one.replace(load_scale=factor * one._keys.get("load_scale", 1.0)) for one in studies]
-        return Sampler([one._model for one in studies], appraisal.losses_per_mwh, workers, advance)
+        models = [one._model for one in studies]
+        rest = [without_faults(model, faults_of(model)) for model in models]
+        return Sampler(rest, appraisal.losses_per_mwh, workers, advance), models
     except PfdfError as error:
         if not year:
             raise
@@ -233,6 +243,8 @@ def _table(options: Mapping[str, Option], years: Sequence[Means], appraisal: App
 def _notes(models: Mapping[str, Model]) -> Iterator[str]:
     common = models[""].notes
     yield from common
+    if faults_of(models[""]):
+        yield "Faults on feeders count in the lost energy, its cost and its hours, but in no limit's hours."
     for name, model in models.items():
         yield from (type(note)(f"With {quote(name)}: {note}") for note in model.notes if note not in common)
 
@@ -241,6 +253,10 @@ def _on_models(models: Mapping[str, Model]) -> Iterator[str]:
     flows = {name: model.remedy and ("DC" if model.remedy.dc else "AC") for name, model in models.items()}
     if others := [quote(name) for name, flow in flows.items() if flow != flows[""]]:
         yield f"The study and {listed(others)} differ in their [remedy] or its flow, so the costs are not alike."
+    if len({model.protection is None for model in models.values()}) > 1:
+        yield "Only some of the study and its options have switching_h, so their lost energies are not alike."
+    if any(model.stores and faults_of(model) for model in models.values()):
+        yield IDLE_STORES
     if None in flows.values():
         yield (
             f"With no [remedy], an overload or a voltage violation costs nothing, and lost load {LOST_LOAD_PER_MWH:,g} "

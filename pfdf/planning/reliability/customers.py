@@ -24,6 +24,7 @@ FAULT_COLUMNS = (
     *("outage", "element", "faults_per_year", "repair_h", "customers", "cut_off_customers", "too_weak_share"),
     *("saifi", "saidi_h", "saidi_error_h", "eens_mwh", "eens_error_mwh"),
 )
+IDLE_STORES = "The stores are idle while a fault on a feeder is repaired, so what they could supply then is left out."
 # The column of each figure's standard error.
 _ERRORS = {"eens_mwh": "eens_error_mwh", "lole_h": "lole_error_h", "saidi_h": "saidi_error_h"}
 _AIMED = ("eens_mwh", "saidi_h")
@@ -72,6 +73,19 @@ def with_faults(
     return replace(total, seed=seed, notes=(*total.notes, note, *short), _warnings=(*total._warnings, *short))
 
 
+def lost_per_h(model: Model, faults: list[Fault], states: int, seed: int, workers: Workers) -> dict[str, Figure]:
+    """Return the ``mwh``, the ``cost`` and the ``lost_load_h`` that some faults cause in the mean hour."""
+    sums = _Sums(model, model.customers, 1.0)
+    for fault, effect in zip(faults, Effects(model, faults, seed, workers).find(states)[0], strict=True):
+        sums.add(fault, effect)
+    mwh, variance = sums.by_bus["eens_mwh"].mean, np.array(sums.total["mwh_variance"])
+    return {
+        "mwh": Figure(mwh.sum(), variance),
+        "cost": Figure(sums.price @ mwh, sums.price.max() ** 2 * variance),
+        "lost_load_h": Figure(-np.expm1(-sums.total["hours"]), np.array(sums.total["hours_variance"])),
+    }
+
+
 def _added(found: Reliability, model: Model, faults: list[Fault], effects: list[Effect]) -> Reliability:
     assert model.remedy is not None
     at = [model.network.bus_position[bus] for bus in found.buses.bus]
@@ -89,7 +103,7 @@ def _added(found: Reliability, model: Model, faults: list[Fault], effects: list[
     if "lolf" in buses:
         buses["duration_h"] = _ratio(buses.lole_h, buses.lolf)
         buses["duration_error_h"] = _duration_error_h(buses.lole_h, buses.lole_error_h, buses.lolf, buses.lolf_error)
-    warnings = tuple(_warnings(faults, effects))
+    warnings = (*_warnings(faults, effects), *[IDLE_STORES] * (model.stores is not None))
     notes = [note for note in found.notes if found.saifi is None or not note.startswith("There is no frequency")]
     found = replace(
         found,

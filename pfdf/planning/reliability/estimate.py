@@ -23,7 +23,7 @@ from pfdf.errors import PfdfError
 from pfdf.grid.outputs import rated_branches
 from pfdf.operation.model import Model
 from pfdf.operation.remedy.loads import Shed
-from pfdf.operation.store_replay import has_random_inputs, refuse_stores, with_stores_in_series
+from pfdf.operation.store_replay import has_random_inputs, with_stores_in_series
 from pfdf.planning.reliability.customers import with_customers, with_faults
 from pfdf.planning.reliability.faults import faults_of, without_faults
 from pfdf.planning.reliability.figures import CAUSES, Figure, Figures, of_buses
@@ -87,7 +87,7 @@ def reliability(
     """
     started = time.perf_counter()
     _check(model_of(study, "reliability"), relative_error, max_states)
-    study, notes = _with_shedding(study)
+    study, notes = with_shedding(study)
     faults, seed = faults_of(study._model), root_seed(rng)
     model = without_faults(study._model, faults)
     # Stores are replayed through series alone. Beside random inputs they are left out at first, and then replayed.
@@ -153,7 +153,8 @@ def reliability(
     return replace(found, seconds=time.perf_counter() - started)
 
 
-def _with_shedding(study: Study) -> tuple[Study, list[str]]:
+def with_shedding(study: Study) -> tuple[Study, list[str]]:
+    """Return the study with a remedy that can shed load, if it has none, and a note on that."""
     if study._model.remedy:
         return study, []
     if "remedy" not in study._keys:
@@ -172,8 +173,6 @@ def check_precision(relative_error: object, max_states: object) -> None:
 
 def _check(model: Model, relative_error: object, max_states: object) -> None:
     check_precision(relative_error, max_states)
-    if model.protection is not None:
-        refuse_stores(model, "reliability with switching_h", "it takes each fault by itself")
     if model.remedy and "shed" not in model.remedy.actions:
         raise PfdfError(f'{model.name}: reliability counts the load that is shed, so the actions must include "shed"')
 

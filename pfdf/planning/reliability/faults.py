@@ -12,6 +12,7 @@ from pfdf.grid.islands import closed_branches
 from pfdf.grid.network import BREAKER, SWITCH, Network
 from pfdf.grid.supply import components, unsupplied_parts
 from pfdf.operation.model import Model
+from pfdf.operation.store_replay import has_random_inputs
 from pfdf.planning.outages import Outage, failures, select_outages
 from pfdf.processes.inputs import FiniteInput
 
@@ -106,8 +107,12 @@ def _failing_branches(model: Model) -> dict[int, tuple[int, ...]]:
 def without_faults(model: Model, faults: list[Fault]) -> Model:
     """Return the model in which the faults that cut off buses never happen."""
     inputs, causes = list(model.inputs), [fault.cause for fault in faults if fault.cuts_off]
+    if not causes:
+        return model
     for k in causes:
         inputs[k] = FiniteInput(inputs[k].name, np.ones((1, 1)), np.ones(1), sparse.csr_array((1, 1)))
     kept = ~np.isin(model.outage_signals, model.starts[causes])
-    outages = {"outage_rows": model.outage_rows[kept], "outage_signals": model.outage_signals[kept]}
-    return replace(model, inputs=tuple(inputs), **outages) if causes else model
+    rows, signals = model.outage_rows[kept], model.outage_signals[kept]
+    model = replace(model, inputs=tuple(inputs), outage_rows=rows, outage_signals=signals)
+    # Where nothing else varies, a store has no course.
+    return model if model.series or has_random_inputs(model) else replace(model, stores=None)

@@ -65,7 +65,7 @@ class Effects:
     def __init__(self, model: Model, faults: list[Fault], seed: int, workers: Workers) -> None:
         self._held = [k for k in failures(model) if model.starts[k] in model.outage_signals]
         no_outages = {"outage_rows": model.outage_rows[:0], "outage_signals": model.outage_signals[:0]}
-        self._feeders = Feeders(replace(model, switches=False, **no_outages))
+        self._feeders = Feeders(replace(model, switches=False, stores=None, **no_outages))
         self._tasks = [(fault, fault.cuts_off and not self._feeders.only_relieves(fault)) for fault in faults]
         self._seed, self._workers = seed, workers
         self.solving = sum(needs_flows for _, needs_flows in self._tasks)
