@@ -58,5 +58,5 @@ parks = [1.0 * ((hour >= start) & (hour < start + 4)) for start in range(15, 20)
 table = pfdf.uptake(study, p_mw=-0.5, process=parks, shares=[0.2, 0.4, 0.6], placements=100)
 new = table[(table.chance > 0) & (table.base_hours_per_year == 0)]
 first = new.groupby(["share", new.output.str.partition(":")[0]]).head(1)
-print(first[["share", "output", "chance", "median_hours_per_year", "p95_hours_per_year", "reinforce_order"]])
+print(first[["share", "output", "chance", "median_hours_per_year", "reinforce_order"]])
 pfdf.plot_planning(table).savefig("distribution-uptake.png", dpi=80)
