@@ -217,7 +217,7 @@ def uptake(codes):
                 )
 
 
-def looped(net, study, profiles, share, method, rng, count=100):
+def looped(net, study, profiles, share, method, rng, count=40):
     """Return each line's overloaded hours in some placements, each from a whole year on power-grid-model."""
     peer, batch = grid_model(net, study.network, dict(frames_of(net)))
     watts, homes, hours = batch["sym_load"]["p_specified"], len(net.load), []

@@ -106,8 +106,8 @@ class Reliability:
         ]
         if len(self.faults):
             rows[:0] = [
-                ("SAIFI", self.saifi, self.saifi_error, "interruptions a year, for the mean customer"),
-                ("SAIDI", self.saidi_h, self.saidi_error_h, "h a year without supply, for the mean customer"),
+                ("SAIFI", self.saifi, self.saifi_error, "interruptions a year per customer"),
+                ("SAIDI", self.saidi_h, self.saidi_error_h, "h out a year per customer"),
                 ("CAIDI", self.caidi_h, self.saidi_error_h / (self.saifi or 1.0), "h for each interruption"),
             ]
         return [
