@@ -2,7 +2,7 @@
 
 python benchmarks/rare_coverage.py [--seeds N] [--method METHOD] [PROBLEM ...]
 
-All the problems with 100 seeds take about six minutes.
+All the problems with 100 seeds take about ten minutes.
 """
 
 import argparse
