@@ -139,6 +139,7 @@ def _file_tables(document: dict[str, Any], problems: list[str]) -> Iterator[tupl
     owners = [*top.named("turbine").values(), top.child("weather")]
     owners += [table for key in _OWNERS for table in top.entries(key)]
     tables += [owner.child(key) for owner in owners for key in owner.content if key != "turbines"]
+    tables += [table.child("rate_factor") for table in tables if "rate_factor" in table]
     for table in tables:
         if isinstance(table.content, dict) and ("file" in table or "column" in table):
             yield Table(table.place, table.content, problems), False, partial(_hold, table.content)

@@ -25,6 +25,7 @@ from pfdf.operation.ratings import Ratings
 from pfdf.operation.remedy.settings import Protection, Remedy
 from pfdf.operation.stores import Stores
 from pfdf.processes.inputs import FiniteInput, Input, timeless_names
+from pfdf.processes.storms import Storms
 
 
 class Group(NamedTuple):
@@ -145,6 +146,12 @@ class Model:
         return np.flatnonzero(np.repeat([one is self.series for one in self.inputs], np.diff(self.starts)))
 
     @cached_property
+    def storms(self) -> Storms | None:
+        """The outages whose failure rates follow the series. They are the only inputs that are not independent."""
+        laws = {k: one.storm for k, one in enumerate(self.inputs) if isinstance(one, FiniteInput) and one.storm}
+        return Storms(list(laws), list(laws.values())) if laws and self.series else None
+
+    @cached_property
     def sharers_fail(self) -> bool:
         """Whether a unit that shares the surplus can be out."""
         signals = self.unit_signals[self.allocation.generator_shares[:, self.unit_rows].any(axis=0)]
@@ -160,7 +167,7 @@ class Model:
     def is_linear(self) -> bool:
         """Whether the inputs act by the linear maps and plain outages alone, on a fixed grid with fixed ratings."""
         fixed_grid = self.controls is None and self.network._zip_shares is None and not self.ratings.rules
-        return self.linear_dispatch and self.plain_outages and fixed_grid and self.remedy is None
+        return self.linear_dispatch and self.plain_outages and fixed_grid and not (self.remedy or self.storms)
 
     @property
     def regulated(self) -> bool:

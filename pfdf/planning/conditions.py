@@ -160,6 +160,10 @@ def samples(model: Model, count: int, seed: int, held: Sequence[int] = ()) -> Co
     alone = replace(model, inputs=tuple(model.inputs[k] for k in drawn))
     signals = np.array([signal for k in drawn for signal in range(*model.starts[k : k + 2])], dtype=np.intp)
     values = Sampler(alone, StateTable(alone)).latin(len(row), rng)
+    if storms := model.storms:
+        chances = storms.chances_at(row, rng.random(len(row)) * storms.hours[row])
+        works, free = rng.random(chances.shape) >= chances, np.isin(storms.inputs, drawn)
+        values[signals.searchsorted(model.starts[storms.inputs[free]])] = works[free]
     return Conditions(
         hours=HOURS_PER_YEAR / len(row) * (rows * model.series.probability[row] if model.series else np.ones(len(row))),
         row=row,

@@ -1,5 +1,7 @@
 """Markov chains given by their rates, and their stationary laws."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
@@ -9,6 +11,7 @@ from pfdf._types import Floats, Ints
 from pfdf._words import listed
 from pfdf.errors import PfdfError
 from pfdf.processes.inputs import FiniteInput
+from pfdf.processes.storms import StormLaw
 
 _MOST_STATES_REDUCED = 600
 
@@ -31,6 +34,12 @@ def two_state_chain(name: str, mttf_h: float, mttr_h: float) -> FiniteInput:
     cycle_h = mttf_h + mttr_h
     flux = sparse.csr_array(np.array([[0, 1], [1, 0]]) / cycle_h)
     return FiniteInput(name, np.array([[0.0], [1.0]]), np.array([mttr_h, mttf_h]) / cycle_h, flux)
+
+
+def storm_chain(name: str, law: StormLaw) -> FiniteInput:
+    """Return the chain of an element whose failure rate follows a series, with its mean rate."""
+    down = float(np.average(law.mean_chance(), weights=law.hours))
+    return replace(two_state_chain(name, law.mttr_h * (1 - down) / down, law.mttr_h), storm=law)
 
 
 def stationary_law(rates: sparse.csr_array) -> Floats:

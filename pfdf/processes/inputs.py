@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pfdf._types import Floats
+from pfdf.processes.storms import StormLaw
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +36,9 @@ class FiniteInput:
         For a series, the hours of one state, or None if they differ, and the name of the series behind each signal.
     after_gaps
         For a series, the states that come after a gap in the record.
+    storm
+        For an outage whose failure rate follows the series, its law. The other fields then hold its means over time,
+        and it is not independent of the series: see `Storms`.
     """
 
     name: str
@@ -47,6 +51,7 @@ class FiniteInput:
     step_h: float | None = None
     signal_names: tuple[str, ...] = ()
     after_gaps: tuple[int, ...] = ()
+    storm: StormLaw | None = None
 
     @property
     def mean(self) -> Floats:

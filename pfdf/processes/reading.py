@@ -2,7 +2,7 @@
 
 import difflib
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -14,14 +14,14 @@ from pfdf.processes.fitting import fit_chain
 from pfdf.processes.inputs import FiniteInput, Marginal
 from pfdf.processes.laws import LAW_KEYS, discrete_input, read_law
 from pfdf.processes.records import Record, divided, record_from_data
-from pfdf.processes.tables import Table
+from pfdf.processes.tables import Table, is_number
 
 States = int | Literal["auto"]
 
 MOST_STATES = 100_000
 SERIES_KEYS = ("series", "step_h", "divide_by", "states")
 _KEYS = {
-    "unit": ("mttf_h", "mttr_h", "failures_per_year"),
+    "unit": ("mttf_h", "mttr_h", "failures_per_year", "rate_factor"),
     "outage": ("outage_probability",),
     "chain": ("values", "rates_per_h", "probabilities"),
     "law": LAW_KEYS,
@@ -33,12 +33,22 @@ _KEYS = {
 class Process:
     """A scalar random quantity, of which elements run copies.
 
-    ``law`` is a chain or a list of values, a continuous distribution, or a series.
+    ``law`` is a chain or a list of values, a continuous distribution, or a series. ``weather`` belongs to a failure
+    whose rate follows a series.
     """
 
     name: str
     law: FiniteInput | Marginal | Record
     notes: tuple[str, ...] = ()
+    weather: "Weather | None" = None
+
+
+class Weather(NamedTuple):
+    """A failure's rates, and the process of its ``rate_factor`` or the name of that."""
+
+    mttf_h: float
+    mttr_h: float
+    factor: Process | str
 
 
 class Unreadable:
@@ -89,7 +99,23 @@ def _unit(name: str, table: Table) -> Process | None:
     key, mttr_h = table.one_of("mttf_h", "failures_per_year"), table.number("mttr_h", above=0)
     given = table.number(key, above=0) if key else np.nan
     mttf_h = given if key == "mttf_h" else HOURS_PER_YEAR / given
-    return Process(name, two_state_chain(name, mttf_h, mttr_h)) if table.ok else None
+    factor, weather = table.content.get("rate_factor", 1.0), None
+    if is_number(factor):
+        mttf_h /= table.number("rate_factor", 1.0, above=0)
+    elif isinstance(factor, str):
+        weather = Weather(mttf_h, mttr_h, factor)
+    elif not isinstance(factor, dict):
+        table.fail("rate_factor must be a number, the name of a series, or a table like {series = [1, 50], step_h = 1}")
+    elif process := read_process(_column(factor) or "rate_factor", table.child("rate_factor")):
+        weather = Weather(mttf_h, mttr_h, process)
+    else:
+        return None
+    return Process(name, two_state_chain(name, mttf_h, mttr_h), weather=weather) if table.ok else None
+
+
+def _column(content: dict[str, object]) -> str:
+    name = getattr(content.get("series"), "name", None)
+    return name if isinstance(name, str) else ""
 
 
 def _outage(name: str, table: Table) -> Process | None:

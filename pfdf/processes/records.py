@@ -1,5 +1,6 @@
 """Measured series, and the one joint input that they form on their common timestamps."""
 
+import hashlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
@@ -124,6 +125,20 @@ def divided(record: Record, divisor: str | float) -> Record:
     if base < 1 / LARGEST_NUMBER:
         raise PfdfError(f"the series cannot be divided by its {divisor}, which is {base:g}")
     return replace(record, values=record.values / base)
+
+
+def fault_of_factor(record: Record) -> str:
+    """Say why a series cannot multiply a rate. Empty if it can."""
+    if len(negative := np.flatnonzero(record.values < 0)):
+        where = f"in row {negative[0] + 1}" if record.times is None else f"at {record.times[negative[0]]}"
+        return f"is {record.values[negative[0]]:g} {where}, and cannot be negative"
+    return "" if (record.values > 0).any() else "is 0 in every row, so nothing ever fails; leave the process out"
+
+
+def checksum(record: Record) -> bytes:
+    """Return a digest that two series share only if they are the same."""
+    parts = (record.values, record.step_h, record.follows, record.times, record.utc, record.hours)
+    return hashlib.sha256(b"|".join(np.asarray(part).tobytes() for part in parts if part is not None)).digest()
 
 
 def join(records: Mapping[str, Record]) -> JointRecord:

@@ -31,7 +31,7 @@ class Sampler:
         scores = rng.standard_normal((self.variables, count))
         for one, rows, _ in self._copulas:
             scores[rows] = one.factor @ scores[rows]
-        return self._signals(scores)
+        return self._signals(scores, rng)
 
     def latin(self, count: int, rng: np.random.Generator) -> Floats:
         """Return one Latin hypercube (signals by samples), reordered to the model's correlations (eq. 23)."""
@@ -40,11 +40,17 @@ class Sampler:
             if np.tril(one.factor, -1).any():
                 scores[rows], alone[rows] = correlated_hypercube(one.factor, count, rng), False
         scores[alone] = independent_hypercube(int(alone.sum()), count, rng)
-        return self._signals(scores)
+        return self._signals(scores, rng)
 
-    def _signals(self, scores: Floats) -> Floats:
+    def _signals(self, scores: Floats, rng: np.random.Generator) -> Floats:
         table, signals = self._table, np.empty((self._model.starts[-1], scores.shape[1]))
-        signals[table.rows] = table.signals(table.quantiles(ndtr(scores[: len(table.inputs)])))
+        shares = ndtr(scores[: len(table.inputs)])
+        states = table.quantiles(shares)
+        if storms := self._model.storms:
+            own = [k for k, one in enumerate(table.inputs) if one.storm]
+            row = states[next(k for k, one in enumerate(table.inputs) if one.cycle_h)]
+            states[own] = shares[own] >= storms.chances_at(row, rng.random(len(row)) * storms.hours[row])
+        signals[table.rows] = table.signals(states)
         for one, rows, owned in self._copulas:
             signals[owned] = one.signals(scores[rows])
         return signals

@@ -14,18 +14,42 @@ from pfdf._types import Bools, Floats, Ints
 from pfdf.operation.model import Model
 from pfdf.operation.store_replay import StoreReplay
 from pfdf.processes.inputs import FiniteInput
+from pfdf.processes.storms import StormLaw
 from pfdf.sampling.states import StateTable
+from pfdf.sampling.storm_walks import storm_walk
 
 _DRAWS_AT_ONCE = 1024
 
 
 @dataclass(frozen=True, eq=False)
 class Moves:
-    """When one input enters which state, from time 0. ``real`` is False for its start or a new stretch."""
+    """When one input enters which state, from time 0. ``real`` is False for its start or a new stretch.
+
+    For a series, ``into_h`` says how far into its row each stretch begins.
+    """
 
     time_h: Floats
     state: Ints
     real: Bools
+    into_h: Floats | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class StormWalk:
+    """The walk of an outage that follows the weather. It is drawn once it is known how the series is played."""
+
+    law: StormLaw
+    seed: int
+
+    def along(self, played: Moves, span_h: float) -> Moves:
+        firsts, time_h = np.flatnonzero(~played.real), np.append(played.time_h.clip(max=span_h), span_h)
+        into_h = np.zeros(len(firsts)) if played.into_h is None else played.into_h
+        time_h, state = storm_walk(self.law, time_h, played.state, firsts, into_h, np.random.default_rng(self.seed))
+        within = time_h < span_h
+        return Moves(time_h[within], state[within], ~np.isin(time_h[within], played.time_h[firsts]))
+
+
+Walk = Moves | StormWalk
 
 
 class Chain:
@@ -69,9 +93,10 @@ class Series:
         stretch = np.repeat(np.arange(len(counts)), counts)
         step = np.arange(counts.sum()) - (np.cumsum(counts) - counts)[stretch]
         cycle, row = np.divmod(first[stretch] + step, self.rows)
-        into_h = np.maximum(cycle * self.cycle_h + self._begins_h[row] - starts_h[stretch], 0.0)
+        begun_h = cycle * self.cycle_h + self._begins_h[row] - starts_h[stretch]
+        into_h = np.maximum(begun_h, 0.0)
         time_h = (np.cumsum(lengths_h) - lengths_h)[stretch] + into_h
-        return Moves(np.maximum.accumulate(time_h), row, step > 0)
+        return Moves(np.maximum.accumulate(time_h), row, step > 0, -begun_h[step == 0])
 
     def passes(self, count: int) -> Moves:
         """Play the whole cycle some times."""
@@ -160,24 +185,31 @@ class Histories:
         self.series = None if model.series is None else Series(model.series)
         self.series_signals = model.series_signals
 
-    def walks(self, span_h: float, rng: np.random.Generator) -> list[Moves]:
+    def walks(self, span_h: float, rng: np.random.Generator) -> list[Walk]:
         """Walk each chain from its stationary law."""
         starts, draws = self.table.quantiles(rng.random((len(self._chains), 1)))[:, 0].tolist(), _draws(rng)
-        return [chain.moves(start, span_h, draws) for chain, start in zip(self._chains, starts, strict=True)]
+        return [
+            StormWalk(one.storm, int(rng.integers(2**62))) if one.storm else chain.moves(start, span_h, draws)
+            for one, chain, start in zip(self.table.inputs, self._chains, starts, strict=True)
+        ]
 
-    def separate_walks(self, span_h: float, rng_of: Callable[[int], np.random.Generator]) -> list[Moves]:
+    def separate_walks(self, span_h: float, rng_of: Callable[[int], np.random.Generator]) -> list[Walk]:
         """Like `walks`, with a stream for each input by its number, so that holding one changes no other's walk."""
-        walks = []
+        walks: list[Walk] = []
         for k, one, chain in zip(self.chains, self.table.inputs, self._chains, strict=True):
             rng = rng_of(k)
+            if one.storm:
+                walks.append(StormWalk(one.storm, int(rng.integers(2**62))))
+                continue
             start = int(rng.choice(len(one.probability), p=one.probability))
             draws = zip(iter(rng.standard_exponential, None), iter(rng.random, None), strict=True)
             walks.append(chain.moves(start, span_h, draws))
         return walks
 
-    def merged(self, span_h: float, walks: list[Moves], played: Moves | None, cuts_h: Floats | None = None) -> History:
+    def merged(self, span_h: float, drawn: list[Walk], played: Moves | None, cuts_h: Floats | None = None) -> History:
         """Merge the chains' walks with the series as it is played. A state begins at each of the ``cuts_h`` too."""
         played = played or Moves(np.zeros(1), np.zeros(1, dtype=np.intp), np.zeros(1, dtype=bool))
+        walks = [one.along(played, span_h) if isinstance(one, StormWalk) else one for one in drawn]
         times = [played.time_h, *(walk.time_h for walk in walks), *(() if cuts_h is None else (cuts_h,))]
         time_h = np.unique(np.concatenate(times))
         time_h = time_h[time_h < span_h]

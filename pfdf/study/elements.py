@@ -293,7 +293,7 @@ class Elements:
     def _element_process(self, table: Table) -> Process | None:
         if table.flag("in_service", True):
             optional = any(key in table for key in ("in_service", "schedule", "group"))
-            return None if optional and "process" not in table else self.wiring.process(table)
+            return None if optional and "process" not in table else self.wiring.process(table, failure=True)
         if "process" in table or "schedule" in table:
             table.fail("an element that is out of service cannot have a process")
         return None

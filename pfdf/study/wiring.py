@@ -14,6 +14,7 @@ import numpy as np
 from pfdf._types import Floats
 from pfdf._words import listed
 from pfdf.errors import PfdfError, did_you_mean
+from pfdf.processes.chains import storm_chain
 from pfdf.processes.farms import PowerCurve, mean_share
 from pfdf.processes.forms import ONE, Form
 from pfdf.processes.inputs import CopulaInput, FiniteInput, Input, Marginal
@@ -21,7 +22,8 @@ from pfdf.processes.laws import DiscreteLaw
 from pfdf.processes.nataf import MOST_CORRELATED, check_correlation, score_factor
 from pfdf.processes.orthogonal import orthogonal_chains
 from pfdf.processes.reading import Process, States, read_process, read_states
-from pfdf.processes.records import JointRecord, Record, check_joint_size, cyclic_input, join
+from pfdf.processes.records import JointRecord, Record, check_joint_size, checksum, cyclic_input, fault_of_factor, join
+from pfdf.processes.storms import StormLaw
 from pfdf.processes.tables import Table, is_number, quote
 from pfdf.processes.timetable import Derived, Timetable
 
@@ -62,6 +64,9 @@ class Wiring:
         self._known: dict[str, Process] = {}
         self._processes = {name: self._read(name, table) for name, table in top.named("process").items()}
         self._inline: list[Process] = []
+        self._factors: dict[bytes, Process] = {}
+        self._factor_taps: dict[Process, int] = {}
+        self._storm_chains: dict[tuple[float, float, int], FiniteInput] = {}
         self._named: set[str] = set()
         self.variables: list[Variable] = []
         self._common: dict[Process, Variable] = {}
@@ -73,8 +78,30 @@ class Wiring:
         for table in top.entries("orthogonal"):
             self._read_orthogonal(table)
 
-    def process(self, table: Table, key: str = "process") -> Process | None:
-        """Return the process that a key names or spells out. None means a fault, which has been recorded."""
+    def process(self, table: Table, key: str = "process", *, failure: bool = False) -> Process | None:
+        """Return the process that a key names or spells out. None means a fault, which has been recorded.
+
+        Only the ``failure`` of a unit or a branch may follow the weather.
+        """
+        process = self._named_or_inline(table, key)
+        if process is None or process.weather is None:
+            return process
+        given = process.weather.factor
+        if not failure:
+            table.fail(f"{quote(process.name)} has a rate_factor, which only generators and branches take")
+        elif factor := self._lookup(table, given) if isinstance(given, str) else given:
+            if not isinstance(factor.law, Record) or self.is_grouped(factor):
+                table.fail("rate_factor must be a series, without states")
+            elif fault := fault_of_factor(factor.law):
+                table.fail(f"rate_factor {fault}")
+            else:
+                same = self._factors.setdefault(checksum(factor.law), factor)
+                self._inline += [] if isinstance(given, str) else [same]
+                self._factor_taps[process] = self.tap(self._common_copy(same))
+                return process
+        return None
+
+    def _named_or_inline(self, table: Table, key: str) -> Process | None:
         value = table.get(key)
         if isinstance(value, Mapping):
             # A process without a name goes by its column, or else by its place.
@@ -173,7 +200,9 @@ class Wiring:
                 self._add_orthogonal(group) if group.matrix is None else self._add_correlated(group, group.matrix)
         for variable in alone:
             law = variable.process.law
-            if isinstance(law, FiniteInput):
+            if variable.process in self._factor_taps and self._factor_taps[variable.process] in self.forms:
+                self._add(replace(self._storm_chain(variable.process), name=variable.name), [variable])
+            elif isinstance(law, FiniteInput):
                 plain = list(variable.taps) == [None]
                 values = law.values if plain else _through_curves([variable], law.values)
                 self._add(FiniteInput(variable.name, values, law.probability, law.flux), [variable])
@@ -182,6 +211,17 @@ class Wiring:
         names = zip(self.inputs, _unique([one.name for one in self.inputs]), strict=True)
         self.inputs = [one if one.name == name else replace(one, name=name) for one, name in names]
         self._note_processes()
+
+    def _storm_chain(self, process: Process) -> FiniteInput:
+        """Return the chain of a failure that follows the weather. Those with the same rates share one."""
+        series, tap = self.inputs[0], self._factor_taps[process]
+        assert process.weather is not None and isinstance(series, FiniteInput)
+        mttf_h, mttr_h, _ = process.weather
+        if (mttf_h, mttr_h, tap) not in self._storm_chains:
+            hours = next((one.storm.hours for one in self._storm_chains.values() if one.storm), series.row_hours)
+            law = StormLaw(mttf_h, mttr_h, series.values[:, self.forms[tap][0][0]], hours)
+            self._storm_chains[mttf_h, mttr_h, tap] = storm_chain(process.name, law)
+        return self._storm_chains[mttf_h, mttr_h, tap]
 
     def _read(self, name: str, table: Table) -> Process | None:
         """Read a process. Tables that say the same share one law, and so its arrays."""

@@ -125,7 +125,11 @@ class ModeFinder:
         start = states[state].tocoo()
         for at in np.flatnonzero(np.isin(space.owner[start.col], space.wide) & (margin[start.row] >= 0)):
             _make_common(cells, laws[start.row[at]], start.col[at : at + 1], _KEPT_TRUE)
-        return Modes(event, laws, slopes, reachable * np.exp(-cells.entropies(laws).sum(axis=1))), signals.shape[1]
+        probability = reachable * np.exp(-cells.entropies(laws).sum(axis=1))
+        if cells.storms is not None:
+            laws, likelier = cells.storms.leaning(laws)
+            probability = np.minimum(probability * likelier, 1.0)
+        return Modes(event, laws, slopes, probability), signals.shape[1]
 
     def _probes(self, states: States) -> tuple[Ints, Ints, Ints]:
         """Return moves that change each listed coordinate of some states alone: their states, origins and targets."""

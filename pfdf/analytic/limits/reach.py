@@ -72,8 +72,9 @@ class WidenedSample:
     def bound(self, more_counts: Floats) -> float:
         """Return the probability of the likeliest event that this sample, with more from each law, could well miss.
 
-        Such an event needs up to three outages, and the background beyond some normal score ``z``. A law of width ``s``
-        gets there with the probability ``Phi(-z / s)``. The event counts as missed if it is drawn less than once.
+        Such an event needs up to three outages, or five in a storm, and the background beyond some normal score ``z``.
+        A law of width ``s`` gets there with the probability ``Phi(-z / s)``. The event counts as missed if it is drawn
+        less than once.
         """
         cells, counts = self.cells, self._counts + more_counts
         rare = np.flatnonzero((cells.owner >= cells.space.background) & ~cells.usual)
@@ -81,8 +82,9 @@ class WidenedSample:
         scores = np.append(-np.inf, np.linspace(-2, 7, 46))
         tails = ndtr(-scores / np.array([one.width for one in WIDENINGS])[:, None])
         bound = NEGLIGIBLE
-        for size in range(min(len(rare), 3) + 1):
+        for size in range(min(len(rare), 5 if cells.storms else 3) + 1):
             sets = np.lib.stride_tricks.sliding_window_view(rare, size)
-            missed = (counts * self.laws[:, sets].prod(axis=2).T) @ tails < 1
-            bound = max(bound, float((np.outer(cells.probability[sets].prod(axis=1), ndtr(-scores)) * missed).max()))
+            missed = (counts * cells.all_out(self.laws, sets).T) @ tails < 1
+            true = cells.all_out(cells.probability[None], sets)[0]
+            bound = max(bound, float((np.outer(true, ndtr(-scores)) * missed).max()))
         return bound

@@ -104,7 +104,7 @@ def settle_limits(
 
 def _with_nothing_out(space: StateSpace, events: Events, workers: Workers) -> Floats:
     """Return what the rows of the background, with nothing out, add to each event's figures."""
-    count = space.starts[1]
+    count, (probability, flux) = space.starts[1], space.rows_with_nothing_out()
     states = space.states_of(np.arange(count)[:, None])
     figures, inside = np.zeros((FIGURES, len(events))), np.empty((len(events), count), dtype=bool)
     for rows, found in zip(
@@ -113,12 +113,11 @@ def _with_nothing_out(space: StateSpace, events: Events, workers: Workers) -> Fl
         margins = events.margins(found)
         inside[:, rows] = margins >= 0
         event, state = np.nonzero(margins >= 0)
-        weight = space.probability[rows[state]]
+        weight = probability[rows[state]]
         excess = weight * margins[event, state]
         rated = excess * events.rating_factors(space.signals(states[rows]), event, state)
         for figure, terms in ((PROBABILITY, weight), (EXCESS, excess), (RATED_EXCESS, rated)):
             figures[figure] += np.bincount(event, terms, len(events))
-    flux = space.flux[:count, :count]
     for k in np.flatnonzero(figures[PROBABILITY]):
         figures[FREQUENCY, k] = inside[k] @ (flux @ (1.0 * ~inside[k]))
-    return space.nothing_out * figures
+    return figures

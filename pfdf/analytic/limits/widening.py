@@ -64,7 +64,7 @@ def widened_laws(cells: Cells) -> Floats:
         if one.surplus:
             moving = ~(is_outage & of_branch)
             law[moving] = tilted_cells(cells, one.surplus * surplus, np.inf, _SURPLUS_ENTROPY).law[moving]
-    return laws
+    return cells.toward_storms(laws)
 
 
 def _widened(cells: Cells, width: float) -> Floats:

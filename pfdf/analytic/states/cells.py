@@ -5,6 +5,7 @@ import numpy as np
 from pfdf._types import Floats, Ints
 from pfdf.analytic.states.choices import Choices
 from pfdf.analytic.states.space import StateSpace
+from pfdf.analytic.states.storm_laws import StormLaws
 from pfdf.processes.inputs import FiniteInput
 
 # The most cells of a coordinate with one signal, and of a series. More fit a limit closer, and cost time in every law.
@@ -14,6 +15,9 @@ _CELLS_OF_SERIES = 256
 _RANGES = 5
 # A coordinate with more signals is described by this many principal components.
 _MOST_AXES = 8
+# With storms, the rows of a cell have about as many elements out: within this factor, unless that makes over so many
+# kinds of weather. All but the commonest kind have cells that are so many times coarser.
+_WEATHER_STEP, _MOST_WEATHERS, _COARSER = 2.0, 12, 8
 
 
 class Cells:
@@ -29,6 +33,8 @@ class Cells:
         Which cells are the usual state of an outage.
     axes
         For each coordinate with several signals, its states by principal components.
+    storms
+        How the laws draw the outages that follow the weather, if there are any.
     """
 
     def __init__(self, space: StateSpace) -> None:
@@ -38,6 +44,9 @@ class Cells:
         for k, one in enumerate(space.coordinates):
             if id(one.values) not in known:
                 known[id(one.values)] = _cells(one, self.axes.get(k, one.values))
+        if space.storms is not None:
+            series = id(space.coordinates[0].values)
+            known[series] = _by_weather(known[series][0], space.storms.storms.mean.sum(axis=1))
         cells, ranges = zip(*(known[id(one.values)] for one in space.coordinates), strict=True)
         self.starts = np.cumsum([0, *map(len, ranges)])
         self.range_starts = np.cumsum([0, *(some.max() + 1 for some in ranges)])
@@ -48,6 +57,7 @@ class Cells:
         self.usual = self.law(space.usual) > 0
         self._states = np.argsort(self.of_state, kind="stable")
         self._within = Choices(space.probability[self._states], np.append(0, np.bincount(self.of_state).cumsum()))
+        self.storms = StormLaws(space, self.of_state, self.probability) if space.storms else None
 
     def __len__(self) -> int:
         return len(self.owner)
@@ -67,6 +77,14 @@ class Cells:
     def entropies(self, laws: Floats) -> Floats:
         """Return how far some laws are from the true one, as the relative entropy of each coordinate."""
         return self.sums(laws * np.log(np.maximum(laws, 1e-300) / self.probability)).clip(0)
+
+    def toward_storms(self, laws: Floats) -> Floats:
+        """Lean some laws (laws by cells) toward the weather that goes with the outages which they draw."""
+        return laws if self.storms is None else self.storms.leaning(laws)[0]
+
+    def all_out(self, laws: Floats, sets: Ints) -> Floats:
+        """Return laws by sets: the chance of being in all the cells of each set, which belong to outages."""
+        return laws[:, sets].prod(axis=2) if self.storms is None else self.storms.all_out(laws, sets)
 
     def states_in(self, cells: Ints, rng: np.random.Generator) -> Ints:
         """Draw a state in each cell, by its true probability."""
@@ -91,6 +109,16 @@ def _cells(one: FiniteInput, axes: Floats) -> tuple[Ints, Ints]:
         cell = _numbered(label)
     ranges = (_RANGES * np.bincount(cell, place) / np.bincount(cell)).astype(int)
     return cell, _numbered(ranges)
+
+
+def _by_weather(cell: Ints, exposure: Floats) -> tuple[Ints, Ints]:
+    """Cut the cells of a series by the chance of outages in each row, and return them like `_cells`."""
+    if len(cell) > _CELLS_OF_SERIES:
+        steps = np.log(exposure.max() / exposure) / np.log(_WEATHER_STEP)
+        weather = np.minimum(steps, _MOST_WEATHERS - 1).astype(np.intp)
+        cell = np.where(weather == np.bincount(weather).argmax(), cell, cell // _COARSER)
+        cell = _numbered(weather * _CELLS_OF_SERIES + cell)
+    return cell, np.arange(cell.max() + 1)
 
 
 def _principal_components(one: FiniteInput) -> Floats:

@@ -22,9 +22,14 @@ class Mixture:
 
     def __init__(self, cells: Cells, laws: Floats, counts: Ints) -> None:
         self.cells, self.counts = cells, counts
+        drawn = weighed = laws
+        if cells.storms is not None:
+            self._forced = cells.storms.forcing(laws)
+            drawn = cells.storms.with_chances(laws, self._forced)
+            weighed = cells.storms.with_chances(laws, cells.probability[cells.storms.down])
         starts = len(cells) * np.arange(len(laws))[:, None] + cells.starts[:-1]
-        self._cumulative = Choices(laws.ravel(), np.append(starts, laws.size)).cumulative.reshape(laws.shape)
-        self._table = log_ratio_table(cells, laws)
+        self._cumulative = Choices(drawn.ravel(), np.append(starts, laws.size)).cumulative.reshape(laws.shape)
+        self._table = log_ratio_table(cells, weighed)
 
     def law_of(self, draws: Ints) -> Ints:
         """Return the law of some draws, which are numbered through all the laws."""
@@ -42,11 +47,14 @@ class Mixture:
             sizes.append(size)
             listed.append(drawn)
         starts = np.append(0, np.concatenate(sizes).cumsum())
-        return cells.space.states(starts, cells.states_in(np.concatenate(listed), rng))
+        states = cells.space.states(starts, cells.states_in(np.concatenate(listed), rng))
+        return states if cells.storms is None else cells.storms.with_weather(states, rng)
 
     def densities(self, states: States) -> np.ndarray:
         """Return states by laws: ``n q / p``. One over the sum of a row is that state's weight."""
         logs = log_ratios(self.cells, self._table, states)
+        if self.cells.storms is not None:
+            logs += self.cells.storms.log_ratios(self._forced, states)
         np.exp(np.clip(logs, -60, 60, out=logs), out=logs)
         logs *= self.counts.astype(np.float32)
         return logs

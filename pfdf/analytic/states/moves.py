@@ -67,7 +67,10 @@ def draw_moves(
     possible = np.ones(len(state), dtype=bool)
     listed = states[state[failing]].tocoo()
     possible[failing[listed.row[space.owner[listed.col] == space.owner[origin[failing]][listed.row]]]] = False
-    return Moves(state[possible], origin[possible], target[possible], rate[possible])
+    state, origin, target, rate = state[possible], origin[possible], target[possible], rate[possible]
+    if space.storms is not None:
+        rate *= space.storms.rate_factors(states[state], origin, target)
+    return Moves(state, origin, target, rate)
 
 
 def _shares(weights: Floats, starts: Ints) -> Floats:

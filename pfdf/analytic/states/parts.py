@@ -26,14 +26,14 @@ _REPAIR_INFLUENCE = 5.0
 
 def row_parts(space: StateSpace) -> Iterator[Part]:
     """Yield every row of the background with nothing out, and every step between two."""
+    probability, flux = space.rows_with_nothing_out()
     for seed, own in enumerate(blocks(space.starts[1], task_size(space) - 2)):
-        steps = space.flux[own].tocoo()
+        steps = flux[own].tocoo()
         rows = np.append(own, np.setdiff1d(steps.col, own))
         order = np.argsort(rows)
         edges = np.array([steps.row, order[np.searchsorted(rows, steps.col, sorter=order)]])
-        weight = np.pad(space.nothing_out * space.probability[own], (0, len(rows) - len(own)))
-        flux = space.nothing_out * steps.data / 2
-        yield Part(seed, space.states_of(rows[:, None]), weight, edges, flux, random=False)
+        weight = np.pad(probability[own], (0, len(rows) - len(own)))
+        yield Part(seed, space.states_of(rows[:, None]), weight, edges, steps.data / 2, random=False)
 
 
 def sampled_parts(space: StateSpace, among: Bools | None, count: int) -> Iterator[Part]:
@@ -64,8 +64,13 @@ def sample_states(
     cells, laws = Cells(space), _laws(space, marked)
     inside = np.ones(len(laws)) if among is None else 1 - np.prod(1 - space.sums(laws * among), axis=1)
     counts = np.ceil(count * _SHARES / inside).astype(np.intp)
-    mixture = Mixture(cells, np.array([cells.law(law) for law in laws]), counts)
+    mixture = Mixture(cells, cells.toward_storms(np.array([cells.law(law) for law in laws])), counts)
     states = mixture.draw(mixture.law_of(np.arange(counts.sum())), rng)
+    if space.storms is not None:
+        # The raking and the hypercube below need independent coordinates. The marked states are all outages here.
+        states = states if among is None else states[np.flatnonzero(space.any_among(states, among))]
+        weight = mixture.weights(states)
+        return states, weight * (1 if among is None else 1 - space.nothing_out) / weight.sum()
     total, wanted = 1.0, space.probability
     if among is not None:
         states = states[np.flatnonzero(space.any_among(states, among))]

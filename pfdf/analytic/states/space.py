@@ -16,6 +16,7 @@ from pfdf._types import Bools, Floats, Ints
 from pfdf.analytic.discrete import transitions
 from pfdf.analytic.finite import end_to_end, joint
 from pfdf.analytic.states.choices import Choices
+from pfdf.analytic.states.storms import StormStates, joint_in_storms
 from pfdf.operation.model import Model
 from pfdf.processes.inputs import CopulaInput, FiniteInput, Input
 
@@ -48,6 +49,8 @@ class StateSpace:
         Which of those are the usual state of an outage.
     signals_of
         The model's signals that each coordinate gives. None for a normal score.
+    storms
+        What corrects the probabilities and the rates, if some coordinates are outages that follow the weather.
     """
 
     def __init__(self, model: Model, most_joined: int = 0, *, outages_apart: bool = True) -> None:
@@ -63,9 +66,11 @@ class StateSpace:
                 finite.append((one, signals))
         finite.sort(key=lambda pair: pair[0].cycle_h is None)
         few = prod(len(one.probability) for one, _ in finite) <= max(most_joined, 1)
-        if few and len(finite) != 1 and not copulas:
+        storms = model.storms
+        if few and len(finite) != 1 and not copulas and not (storms and outages_apart):
             signals = np.concatenate([np.empty(0, dtype=np.intp), *(own for _, own in finite)])
-            finite = [(joint([one for one, _ in finite], "the inputs"), signals)]
+            parts = [one for one, _ in finite]
+            finite = [(joint_in_storms(storms, parts, "the inputs") if storms else joint(parts, "the inputs"), signals)]
         self.coordinates = [one for one, _ in finite]
         self.signals_of: list[Ints | None] = [own for _, own in finite]
         self._copulas: list[tuple[CopulaInput, Ints, slice, Floats]] = []
@@ -77,6 +82,10 @@ class StateSpace:
         self.probability = np.concatenate([one.probability for one in self.coordinates])
         self.owner = np.repeat(np.arange(len(self.coordinates)), np.diff(self.starts))
         self.usual = (self.owner >= self.background) & (self.probability >= _USUAL)
+        self.storms = StormStates(storms, self.coordinates) if storms and outages_apart else None
+        if self.storms:
+            self.usual[self.storms.down] = False
+            self.usual[self.storms.down + 1] = True
 
     def _add_scores(self, copulas: list[tuple[CopulaInput, Ints]]) -> None:
         """Give each variable of a distribution an independent normal score, and tabulate its signals."""
@@ -104,7 +113,23 @@ class StateSpace:
     @property
     def nothing_out(self) -> float:
         """The probability that every outage is in its usual state."""
-        return float(self.probability[self.usual].prod())
+        share = float(self.probability[self.usual].prod())
+        if self.storms is None:
+            return share
+        rows = np.arange(self.starts[1])
+        return share * float(self.probability[rows] @ self.storms.ratios(self.states_of(rows[:, None])))
+
+    def rows_with_nothing_out(self) -> tuple[Floats, sparse.csr_array]:
+        """Return the probability of each state of the first coordinate with nothing out, and the flux between those."""
+        share, rows = float(self.probability[self.usual].prod()), np.arange(self.starts[1])
+        probability, flux = share * self.probability[rows], share * self.flux[: len(rows), : len(rows)]
+        if self.storms is not None:
+            states, steps = self.states_of(rows[:, None]), flux.tocoo()
+            ratios = self.storms.ratios(states)
+            factors = self.storms.rate_factors(states[steps.row], rows[steps.row], rows[steps.col])
+            probability = probability * ratios
+            flux = sparse.csr_array((steps.data * ratios[steps.row] * factors, (steps.row, steps.col)), flux.shape)
+        return probability, flux
 
     @cached_property
     def rare(self) -> Bools:
@@ -242,7 +267,9 @@ def without_outages(model: Model) -> Model:
 
 
 def is_outage(one: Input) -> bool:
-    return isinstance(one, FiniteInput) and one.width == 1 and one.cycle_h is None and one.probability.max() >= _USUAL
+    if not isinstance(one, FiniteInput) or one.width != 1 or one.cycle_h is not None:
+        return False
+    return one.probability.max() >= _USUAL or one.storm is not None
 
 
 def _through_copula(copula: CopulaInput, table: Floats, cells: Ints, rng: np.random.Generator | None) -> Floats:
