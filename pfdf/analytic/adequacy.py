@@ -10,7 +10,7 @@ from pfdf._words import Assumption, DispatchAssumption
 from pfdf.analytic.discrete import Discrete, added, bounded, constant
 from pfdf.analytic.periods import periods
 from pfdf.analytic.totals import weighted_total
-from pfdf.errors import raise_problems
+from pfdf.errors import PfdfError, raise_problems
 from pfdf.grid.network import ISOLATED
 from pfdf.operation.model import Model
 from pfdf.processes.inputs import FiniteInput
@@ -85,6 +85,9 @@ def adequacy(study: Study) -> Adequacy:
     9.3942
     """
     model = model_of(study, "adequacy")
+    if units_in_storms(model):
+        why = "it convolves units that fail independently, and those with a rate_factor fail together"
+        raise PfdfError(f"{model.name}: adequacy cannot run, because {why}. Use reliability")
     fixed_mw, weights, notes = margin_mw(model)
     if model.stores:
         notes.append("The stores play no part here, since the hours have no order. reliability counts them.")
@@ -117,6 +120,11 @@ def adequacy(study: Study) -> Adequacy:
         period_h=period_h,
         notes=tuple(dict.fromkeys([*assumed, *notes])),
     )
+
+
+def units_in_storms(model: Model) -> bool:
+    """Tell whether the failure rate of some unit follows a series."""
+    return model.storms is not None and bool(np.isin(model.starts[model.storms.inputs], model.unit_signals).any())
 
 
 def _shortfall(x: Discrete, y: Discrete, shift_mw: float = 0.0) -> tuple[float, float, float]:

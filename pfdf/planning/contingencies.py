@@ -111,7 +111,7 @@ class _Run:
         self.screen = Screen(replay, len(conditions), signals, lambda at: replay.excess(signals(at)), screen=screen)
         self.intact = conditions.shares(self.screen.intact.violated)
         self.listed = np.array([one.cause for one in chosen if one.cause is not None], dtype=np.intp)
-        self.others = Others(replay, conditions, seed) if len(self.listed) else None
+        self.others = Others(replay, conditions, seed) if len(self.listed) and not replay.model.storms else None
 
     def variance(self, probability: Floats) -> Floats:
         return probability * (1 - probability) / len(self.conditions) * (self.conditions.seed is not None)
@@ -177,7 +177,7 @@ def _with_switches(table: pd.DataFrame, chosen: list[Outage], found: list[_Rows]
 
 def _table(run: _Run, chosen: list[Outage], found: list[_Rows], whole: Floats, variance: Floats) -> pd.DataFrame:
     replay, counts = run.replay, [len(rows.limits) for rows in found]
-    limits, down = np.concatenate([rows.limits for rows in found]), run.others.probability if run.others else {}
+    limits, down = np.concatenate([rows.limits for rows in found]), failures(run.replay.model)
     probability, peak, added, error = np.hstack([rows.figures for rows in found])
     real, islands = limits < len(replay.limits), limits > len(replay.limits)
     peak[real] = replay.value(limits[real], peak[real])
@@ -210,7 +210,9 @@ def _table(run: _Run, chosen: list[Outage], found: list[_Rows], whole: Floats, v
 
 def _notes(run: _Run, chosen: list[Outage], found: list[_Rows]) -> list[str]:
     notes = [] if run.replay.limits else [NO_LIMITS]
-    if unknown := len(chosen) - len(run.listed):
+    if run.replay.model.storms:
+        notes.append("Outages with a rate_factor come together, so none has a share of the risk by itself.")
+    elif unknown := len(chosen) - len(run.listed):
         which = counted(unknown, "outage") if len(run.listed) else "the outages"
         notes.append(f"The study gives no probability for {which}, so they have no share of the risk.")
     if hunting := sum(rows.hunted > 0 for rows in found):

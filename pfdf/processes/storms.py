@@ -18,6 +18,7 @@ from pfdf._types import Floats, Ints
 
 # A chance stays this far from 0 and 1, so that its logarithm is finite.
 _LEAST_CHANCE, _MOST_CHANCE = 1e-30, 1 - 1e-12
+_MOST_LOG = 600.0
 # A row is cut into panels, each so many times as long as all before it, with so many points in each. The first panel is
 # at most so many time constants long.
 _PANEL_GROWTH, _POINTS, _FIRST_PANEL = 3.0, 4, 0.7
@@ -81,6 +82,16 @@ class Storms:
     def mean(self) -> Floats:
         """Rows by laws: the chance of being out."""
         return np.column_stack([law.mean_chance() for law in self.laws])
+
+    @cached_property
+    def overall(self) -> Floats:
+        """By outage: the chance of being out, averaged over all time."""
+        return np.average(self.mean, axis=0, weights=self.hours)[self.law_of]
+
+    def ratios(self, rows: Ints, out: sparse.csr_array) -> Floats:
+        """Return each state's chance over what it would be for independent outages, each with its `overall` one."""
+        independent = np.log1p(-self.overall).sum() + out @ np.log(self.overall / (1 - self.overall))
+        return np.exp((self.log_chance(rows, out) - independent).clip(max=_MOST_LOG))
 
     def chances_at(self, rows: Ints, into_h: Floats) -> Floats:
         """Return outages by states: the chance of being out, some hours into some rows."""

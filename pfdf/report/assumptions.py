@@ -137,7 +137,8 @@ def _kind(one: Input) -> str:
     changes = one.flux.sum()
     if states == 2 and one.width == 1 and one.values.min() == 0 and changes > 0:
         down = one.probability[one.values.argmin()]
-        return f"out {figure(100 * down, 2)}% of the time, for {span(2 * down / changes)} at a time"
+        weather = ", at a rate that follows a series" * bool(one.storm)
+        return f"out {figure(100 * down, 2)}% of the time, for {span(2 * down / changes)} at a time{weather}"
     return f"Markov chain, {counted(states, 'state')}" + (f", changing every {span(1 / changes)}" if changes else "")
 
 

@@ -124,7 +124,8 @@ class Verification:
         """Check by importance sampling the violations that are too noisy, the worst first, while the work lasts."""
         from pfdf.sampling.rare.event import rare_event
 
-        for row in records(self.too_rare()):
+        model = study._model
+        for row in () if model.storms or model.stores else records(self.too_rare()):
             if self._rare_flows * _RARE_FLOW_COST * len(study.network.buses) > _RARE_WORK:
                 break
             with warnings.catch_warnings(action="ignore", category=PfdfWarning):

@@ -106,4 +106,5 @@ class Exits:
         influence[self.space.rare[states.indices]] = 1.0
         if self.only_outages:
             influence[~self.space.any_out(states).repeat(listed)] = -1
-        return draw_moves(self.space, states, found.moves[keenest].clip(_FEWEST_MOVES, _MOST_MOVES), influence, rng)
+        expected = found.moves[keenest].clip(_FEWEST_MOVES, _MOST_MOVES)
+        return draw_moves(self.space, states, expected, influence, rng, exits=True)

@@ -104,7 +104,7 @@ def settle_limits(
 
 def _with_nothing_out(space: StateSpace, events: Events, workers: Workers) -> Floats:
     """Return what the rows of the background, with nothing out, add to each event's figures."""
-    count, (probability, flux) = space.starts[1], space.rows_with_nothing_out()
+    count, (probability, flux) = space.starts[1], space.rows_with_nothing_out(exits=True)
     states = space.states_of(np.arange(count)[:, None])
     figures, inside = np.zeros((FIGURES, len(events))), np.empty((len(events), count), dtype=bool)
     for rows, found in zip(

@@ -31,12 +31,19 @@ def after(space: StateSpace, states: States, state: Ints, origin: Ints, target: 
 
 
 def draw_moves(
-    space: StateSpace, states: States, expected: Floats, influence: Floats, rng: np.random.Generator
+    space: StateSpace,
+    states: States,
+    expected: Floats,
+    influence: Floats,
+    rng: np.random.Generator,
+    *,
+    exits: bool = False,
 ) -> Moves:
     """Draw about ``expected`` moves from each state, evenly spread over its transitions.
 
     ``influence`` has an entry for each one that the states list. Such a coordinate is moved in proportion to that times
     its rate, and a failure has 1. Where it is negative, the coordinate's transitions are left out.
+    A caller that only counts the ``exits`` from a set says so, for the sake of storms.
     """
     count = states.shape[0]
     rates = space.transitions.totals / space.probability
@@ -69,7 +76,7 @@ def draw_moves(
     possible[failing[listed.row[space.owner[listed.col] == space.owner[origin[failing]][listed.row]]]] = False
     state, origin, target, rate = state[possible], origin[possible], target[possible], rate[possible]
     if space.storms is not None:
-        rate *= space.storms.rate_factors(states[state], origin, target)
+        rate *= space.storms.rate_factors(states[state], origin, target, exits=exits)
     return Moves(state, origin, target, rate)
 
 

@@ -119,14 +119,17 @@ class StateSpace:
         rows = np.arange(self.starts[1])
         return share * float(self.probability[rows] @ self.storms.ratios(self.states_of(rows[:, None])))
 
-    def rows_with_nothing_out(self) -> tuple[Floats, sparse.csr_array]:
-        """Return the probability of each state of the first coordinate with nothing out, and the flux between those."""
+    def rows_with_nothing_out(self, *, exits: bool = False) -> tuple[Floats, sparse.csr_array]:
+        """Return the probability of each state of the first coordinate with nothing out, and the flux between those.
+
+        ``exits`` is as in `draw_moves`.
+        """
         share, rows = float(self.probability[self.usual].prod()), np.arange(self.starts[1])
         probability, flux = share * self.probability[rows], share * self.flux[: len(rows), : len(rows)]
         if self.storms is not None:
             states, steps = self.states_of(rows[:, None]), flux.tocoo()
             ratios = self.storms.ratios(states)
-            factors = self.storms.rate_factors(states[steps.row], rows[steps.row], rows[steps.col])
+            factors = self.storms.rate_factors(states[steps.row], rows[steps.row], rows[steps.col], exits=exits)
             probability = probability * ratios
             flux = sparse.csr_array((steps.data * ratios[steps.row] * factors, (steps.row, steps.col)), flux.shape)
         return probability, flux

@@ -29,7 +29,6 @@ class StormStates:
         self.storms = storms
         starts = np.cumsum([0, *(len(one.probability) for one in coordinates)])
         self.down = starts[own]
-        self.mean_chance = np.array([coordinates[k].probability[0] for k in own])
         self._outage_of = np.full(starts[-1], -1)
         self._outage_of[self.down] = self._outage_of[self.down + 1] = np.arange(len(own))
         self._rows = len(storms.hours)
@@ -40,37 +39,38 @@ class StormStates:
 
     def ratios(self, states: sparse.csr_array) -> Floats:
         """Return each state's true probability over the product of its coordinates'."""
-        rows, out = self.split(states)
-        chance = self.mean_chance
-        independent = np.log1p(-chance).sum() + out @ np.log(chance / (1 - chance))
-        return np.exp((self.storms.log_chance(rows, out) - independent).clip(max=600))
+        return self.storms.ratios(*self.split(states))
 
-    def rate_factors(self, states: sparse.csr_array, origin: Ints, target: Ints) -> Floats:
-        """Return the factor on the rate of one move from each state. Like `StateSpace.flux`, it averages both ways."""
-        (rows, out), factors = self.split(states), np.ones(len(origin))
+    def rate_factors(self, states: sparse.csr_array, origin: Ints, target: Ints, *, exits: bool = False) -> Floats:
+        """Return the factor on the rate of one move from each state.
+
+        Like `StateSpace.flux`, it averages the two ways. Where only the ``exits`` from a set are counted, it keeps the
+        way forward in time. A storm is entered fast from states that are rare, so that scatters much less.
+        """
+        (rows, out), factors = self.split(states), np.ones((2, len(origin)))
         if len(at := np.flatnonzero(origin < self._rows)):
-            factors[at] = self._of_steps(rows[at], out[at], target[at])
+            factors[:, at] = self._of_steps(rows[at], out[at], target[at])
         if len(at := np.flatnonzero(self._outage_of[origin] >= 0)):
-            factors[at] = self._of_outages(rows[at], out[at], origin[at])
-        return factors
+            factors[:, at] = self._of_outages(rows[at], out[at], origin[at])
+        return factors[0] if exits else factors.mean(axis=0)
 
     def _of_steps(self, rows: Ints, out: sparse.csr_array, target: Ints) -> Floats:
-        """The series steps with the outages as they are at that moment. A series of two rows steps both ways."""
+        """Return the factors forward and backward in time. The series steps with the outages as they are then."""
         storms = self.storms
         now = storms.log_chance(rows, out)
-        forth = 1.0 * ((rows + 1) % self._rows == target)
-        back = 1.0 * ((target + 1) % self._rows == rows)
-        at_end, at_start = (np.exp(storms.log_chance_at_start(begun, out) - now) for begun in (target, rows))
-        return (np.where(forth, at_end, 0.0) + np.where(back, at_start, 0.0)) / (forth + back)
+        ways = np.array([(rows + 1) % self._rows == target, (target + 1) % self._rows == rows])
+        then = np.array([storms.log_chance_at_start(begun, out) for begun in (target, rows)])
+        return 2 * np.exp(np.where(ways, then - now, -np.inf)) / ways.sum(axis=0)
 
     def _of_outages(self, rows: Ints, out: sparse.csr_array, origin: Ints) -> Floats:
+        """Return the same for a failure or a repair. Backward, it is the opposite move from the other state."""
         storms, outage = self.storms, self._outage_of[origin]
         repaired = origin == self.down[outage]
         change = sparse.csr_array((1.0 - 2 * repaired, (np.arange(len(rows)), outage)), shape=out.shape)
         odds = np.exp(storms.log_chance(rows, out + change) - storms.log_chance(rows, out))
         failing, repairing = storms.failures_per_h(rows, outage), storms.repairs_per_h(outage)
-        true = np.where(repaired, repairing + failing * odds, failing + repairing * odds) / 2
-        chance = self.mean_chance[outage]
+        true = np.where(repaired, [repairing, failing * odds], [failing, repairing * odds])
+        chance = storms.overall[outage]
         return true / (repairing * np.where(repaired, 1.0, chance / (1 - chance)))
 
 

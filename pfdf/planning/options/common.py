@@ -87,6 +87,8 @@ def _same_law(one: Input, other: Input) -> bool:
     if isinstance(one, FiniteInput) and isinstance(other, FiniteInput):
         if not (_equal(one.values, other.values) and _equal(one.probability, other.probability)):
             return False
+        if not _equal(*(None if own.storm is None else own.storm.factor for own in (one, other))):
+            return False
         if one.flux is None or other.flux is None:
             return one.flux is other.flux
         return not (one.flux - other.flux).count_nonzero()

@@ -78,6 +78,9 @@ class Sampler:
         weight = np.ones(1)
         for one in table.inputs:
             weight = np.outer(weight, one.probability).ravel()
+        if storms := (model := self._common.model).storms:
+            signals, rows = _numbered(model, table, range(self._count))
+            weight *= storms.ratios(rows, sparse.csr_array(1.0 * (signals[model.starts[storms.inputs]].T == 0)))
         return _means(self._solve(_numbered, table, tasks), weight, exact=True)
 
     def _sampled(self, relative_error: float, most_states: int, rng: np.random.Generator) -> Means:

@@ -17,7 +17,7 @@ from pfdf._random import Seed, root_seed, stream
 from pfdf._types import Floats
 from pfdf._words import counted
 from pfdf._workers import Workers
-from pfdf.analytic.adequacy import adequacy, margin_mw, period_of
+from pfdf.analytic.adequacy import adequacy, margin_mw, period_of, units_in_storms
 from pfdf.analytic.states.space import StateSpace
 from pfdf.errors import PfdfError
 from pfdf.grid.outputs import rated_branches
@@ -186,6 +186,8 @@ def _known(study: Study, notes: list[str], *, exact: bool) -> Known:
         fixed, weights, _ = margin_mw(model)
     except PfdfError:
         return Known(None, dict.fromkeys(TARGETS, 0.0), price)
+    if units_in_storms(model):
+        return Known(Margin(fixed, weights), dict.fromkeys(TARGETS, 0.0), None)
     alone = adequacy(study)
     notes += [note for note in alone.notes if "rounded" in note and not exact]
     short_mw = alone.eens_mwh / alone.period_h

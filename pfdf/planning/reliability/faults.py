@@ -67,6 +67,9 @@ def faults_of(model: Model) -> list[Fault]:
     """List the faults that interrupt a bus. Without ``switching_h`` there are none."""
     if model.protection is None or not (causes := _failing_branches(model)):
         return []
+    if model.storms:
+        why = "it takes each fault by itself, and in a storm they overlap"
+        raise PfdfError(f"{model.name}: switching_h cannot take a rate_factor, because {why}. Leave one out")
     tripped, isolated = (Zones(model.network, model.protection.switchgear, rank) for rank in (BREAKER, SWITCH))
     named = {outage.branches: outage for outage in select_outages(model, ["groups", "branches"])}
     faults = []

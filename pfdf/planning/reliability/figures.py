@@ -41,22 +41,25 @@ class Transitions(NamedTuple):
 
 
 def figures_of(
-    found: Outcomes, moves: Transitions | None, weight: Floats, lost_load_price: float, *, exact: bool
+    found: Outcomes, moves: Transitions | None, weight: Floats, shortage_price: float | None, *, exact: bool
 ) -> Figures:
-    """Return the figures of one sample. Those that begin with ``added`` lack the shortage's own part."""
-    lost_mw, short_mw = found.lost_mw, found.short_mw
-    loses, short = lost_mw > LIMIT_TOLERANCE, short_mw > 0
+    """Return the figures of one sample. Those that begin with ``added`` lack the shortage's own part.
+
+    With no ``shortage_price`` that part is not known, and they are whole.
+    """
+    lost_mw, short_mw, known = found.lost_mw, found.short_mw, shortage_price is not None
+    loses, short = lost_mw > LIMIT_TOLERANCE, known & (short_mw > 0)
     by_islands = (np.minimum(found.island_short_mw, lost_mw) - short_mw).clip(0)
     rest = (lost_mw - short_mw - by_islands).clip(0)
     by_cause = np.column_stack([0 * rest, rest * ~found.collapsed, by_islands, rest * found.collapsed])
-    by_cause[:, 0] = np.minimum(lost_mw - short_mw, 0)
+    by_cause[:, 0] = np.minimum(lost_mw, short_mw) - known * short_mw
     by_cause[np.abs(by_cause) <= LIMIT_TOLERANCE] = 0.0
     at_bus = 1.0 * (found.shed_mw > LIMIT_TOLERANCE)
     values = {
         "added_lolp": 1.0 * loses - short,
         "added_mw": by_cause.sum(axis=1),
         "added_mw_by_cause": by_cause,
-        "added_cost": found.cost_per_h - lost_load_price * short_mw,
+        "added_cost": found.cost_per_h - (shortage_price or 0.0) * short_mw,
         "redispatch_mw": found.redispatch_mw,
         "curtailed_mw": found.curtailed_mw,
         "unremedied": 1.0 * found.unremedied,
@@ -74,7 +77,7 @@ def figures_of(
         )
         # A set is entered as often as it is left, so only the states that are in one set and not the other count.
         ends = 1.0 * (moves.shed_mw.sum(axis=1) <= LIMIT_TOLERANCE)
-        values["added_lolf"] = values["added_lolp"] * (leaving @ (ends - (moves.short_mw > 0)))
+        values["added_lolf"] = values["added_lolp"] * (leaving @ (ends - (moves.short_mw > 0) if known else ends))
         ends_at_bus = at_bus[moves.state] > 1.0 * (moves.shed_mw > LIMIT_TOLERANCE)
         by_bus["bus_lolf"] = (leaving @ ends_at_bus, loses * (leaving @ ends))
     figures = {name: _figure(own, weight, exact=exact) for name, own in values.items()}

@@ -5,7 +5,6 @@ with no store, is the estimate. So a rare loss needs few histories, since they o
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -115,10 +114,7 @@ def _in_order(found: Outcomes, hours: Floats) -> Figures:
     weight, steps = hours / hours.sum(), np.arange(len(hours) - 1)
     left, reached = np.append(steps, steps + 1), np.append(steps + 1, steps)
     moves = Transitions(left, 0.5 / hours[left], found.shed_mw[reached], np.zeros(len(left)))
-    figures = figures_of(replace(found, short_mw=0 * hours), moves, weight, 0.0, exact=True)
-    short_mw = np.minimum(found.short_mw, found.lost_mw)
-    by_cause = figures_of(replace(found, short_mw=short_mw), None, weight, 0.0, exact=True)["added_mw_by_cause"]
-    return figures | {"added_mw_by_cause": by_cause._replace(mean=by_cause.mean + _GENERATION * (weight @ short_mw))}
+    return figures_of(found, moves, weight, None, exact=True)
 
 
 def _with_shortage(figures: Figures, known: Known) -> Figures:

@@ -29,11 +29,14 @@ _SHARE_FOR_NONE = 0.05
 
 
 class Known(NamedTuple):
-    """The shortage with no network: its ``margin``, its part in each of the `TARGETS`, and the price of its MWh."""
+    """The shortage with no network: its ``margin``, its part in each of the `TARGETS`, and the price of its MWh.
+
+    With no price, the shortage is not known, and is sampled with the rest.
+    """
 
     margin: Margin | None
     parts: dict[str, float]
-    price: float
+    price: float | None
 
     def total(self, figures: Figures, name: str) -> Figure:
         return Figure(np.maximum(figures[name].mean + self.parts[name], 0.0), figures[name].variance)
@@ -93,8 +96,8 @@ class Rounds:
         weight = mixture.weights(states)
         found = self._solver.solve(states, self._rng)
         moves = None if self._space.model.why_timeless else self._transitions(states, found, weight)
-        lost_mw = found.lost_mw
-        added = np.abs([lost_mw - found.short_mw, 1.0 * (lost_mw > LIMIT_TOLERANCE) - (found.short_mw > 0)])
+        lost_mw, known_mw = found.lost_mw, found.short_mw * (self._known.price is not None)
+        added = np.abs([lost_mw - known_mw, 1.0 * (lost_mw > LIMIT_TOLERANCE) - (known_mw > 0)])
         at = np.flatnonzero(added[0] > LIMIT_TOLERANCE)
         self._samples.append(figures_of(found, moves, weight, self._known.price, exact=False))
         self._mixtures.append(mixture)
@@ -103,7 +106,8 @@ class Rounds:
 
     def _transitions(self, states: States, found: Outcomes, weight: Floats) -> Transitions:
         """Try some ways out of the states that lose load, or are short. The likelier a state, the more of its own."""
-        space, loses, short = self._space, found.lost_mw > LIMIT_TOLERANCE, found.short_mw > 0
+        space, loses = self._space, found.lost_mw > LIMIT_TOLERANCE
+        short = (found.short_mw > 0) & (self._known.price is not None)
         if len(at := np.flatnonzero(loses | short)):
             # The system's frequency needs those that are in one set only. The buses' need all.
             shares = [(weight * chosen)[at] for chosen in (loses != short, loses | short)]

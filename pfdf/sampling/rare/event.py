@@ -198,6 +198,9 @@ def rare_event(
     True
     """
     started, compiled = time.perf_counter(), with_stores_in_series(model_of(study, "rare_event"), "rare_event")
+    if compiled.storms:
+        why = "it tilts inputs that are independent, and outages with a rate_factor come together"
+        raise PfdfError(f"{compiled.name}: rare_event cannot run, because {why}. Give the level a [[limit]], and solve")
     side, level = one_level(above, below)
     _check_options(method, model, relative_error, max_flows)
     network, generator = compiled.network, stream(root_seed(rng))
