@@ -11,7 +11,7 @@ import pandas as pd
 from pfdf._estimate import figure, with_error
 from pfdf._types import HOURS_PER_YEAR
 from pfdf._words import counted
-from pfdf.grid.outputs import UNSOLVED
+from pfdf.grid.outputs import LOST, UNSOLVED
 from pfdf.report.names import output_words
 from pfdf.report.ranking import MINUTE_A_YEAR, by_consequence
 from pfdf.report.wording import (
@@ -267,7 +267,8 @@ class Findings:
                 f"Outage states of total probability {figure(result.omitted_probability, 2)} were left out,"
                 " so no probability is off by more than that on their account."
             )
-        if result.load_lost_mw > 0:
+        # A row of the table says this more precisely.
+        if result.load_lost_mw > 0 and LOST not in self.violated.output.to_numpy():
             lines.append(
                 f"Load lost in islands that are dead or short: {figure(result.load_lost_mw, 2)} MW on average."
             )

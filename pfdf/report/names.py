@@ -1,6 +1,7 @@
 """Inputs and outputs as their user knows them, where pfdf's own name is a bare number, a key or an identifier."""
 
 import re
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -49,6 +50,11 @@ def output_words(network: Network, output: str) -> str:
     k, branches = network.branch_position[label], network.branches
     named = branches.name[k] and not IDENTIFIER.search(branches.name[k])
     return f"{kind}:{branches.name[k] if named else f'{branches.from_bus[k]}-{branches.to_bus[k]}'}"
+
+
+def row_words(row: Any) -> str:
+    """Like `output_words`, for a row of a table that has its ``element`` in words, and no network."""
+    return f"{row.output.partition(':')[0]} of {row.element}" if IDENTIFIER.search(row.output) else str(row.output)
 
 
 def _moved(matrix: sparse.csr_array, features: Ints) -> Ints:

@@ -15,6 +15,7 @@ from pfdf.planning.replay import UNSOLVED
 from pfdf.planning.tables import maker_of
 from pfdf.planning.uptake import ANY
 from pfdf.report.findings import TextTable, records
+from pfdf.report.names import row_words
 from pfdf.report.wording import NEARLY_ALWAYS, condition, how_often, level, percent, sentence, span, violation
 
 
@@ -43,7 +44,7 @@ def kind_name(row: Any) -> str:
 
 def limit_name(row: Any) -> str:
     """Name the limit of a row briefly."""
-    return f"{row.output} {violation(row)}" if row.side else row.element
+    return f"{row_words(row)} {violation(row)}" if row.side else row.element
 
 
 def moment(start: Any) -> str:
@@ -80,7 +81,7 @@ def _events(table: pd.DataFrame) -> Summary:
         figures = [figure(x, 3) for x in (count / years, hours / years, median, ninth)]
         longest = figure(row.duration_h, 3) + "+" * row.cut_short
         cells.append(
-            [row.output, row.element, violation(row) if row.side else "", *figures, longest, moment(row.start)]
+            [row_words(row), row.element, violation(row) if row.side else "", *figures, longest, moment(row.start)]
         )
     header = [
         "Output",
@@ -154,7 +155,7 @@ def _timed_limits(table: pd.DataFrame) -> Summary:
         breaches = with_error(row.breaches_per_year, row.breaches_error)
         beyond = with_error(row.hours_beyond_per_year, row.hours_beyond_error)
         figures = [figure(row.hours_per_year), figure(row.worst_h), breaches, beyond, "yes" if row.complies else "no"]
-        cells.append([row.output, row.element, level(row), rule, *figures])
+        cells.append([row_words(row), row.element, level(row), rule, *figures])
     header = [
         "Output",
         "Element",

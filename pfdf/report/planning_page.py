@@ -1,5 +1,6 @@
 """The parts of a report that show planning tables, beside a result or on a page of their own."""
 
+from collections import Counter
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -25,6 +26,8 @@ if TYPE_CHECKING:
 _OPEN_ROWS, _FOLDED_ROWS = 10, 500
 # The replay that a report makes for itself is this share of the default one, so that the page takes seconds.
 _EFFORT = 0.25
+# A limit with fewer simulated spells than this has no statistics worth showing.
+_LEAST_SPELLS = 10
 _METHOD = "Each state was solved by the full AC flow. A figure after ± is one standard error of the sampling."
 
 
@@ -45,13 +48,16 @@ def replayed_tables(findings: Findings, study: "Study", threads: int | None = No
 def _of_worst(spells: pd.DataFrame, ranked: pd.DataFrame) -> pd.DataFrame:
     """Keep the spells of the limits of most consequence, which slight and lasting violations would otherwise bury."""
     keys = list(zip(spells.output, spells.side, strict=True))
-    seen = set(keys)
+    seen = Counter(keys)
+    least = 1 if spells.attrs["seed"] is None else _LEAST_SPELLS
     limits = zip(ranked.output.replace({UNSOLVED: NO_SOLUTION}), ranked.side, strict=True)
-    worst = [key for key in limits if key in seen][:_OPEN_ROWS]
+    worst = [key for key in limits if seen[key] >= least][:_OPEN_ROWS]
     kept = spells.loc[np.array([key in worst for key in keys], dtype=bool)]
     kept.attrs["ranking"] = worst
     if len(worst) < len(seen):
-        kept.attrs["basis"] += f", for the {counted(len(worst), 'limit')} of most consequence that it violates"
+        kept.attrs["basis"] += (
+            f", for the {counted(len(worst), 'limit')} of most consequence among those seen often enough"
+        )
     return kept
 
 

@@ -18,6 +18,7 @@ from pfdf.planning.tables import MAKERS, maker_of
 from pfdf.planning.uptake import ANY
 from pfdf.report.findings import records
 from pfdf.report.grid_map import draw_capacities, points_of
+from pfdf.report.names import row_words
 from pfdf.report.options_plots import draw_options, options_height
 from pfdf.report.planning_findings import kind_name, spell_order
 from pfdf.report.style import AMBER, BLUE, FAINT, INK, MUTED, RED, canvas, decades, tidy
@@ -182,7 +183,7 @@ def _any_violation(figure: Figure, table: pd.DataFrame) -> None:
 
 def _timed_limits(figure: Figure, table: pd.DataFrame) -> None:
     rows, axes = table.head(_BARS), figure.subplots()
-    names = [f"{row.output} {row.side}" for row in records(rows)]
+    names = [f"{row_words(row)} {row.side}" for row in records(rows)]
     _bars(axes, names, rows.hours_per_year, "Hours a year past the limit", FAINT, "within the allowance")
     axes.barh(range(len(rows)), rows.hours_beyond_per_year, 0.7, color=RED, label="beyond it")
     figure.legend(loc="outside upper right", ncols=2, frameon=False, fontsize=9, labelcolor=INK, handlelength=1)
@@ -196,7 +197,9 @@ def _contingencies(figure: Figure, table: pd.DataFrame) -> None:
     for axes, (column, title, label, colour) in zip(_panels(figure, table), rankings, strict=False):
         ranked = table[table[column] > 0].sort_values(column, ascending=False, kind="stable")
         rows = ranked.drop_duplicates("outage").head(_BARS)
-        names = [f"{row.outage}: {row.output if row.outcome == VIOLATION else row.outcome}" for row in records(rows)]
+        names = [
+            f"{row.outage}: {row_words(row) if row.outcome == VIOLATION else row.outcome}" for row in records(rows)
+        ]
         _bars(axes, names, rows[column], label, colour, title=title)
 
 

@@ -16,6 +16,7 @@ from pfdf.grid.outputs import Limit
 from pfdf.operation.model import Model
 from pfdf.processes.inputs import FiniteInput
 from pfdf.report.findings import METHODS, Findings, TextTable, first_varying, records
+from pfdf.report.names import row_words
 from pfdf.report.wording import figure, level, percent
 from pfdf.results.compare import compare
 from pfdf.results.result import Result
@@ -182,7 +183,7 @@ class Verification:
         header = ["Output", "Limit", "Verdict", "Probability", "Simulated", "Events/year", "Simulated"]
         rows = [
             [
-                row.output,
+                row_words(row),
                 level(row),
                 row.verdict + f": {row.difference}" * (row.verdict == DISAGREES) + " *" * row.importance_sampled,
                 figure(row.probability) if row.probability else "none found",

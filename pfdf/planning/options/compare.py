@@ -232,7 +232,7 @@ def _table(options: Mapping[str, Option], years: Sequence[Means], appraisal: App
     return pd.DataFrame(
         {
             "option": list(options),
-            **{name: values[1:] for name, values in _yearly(years[0], "saved_").items()},
+            **{name: values[1:] + 0.0 for name, values in _yearly(years[0], "saved_").items()},
             "description": [one.description for one in options.values()],
             **dict(zip(PRICE_KEYS, zip(*prices, strict=True), strict=True)),
             **present_values(years, prices, appraisal.discount_rate),
@@ -278,6 +278,6 @@ def _on_figures(means: Means, names: Sequence[str], relative_error: float, *, ex
         return
     # Where there are stores, the states and the histories may each have the error that was asked for.
     if means.relative_error > np.sqrt(2) * relative_error:
-        yield f"The run ended with errors of {means.relative_error:.1%} of the greatest saving. max_states allows more."
+        yield "The run ended short of its relative_error, so some errors are large. Raise max_states to go on."
     if same := [quote(name) for k, name in enumerate(names, 1) if not means.error[:, k].any()]:
         yield f"No sampled state was changed by {listed(same)}. A difference that is rarer still is not in the errors."

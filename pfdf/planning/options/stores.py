@@ -23,6 +23,8 @@ from pfdf.sampling.sizing import moves_per_h
 # A history has about this many states, and lasts at least this many times its warm-up.
 _STATES_IN_HISTORY, _LEAST_WARM_UPS = 1000, 4
 _HISTORIES_IN_ROUND, _STATES_AT_ONCE = 12, 2000
+_LOST, _COST = FIGURES.index("mwh"), FIGURES.index("cost")
+_ROUND_OFF = 1e-9
 # Each history starts this share of the series after the last, which spreads any number of them evenly.
 _GOLDEN_STEP = (np.sqrt(5) - 1) / 2
 
@@ -55,13 +57,15 @@ class StoreHistories:
     ) -> Means:
         """Return the means with the stores at work, from those with them ``idle``."""
         pairs: dict[int, list[_Pair]] = {k: [] for k in self._replays}
+        remedies = {k: self._assessors[k].model.remedy for k in pairs}
+        prices = {k: float(remedy.lost_load_price.min()) for k, remedy in remedies.items() if remedy}
         first, size = next(iter(pairs.values())), 1 if self.exact else _HISTORIES_IN_ROUND
         while True:
             tasks = [(k, len(first) + number) for number in range(size) for k in pairs]
             for (k, _), pair in zip(tasks, workers.map(StoreHistories.pair, self, tasks), strict=True):
                 pairs[k].append(pair)
                 advance(pair.states / len(pairs))
-            means, own_variance = _with_relief(idle, pairs, exact=self.exact)
+            means, own_variance = _with_relief(idle, pairs, prices, exact=self.exact)
             errors = np.sqrt(own_variance[:, 1:].max(axis=1)) / means.scale
             if errors[TARGETS].max() <= relative_error or sum(pair.states for pair in first) >= most_states:
                 return means
@@ -111,10 +115,25 @@ class _Relief(NamedTuple):
     deviations: Floats
 
 
-def _relief(pairs: Sequence[_Pair], precise: Floats, *, exact: bool) -> _Relief:
-    """Estimate by the ratio, given the ``precise`` figures with the stores idle."""
-    idle, relief = np.array([one.idle for one in pairs]), np.array([one.relief for one in pairs])
-    count, seen = len(pairs), np.count_nonzero(idle, axis=0)
+def _relief(pairs: Sequence[_Pair], precise: Floats, price: float, *, exact: bool) -> _Relief:
+    """Estimate the relief, given the ``precise`` figures with the stores idle.
+
+    Lost load is rare, and the other costs may not be. So the cost is taken in those two parts, at this ``price``.
+    """
+    tables = [np.array([one.idle for one in pairs]), np.array([one.relief for one in pairs]), precise.copy()]
+    for table in tables:
+        table[..., _COST] -= price * table[..., _LOST]
+        table[..., _COST] *= np.abs(table[..., _COST]) > _ROUND_OFF * price * np.abs(table[..., _LOST])
+    share, fixed, deviations = _by_ratio(tables[0], tables[1], tables[2], exact=exact)
+    if precise[_COST] > 0:
+        share[_COST] = (share[_COST] * tables[2][_COST] + share[_LOST] * price * precise[_LOST]) / precise[_COST]
+    fixed[_COST] += price * fixed[_LOST]
+    deviations[:, _COST] += price * deviations[:, _LOST]
+    return _Relief(share, fixed, deviations)
+
+
+def _by_ratio(idle: Floats, relief: Floats, precise: Floats, *, exact: bool) -> _Relief:
+    count, seen = len(idle), np.count_nonzero(idle, axis=0)
     usable = (seen > 0) & (precise > 0)
     mean = np.where(usable, idle.mean(axis=0), 1.0)
     share, fixed = usable * relief.mean(axis=0) / mean, ~usable * relief.mean(axis=0)
@@ -125,13 +144,15 @@ def _relief(pairs: Sequence[_Pair], precise: Floats, *, exact: bool) -> _Relief:
     return _Relief(share, fixed, np.vstack([scatter, missed]))
 
 
-def _with_relief(idle: Means, pairs: dict[int, list[_Pair]], *, exact: bool) -> tuple[Means, Floats]:
+def _with_relief(
+    idle: Means, pairs: dict[int, list[_Pair]], prices: dict[int, float], *, exact: bool
+) -> tuple[Means, Floats]:
     """Return the means with the stores, and the part of their variances that the histories cause."""
     figures, studies = idle.mean.shape
     # It turns a figure of the study and its savings into each study's own figure, and those back again.
     turn = np.column_stack([np.ones(studies), -np.eye(studies)[:, 1:]])
     own = idle.mean @ turn.T
-    found = {k: _relief(pairs[k], np.append(own[:, k], idle.failing[k]), exact=exact) for k in pairs}
+    found = {k: _relief(pairs[k], np.append(own[:, k], idle.failing[k]), prices[k], exact=exact) for k in pairs}
     share, taken = np.zeros((2, figures, studies))
     deviations = np.zeros((figures, len(next(iter(found.values())).deviations), studies))
     failing, variances = list(idle.failing), list(idle.failing_variance)
