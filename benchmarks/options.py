@@ -53,9 +53,10 @@ def timing():
         return time.perf_counter() - started
 
     pfdf.reliability(STUDY, max_states=100)
-    one, four = seconds(pfdf.reliability, threads=1), seconds(pfdf.compare_options, OPTIONS, threads=1)
+    options = {name: STUDY.replace(**keys) for name, keys in OPTIONS.items()}
+    one, four = seconds(pfdf.reliability, threads=1), seconds(pfdf.compare_options, options, threads=1)
     with ProcessPoolExecutor(2) as pool:
-        spread = seconds(pfdf.compare_options, OPTIONS, executor=pool)
+        spread = seconds(pfdf.compare_options, options, executor=pool)
     print(f"one study {one:.1f} s; four options {four:.1f} s, or {four / one:.2f} times; on 2 processes {spread:.1f} s")
 
 

@@ -46,11 +46,12 @@ def test_rows_under_a_minute_a_year_are_one_line(monkeypatch, capsys):
 
 
 def test_a_long_table_is_cut_but_keeps_the_worst_of_each_kind(monkeypatch, capsys):
-    result = made_result({"vm:5": (0.94, 0.02)} | {f"loading:{k}": (100.0 + k, 10.0) for k in range(1, 21)})
+    result = made_result({f"loading:{k}": (100.0 + k, 10.0) for k in range(1, 7)} | {"vm:5": (0.9, 0.02)})
+    monkeypatch.setattr("pfdf.commands.printing._LIMITS", 2)
     monkeypatch.setattr(pfdf, "load_result", lambda path: result)
     main(["show", "saved.pfdf"])
     text = capsys.readouterr().out
-    assert "5 more limits of less consequence" in text and "vm:5" in text and "loading:20" in text
+    assert "4 more limits of less consequence" in text and "vm:5" in text and "loading:6" in text
 
 
 def test_a_series_without_a_name_goes_by_what_it_moves_and_shares_stay_within_the_whole():
