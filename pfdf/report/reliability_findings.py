@@ -103,7 +103,9 @@ def faults_table(found: Reliability) -> TextTable:
 
 
 def branches_table(found: Reliability) -> TextTable:
-    """List the branches whose ratings bind, the dearest first."""
+    """List the branches whose ratings bind, the dearest first. Those that bind for seconds and save little are left out."""
+    branches = found.branches
+    matters = (branches.binding_h > 1e-3) | (branches.worth_per_mva > 1e-3 * branches.worth_per_mva.max())
     rows = [
         [
             describe(found._network, f"s:{row.branch}"),
@@ -111,6 +113,6 @@ def branches_table(found: Reliability) -> TextTable:
             with_error(row.binding_h, row.binding_error_h),
             with_error(row.worth_per_mva, row.worth_error_per_mva),
         ]
-        for row in records(found.branches[found.branches.binding_h > 0])
+        for row in records(branches[matters])
     ]
     return TextTable(["Branch", "Rating, MVA", "Hours binding", "Worth of 1 MVA"], rows)

@@ -15,6 +15,8 @@ from pfdf.grid.outputs import LIMIT_TOLERANCE
 from pfdf.planning.reliability.outcomes import Outcomes
 
 CAUSES = ("generation", "network", "islands", "collapse")
+# The regression on the shortage needs so many states that are short, counted by their weights.
+_FEWEST_SHORT = 30
 
 
 class Figure(NamedTuple):
@@ -41,11 +43,18 @@ class Transitions(NamedTuple):
 
 
 def figures_of(
-    found: Outcomes, moves: Transitions | None, weight: Floats, shortage_price: float | None, *, exact: bool
+    found: Outcomes,
+    moves: Transitions | None,
+    weight: Floats,
+    shortage_price: float | None,
+    *,
+    exact: bool,
+    shortage: tuple[float, float] | None = None,
 ) -> Figures:
     """Return the figures of one sample. Those that begin with ``added`` lack the shortage's own part.
 
-    With no ``shortage_price`` that part is not known, and they are whole.
+    With no ``shortage_price`` that part is not known, and they are whole. ``shortage`` is its true probability and mean
+    MW, if the sample is to be corrected by them.
     """
     lost_mw, short_mw, known = found.lost_mw, found.short_mw, shortage_price is not None
     loses, short = lost_mw > LIMIT_TOLERANCE, known & (short_mw > 0)
@@ -81,6 +90,10 @@ def figures_of(
         ends_at_bus = at_bus[moves.state] > 1.0 * (moves.shed_mw > LIMIT_TOLERANCE)
         by_bus["bus_lolf"] = (leaving @ ends_at_bus, loses * (leaving @ ends))
     figures = {name: _figure(own, weight, exact=exact) for name, own in values.items()}
+    controls = np.column_stack([short, short_mw]) * weight[:, None]
+    if shortage and controls[:, 0].sum() ** 2 > _FEWEST_SHORT * (controls[:, 0] ** 2).sum():
+        for name in ("added_mw", "added_mw_by_cause", "added_cost"):
+            figures[name] = _regressed((values[name].T * weight).T, controls, shortage)
     for name, (own, whole) in by_bus.items():
         figures[name] = _beside_whole(own, whole, weight, exact=exact)
         figures[f"whole_{name}"] = _figure(whole, weight, exact=exact)
@@ -114,6 +127,17 @@ def _figure(values: Floats | sparse.csr_array, weight: Floats, *, exact: bool) -
     mean = weight @ values
     variance = weight**2 @ (values * values) - mean**2 / len(weight)
     return Figure(mean, np.maximum(variance, 0) * (not exact))
+
+
+def _regressed(terms: Floats, controls: Floats, true_sums: tuple[float, float]) -> Figure:
+    """Return the sum of some terms, less what the errors in the sums of the ``controls`` explain of it.
+
+    The network adds most in states that are short anyhow, so a sample with too many of those shows too much loss.
+    """
+    centred, deviation = controls - controls.mean(axis=0), terms - terms.mean(axis=0)
+    slopes = np.linalg.lstsq(centred, deviation, rcond=None)[0]
+    residual = deviation - centred @ slopes
+    return Figure(terms.sum(axis=0) - (controls.sum(axis=0) - true_sums) @ slopes, (residual**2).sum(axis=0))
 
 
 def _beside_whole(by_bus: sparse.csr_array, whole: Floats, weight: Floats, *, exact: bool) -> Figure:
