@@ -103,7 +103,7 @@ def faults_table(found: Reliability) -> TextTable:
 
 
 def branches_table(found: Reliability) -> TextTable:
-    """List the branches whose ratings bind, the dearest first. Those that bind for seconds and save little are left out."""
+    """List the branches whose ratings bind for more than seconds, or at a cost that counts, the dearest first."""
     branches = found.branches
     matters = (branches.binding_h > 1e-3) | (branches.worth_per_mva > 1e-3 * branches.worth_per_mva.max())
     rows = [

@@ -220,3 +220,12 @@ def test_a_transmission_grid_that_needs_other_set_points_is_not_curtailed_for_it
     bands = [{"buses": [1], "vmax_pu": 0.99}, {"buses": [2], "vmax_pu": 1.03}]
     found = outputs_in(remedied(grid, injection=solar, limit=bands, remedy={}))
     assert (found["unremedied:system"], found["curtailed:2"] > 20) == (1, curtails)
+
+
+def test_a_cable_that_is_nearly_full_of_mvar_is_kept_within_its_rating():
+    """At 80%, branch 10 leaves only a narrow band of MW. Shedding at its end always reaches that band at high load."""
+    load = {"buses": "all", "process": {"series": np.linspace(0.62, 0.8, 20), "step_h": 1}}
+    limit = [{"branches": "all", "rating_scale": 0.8}, {"buses": "all", "vmax_pu": 0}]
+    study = remedied(rts(), load=load, limit=limit, balance={"mode": "merit_order"}, remedy={})
+    found = outputs_in(study, study._model.series.values.T)
+    assert found["loading:10"] == pytest.approx(100, abs=0.05) and not found["unremedied:system"].any()

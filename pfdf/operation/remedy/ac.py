@@ -18,7 +18,14 @@ class AcSlopes:
     """The slopes of the ``listed`` rows (states by rows), each times its ``scale``. NaN at a singular Jacobian."""
 
     def __init__(
-        self, flow: BatchFlow, rows: Rows, points: OperatingPoints, flows: Flows, listed: Ints, scale: Floats
+        self,
+        flow: BatchFlow,
+        rows: Rows,
+        points: OperatingPoints,
+        flows: Flows,
+        listed: Ints,
+        scale: Floats,
+        angle: Floats,
     ) -> None:
         self._flow, self._flows, self._rows, self._listed, self._scale = flow, flows, rows, listed, scale
         self._kind = np.where(listed == UNUSED, UNUSED, rows.kind[listed])
@@ -29,7 +36,7 @@ class AcSlopes:
         # By the angle (real part) and the logarithm of the magnitude (imaginary part) of each bus.
         by_voltage = np.zeros((*listed.shape, len(network.buses)), dtype=complex)
         self._add_balances(by_voltage, terms)
-        self._mutual = self._add_loadings(by_voltage)
+        self._mutual = self._add_loadings(by_voltage, angle)
         state, slot = np.nonzero(self._kind == VOLTAGE)
         bus = rows.bus[listed[state, slot]]
         by_voltage[state, slot, bus] = 1j * scale[state, slot] * flows.vm[bus, state]
@@ -59,8 +66,8 @@ class AcSlopes:
         term = self._flow.network.base_mva * terms[entry, state]
         by_voltage[state, slot, equations.far[entry]] = term.imag + 1j * term.real
 
-    def _add_loadings(self, by_voltage: Complexes) -> Complexes:
-        """Add ``d|S|`` at an end, and return each row's mutual term, turned and scaled as the row has it."""
+    def _add_loadings(self, by_voltage: Complexes, angle: Floats) -> Complexes:
+        """Add ``dS`` at an end along its ``angle``, and return each row's mutual term, turned and scaled likewise."""
         rows, network, flows = self._rows, self._flow.network, self._flows
         mutuals = np.zeros(self._listed.shape, dtype=complex)
         state, slot = np.nonzero((self._kind > BALANCE) & (self._kind < VOLTAGE))
@@ -71,7 +78,7 @@ class AcSlopes:
         far = np.where(to_end, network.from_at[branches][place], network.to_at[branches][place])
         own, mutual = np.where(to_end, terms[:1:-1], terms[:2])
         vm = np.where(rows.in_current[row] & (flows.vm[near, state] > 0), flows.vm[near, state], 1.0)
-        along = self._scale[state, slot] / vm * np.exp(-1j * np.angle(own + mutual))
+        along = self._scale[state, slot] / vm * np.exp(-1j * angle[state, slot])
         own, mutual = own * along, mutual * along
         by_magnitude = (2 * own + mutual - rows.in_current[row] * (own + mutual)).real
         by_voltage[state, slot, near] = -mutual.imag + 1j * by_magnitude

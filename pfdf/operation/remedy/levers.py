@@ -92,7 +92,7 @@ class Levers:
         return whole
 
     def slopes(
-        self, whole: OperatingPoints, points: OperatingPoints, flows: Flows, listed: Ints, scale: Floats
+        self, whole: OperatingPoints, points: OperatingPoints, flows: Flows, listed: Ints, scale: Floats, angle: Floats
     ) -> Floats:
         """Return the slopes of the ``listed`` rows, each times its ``scale``: states by rows by levers."""
         slopes = np.zeros((*listed.shape, len(self)))
@@ -102,7 +102,7 @@ class Levers:
             if isinstance(self.flow, DcFlow):
                 found = DcSlopes(self.flow, self.rows, *own)
             else:
-                found = AcSlopes(self.flow, self.rows, points.take(at), *own)
+                found = AcSlopes(self.flow, self.rows, points.take(at), *own, angle[at, :width])
             some = whole.take(at)
             for action, part in zip(self.actions, self._parts, strict=True):
                 slopes[at, :width, part] = action.slopes(some, found)

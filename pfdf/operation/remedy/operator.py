@@ -12,8 +12,9 @@ from pfdf.grid.points import Flows, OperatingPoints
 from pfdf.operation.model import Model
 from pfdf.operation.remedy.action import Before
 from pfdf.operation.remedy.dc import DcFlow
+from pfdf.operation.remedy.going import ROUND_OFF_MW
 from pfdf.operation.remedy.levers import Levers
-from pfdf.operation.remedy.search import ROUND_OFF_MW, Search
+from pfdf.operation.remedy.search import Search
 from pfdf.operation.remedy.settings import Moves
 from pfdf.operation.remedy.topology import distinct_columns, topologies
 from pfdf.operation.remedy.units import output_range_mw

@@ -81,6 +81,15 @@ class Rows:
         """Return the factor on the rating of each of the ``branches``, by states. None if it is always 1."""
         return self._model.rating_factor(signals, self.branches)
 
+    def angles(self, flow: Flow, flows: Flows, listed: Ints) -> Floats:
+        """Return the angle of the MVA in the ``listed`` rows (rows by states) that are of branches, and else 0."""
+        angles = np.zeros(listed.shape)
+        for kind in (FROM_END, TO_END):
+            slot, state = np.nonzero((listed != UNUSED) & (self.kind[listed] == kind))
+            branches, place = np.unique(self.element[listed[slot, state]], return_inverse=True)
+            angles[slot, state] = np.angle(flow.branch_power(flows, branches, to_end=kind == TO_END)[place, state])
+        return angles
+
     def limit_excess(self, flow: Flow, flows: Flows, factor: Floats | None) -> Floats:
         """Return the rows from ``first_limit`` on, by states."""
         first, count = self.first_limit, len(self.branches)

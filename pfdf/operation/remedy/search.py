@@ -1,10 +1,10 @@
 """The cheapest settings of many states, by successive linear programs with an exact flow after each.
 
 A limit becomes a row of a state's program once it is violated. On the DC flow that is all there is to it. On the AC
-flow a lever that turns back has its longest step halved, which finds an optimum that is no vertex.
+flow a rating is a circle in MW and Mvar, of which a program has some tangents. A lever that turns back has its longest
+step halved, which finds an optimum that is no vertex.
 """
 
-from dataclasses import dataclass, fields
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from pfdf.grid.network import REFERENCE
 from pfdf.grid.points import Flows, OperatingPoints
 from pfdf.operation.remedy.action import Ranges
 from pfdf.operation.remedy.dc import DcFlow
+from pfdf.operation.remedy.going import ROUND_OFF_MW, Going
 from pfdf.operation.remedy.levers import Levers
 from pfdf.operation.remedy.program import NO_COLUMN, Programs, Solutions, Solver
 from pfdf.operation.remedy.rows import UNUSED, VOLTAGE
@@ -24,16 +25,10 @@ _MOST_ROUNDS = 60
 _COST_GAP = 1e-3
 # It is also done after a free step that is this share of the whole move, since the next would be about its square.
 _SMALL_STEP = 0.03
-# After this many rounds every lever's longest step shrinks, by this factor in each.
+# After this many rounds every lever's longest step shrinks.
 _BOLD_ROUNDS = 25
-_SHRINKING = 0.7
-# A lever that goes on in one direction, as far as it may, has its longest step lengthened by this factor.
-_GROWTH = 1.5
-# So many violated limits join a program in one round, the worst first. Removing those often removes the others.
-_NEW_ROWS = 12
 # The share of the load that an AC slack may give beyond its setting.
 _AC_IMBALANCE = 2e-6
-ROUND_OFF_MW = 5e-7
 # Slopes under this, in % or p.u. for one MW, are round-off.
 _NO_SLOPE = 1e-10
 # The shares of its load at which a state with no solution is tried, and the halvings of a step that loses the solution.
@@ -49,44 +44,6 @@ class Found(NamedTuple):
     unremedied: Bools
     failed: Bools
     programs: Ints
-
-
-@dataclass(eq=False)
-class _Going:
-    """The states that are not done. The last axis of every array runs over them.
-
-    Attributes
-    ----------
-    number
-        Each one's place among all the states.
-    step, reach
-        Each lever's last step, and the longest that the next may be.
-    listed, basis, worth
-        The rows of each state's program, its last basis, and the last worth of each rated branch.
-    given_up, just_gave_up
-        The limits that no setting can meet, and whether the last program has added to them.
-    settled
-        Whether the settings are the cheapest, should they prove to be within the limits.
-    """
-
-    number: Ints
-    origin: Floats
-    least: Floats
-    most: Floats
-    setting: Floats
-    step: Floats
-    reach: Floats
-    factor: Floats
-    imbalance_mw: Floats
-    listed: Ints
-    basis: Ints
-    worth: Floats
-    given_up: Bools
-    just_gave_up: Bools
-    settled: Bools
-
-    def take(self, states: Ints) -> "_Going":
-        return _Going(*(getattr(self, field.name)[..., states] for field in fields(self)))
 
 
 class Search:
@@ -107,7 +64,7 @@ class Search:
             programs=np.zeros(count, dtype=np.intp),
         )
         load_mw = np.abs(whole.demand_mva.real).sum(axis=0) + np.abs(whole.injection_mva.real).sum(axis=0)
-        self._going = _Going(
+        self._going = Going(
             number=np.arange(count),
             origin=ranges.origin,
             least=ranges.least,
@@ -119,6 +76,8 @@ class Search:
             imbalance_mw=ROUND_OFF_MW + load_mw * (0.0 if self._linear else _AC_IMBALANCE),
             listed=np.empty((0, count), dtype=np.intp),
             basis=np.empty((0, count), dtype=np.intp),
+            angle=np.empty((0, count)),
+            kept=np.empty((0, count), dtype=bool),
             worth=np.zeros((len(rows.branches), count)),
             given_up=np.zeros((len(rows) - rows.first_limit, count), dtype=bool),
             just_gave_up=np.zeros(count, dtype=bool),
@@ -148,7 +107,7 @@ class Search:
         self._share(*everything)
         return self._found
 
-    def _share(self, going: _Going, whole: OperatingPoints) -> None:
+    def _share(self, going: Going, whole: OperatingPoints) -> None:
         """A program sheds at the first of several buses that would do as well. Share that, if the limits allow it."""
         found, loads = self._found, self._levers.loads
         least = going.least[loads]
@@ -237,22 +196,9 @@ class Search:
         ends = worst[first : first + 2 * count].reshape(2, count, worst.shape[1])
         lighter = ends[0] < ends[1]
         ends[0][lighter], ends[1][~lighter] = 0.0, 0.0
-        order = np.argsort(going.listed == UNUSED, axis=0, kind="stable")
-        going.listed, going.basis = (np.take_along_axis(one, order, axis=0) for one in (going.listed, going.basis))
-        slot, state = np.nonzero(going.listed != UNUSED)
-        worst[going.listed[slot, state], state] = 0.0
-        used = np.bincount(state, minlength=worst.shape[1])
-        state, row = np.nonzero(worst.T > 0)
-        order = np.lexsort((-worst[row, state], state))
-        state, row = state[order], row[order]
-        rank = np.arange(len(state)) - np.searchsorted(state, state)
-        new = (row < first) | (rank <= np.maximum(_NEW_ROWS, used[state] // 2))
-        slot = (used[state] + rank)[new]
-        size = max(slot.max(initial=0) + 1, used.max())
-        padding = ((0, max(size - len(going.listed), 0)), (0, 0))
-        going.listed = np.pad(going.listed[:size], padding, constant_values=UNUSED)
-        going.basis = np.pad(going.basis[:size], padding, constant_values=NO_COLUMN)
-        going.listed[slot, state[new]] = row[new]
+        if not self._linear:
+            going.keep_tangents(rows.angles(self._levers.flow, flows, going.listed), worst)
+        going.add_rows(worst)
 
     def _programs(self, points: OperatingPoints, flows: Flows, excess: Floats) -> tuple[Programs, Floats]:
         """Return the programs, and each row's units for one MW or MVA. A row's steepest slope is made 1."""
@@ -261,16 +207,21 @@ class Search:
         scale = rows.scale[listed]
         state, slot = np.nonzero((listed != UNUSED) & rows.of_branch[listed])
         scale[state, slot] /= going.factor[(listed[state, slot] - rows.first_limit) % max(len(rows.branches), 1), state]
-        slopes = self._levers.slopes(self._whole, points, flows, listed, scale)
+        excess = excess[listed, states]
+        if not self._linear:
+            now = rows.angles(self._levers.flow, flows, going.listed)
+            going.angle = np.where(going.kept, going.angle, now)
+            excess -= (excess + rows.level[listed]) * (1 - np.cos(now - going.angle).T)
+        slopes = self._levers.slopes(self._whole, points, flows, listed, scale, going.angle.T)
         slopes[np.abs(slopes) < _NO_SLOPE] = 0.0
         steepest = np.abs(slopes).max(axis=2)
         steepest[steepest == 0] = _NO_SLOPE
         slopes /= steepest[..., None]
-        bound = -(excess[listed, states] + rows.margin[listed]) / steepest
+        bound = -(excess + rows.margin[listed]) / steepest
         # A row that no lever moves is either met as it is, with no margin, or missed.
         flat = steepest == _NO_SLOPE
         bound[flat] = -1.0
-        idle = (listed == UNUSED) | (flat & (excess[listed, states] <= rows.tolerance[listed]))
+        idle = (listed == UNUSED) | (flat & (excess <= rows.tolerance[listed]))
         bound += np.matmul(slopes, (going.setting - going.origin).T[..., None])[..., 0]
         slopes[idle], bound[idle] = 0.0, 0.0
         least = np.clip(going.setting - going.reach, going.least, going.most) - going.origin
@@ -287,7 +238,7 @@ class Search:
         setting = going.origin + solutions.change.T
         for end in (going.origin, going.least, going.most):
             np.copyto(setting, end, where=np.abs(setting - end) < ROUND_OFF_MW / 5)
-        step, held_back = setting - going.setting, self._held_back(setting)
+        step, held_back = setting - going.setting, going.held_back(setting)
         missing, free = solutions.missed.max(axis=1) > ROUND_OFF_MW, ~held_back.any(axis=0)
         cost, new_cost = levers.cost(going.origin, going.setting), levers.cost(going.origin, setting)
         # The step mends the rows, at the price of their duals. What it saves beyond that shows how far the optimum is.
@@ -300,17 +251,11 @@ class Search:
         self._found.worth[:, going.number[cheapest]] = going.worth[:, cheapest]
         stuck = missing & (free | late) & np.isfinite(self._cheapest[going.number])
         if not self._linear:
-            self._limit_steps(step, held_back, missing, close, late)
+            going.limit_steps(step, held_back, missing, close, late)
         # A state that has only given up a limit is still to be judged without it.
         still = (np.abs(step).max(axis=0) <= ROUND_OFF_MW / 5) & ~going.just_gave_up
         going.setting, going.step = setting, step
         return solutions.solved & ~(cheapest | stuck | still)
-
-    def _held_back(self, setting: Floats) -> Bools:
-        """Mark the levers that go as far as their reach lets them."""
-        going = self._going
-        at_reach = np.abs(setting - going.setting) >= going.reach * (1 - 1e-6)
-        return at_reach & (setting > going.least + ROUND_OFF_MW) & (setting < going.most - ROUND_OFF_MW)
 
     def _solutions(self, programs: Programs, late: bool) -> Solutions:
         """Solve the programs. One that cannot meet a limit gives it up, and is solved again with its whole reach."""
@@ -321,7 +266,7 @@ class Search:
         self._give_up(programs, programs.missed_at_best(least, most) * never_within)
         solutions, asked = self._solver.solve(programs, going.basis.T)
         found.programs[going.number[asked]] += 1
-        sure = late | ~self._held_back(going.origin + solutions.change.T).any(axis=0)
+        sure = late | ~going.held_back(going.origin + solutions.change.T).any(axis=0)
         if len(again := self._give_up(programs, solutions.missed * never_within * sure[:, None])):
             part, asked = self._solver.solve(programs.take(again), going.basis.T[again])
             solutions.put(again, part)
@@ -369,12 +314,3 @@ class Search:
         worth = -solutions.dual[state, slot] * per_mva[state, slot] * rows.level[row] / 100 * self._levers.money
         going.worth = np.zeros(going.worth.shape)
         np.add.at(going.worth, ((row - rows.first_limit) % max(len(rows.branches), 1), state), worth.clip(0))
-
-    def _limit_steps(self, step: Floats, held_back: Bools, missing: Bools, close: Bools, late: bool) -> None:
-        going, size = self._going, np.abs(step)
-        onward = step * going.step
-        reach = np.where(held_back & (onward >= 0), going.reach * np.where(missing, 2, _GROWTH), going.reach)
-        turned = onward < -(ROUND_OFF_MW**2)
-        reach[turned] = np.minimum(reach, np.maximum(size, np.abs(going.step)) / 2)[turned]
-        longest = size.max(axis=0) * np.where(close, 0.25, _SHRINKING)
-        going.reach = np.where((close | (late & ~missing)) & (longest > 0), np.minimum(reach, longest), reach)
