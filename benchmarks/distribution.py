@@ -193,9 +193,10 @@ def controls(codes):
         inverters = [{"generators": [f"sgen.{k}"], "rated_mva": mw, **curve} for k, mw in net.sgen["p_mw"].items()]
         for name, keys in (("taps", {"controls": True}), ("Q(U)", {"inverter": inverters})):
             study, sun = study_of(net, **keys), sun_of(net)
-            seconds, table = timed(lambda study=study, sun=sun: capacities(study, sun))
-            replays = seconds / peer_seconds(net, study.network)[0]
-            print(f"{code}, {name}: {replays:.1f} replays; within {distance(study, sun, table, 8):.2%} of bisection")
+            table = capacities(study, sun, study.network.buses.number[10::20].tolist())
+            print(
+                f"{code}, {name}: {len(table)} buses within {distance(study, sun, table, len(table)):.2%} of bisection"
+            )
 
 
 def uptake(codes):

@@ -86,7 +86,7 @@ def test_a_sample_of_the_year_finds_a_few_peak_hours():
 
 
 def test_random_loads_are_sampled():
-    study = ring(3.06, [3], {"distribution": "normal", "mean": 1, "std": 0.1})
+    study = ring(3, [3], {"distribution": "normal", "mean": 1, "std": 0.1}, flow="dc")
     found = pfdf.reliability(study, max_states=300)
     assert abs(found.saidi_h - (1.5 + 2) / 4) < 3 * found.saidi_error_h < 0.2 and found.saifi == pytest.approx(0.375)
     with ThreadPoolExecutor(2) as pool:
@@ -126,6 +126,17 @@ def test_options_save_what_their_faults_no_longer_lose():
 def test_a_store_is_idle_in_a_fault(load):
     found = pfdf.reliability(ring(load=load).replace(storage={"bus": 4, "power_mw": 1, "energy_mwh": 2}))
     assert found.eens_mwh == pytest.approx(9) and "stores are idle" in found.notes[-1]
+
+
+def test_faults_in_storms_meet_the_load_of_the_storms():
+    """All faults come in the half of the year with the high load, for which the tie is too weak."""
+    storms = {"mttf_h": 87_600, "mttr_h": 9, "rate_factor": {"series": [0, 2], "step_h": 4380}}
+    study = ring(4, load={"series": [0.5, 1.5], "step_h": 4380}).replace(branch={"rows": [3], "process": storms})
+    found = pfdf.reliability(study)
+    assert (found.saifi, found.saidi_h) == pytest.approx((0.1 * 3 / 4, 0.1 * 11 / 4), rel=0.005)
+    assert found.eens_mwh == pytest.approx(0.1 * 1.5 * (6 + 8 * 3), rel=0.005) and not found._warnings
+    storms["mttf_h"] = 200
+    assert "often overlap" in pfdf.reliability(study.replace(branch={"rows": [1, 2], "process": storms})).notes[-1]
 
 
 def test_two_cables_in_one_trench_fail_together():

@@ -137,7 +137,5 @@ def test_methods_that_need_independence_say_so():
     study = parallel_lines(FACTOR, LOAD)
     with pytest.raises(pfdf.PfdfError, match="outages with a rate_factor come together"):
         pfdf.rare_event(study, "p:3", above=90)
-    with pytest.raises(pfdf.PfdfError, match="switching_h cannot take a rate_factor"):
-        pfdf.reliability(study.replace(remedy={"switching_h": 1}))
     table = pfdf.contingencies(study)
     assert table.risk_share.isna().all() and "come together" in table.attrs["notes"][-1]

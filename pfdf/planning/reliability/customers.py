@@ -28,6 +28,8 @@ IDLE_STORES = "The stores are idle while a fault on a feeder is repaired, so wha
 # The column of each figure's standard error.
 _ERRORS = {"eens_mwh": "eens_error_mwh", "lole_h": "lole_error_h", "saidi_h": "saidi_error_h"}
 _AIMED = ("eens_mwh", "saidi_h")
+# A warning is given if more than this share of the faults overlap.
+_MANY_OVERLAP = 0.05
 # The faults first share so many states. If that is too few, they start again with what they need, times a margin.
 _FIRST_STATES, _SPARE = 60_000, 1.3
 
@@ -89,7 +91,7 @@ def lost_per_h(model: Model, faults: list[Fault], states: int, seed: int, worker
 def _added(found: Reliability, model: Model, faults: list[Fault], effects: list[Effect]) -> Reliability:
     assert model.remedy is not None
     at = [model.network.bus_position[bus] for bus in found.buses.bus]
-    customers = np.bincount(at, found.buses.customers, len(model.customers))
+    customers = np.bincount(at, found.buses.customers, len(model.customers)).astype(float)
     sums = _Sums(model, customers, found.period_h)
     table = pd.DataFrame([sums.add(*pair) for pair in zip(faults, effects, strict=True)], columns=FAULT_COLUMNS)
     buses = found.buses.copy()
@@ -124,25 +126,36 @@ class _Sums:
     def __init__(self, model: Model, customers: Floats, period_h: float) -> None:
         assert model.remedy is not None
         self._load_mw = load_by_bus_mw(model, model.mean[:, None])[:, 0]
-        self._customers, self._period_h = customers, period_h
+        self._model, self._customers, self._period_h = model, customers, period_h
         self._has_load = (self._load_mw > 0) | (customers > 0)
         self.price = model.remedy.lost_load_price
         self.by_bus = {name: Figure(*np.zeros((2, len(customers)))) for name in ("lolf", "lole_h", "eens_mwh")}
         self.total: dict[str, float] = defaultdict(float)
 
+    def _loads_mw(self, fault: Fault) -> tuple[Floats, Floats]:
+        """Return each bus's mean load when a fault begins, and while it lasts."""
+        model, storm = self._model, fault.storm
+        if storm is None or model.series is None:
+            return self._load_mw, self._load_mw
+        weights = storm.hours * np.array([storm.factor, storm.mean_chance()])
+        signals = np.repeat(model.mean[:, None], 2, axis=1)
+        signals[model.series_signals] = (weights @ model.series.values).T / weights.sum(axis=1)
+        load_mw = load_by_bus_mw(model, signals)
+        return load_mw[:, 0], load_mw[:, 1]
+
     def add(self, fault: Fault, effect: Effect) -> tuple[Any, ...]:
         """Add one fault, and return its row of the table."""
-        load_mw, customers, total = self._load_mw, self._customers, self.total
+        (tripped_mw, waiting_mw), customers, total = self._loads_mw(fault), self._customers, self.total
         interrupted, cut_off, weak = fault.interrupted, effect.cut_off, effect.weak
         count = fault.per_h * self._period_h
         switching_h, repair_h = count * fault.switching_h, count * (fault.repair_h - fault.switching_h)
         self.by_bus["lolf"].mean[interrupted] += count
-        for name, size, too_weak in (
-            ("lole_h", np.ones_like(load_mw), effect.weak_share),
-            ("eens_mwh", load_mw, effect.weak_mw),
+        for name, tripped, waiting, too_weak in (
+            ("lole_h", 1.0, 1.0, effect.weak_share),
+            ("eens_mwh", tripped_mw[interrupted], waiting_mw[cut_off], effect.weak_mw),
         ):
-            self.by_bus[name].mean[interrupted] += switching_h * size[interrupted]
-            self.by_bus[name].mean[cut_off] += repair_h * size[cut_off]
+            self.by_bus[name].mean[interrupted] += switching_h * tripped
+            self.by_bus[name].mean[cut_off] += repair_h * waiting
             self.by_bus[name].mean[weak] += repair_h * too_weak.mean
             self.by_bus[name].variance[weak] += repair_h**2 * too_weak.variance
         if self._has_load[interrupted].any():
@@ -150,7 +163,7 @@ class _Sums:
             total["losses"] += count
             total["hours"] += switching_h + repair_h * float(lasting.mean)
             total["hours_variance"] += repair_h**2 * float(lasting.variance)
-        by_cause = [switching_h * load_mw[interrupted].sum(), repair_h * load_mw[cut_off].sum()]
+        by_cause = [switching_h * tripped_mw[interrupted].sum(), repair_h * waiting_mw[cut_off].sum()]
         by_cause.append(repair_h * effect.all_weak_mw.mean)
         for cause, mwh in zip(CAUSES, by_cause, strict=True):
             total[cause] += float(mwh)
@@ -217,15 +230,27 @@ def _causes(causes: pd.DataFrame, sums: _Sums) -> pd.DataFrame:
     return causes.assign(share=causes.eens_mwh / (causes.eens_mwh.sum() or 1))
 
 
+def _overlapping(faults: list[Fault]) -> float:
+    """Return the share of the faults that come while another is under repair. Storms bring them together."""
+    cutting, storms = [fault for fault in faults if fault.cuts_off], [fault.storm for fault in faults if fault.storm]
+    coming, lasting = np.zeros((2, len(storms[0].hours) if storms else 1))
+    for fault in cutting:
+        coming += fault.storm.factor / fault.storm.mttf_h if fault.storm else fault.per_h
+        lasting += fault.storm.mean_chance() if fault.storm else fault.per_h * fault.repair_h
+    coming *= storms[0].hours if storms else 1.0
+    return float(coming @ -np.expm1(-lasting) / (coming.sum() or 1.0))
+
+
 def _on_overlaps(faults: list[Fault]) -> str:
-    share = -np.expm1(-sum(fault.per_h * fault.repair_h for fault in faults if fault.cuts_off))
     return Assumption(
-        f"Faults on feeders are taken one at a time, with every other branch in service. {figure(100 * share, 2)}% of "
-        "them come while another is under repair, somewhere in the grid."
+        f"Faults on feeders are taken one at a time, with every other branch in service. "
+        f"{figure(100 * _overlapping(faults), 2)}% of them come while another is under repair, somewhere in the grid."
     )
 
 
 def _warnings(faults: list[Fault], effects: list[Effect]) -> Iterator[str]:
+    if _overlapping(faults) > _MANY_OVERLAP:
+        yield "Faults often overlap, and one may block another's back-feed. Without switching_h, that is sampled."
     if names := [fault.outage.name for fault, effect in zip(faults, effects, strict=True) if effect.overloaded]:
         yield (
             f"After {counted(len(names), 'fault')} ({listed(names, 3)}), buses that are not interrupted at times need "

@@ -15,6 +15,7 @@ from pfdf.operation.model import Model
 from pfdf.operation.store_replay import has_random_inputs
 from pfdf.planning.outages import Outage, failures, select_outages
 from pfdf.processes.inputs import FiniteInput
+from pfdf.processes.storms import StormLaw
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +26,8 @@ class Fault:
     ----------
     cause
         The number of its input.
+    storm
+        Its law, if its rate follows the series. ``per_h`` is then the mean.
     interrupted
         The buses that lose their supply when it trips.
     isolated_buses, isolated_branches
@@ -38,6 +41,7 @@ class Fault:
     per_h: float
     repair_h: float
     switching_h: float
+    storm: StormLaw | None
     interrupted: Ints
     isolated_buses: Ints
     isolated_branches: Ints
@@ -67,9 +71,6 @@ def faults_of(model: Model) -> list[Fault]:
     """List the faults that interrupt a bus. Without ``switching_h`` there are none."""
     if model.protection is None or not (causes := _failing_branches(model)):
         return []
-    if model.storms:
-        why = "it takes each fault by itself, and in a storm they overlap"
-        raise PfdfError(f"{model.name}: switching_h cannot take a rate_factor, because {why}. Leave one out")
     tripped, isolated = (Zones(model.network, model.protection.switchgear, rank) for rank in (BREAKER, SWITCH))
     named = {outage.branches: outage for outage in select_outages(model, ["groups", "branches"])}
     faults = []
@@ -90,6 +91,7 @@ def faults_of(model: Model) -> list[Fault]:
             per_h=per_h,
             repair_h=repair_h,
             switching_h=min(float(model.protection.switching_h[list(branches)].max()), repair_h),
+            storm=chain.storm,
             interrupted=np.flatnonzero(interrupted),
             isolated_buses=np.flatnonzero(buses),
             isolated_branches=np.flatnonzero(inside),

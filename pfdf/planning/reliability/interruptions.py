@@ -8,6 +8,7 @@ import numpy as np
 from pfdf._random import stream
 from pfdf._types import Floats, Ints
 from pfdf._workers import Workers
+from pfdf.analytic.states.space import without_outages
 from pfdf.operation.model import Model
 from pfdf.planning.conditions import Conditions, history, random_inputs, samples
 from pfdf.planning.outages import failures
@@ -64,8 +65,7 @@ class Effects:
 
     def __init__(self, model: Model, faults: list[Fault], seed: int, workers: Workers) -> None:
         self._held = [k for k in failures(model) if model.starts[k] in model.outage_signals]
-        no_outages = {"outage_rows": model.outage_rows[:0], "outage_signals": model.outage_signals[:0]}
-        self._feeders = Feeders(replace(model, switches=False, stores=None, **no_outages))
+        self._feeders = Feeders(replace(without_outages(model), switches=False, stores=None))
         self._tasks = [(fault, fault.cuts_off and not self._feeders.only_relieves(fault)) for fault in faults]
         self._seed, self._workers = seed, workers
         self.solving = sum(needs_flows for _, needs_flows in self._tasks)
@@ -93,7 +93,7 @@ def _effect(shared: _Shared, task: tuple[Fault, bool]) -> Effect:
     out = restored.too_weak[weak]
     out_mw = out * load_by_bus_mw(model, signals, weak)
 
-    def mean(values: Floats) -> Figure:
+    def mean(values: np.ndarray) -> Figure:
         """The variance within a stratum is judged from the step to the next."""
         variance = np.diff(values) ** 2 @ (weight[:-1] * weight[1:]) / 2
         found = values @ weight
@@ -107,7 +107,7 @@ def _effect(shared: _Shared, task: tuple[Fault, bool]) -> Effect:
         weak=weak,
         weak_share=mean(1.0 * out),
         weak_mw=mean(out_mw),
-        any_weak=mean(1.0 * (out_mw > 0).any(axis=0)),
+        any_weak=mean(np.any(out_mw > 0, axis=0).astype(float)),
         weak_customers=mean(model.customers[weak] @ out),
         all_weak_mw=mean(out_mw.sum(axis=0)),
         overloaded=float(restored.overloaded @ weight),
@@ -121,11 +121,13 @@ def _by_net_load(model: Model, conditions: Conditions) -> Ints:
 
 
 def _states(shared: _Shared, fault: Fault) -> tuple[Ints, Floats]:
-    """Return every state with its share of the time, or else one from each stratum of the net load.
+    """Return every state with its share of the fault's time, or else one from each stratum of the net load.
 
     The strata narrow toward both ends, since a back-feed fails first at the peak of the load or of the infeed.
     """
     hours = shared.conditions.hours[shared.order]
+    if fault.storm:
+        hours = hours * fault.storm.mean_chance()[shared.conditions.row[shared.order]]
     if shared.exact:
         return shared.order, hours / hours.sum()
     edges = (1 - np.cos(np.linspace(0, np.pi, shared.count + 1))) / 2
