@@ -15,7 +15,7 @@ study = pfdf.load_study("rts79-measured").replace(
 )
 
 result = pfdf.solve(study, outputs=["vm", "loading", "shed"])
-worst = result.violations().head(6)
+worst = result.violations().head(7)
 print(worst[["output", "element", "side", "hours_per_year", "events_per_year", "duration_h", "expected_excess"]])
 pfdf.plot_grid(result).savefig("transmission-grid.png", dpi=80)
 
