@@ -64,6 +64,8 @@ nav:
       - Events, N-1 and hosting capacity: planning.md
       - Distribution feeders: feeders.md
       - remedy.md
+      - storage.md
+      - weather.md
       - options.md
       - cascade.md
       - algebra.md

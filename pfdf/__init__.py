@@ -43,6 +43,7 @@ _HOMES = {
     "contingencies": "planning.contingencies",
     "hosting_capacity": "planning.hosting",
     "uptake": "planning.uptake",
+    "weather_years": "planning.years",
     "snapshot": "planning.snapshot",
     "Snapshot": "planning.snapshot",
     "reliability": "planning.reliability.estimate",
@@ -95,6 +96,7 @@ if TYPE_CHECKING:  # Type checkers and editors see these imports, and no __getat
     from pfdf.planning.snapshot import Snapshot as Snapshot
     from pfdf.planning.snapshot import snapshot as snapshot
     from pfdf.planning.uptake import uptake as uptake
+    from pfdf.planning.years import weather_years as weather_years
     from pfdf.report.cascade_causes import plot_causes as plot_causes
     from pfdf.report.curves import plot_curve as plot_curve
     from pfdf.report.driver_bars import plot_drivers as plot_drivers

@@ -52,6 +52,7 @@ FUNCTIONS = {
     "snapshot": "study, at=None, *, row=None, outages=()",
     "adequacy": "study",
     "reliability": f"study, *, relative_error=0.01, max_states=None, rng=0, {WORKERS}",
+    "weather_years": f"study, *, first_month=1, repeats=None, rng=0, {WORKERS}",
     "compare_options": "study, options=None, *, discount_rate=None, load_growth=None, horizon_years=None, "
     f"max_hours_per_year=None, losses_per_mwh=None, relative_error=0.02, max_states=None, rng=0, {WORKERS}",
     "plot_reliability": "result, *, grid=False, positions=None, figure=None",
@@ -164,6 +165,7 @@ COMMANDS = {
     "run": f"STUDY --method --effort --outputs --verify --years --samples --geojson {LONG_RUN}",
     "simulate": f"STUDY --method --outputs --years --samples --geojson {LONG_RUN}",
     **dict.fromkeys(["events", "any-violation", "timed-limits"], f"{PLANNING} --years"),
+    "weather-years": f"{PLANNING} --first-month --repeats",
     "contingencies": f"{PLANNING} --outages --no-screen --samples",
     "hosting-capacity": f"{PLANNING} --years --buses --process --series --column --load --mvar-per-mw --flexible-mw "
     "--max-hours-per-year --max-events-per-year --added-only --outages --ratings-only --tolerance-pu --no-screen",

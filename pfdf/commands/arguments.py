@@ -42,6 +42,7 @@ def build_parser() -> ArgumentParser:
         ("events", "planning", _replay, "when each limit is violated, and for how long"),
         ("any-violation", "planning", _replay, "how much of the time any limit at all is violated"),
         ("timed-limits", "planning", _replay, "judge the limits that have a time allowance"),
+        ("weather-years", "planning", _weather_years, "each year of the series beside the mean, and the worst"),
         ("contingencies", "planning", _contingencies, "take each element out through the series, and rank the outages"),
         ("hosting-capacity", "planning", _hosting_capacity, "the largest new plant or load that each bus can take"),
         ("uptake", "planning", _uptake, "chargers, heat pumps or solar plants at unknown homes"),
@@ -101,6 +102,12 @@ def _replay(command: ArgumentParser) -> None:
     command.add_argument(
         "--years", type=_positive, metavar="X", help="to simulate random inputs; default: sized to the grid"
     )
+    _planning(command)
+
+
+def _weather_years(command: ArgumentParser) -> None:
+    command.add_argument("--first-month", type=_whole(1), metavar="N", help="of each year, such as 7; default: 1")
+    command.add_argument("--repeats", type=_whole(2), metavar="N", help="of each year, with random inputs; default: 5")
     _planning(command)
 
 

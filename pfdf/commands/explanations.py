@@ -81,7 +81,7 @@ EXPLANATIONS = {
     "run": _RUN,
     "events": f"It has a row for each limit, and its files one for each spell.\n{_TABLE}",
     "contingencies": f"It has a row for each outage, with its worst effect.\n{_TABLE}",
-    **dict.fromkeys(["any-violation", "timed-limits", "hosting-capacity", "uptake"], _TABLE),
+    **dict.fromkeys(["any-violation", "timed-limits", "weather-years", "hosting-capacity", "uptake"], _TABLE),
     "show": _SHOW,
     "init": _INIT,
     "check": _CHECK,

@@ -33,6 +33,11 @@ def timed_limits(arguments: Namespace) -> None:
     _answer(arguments, pfdf.timed_limits, given_options(arguments, "years"))
 
 
+def weather_years(arguments: Namespace) -> None:
+    """Set each year beside the mean."""
+    _answer(arguments, pfdf.weather_years, given_options(arguments, "first_month", "repeats"))
+
+
 def contingencies(arguments: Namespace) -> None:
     """Rank the outages."""
     _answer(arguments, pfdf.contingencies, given_options(arguments, "outages", "screen", "samples"))

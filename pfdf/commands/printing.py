@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from pfdf._estimate import figure
 from pfdf._words import assumptions_among, counted
 from pfdf.commands.console import as_typed, say, say_paragraphs, say_table
+from pfdf.planning.years import years_of
 from pfdf.report import options_findings, reliability_findings
 from pfdf.report.cascade_findings import CascadeFindings
 from pfdf.report.findings import Findings, TextTable, leading, records
@@ -42,6 +43,8 @@ def print_violations(findings: Findings, arguments: Namespace, study: "Study | N
     say()
     say_paragraphs(filter(None, [findings.remedy(), findings.losses()]))
     scope, warnings = findings.scope(), findings.warnings()
+    if study is not None and (years := len(years_of(study._model)[0])) > 1:
+        scope = [*scope, f"These figures are means over {years} years. pfdf weather-years shows each, and the worst."]
     print_notes([note for note in result.notes if note not in warnings] + scope, arguments.all, _NOTES + len(scope))
     say_paragraphs(warnings, "Warning: ")
     say_paragraphs([findings.headline()])

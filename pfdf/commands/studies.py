@@ -39,11 +39,12 @@ def check(arguments: Namespace) -> None:
 
 
 def _inputs(model: "Model") -> str:
-    if not model.inputs:
+    count = len(model.inputs) - (model.stores is not None)
+    if not count:
         return "None. Nothing varies, so each limit is violated always or never."
     if timeless := model.timeless_inputs:
-        return f"{len(model.inputs):,}. There will be no events or durations: {timeless[0]} has no chronology."
-    return f"{len(model.inputs):,}, all with a chronology."
+        return f"{count:,}. There will be no events or durations: {timeless[0]} has no chronology."
+    return f"{count:,}, all with a chronology."
 
 
 def base_case(model: "Model") -> list[str]:

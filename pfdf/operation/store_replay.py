@@ -261,7 +261,7 @@ def has_random_inputs(model: Model) -> bool:
 def refuse_stores(model: Model, caller: str, why: str) -> None:
     """Raise `PfdfError` for a model with stores, on behalf of a method that cannot follow them."""
     if model.stores is not None:
-        cure = 'Use simulate with the method "sequential", or events, or take [[storage]] out of the study'
+        cure = 'Use reliability, events, or simulate with the method "sequential"'
         raise PfdfError(f"{model.name}: {caller} cannot follow a store's energy, because {why}. {cure}")
 
 

@@ -25,6 +25,7 @@ _DEFAULT_YEARS, _LEAST_PASSES = (0.1, 100), 4
 _MOST_STATES = 20_000_000
 # Errors come from the spread between this many stretches of time, each of whole passes if there is a series.
 _BATCHES = 20
+_LEAP_YEAR_H = 8784.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,16 +130,30 @@ def random_inputs(model: Model, held: Sequence[int] = ()) -> list[int]:
     ]
 
 
-def history(model: Model, years: float | None, seed: int, held: Sequence[int] = (), effort: float = 1.0) -> Conditions:
-    """Play the series, with the chains walking beside it. The two-state inputs in ``held`` stay in service."""
+def history(
+    model: Model,
+    years: float | None,
+    seed: int,
+    held: Sequence[int] = (),
+    effort: float = 1.0,
+    rows: range | None = None,
+) -> Conditions:
+    """Play the series, with the chains walking beside it. The two-state inputs in ``held`` stay in service.
+
+    Given the ``rows`` of one year, it plays those once. A seed then gives the chains the same walks in every year.
+    """
     drawn, series = random_inputs(model, held), model.series
     histories = Histories(model, set(range(len(model.inputs))).difference(drawn), steady_signals(model, held))
-    span_h = _span_h(model, histories.table.inputs, years, effort)
-    played = histories.series.passes(round(span_h / histories.series.cycle_h)) if histories.series else None
-    course = histories.merged(span_h, histories.walks(span_h, stream(seed)), played)
+    if rows is not None and series and histories.series:
+        span_h, played = float(series.row_hours[rows.start : rows.stop].sum()), histories.series.part(rows)
+        course = histories.merged(span_h, histories.walks(max(span_h, _LEAP_YEAR_H), stream(seed)), played)
+    else:
+        span_h = _span_h(model, histories.table.inputs, years, effort)
+        passes = histories.series.passes(round(span_h / histories.series.cycle_h)) if histories.series else None
+        course = histories.merged(span_h, histories.walks(span_h, stream(seed)), passes)
     if model.stores:
         course = course.with_stores(StoreReplay(model))
-    lap, row = np.divmod(course.step, len(series.values) if series else 1)
+    lap, row = course.step // (len(series.values) if series else 1), course.played.state[course.step]
     into_h = course.time_h[:-1] - course.played.time_h[course.step]
     return Conditions(
         hours=series.row_hours[row] if series and not drawn and not model.stores else np.diff(course.time_h),
@@ -152,11 +167,12 @@ def history(model: Model, years: float | None, seed: int, held: Sequence[int] = 
     )
 
 
-def samples(model: Model, count: int, seed: int, held: Sequence[int] = ()) -> Conditions:
-    """Draw about ``count`` independent states, which take the series' rows in turn and together weigh a year."""
+def samples(model: Model, count: int, seed: int, held: Sequence[int] = (), rows: range | None = None) -> Conditions:
+    """Draw about ``count`` independent states, which take the series' ``rows`` in turn and together weigh a year."""
     drawn, rng = random_inputs(model, held), stream(seed)
-    rows = len(model.series.values) if model.series else 1
-    row = rng.permutation(np.tile(np.arange(rows), max(round(count / rows), 1)))
+    rows = rows or range(len(model.series.values) if model.series else 1)
+    row = rng.permutation(np.tile(np.array(rows), max(round(count / len(rows)), 1)))
+    weight = model.series.probability[row] if model.series else np.ones(len(row))
     alone = replace(model, inputs=tuple(model.inputs[k] for k in drawn))
     signals = np.array([signal for k in drawn for signal in range(*model.starts[k : k + 2])], dtype=np.intp)
     values = Sampler(alone, StateTable(alone)).latin(len(row), rng)
@@ -165,7 +181,7 @@ def samples(model: Model, count: int, seed: int, held: Sequence[int] = ()) -> Co
         works, free = rng.random(chances.shape) >= chances, np.isin(storms.inputs, drawn)
         values[signals.searchsorted(model.starts[storms.inputs[free]])] = works[free]
     return Conditions(
-        hours=HOURS_PER_YEAR / len(row) * (rows * model.series.probability[row] if model.series else np.ones(len(row))),
+        hours=HOURS_PER_YEAR * weight / weight.sum(),
         row=row,
         lap=np.zeros_like(row),
         clock_h=np.zeros(len(row)),

@@ -13,7 +13,7 @@ from pfdf.grid.outputs import Limit
 from pfdf.operation.compiled import CompiledEvaluator
 from pfdf.operation.model import Model
 from pfdf.operation.outputs.names import describe, outputs_of
-from pfdf.operation.outputs.registry import UNITS
+from pfdf.operation.outputs.registry import KINDS, UNITS
 from pfdf.processes.inputs import Input
 
 UNSOLVED = "unsolved"
@@ -69,6 +69,11 @@ class Replay:
         self.kinds, self.positions = outputs.kinds[self._rows], outputs.positions[self._rows]
         widest = max(len(self.limits), len(outputs), model.starts[-1])
         self.size = int(np.clip(_VALUES_AT_ONCE // widest, *_STATES_AT_ONCE))
+
+    @property
+    def is_power(self) -> Bools:
+        """Which limits are on a power."""
+        return np.isin(self.kinds, [name for name, kind in KINDS.items() if kind.is_power])
 
     def excess(self, signals: Floats) -> Excess:
         """Solve one AC flow for each column of signals."""

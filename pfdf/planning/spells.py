@@ -8,7 +8,6 @@ import numpy as np
 from pfdf._types import Bools, Floats, Ints
 from pfdf._workers import Workers
 from pfdf.grid.outputs import LIMIT_TOLERANCE, Limit, Side
-from pfdf.operation.outputs.registry import KINDS
 from pfdf.planning.conditions import Conditions
 from pfdf.planning.replay import Replay
 
@@ -58,16 +57,15 @@ def _spells_in_block(shared: tuple[Replay, Conditions], start: int) -> tuple[tup
     limit, at = np.nonzero(found.violated)
     excess, energy, real = np.full(len(at), np.nan), np.full(len(at), np.nan), limit < len(replay.limits)
     excess[real] = found.values[limit[real], at[real]]
-    energy[real] = (excess[real] + LIMIT_TOLERANCE) * _mw_per_unit(replay, signals, limit[real], at[real])
+    energy[real] = (excess[real] + LIMIT_TOLERANCE) * mw_per_unit(replay, signals, limit[real], at[real])
     at += start
     hunted_h = float(conditions.hours[states] @ found.hunted)
     return _joined(conditions, limit, at, at + 1, excess, energy * conditions.hours[at]), hunted_h
 
 
-def _mw_per_unit(replay: Replay, signals: Floats, limits: Ints, states: Ints) -> Floats:
+def mw_per_unit(replay: Replay, signals: Floats, limits: Ints, states: Ints) -> Floats:
     """Return the power behind one unit of each excess: for a loading, a hundredth of the rating at that time."""
-    powers = [name for name, kind in KINDS.items() if kind.is_power]
-    scale, rated = np.where(np.isin(replay.kinds, powers), 1.0, np.nan)[limits], (replay.kinds == "loading")[limits]
+    scale, rated = np.where(replay.is_power, 1.0, np.nan)[limits], (replay.kinds == "loading")[limits]
     branches, place = np.unique(replay.positions[limits[rated]], return_inverse=True)
     factor = replay.model.rating_factor(signals, branches)
     scale[rated] = replay.model.network.branches.rating_mva[branches][place] / 100

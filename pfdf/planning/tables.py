@@ -14,9 +14,12 @@ _TELLING_COLUMNS = {
     "contingencies": {"outage", "outcome", "added_hours_per_year", "risk_share"},
     "hosting_capacity": {"bus", "capacity_mw", "already_violated"},
     "uptake": {"share", "output", "chance", "reinforce_order"},
+    "weather_years": {"year", "output", "mean_hours_per_year", "worst"},
     "compare_options": {"option", "saved_cost_per_year", "saved_mwh_per_year", "npv"},
 }
-MAKERS = "events, any_violation, timed_limits, contingencies, hosting_capacity, uptake or compare_options"
+MAKERS = (
+    "events, any_violation, timed_limits, contingencies, hosting_capacity, uptake, weather_years or compare_options"
+)
 
 
 def maker_of(table: Any) -> str | None:

@@ -14,6 +14,7 @@ from pfdf.planning.contingencies import BACK_FED, ISLANDS, NO_SOLUTION, VIOLATIO
 from pfdf.planning.replay import UNSOLVED
 from pfdf.planning.tables import maker_of
 from pfdf.planning.uptake import ANY
+from pfdf.report import weather_years
 from pfdf.report.findings import TextTable, records
 from pfdf.report.names import row_words
 from pfdf.report.wording import NEARLY_ALWAYS, condition, how_often, level, percent, sentence, span, violation
@@ -305,6 +306,12 @@ def _uptake(table: pd.DataFrame) -> Summary:
     return Summary("Uptake at unknown places", headline, TextTable(header, cells, 3), legend)
 
 
+def _weather_years(table: pd.DataFrame) -> Summary:
+    measures = weather_years.measures_of(table)
+    text = weather_years.years_table(measures)
+    return Summary(weather_years.TITLE, weather_years.headline(measures), text, weather_years.LEGEND)
+
+
 _SUMMARIES: dict[str, Callable[[pd.DataFrame], Summary]] = {
     "events": _events,
     "any_violation": _any_violation,
@@ -312,4 +319,5 @@ _SUMMARIES: dict[str, Callable[[pd.DataFrame], Summary]] = {
     "contingencies": _contingencies,
     "hosting_capacity": _hosting_capacity,
     "uptake": _uptake,
+    "weather_years": _weather_years,
 }

@@ -1,6 +1,7 @@
 """The parts of a report that show planning tables, beside a result or on a page of their own."""
 
 from collections import Counter
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from pfdf.planning.conditions import conditions_of
 from pfdf.planning.replay import UNSOLVED as NO_SOLUTION
 from pfdf.planning.replay import Replay
 from pfdf.planning.tables import maker_of
+from pfdf.planning.years import years_of, years_table
 from pfdf.report.findings import Findings, TextTable
 from pfdf.report.grid_map import capacity_picture
 from pfdf.report.pictures import Picture, picture
@@ -26,6 +28,8 @@ if TYPE_CHECKING:
 _OPEN_ROWS, _FOLDED_ROWS = 10, 500
 # The replay that a report makes for itself is this share of the default one, so that the page takes seconds.
 _EFFORT = 0.25
+# It simulates each weather year so many times, if some inputs are random.
+_REPEATS = 2
 # A limit with fewer simulated spells than this has no statistics worth showing.
 _LEAST_SPELLS = 10
 _METHOD = "Each state was solved by the full AC flow. A figure after ± is one standard error of the sampling."
@@ -42,6 +46,9 @@ def replayed_tables(findings: Findings, study: "Study", threads: int | None = No
     tables = [chronicle.any_violation()]
     if conditions.timed:
         tables += [_of_worst(chronicle.events(), findings.listed), chronicle.timed_limits()]
+    if len(years_of(model)[0]) > 1:
+        by_year = replace(model, limits=tuple(limits))
+        tables.insert(0, years_table(study.name, by_year, 1, _REPEATS, 0, Workers(threads, progress=None)))
     return [table for table in tables if len(table)]
 
 

@@ -22,6 +22,7 @@ from pfdf.report.names import row_words
 from pfdf.report.options_plots import draw_options, options_height
 from pfdf.report.planning_findings import kind_name, spell_order
 from pfdf.report.style import AMBER, BLUE, FAINT, INK, MUTED, RED, canvas, decades, tidy
+from pfdf.report.weather_years import draw_years, plotted
 
 if TYPE_CHECKING:
     from pfdf.study.study import Study
@@ -39,7 +40,7 @@ def plot_planning(
 ) -> Figure:
     """Plot a table of `events`, `any_violation`, `timed_limits`, `contingencies`, `hosting_capacity` or `uptake`.
 
-    A table of `compare_options` gets each option's saving beside its price.
+    A table of `compare_options` gets each option's saving beside its price, and one of `weather_years` a bar a year.
     Events get the distribution of their durations, and a map of month by hour of day. Uptake gets curves over the
     shares, and the others bars for their worst rows. Filter the table first to plot a part of it.
 
@@ -80,6 +81,7 @@ def plot_planning(
         "contingencies": _contingencies,
         "hosting_capacity": _capacities,
         "uptake": _uptake,
+        "weather_years": _weather_years,
         "compare_options": draw_options,
     }[maker](figure, table)
     return figure
@@ -89,7 +91,7 @@ def natural_height(table: pd.DataFrame) -> float:
     """Return the inches that a table's plot needs, with its panels side by side."""
     if maker_of(table) == "compare_options":
         return options_height(table)
-    return 3.4 if maker_of(table) in ("events", "uptake") else 1.3 + 0.26 * min(len(table), _BARS)
+    return 3.4 if maker_of(table) in ("events", "uptake", "weather_years") else 1.3 + 0.26 * min(len(table), _BARS)
 
 
 def panel_count(table: pd.DataFrame) -> int:
@@ -97,6 +99,8 @@ def panel_count(table: pd.DataFrame) -> int:
     maker = maker_of(table)
     if maker == "events":
         return 1 + (table.start.dtype.kind == "M")
+    if maker == "weather_years":
+        return max(len(plotted(table)), 1)
     if maker == "uptake":
         return 2
     if maker == "any_violation":
@@ -108,6 +112,10 @@ def _panels(figure: Figure, table: pd.DataFrame) -> list[Axes]:
     count = panel_count(table)
     shape = (count, 1) if figure.get_figwidth() < _NARROW_INCHES else (1, count)
     return list(figure.subplots(*shape, squeeze=False).ravel())
+
+
+def _weather_years(figure: Figure, table: pd.DataFrame) -> None:
+    draw_years(_panels(figure, table), table)
 
 
 def _events(figure: Figure, table: pd.DataFrame) -> None:

@@ -27,6 +27,7 @@ from pfdf.results.violations import TRUSTED_ERROR
 if TYPE_CHECKING:
     from pfdf.study.study import Study
 
+_ON_THE_FIRST_SCREEN = ("weather_years", "any_violation", "timed_limits")
 _CURVES, _DRIVER_BARS = 3, 5
 _OPEN_ROWS, _FOLDED_ROWS, _NEAREST_ROWS = 15, 500, 10
 
@@ -61,7 +62,7 @@ def violations_page(
     tables = [*(one for one in own if maker_of(one) not in map(maker_of, tables)), *tables]
     # Its few bars would only repeat the table of the system as a whole, and each plot takes time.
     planning = [planning_part(table, study, plotted=maker_of(table) != "any_violation") for table in tables]
-    system = [part["summary"].headline for part in planning if part["id"] in ("any_violation", "timed_limits")]
+    system = [part["summary"].headline for part in planning if part["id"] in _ON_THE_FIRST_SCREEN]
     details = [_detail(result, one, check) for one in detailed]
     risks = violation_probabilities(result.network, findings.table)
     return {

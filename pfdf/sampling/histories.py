@@ -103,6 +103,11 @@ class Series:
         time_h = (self.cycle_h * np.arange(count)[:, None] + self._begins_h).ravel()
         return Moves(time_h, np.tile(np.arange(self.rows), count), time_h > 0)
 
+    def part(self, rows: range) -> Moves:
+        """Play some successive rows once."""
+        time_h = self._begins_h[rows.start : rows.stop] - self._begins_h[rows.start]
+        return Moves(time_h, np.array(rows), time_h > 0)
+
     def _row_at(self, time_h: Floats) -> Ints:
         cycle, into_h = np.divmod(time_h, self.cycle_h)
         return cycle.astype(np.intp) * self.rows + self._begins_h.searchsorted(into_h, side="right") - 1

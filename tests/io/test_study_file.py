@@ -55,7 +55,7 @@ def test_every_key_is_in_the_fixtures_and_in_the_docs(monkeypatch):
     monkeypatch.setattr(Table, "allow", lambda table, keys: (allowed.update(keys), allow(table, keys)))
     names = ("every-key", "other-keys", "heat-keys", "series-keys", "merit-order", "operation-keys", "controls")
     names += ("more-controls",)
-    names += ("voltage-band",)
+    names += ("voltage-band", "storage")
     names += ("remedy",)
     for name in names:
         pfdf.load_study(STUDIES / f"{name}.toml")
