@@ -94,8 +94,12 @@ def ordered_map(
             yield from ordered_map(work, shared, chain(unfinished, waiting), threads=threads)
 
 
-def in_background(work: Callable[[], Answer]) -> "Future[Answer]":
-    """Start some short work on a thread of its own, which ends with it."""
+def in_background(work: Callable[[], Answer], executor: Any = None) -> "Future[Answer]":
+    """Start some short work on a thread of its own, which ends with it. It may use an ``executor``."""
+    if isinstance(executor, ProcessPoolExecutor):
+        # A pool forks at its first task, which is not safe once another thread may hold a lock.
+        with suppress(BrokenExecutor):
+            executor.submit(int)
     pool = ThreadPoolExecutor(1)
     future = pool.submit(work)
     pool.shutdown(wait=False)

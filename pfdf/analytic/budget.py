@@ -6,8 +6,8 @@ from pfdf.analytic.states.space import is_outage
 from pfdf.operation.model import Model
 
 MOST_EFFORT = 1000
-# The limits may take flows of so many bus voltages in all: about half a minute on one core.
-_MOST_VOLTAGES = 2.4e8
+# The limits may take flows of so many bus voltages in all: about a minute on one core.
+_MOST_VOLTAGES = 4e8
 # A state that needs a remedy takes the time of ten to a hundred flows, so the limits get this share of theirs.
 _SHARE_WITH_DC_REMEDY, _SHARE_WITH_AC_REMEDY = 0.2, 0.06
 
@@ -43,9 +43,9 @@ def flow_budget(model: Model, *, checked: bool, effort: float) -> FlowBudget:
     size = max(len(model.network.buses), 14) / 100
     # A state with no chronology needs no second flow.
     pairs = 24_000.0 if model.why_timeless else 12_000.0
-    # Among many inputs a failure mode takes longer to learn.
+    # Among many inputs a failure mode takes longer to learn. A small grid can afford more flows.
     background = max(sum(not is_outage(one) for one in model.inputs), 1)
-    limits = 280_000 * size ** (-0.8 if size < 1 else -0.3) * background**0.4
+    limits = 280_000 * min(size, 1) ** -0.8 * background**0.4
     limits = min(limits, _MOST_VOLTAGES / (100 * size))
     widened = max(6000 * size**-0.6, 3000)
     if model.remedy:

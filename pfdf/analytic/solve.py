@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import partial
 from numbers import Real
 from typing import Any
@@ -163,17 +164,24 @@ def _find_curves(
         if exact or not budget.checked:
             return whole(workers)
         smooth = convolving and is_smooth(apart)
-        settle = partial(settle_limits, apart, evaluator, budget=budget, smooth=smooth)
-        if smooth and workers.executor is None and workers.threads > 1 and not design_points_share_threads(apart):
-            # The design points leave a thread idle, which convolves meanwhile.
-            spare = Workers(1)
-            curves = in_background(partial(whole, spare))
-            settled = settle(workers, rows=None)
-            found = curves.result()
-            workers.count(spare.flows, spare.hunted)
-            return with_limits_settled(found, settled, model.limits)
-        found = whole(workers)
-        return with_limits_settled(found, settle(workers, rows=joined if by_rows(joined) else None), model.limits)
+        rows = joined if by_rows(joined) else None
+        settle = partial(settle_limits, apart, evaluator, workers, budget, smooth=smooth, rows=rows)
+        spare = _spare_workers(workers, idle_threads=smooth and not design_points_share_threads(apart))
+        if spare is None:
+            return with_limits_settled(whole(workers), settle(), model.limits)
+        curves = in_background(partial(whole, spare), spare.executor)
+        settled = settle()
+        found = curves.result()
+        workers.flows += spare.flows
+        workers.hunted += spare.hunted
+        return with_limits_settled(found, settled, model.limits)
+
+
+def _spare_workers(workers: Workers, *, idle_threads: bool) -> Workers | None:
+    """Return those that can make the curves while the limits are settled. An executor waits between the rounds."""
+    if workers.executor is not None:
+        return replace(workers)
+    return replace(workers, threads=1) if idle_threads and workers.threads > 1 else None
 
 
 @contextmanager

@@ -33,9 +33,13 @@ class Recording(Executor):
         self.answers = []
 
     def submit(self, work, run, sent, task):
-        answer, future = work(run, sent, pickle.loads(pickle.dumps(task))), Future()
-        self.answers.append(pickle.loads(pickle.dumps(answer)))
-        future.set_result(self.answers[-1])
+        future = Future()
+        try:
+            answer = pickle.loads(pickle.dumps(work(run, sent, pickle.loads(pickle.dumps(task)))))
+            self.answers.append(answer)
+            future.set_result(answer)
+        except Exception as error:
+            future.set_exception(error)
         return future
 
     def answered(self, kind):

@@ -27,7 +27,7 @@ _LEAST_SHARE = 0.25
 _MODEL_ERROR = 0.3
 # The probability of trying a move whose outcome is an even chance, one that looks sure, and a repair or a failure. A
 # model knows only the outages that it has met. After a remedy the outputs have kinks and jumps, so no move looks sure.
-_IF_UNSURE, _IF_SURE, _IF_OUTAGE = 0.5, 0.05, 0.3
+_IF_UNSURE, _IF_SURE, _IF_OUTAGE = 0.5, 0.05, 0.1
 
 
 class Violations(NamedTuple):
@@ -51,15 +51,14 @@ class Tried(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Exits:
-    """Finds the rates of ending. ``slopes`` and ``usual_changes`` have a row for each mode, and a last one of zeros.
+    """Finds the rates of ending. ``slopes`` has a row for each mode, and a last one of zeros.
 
     With ``only_outages``, the steps between states with nothing out are left out.
     """
 
     space: StateSpace
     gradients: Gradients
-    slopes: Floats
-    usual_changes: Floats
+    slopes: np.ndarray
     only_outages: bool
 
     def rates(
@@ -101,7 +100,8 @@ class Exits:
     def _draw(self, states: States, found: Violations, keenest: Ints, rng: np.random.Generator) -> Moves:
         """Draw the moves that the keenest violation of each state asks for, of the coordinates that could end it."""
         listed = np.diff(states.indptr)
-        change = self.usual_changes[found.mode[keenest].repeat(listed), self.space.owner[states.indices]]
+        modes, row = np.unique(found.mode[keenest], return_inverse=True)
+        change = self.gradients.usual_changes(self.slopes[modes])[row.repeat(listed), self.space.owner[states.indices]]
         influence = change / (change + found.margin[keenest].repeat(listed) + 1e-300)
         influence[self.space.rare[states.indices]] = 1.0
         if self.only_outages:

@@ -20,7 +20,7 @@ from pfdf.analytic.limits.precision import NEGLIGIBLE, Estimates
 from pfdf.analytic.limits.reach import WidenedSample
 from pfdf.analytic.limits.starts import affordable, first_modes
 from pfdf.analytic.limits.widening import SHARES
-from pfdf.analytic.states.flows import Workers, task_size
+from pfdf.analytic.states.flows import Workers, blocks, task_size
 from pfdf.analytic.states.mixture import Mixture
 
 # The share of the flows that are left which each round may take. One that took all would leave none for a surprise.
@@ -42,6 +42,8 @@ _SEARCHES = 3
 _MOVES = 4.0
 # With the moves that are tried, a drawn state takes about this many flows.
 _FLOWS_WITH_MOVES = 1.5
+# Laws learn in groups of so many cells, which stay in the cache.
+_LEARNT_AT_ONCE = 60_000
 
 
 class Rounds:
@@ -175,8 +177,8 @@ class Rounds:
     def _prepare(self, number: int, listed: Ints, modes: Modes, flows: Floats, size: Floats) -> Round:
         space, sampled, exits = self._cells.space, self.estimates.sampled[:, listed], None
         if not space.model.why_timeless:
-            gradients, slopes = self._finder.gradients, np.pad(modes.slopes, [(0, 1), (0, 0)])
-            exits = Exits(space, gradients, slopes, gradients.usual_changes(slopes), self._only_outages)
+            slopes = np.pad(modes.slopes.astype(np.float32), [(0, 1), (0, 0)])
+            exits = Exits(space, self._finder.gradients, slopes, self._only_outages)
         probability = np.maximum(self._probability(), self.estimates.figures[PROBABILITY])[listed]
         rarest = probability[flows > 0].min() + NEGLIGIBLE
         least_widened = min(len(self._sample.weight), _LEAST_WIDENED * self._flows_left, _ENOUGH_WIDENED / rarest)
@@ -199,7 +201,10 @@ class Rounds:
             sums = batch.by_range.tocoo()
             by_range[sums.row, sums.col] += sums.data
         total, squares = np.sum([batch.by_mode for batch in batches], axis=0)
-        modes.law[active] = learnt(self._cells, modes.law[active], by_range, total, squares)
+        rows = np.flatnonzero(active)
+        for some in blocks(len(rows), _LEARNT_AT_ONCE // len(self._cells) + 1):
+            laws = modes.law[rows[some]]
+            modes.law[rows[some]] = learnt(self._cells, laws, by_range[some], total[some], squares[some])
         modes.probability[active] = np.where(found, total, modes.probability[active] / (1 + counts))
         if tried := [batch.tried for batch in batches if batch.tried is not None]:
             mode, *moves = (np.concatenate(field) for field in zip(*tried, strict=True))

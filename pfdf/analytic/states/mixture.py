@@ -22,14 +22,10 @@ class Mixture:
 
     def __init__(self, cells: Cells, laws: Floats, counts: Ints) -> None:
         self.cells, self.counts = cells, counts
-        drawn = weighed = laws
         if cells.storms is not None:
             self._forced = cells.storms.forcing(laws)
-            drawn = cells.storms.with_chances(laws, self._forced)
-            weighed = cells.storms.with_chances(laws, cells.probability[cells.storms.down])
-        starts = len(cells) * np.arange(len(laws))[:, None] + cells.starts[:-1]
-        self._cumulative = Choices(drawn.ravel(), np.append(starts, laws.size)).cumulative.reshape(laws.shape)
-        self._table = log_ratio_table(cells, weighed)
+            laws = cells.storms.with_chances(laws, cells.probability[cells.storms.down])
+        self._table = log_ratio_table(cells, laws)
 
     def law_of(self, draws: Ints) -> Ints:
         """Return the law of some draws, which are numbered through all the laws."""
@@ -38,17 +34,26 @@ class Mixture:
     def draw(self, laws: Ints, rng: np.random.Generator) -> States:
         """Draw a state from each of a list of laws."""
         cells, width = self.cells, len(self.cells.starts) - 1
-        sizes, listed = [], []
+        used, laws = np.unique(laws, return_inverse=True)
+        cumulative, sizes, listed = self._cumulative(used), [], []
         for some in np.array_split(laws, len(laws) * width // _DRAWN_AT_ONCE + 1):
             uniform = rng.random((len(some), width))
-            size, drawn = fastest(kernel.draw)(
-                self._cumulative, cells.starts, cells.usual.view(np.uint8), some, uniform
-            )
+            size, drawn = fastest(kernel.draw)(cumulative, cells.starts, cells.usual.view(np.uint8), some, uniform)
             sizes.append(size)
             listed.append(drawn)
         starts = np.append(0, np.concatenate(sizes).cumsum())
         states = cells.space.states(starts, cells.states_in(np.concatenate(listed), rng))
         return states if cells.storms is None else cells.storms.with_weather(states, rng)
+
+    def _cumulative(self, laws: Ints) -> Floats:
+        """Return some laws, summed along each coordinate. The table gives each coordinate's law but for a factor."""
+        cells, logs = self.cells, self._table[:, laws].T.astype(float, order="C")
+        logs[:, : cells.starts[1]] -= logs[:, : cells.starts[1]].max(axis=1, keepdims=True)
+        starts = len(cells) * np.arange(len(laws))[:, None] + cells.starts[:-1]
+        weights = cells.probability * np.exp(logs)
+        if cells.storms is not None:
+            weights = cells.storms.with_chances(weights, self._forced[laws])
+        return Choices(weights.ravel(), np.append(starts, weights.size)).cumulative.reshape(weights.shape)
 
     def densities(self, states: States) -> np.ndarray:
         """Return states by laws: ``n q / p``. One over the sum of a row is that state's weight."""
