@@ -190,7 +190,7 @@ def _table(model: Model, shares: dict[str, Floats]) -> "pd.DataFrame":
     values /= np.where(values.sum(axis=0) > 0, values.sum(axis=0), 1.0)
     table = pd.DataFrame({"input": list(shares), "probability_share": values[:, 0], "frequency_share": values[:, 1]})
     # What is left of an input that does not move the output is the tolerance of the flows.
-    table = table[(np.abs(values) > 1e-4).any(axis=1)]
+    table = table[(np.abs(values) > 1e-4).any(axis=1)].round(12)
     table.iloc[:, 1:] /= table.iloc[:, 1:].sum().replace(0, 1)
     if model.why_timeless:
         table["frequency_share"] = np.nan

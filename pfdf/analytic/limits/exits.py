@@ -27,7 +27,8 @@ _LEAST_SHARE = 0.25
 _MODEL_ERROR = 0.3
 # The probability of trying a move whose outcome is an even chance, one that looks sure, and a repair or a failure. A
 # model knows only the outages that it has met. After a remedy the outputs have kinks and jumps, so no move looks sure.
-_IF_UNSURE, _IF_SURE, _IF_OUTAGE = 0.5, 0.05, 0.1
+# With many out each matters less, so the last figure falls with the root of their number.
+_IF_UNSURE, _IF_SURE, _IF_OUTAGE = 0.5, 0.05, 0.3
 
 
 class Violations(NamedTuple):
@@ -74,7 +75,8 @@ class Exits:
         score = -(found.margin[pair] + change) / (_MODEL_ERROR * np.abs(change) + 1e-300)
         chance = np.clip(0.5 + 0.3 * score, 0, 1)
         worth = np.exp(-np.minimum(np.abs(score), 30)) * (found.moves / (found.moves[keenest][state] + 1e-300))[pair]
-        tried = np.where(self.space.owner[moves.origin] >= self.space.background, _IF_OUTAGE, _IF_SURE)
+        out = np.maximum(np.diff(states.indptr) - self.space.background, 1)[moves.state]
+        tried = np.where(self.space.owner[moves.origin] >= self.space.background, _IF_OUTAGE / np.sqrt(out), _IF_SURE)
         if self.space.model.remedy:
             tried[:] = _IF_UNSURE
         np.maximum.at(tried, move, _IF_UNSURE * worth)

@@ -110,6 +110,7 @@ def _raked(weight: Floats, out: States, wanted: Floats, total: float) -> Floats:
     enough = out.sum(axis=0) >= _ENOUGH_TO_RAKE
     shared = np.maximum(out.sum(axis=1), 1)
     for _ in range(12):
-        weight = weight * np.exp(out @ np.log(wanted / np.where(enough, weight @ out, wanted)) / shared)
+        factors = np.divide(wanted, weight @ out, out=np.ones(len(wanted)), where=enough)
+        weight = weight * np.exp(out @ np.log(factors) / shared)
         weight *= total / weight.sum()
     return weight
