@@ -16,8 +16,9 @@ LEAST_PROBABILITY = 1e-6
 
 
 def scored_study(seed):
-    """Every tenth study has a remedy, and fewer states, since its truth takes linear programs."""
-    options = {"remedy": True, "most_states": 2000} if seed % 10 == 9 else {}
+    """Of ten studies one has storms, and two a remedy, with stores in one. Linear programs allow fewer states."""
+    remedied = {"remedy": True, "most_states": 2000}
+    options = {7: {"stormy": True}, 8: remedied | {"stored": True}, 9: remedied}.get(seed % 10, {})
     return scored(*random_study(seed, **options)).assign(seed=seed)
 
 

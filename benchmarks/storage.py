@@ -39,7 +39,7 @@ class Hours:
                 [None, None, None, susceptance @ ends, -sparse.eye_array(len(branches))],
             ]
         )
-        self.rest = [(None, None)] * len(network.buses) + [(-mw, mw) for mw in branches.rating_mva]
+        self.rest = [(0, 0)] + [(None, None)] * (len(network.buses) - 1) + [(-mw, mw) for mw in branches.rating_mva]
 
     def solve(self, hour, least_mw, most_mw):
         """Return the least MW shed, and the least that the store then gives."""

@@ -12,10 +12,12 @@ import pandas as pd
 from enumerated import case, ladder
 from exact_studies import chain, daily_series, solve_in_parts
 from scipy.special import ndtr
+from storm_chains import storms, with_series
 
 import pfdf
 from pfdf.operation.compiled import CompiledEvaluator
 from pfdf.operation.outputs.names import outputs_of
+from pfdf.operation.store_replay import with_stores_in_series
 from pfdf.processes.inputs import FiniteInput
 
 # A distribution is enumerated at this many normal scores, so that a tail at 1e-6 is within 3%.
@@ -153,6 +155,28 @@ def _tower(draft):
         draft.add("branch", {"rows": rows, "group": f"tower {rows[0]}", "process": process}, states)
 
 
+def _storms(draft):
+    """Two or three branches, and perhaps a unit, fail in the same storms."""
+    rng, hours = draft.rng, len(draft.keys["load"][0]["process"]["series"])
+    factor = storms(hours, int(rng.integers(1, 4)), 10 ** rng.uniform(1, 3), int(rng.integers(1000)))
+    draft.keys["process"] = {"storms": {"series": factor, "step_h": 1}}
+    for key, table, count in (("branch", "branch", rng.integers(2, 4)), ("generator", "gen", rng.integers(2))):
+        for row in draft.pick(table, int(count)):
+            process = {"mttf_h": 10 ** rng.uniform(3.5, 5), "mttr_h": rng.uniform(2, 60), "rate_factor": "storms"}
+            draft.add(key, {"rows": [row], "process": process}, 2)
+
+
+def _stores(draft):
+    rng, stores = draft.rng, []
+    for bus in rng.choice(np.arange(2, len(draft.grid["bus"]) + 1), rng.integers(1, 4), replace=False).tolist():
+        power_mw = draft.load_mw * rng.uniform(0.02, 0.2)
+        energy_mwh = power_mw * rng.uniform(0.3, 5)
+        store = {"bus": bus, "power_mw": power_mw, "energy_mwh": energy_mwh, "efficiency": rng.uniform(0.7, 1)}
+        store["rest_mwh"] = energy_mwh * rng.choice([1, 1, 0.5, 0])
+        stores.append(store | ({"price_per_mwh": rng.uniform(0, 60)} if rng.random() < 0.4 else {}))
+    return stores
+
+
 def _moving_rating(draft):
     limit = {"branches": "all", "rating_process": ladder([0.7, 0.9, 1.0, 1.3], 0.05)}
     if "rating" not in draft.taken:
@@ -266,10 +290,12 @@ def _one_of(rng, odds):
     return list(odds)[rng.choice(len(odds), p=np.array(list(odds.values())) / sum(odds.values()))]
 
 
-def _draft(rng, most_states):
+def _draft(rng, most_states, stormy=False, stored=False):
     draft = Draft(rng, random_grid(rng), {"limit": [{"branches": "all", "rating_mva": 100}]})
-    _one_of(rng, FIRST)(draft)
-    for _ in range(30):
+    (_load_series if stormy or stored else _one_of(rng, FIRST))(draft)
+    if stormy:
+        _storms(draft)
+    for _ in range(0 if stored else 30):
         if draft.states < most_states / 12:
             _one_of(rng, INPUTS)(draft)
     for option, chance in OPTIONS.items():
@@ -282,12 +308,12 @@ class Truth:
     """Every joint state of a study: its probability, and the outputs there, which are NaN with no AC solution."""
 
     def __init__(self, study, kinds):
-        model = study._model
-        self._inputs = [_tabulated(one) for one in model.inputs]
+        model = with_stores_in_series(study._model, "the truth")
+        self._inputs, order = _independent_inputs(model)
         self._shape = [len(one.probability) for one in self._inputs]
         states = np.indices(self._shape).reshape(len(self._shape), -1)
         self.probability = prod(one.probability[own] for one, own in zip(self._inputs, states, strict=True))
-        signals = np.vstack([one.values[own].T for one, own in zip(self._inputs, states, strict=True)])
+        signals = np.vstack([one.values[own].T for one, own in zip(self._inputs, states, strict=True)])[order]
         evaluator = CompiledEvaluator(model, outputs_of(model, kinds))
         runs = np.array_split(signals, signals.shape[1] // 5000 + 1, axis=1)
         values = np.hstack([evaluator.values(run).values for run in runs])
@@ -353,6 +379,17 @@ class Truth:
         return True
 
 
+def _independent_inputs(model):
+    """Return the inputs, with the series and its storms as one, and where each of the model's signals is in them."""
+    inputs, numbers = [_tabulated(one) for one in model.inputs], list(range(len(model.inputs)))
+    if model.storms:
+        stormy = model.storms.inputs.tolist()
+        calm = [k for k in numbers[1:] if k not in stormy]
+        inputs = [with_series(model.series, [inputs[k].storm for k in stormy]), *(inputs[k] for k in calm)]
+        numbers = [0, *stormy, *calm]
+    return inputs, np.argsort(np.concatenate([np.arange(*model.starts[k : k + 2]) for k in numbers]))
+
+
 def _tabulated(one):
     if isinstance(one, FiniteInput):
         return one
@@ -374,15 +411,17 @@ def _placed(rng, truth, kinds, count, tails):
     return placed
 
 
-def random_study(seed, *, most_states=200_000, limits=24, remedy=False):
+def random_study(seed, *, most_states=200_000, limits=24, remedy=False, stormy=False, stored=False):
     """Return a study with limits at tails from 1e-6 to 0.1, and a table with the truth of each row.
 
     With a ``remedy``, the operator first gets some loadings and voltages to keep. The other limits are only watched.
+    A ``stormy`` study has failure rates that follow the weather. A ``stored`` one has series alone, and stores for
+    its remedy.
     """
     rng = np.random.default_rng(seed)
     while True:
-        draft = _draft(rng, most_states)
-        if draft.states > most_states:
+        draft = _draft(rng, most_states, stormy, stored)
+        if draft.states > most_states or (stored and "voltage_set_point" in draft.keys):
             continue
         try:
             study = pfdf.Study(pfdf.read_network(draft.grid), name=f"random study {seed}", **draft.keys)
@@ -395,7 +434,7 @@ def random_study(seed, *, most_states=200_000, limits=24, remedy=False):
     if remedy:
         kinds, kept = REMEDIED_KINDS, [*kept, *_placed(rng, truth, ["vm", "loading"], 4, (-4, -0.7))]
         keys = {"flow": "dc" if rng.random() < 0.3 else "ac", "down_per_mwh": rng.uniform(0, 20)}
-        study = study.replace(limit=kept, remedy=keys)
+        study = study.replace(limit=kept, remedy=keys, storage=_stores(draft) if stored else None)
         truth = _truth(study, kinds)
     study = study.replace(limit=[*kept, *_placed(rng, truth, kinds, limits, (-6, -1))])
     rows = [(limit.output, limit.side, limit.level) for limit in study._model.limits]

@@ -1,12 +1,15 @@
 """Parallel lines whose failure rates follow a series, and their joint chain integrated by matrix exponentials."""
 
+import functools
 import itertools
 
 import numpy as np
 from remedied import case
+from scipy import sparse
 from scipy.linalg import expm
 
 import pfdf
+from pfdf.processes.inputs import FiniteInput
 
 
 def parallel_lines(factor, load_mw, *, lines=2, step_h=1.0, mttf_h=2000.0, mttr_h=10.0, rating_mva=70, **keys):
@@ -49,3 +52,26 @@ def storms(rows, count, strength, seed=0):
     for start in rng.integers(rows, size=count):
         factor[start : start + rng.integers(3, 10)] = strength * rng.choice([0.3, 1.0, 2.0])
     return factor.tolist()
+
+
+def with_series(series, laws):
+    """Return a series and the outages that follow it as one input, whose last outage changes fastest."""
+    size, rows = 2 ** len(laws), len(series.values)
+    works = np.array(list(itertools.product((0, 1), repeat=len(laws))))
+    rates, steps = np.zeros((rows, size, size)), []
+    for k, law in enumerate(laws):
+        rate = np.where(works[:, k], law.factor[:, None] / law.mttf_h, 1 / law.mttr_h)
+        rates[:, np.arange(size), np.arange(size) ^ (size >> (k + 1))] = rate
+    for rate, hours in zip(rates, series.row_hours, strict=True):
+        block = np.block([[rate - np.diag(rate.sum(axis=1)), np.eye(size)], [np.zeros((size, 2 * size))]])
+        steps.append(expm(block * hours)[:size])
+    law = np.linalg.matrix_power(functools.reduce(np.matmul, [step[:, :size] for step in steps]), 1000)[0]
+    at_end, spent = np.empty((2, rows, size))
+    for row, step in enumerate(steps):
+        law, spent[row] = np.split(law @ step, 2)
+        at_end[row] = law
+    states = np.arange(rows * size)
+    flux = sparse.csr_array((at_end.ravel(), (states, np.roll(states, -size))))
+    flux += sparse.block_diag(list(spent[:, :, None] * rates), "csr")
+    values = np.hstack([np.repeat(series.values, size, axis=0), np.tile(works, (rows, 1))])
+    return FiniteInput(series.name, values, spent.ravel() / series.cycle_h, sparse.csr_array(flux / series.cycle_h))

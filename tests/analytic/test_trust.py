@@ -113,9 +113,10 @@ def test_the_energy_over_a_rating_counts_the_rating_in_force(joint_states):
     assert row.excess_mwh_per_year == pytest.approx(8760 * mean_mw, rel=0.1)
 
 
-@pytest.mark.parametrize(("seed", "remedy"), [*((seed, False) for seed in range(4)), (1039, True)])
-def test_no_row_of_a_random_study_is_trusted_and_wrong(seed, remedy):
-    table = scored(*random_study(seed, most_states=2000 if remedy else 30_000, limits=10, remedy=remedy))
+@pytest.mark.parametrize(("seed", "kind"), [*((seed, "") for seed in range(4)), (1039, "remedy"), (7, "stormy")])
+def test_no_row_of_a_random_study_is_trusted_and_wrong(seed, kind):
+    options = {"remedy": kind == "remedy", "stormy": kind == "stormy"}
+    table = scored(*random_study(seed, most_states=2000 if kind == "remedy" else 30_000, limits=10, **options))
     rows = table[table.true > 1e-6]
     assert len(rows) >= 5 and rows.trusted.mean() >= 0.9
     assert not (rows.trusted & (rows[["p", "f", "excess", "mwh"]].abs() > 0.25).any(axis=1)).any(), rows
