@@ -67,6 +67,8 @@ def headline(table: pd.DataFrame) -> str:
         deal = f"{saved}{currency(table)} a year{' over its life' * _grows(table)}"
         deal += f", for an investment of {money(best.investment)}"
         unpriced = bool(table.npv.isna().any())
+        if len(table) == 1:
+            return f"{name} {'pays' if best.npv > 0 else 'does not pay'} for itself. It saves {deal}."
         if best.npv > 0:
             return f"{'Of those with a price, ' * unpriced}{name} is worth most. It saves {deal}."
         return f"No option{' with a price' * unpriced} pays for itself. {name} comes nearest: it saves {deal}."
@@ -83,7 +85,7 @@ def headline(table: pd.DataFrame) -> str:
     ]
     if not gains:
         return "No option was found to save cost, lost energy or hours of violation."
-    return f"{name} saves{' most' * (len(table) > 1)}: {' and '.join(gains[:2])} a year."
+    return f"{name} saves{' most:' * (len(table) > 1)} {' and '.join(gains[:2])} a year."
 
 
 def context(table: pd.DataFrame) -> list[str]:
@@ -152,7 +154,7 @@ def legend(table: pd.DataFrame) -> str:
 
 def savings_table(table: pd.DataFrame) -> TextTable:
     """Tabulate what each option saves in a year, beside what there is to save. A figure that is 0 is left out."""
-    own, options, rows = table.attrs.get("study"), ranked(table), []
+    own, options, rows = table.attrs.get("study"), ranked(table), list[list[str]]()
     for key, words in _SAVINGS.items():
         name = f"{key}_per_year"
         saved = list(zip(options[f"saved_{name}"], options[f"saved_{name}_error"], strict=True))

@@ -8,6 +8,8 @@ from pfdf.report import options_findings as findings
 from pfdf.report.findings import records
 from pfdf.report.options_plots import draw_options, options_height
 from pfdf.report.pictures import picture
+from pfdf.report.planning_page import planning_part, tables_by_year
+from pfdf.study.study import Study
 
 _SAMPLED = (
     "With the same states, a saving is more precise than the difference of two separate studies. A rare state that was "
@@ -37,12 +39,14 @@ def options_part(table: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def options_page(table: pd.DataFrame) -> dict[str, Any]:
+def options_page(table: pd.DataFrame, study: Study | None) -> dict[str, Any]:
     """Return what the template shows of options that have the page to themselves."""
+    by_year = tables_by_year(study.name, study._model) if study else []
     return {
         "kind": "Options compared",
         "run": "",
         "options": options_part(table),
+        "planning": [planning_part(one, study) for one in by_year],
         "warnings": [],
         "facts": [("Year", "8,760 hours. Figures are long-run means, not forecasts.")],
         "trust": [*options_trust(table), *_TRUST],

@@ -106,7 +106,7 @@ def report_text(
     """Return the page as HTML."""
     settings: dict[str, Any]
     if isinstance(result, pd.DataFrame) and maker_of(result) == "compare_options":
-        template, content = "options.html", options_page(result)
+        template, content = "options.html", options_page(result, study)
         network, notes, settings = study.network if study else None, result.attrs.get("notes", ()), {}
     elif isinstance(result, pd.DataFrame):
         template, content = "planning.html", planning_page(result, study)

@@ -10,6 +10,7 @@ import pandas as pd
 from pfdf._words import counted
 from pfdf._workers import Workers
 from pfdf.grid.outputs import UNSOLVED
+from pfdf.operation.model import Model
 from pfdf.planning.chronicle import Chronicle
 from pfdf.planning.conditions import conditions_of
 from pfdf.planning.replay import UNSOLVED as NO_SOLUTION
@@ -46,10 +47,15 @@ def replayed_tables(findings: Findings, study: "Study", threads: int | None = No
     tables = [chronicle.any_violation()]
     if conditions.timed:
         tables += [_of_worst(chronicle.events(), findings.listed), chronicle.timed_limits()]
-    if len(years_of(model)[0]) > 1:
-        by_year = replace(model, limits=tuple(limits))
-        tables.insert(0, years_table(study.name, by_year, 1, _REPEATS, 0, Workers(threads, progress=None)))
+    tables[:0] = tables_by_year(study.name, replace(model, limits=tuple(limits)), threads)
     return [table for table in tables if len(table)]
+
+
+def tables_by_year(name: str, model: Model, threads: int | None = None) -> list[pd.DataFrame]:
+    """Return the table of the weather years, if the series hold several."""
+    if len(years_of(model)[0]) < 2:
+        return []
+    return [years_table(name, model, 1, _REPEATS, 0, Workers(threads, progress=None))]
 
 
 def _of_worst(spells: pd.DataFrame, ranked: pd.DataFrame) -> pd.DataFrame:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from pfdf.grid.equipment import Cost
-from pfdf.grid.network import ISOLATED, PQ, PV, Network
+from pfdf.grid.network import ISOLATED, PQ, PV, SWITCH, Network
 from pfdf.grid.outputs import NEW
 from pfdf.operation.model import Model
 from pfdf.processes.tables import Table, quote
@@ -126,11 +126,11 @@ def _with_branch(table: Table, network: Network, new_label: str) -> Network:
         table.fail("r_pu and x_pu cannot both be 0")
     if not table.ok or "x_pu" not in row or "to_bus" not in row or "from_bus" not in row:
         return network
-    return _with_ratings_of(twin, replace(network, branches=with_row(branches, row)))
+    return _with_data_of(twin, replace(network, branches=with_row(branches, row)))
 
 
-def _with_ratings_of(twin: int | None, network: Network) -> Network:
-    """Extend what the network's file says of each rating to the last branch, which may be the twin of another."""
+def _with_data_of(twin: int | None, network: Network) -> Network:
+    """Extend what the network's file says of ratings and switches to the last branch, which may have a twin."""
     last, changed = len(network.branches) - 1, dict[str, Any]()
     if (kv := network._rated_kv) is not None:
         own = network.buses.base_kv[[network.from_at[last], network.to_at[last]]] if twin is None else kv[:, twin]
@@ -138,6 +138,8 @@ def _with_ratings_of(twin: int | None, network: Network) -> Network:
     if (emergency := network._emergency_mva) is not None:
         same = twin is not None and network.branches.rating_mva[twin] == network.branches.rating_mva[last]
         changed["_emergency_mva"] = np.column_stack([emergency, emergency[:, twin] if same else np.zeros(2)])
+    if (gear := network._switchgear) is not None:
+        changed["_switchgear"] = np.column_stack([gear, np.full(2, SWITCH) if twin is None else gear[:, twin]])
     if twin in network._rated_in_power:
         changed["_rated_in_power"] = (*network._rated_in_power, last)
     return replace(network, **changed)

@@ -142,6 +142,16 @@ def test_a_bad_option_gets_one_error(options, cause):
     assert "\n" not in str(raised.value)
 
 
+def test_the_page_of_options_shows_the_worst_weather_year(tmp_path):
+    days = pd.date_range("2021-01-01", "2022-12-31")
+    load = pd.Series(np.where(days.year == 2022, 1.3, 0.5), days)
+    study = pfdf.Study(NETWORK, load={"buses": 2, "process": {"series": load}}, remedy={"flow": "dc"})
+    table = pfdf.compare_options(study, {"third": THIRD})
+    assert table.saved_mwh_per_year[0] == pytest.approx(8760 * 10 / 2, rel=1e-3)
+    pfdf.write_report(table, tmp_path / "page.html", study=study)
+    assert "The worst of 2 years is 2022: 87,600 MWh of load are lost" in (tmp_path / "page.html").read_text("utf-8")
+
+
 STUDY_FILE = """
 version = 1
 network = "town.m"
@@ -163,9 +173,9 @@ def test_a_file_s_options_lead_its_report_and_their_names_stay_text(tmp_path, mo
     pd.DataFrame({"load": 1.5 * LOAD, "factor": 1.5}).to_csv("hours.csv", index=False)
     (tmp_path / "town.toml").write_text(STUDY_FILE)
     assert main(["compare-options", "town.toml", "--csv", "table.csv", "--json", "table.json"]) == 0
-    assert capsys.readouterr().out.splitlines()[-1].startswith('"=<b>$wind^$" is worth most. It saves 164 million')
+    assert capsys.readouterr().out.splitlines()[-1].startswith('"=<b>$wind^$" pays for itself. It saves 164 million')
     assert pd.read_csv("table.csv").option[0] == "'=<b>$wind^$"
     assert main(["run", "town.toml", "--report", "town.html"]) == 0
     page = (tmp_path / "town.html").read_text(encoding="utf-8")
     assert "=<b>" not in page
-    assert page.index("=&lt;b&gt;$wind^$&#34; is worth most") < page.index("With no cure: ")
+    assert page.index("=&lt;b&gt;$wind^$&#34; pays for itself") < page.index("With no cure: ")

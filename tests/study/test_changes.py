@@ -1,5 +1,7 @@
 """A study that changes its network, against the same changes made by hand in PYPOWER."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from pypower.api import case14, ppoption, runpf
@@ -54,6 +56,12 @@ def test_a_new_branch_fails_by_its_own_process_or_by_that_of_all():
         "Branch new.2 never fails, since it has no process."
         in study.replace(branch={"rows": 1, "process": FAILS}).notes
     )
+
+
+def test_a_new_branch_joins_a_network_that_names_its_switches():
+    network = replace(NETWORK, _switchgear=np.zeros((2, len(NETWORK.branches)), dtype=np.intp))
+    study = pfdf.Study(network, new_branch={"parallel_to": 1}, remedy={"switching_h": 1})
+    assert study.network._switchgear.shape == (2, len(NETWORK.branches) + 1)
 
 
 def test_a_limit_that_overrules_a_new_rating_is_noted():

@@ -56,7 +56,7 @@ def first_failures(years: Sequence[Means], number: int, model: Model, max_hours:
     errors = HOURS_PER_YEAR * np.sqrt([one.failing_variance[number] for one in years])
     fails = [hours + multiple * errors > max_hours for multiple in (0, 2, -2)]
     first, earliest, latest = (np.where(one.any(axis=0), one.argmax(axis=0), np.nan) for one in fails)
-    limits = [(one.output, one.side, one.level, kind_of(one.output).unit) for one in model.limits]
+    limits = [(one.output, str(one.side), one.level, kind_of(one.output).unit) for one in model.limits]
     limits.append((UNSOLVED, "", np.nan, ""))
     return [
         dict(zip(("output", "side", "limit", "unit"), limits[k], strict=True))
