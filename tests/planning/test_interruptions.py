@@ -86,7 +86,7 @@ def test_a_sample_of_the_year_finds_a_few_peak_hours():
 
 
 def test_random_loads_are_sampled():
-    study = ring(3, [3], {"distribution": "normal", "mean": 1, "std": 0.1}, flow="dc")
+    study = ring(3, [3], {"values": [0.9, 1.1], "probabilities": [0.5, 0.5]}, flow="dc")
     found = pfdf.reliability(study, max_states=300)
     assert abs(found.saidi_h - (1.5 + 2) / 4) < 3 * found.saidi_error_h < 0.2 and found.saifi == pytest.approx(0.375)
     with ThreadPoolExecutor(2) as pool:
