@@ -128,7 +128,8 @@ class _Least(NamedTuple):
 
 def _least_rooms(shared: tuple[Connection, Headroom, Evaluator, bool, int], states: Ints) -> _Least:
     connection, rows, evaluator, added_only, kept = shared
-    found, hours, stress = np.full((len(rows), len(states) + 1), np.inf, np.float32), np.zeros(len(rows)), []
+    found: np.ndarray = np.full((len(rows), len(states) + 1), np.inf, np.float32)
+    hours, stress = np.zeros(len(rows)), []
     # With no voltage among the outputs, the flows tell how loaded the grid is.
     telling = rows.outputs.kinds == ("vm" if "vm" in rows.outputs.kinds else "p")
     for at in connection.intact.parts(np.arange(len(states))):
