@@ -7,6 +7,7 @@ would be free first. Sending the tasks is left out.
 import heapq
 import multiprocessing
 import os
+import threading
 import time
 from collections import defaultdict
 from concurrent.futures import Future, ProcessPoolExecutor
@@ -24,21 +25,32 @@ class OneByOne:
 
     def __init__(self, workers):
         self._max_workers, self.seconds = workers, defaultdict(list)
+        self._steps_of_thread = defaultdict(dict)
 
     def submit(self, work, run, *arguments):
-        future, start = Future(), time.perf_counter()
-        future.set_result(work(run, *arguments))
-        self.seconds[run].append(time.perf_counter() - start)
+        future, start = Future(), time.thread_time()
+        try:
+            future.set_result(work(run, *arguments))
+        except Exception as error:
+            future.set_exception(error)
+        self.seconds[run].append(time.thread_time() - start)
+        self._steps_of_thread[threading.get_ident()][run] = self.seconds[run]
         return future
 
     def side_by_side(self):
-        total = 0.0
-        for tasks in self.seconds.values():
-            free = [0.0] * self._max_workers
+        """Return the time until the last task ends. A thread starts its next step when its last one is finished."""
+        free = [0.0] * self._max_workers
+        waiting = [(0.0, list(steps.values())) for steps in self._steps_of_thread.values()]
+        while waiting:
+            ready, (tasks, *later) = heapq.heappop(waiting)
+            finished = ready
             for seconds in tasks:
-                heapq.heapreplace(free, free[0] + seconds)
-            total += max(free)
-        return total
+                end = max(free[0], ready) + seconds
+                heapq.heapreplace(free, end)
+                finished = max(finished, end)
+            if later:
+                heapq.heappush(waiting, (finished, later))
+        return max(free)
 
 
 def timed(study, **options):
@@ -75,7 +87,9 @@ def report(study):
         f"{study.name}: {alone:.1f} s on one thread; gain from two "
         + ", ".join(f"{k} {v:.2f}" for k, v in gains.items())
     )
-    whole = timed(study, threads=1, executor=(many := OneByOne(16)))
+    start = time.process_time()
+    pfdf.solve(study, threads=1, executor=(many := OneByOne(16)))
+    whole = time.process_time() - start
     tasks = [seconds for step in many.seconds.values() for seconds in step]
     print(
         f"  16 workers get {len(tasks)} tasks and {sum(tasks) / whole:.0%} of the work, "

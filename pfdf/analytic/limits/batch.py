@@ -61,7 +61,7 @@ class Batch:
         The events that have happened. The next three fields have an entry for each of them.
     figures, variances, violations
     by_range, by_mode
-        Where each mode's violations lie, and the sum of their importance and of its square, as `learnt` takes them.
+        Where each mode's violations lie, and the sum of their importance and of its square, as `Lessons` takes them.
     """
 
     seen: Ints

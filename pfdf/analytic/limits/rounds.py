@@ -10,17 +10,17 @@ from itertools import pairwise
 import numpy as np
 
 from pfdf._types import Bools, Floats, Ints
-from pfdf.analytic.limits.batch import Batch, Round, run_batch
+from pfdf.analytic.limits.batch import Round, run_batch
 from pfdf.analytic.limits.events import EXCESS, FIGURES, PROBABILITY
 from pfdf.analytic.limits.exits import Exits
 from pfdf.analytic.limits.failure_modes import ModeFinder, Modes
 from pfdf.analytic.limits.leads import Leads
-from pfdf.analytic.limits.learning import learnt
+from pfdf.analytic.limits.learning import Lessons
 from pfdf.analytic.limits.precision import NEGLIGIBLE, Estimates
 from pfdf.analytic.limits.reach import WidenedSample
 from pfdf.analytic.limits.starts import affordable, first_modes
 from pfdf.analytic.limits.widening import SHARES
-from pfdf.analytic.states.flows import Workers, blocks, task_size
+from pfdf.analytic.states.flows import Workers, task_size
 from pfdf.analytic.states.mixture import Mixture
 
 # The share of the flows that are left which each round may take. One that took all would leave none for a surprise.
@@ -42,8 +42,6 @@ _SEARCHES = 3
 _MOVES = 4.0
 # With the moves that are tried, a drawn state takes about this many flows.
 _FLOWS_WITH_MOVES = 1.5
-# Laws learn in groups of so many cells, which stay in the cache.
-_LEARNT_AT_ONCE = 60_000
 
 
 class Rounds:
@@ -148,18 +146,19 @@ class Rounds:
         total, most = int(shared.mixture.counts.sum()), task_size(self._cells.space)
         edges = np.linspace(0, total, 2 * (total // (2 * most) + 1) + 1).astype(int).tolist()
         figures, variances = np.zeros((2, FIGURES, len(listed)))
-        batches: list[Batch] = []
+        lessons, leads = Lessons(self._cells, len(modes)), []
         for batch in self._workers.map(run_batch, shared, pairwise(edges)):
             self._workers.count(batch.flows, batch.hunted)
             figures[:, batch.seen] += batch.figures
             variances[:, batch.seen] += batch.variances
             estimates.violations[listed[batch.seen]] += batch.violations
-            batches.append(batch)
+            lessons.add(batch.by_range, batch.by_mode, batch.tried)
+            leads.append(batch.leads)
         estimates.flows[listed] += flows
         self.widened_counts += shared.mixture.counts[len(modes) :]
         estimates.add(listed, size, figures, variances)
-        self._learn(active, batches, figures[PROBABILITY, modes.event] > 0, shared.mixture.counts[: len(modes)])
-        new = Leads.join([batch.leads for batch in batches])
+        self._learn(active, lessons, figures[PROBABILITY, modes.event] > 0, shared.mixture.counts[: len(modes)])
+        new = Leads.join(leads)
         return self._follow_leads(replace(new, event=listed[new.event]), shared.mixture, listed[flows > 0])
 
     def _follow_leads(self, new: Leads, mixture: Mixture, measured: Ints) -> Leads:
@@ -194,20 +193,13 @@ class Rounds:
             exits=exits,
         )
 
-    def _learn(self, active: Bools, batches: list[Batch], found: Bools, counts: Ints) -> None:
+    def _learn(self, active: Bools, lessons: Lessons, found: Bools, counts: Ints) -> None:
         """Fit the laws, the probabilities and the slopes of the active modes to a round."""
-        modes, by_range = self.modes, np.zeros(batches[0].by_range.shape)
-        for batch in batches:
-            sums = batch.by_range.tocoo()
-            by_range[sums.row, sums.col] += sums.data
-        total, squares = np.sum([batch.by_mode for batch in batches], axis=0)
-        rows = np.flatnonzero(active)
-        for some in blocks(len(rows), _LEARNT_AT_ONCE // len(self._cells) + 1):
-            laws = modes.law[rows[some]]
-            modes.law[rows[some]] = learnt(self._cells, laws, by_range[some], total[some], squares[some])
-        modes.probability[active] = np.where(found, total, modes.probability[active] / (1 + counts))
-        if tried := [batch.tried for batch in batches if batch.tried is not None]:
-            mode, *moves = (np.concatenate(field) for field in zip(*tried, strict=True))
+        modes = self.modes
+        lessons.move_laws(modes.law, np.flatnonzero(active))
+        modes.probability[active] = np.where(found, lessons.total, modes.probability[active] / (1 + counts))
+        if lessons.tried:
+            mode, *moves = (np.concatenate(field) for field in zip(*lessons.tried, strict=True))
             moves = [field[mode >= 0] for field in moves]
             modes.slopes[active] = self._finder.gradients.fitted(modes.slopes[active], mode[mode >= 0], *moves)
 
