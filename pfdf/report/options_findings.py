@@ -64,7 +64,7 @@ def headline(table: pd.DataFrame) -> str:
     name = f'"{best.option}"'
     if not math.isnan(best.npv):
         saved = _about(best.net_per_year + best.price_per_year, best.net_per_year_error)
-        deal = f"{saved}{currency(table)} a year{' over its life' * _grows(table)}"
+        deal = f"{saved}{currency(table)} a year{' on average, as the load changes' * _grows(table)}"
         deal += f", for an investment of {money(best.investment)}"
         unpriced = bool(table.npv.isna().any())
         if len(table) == 1:

@@ -39,5 +39,5 @@ def draw_options(figure: Figure, table: pd.DataFrame) -> None:
     axes.set_yticks(at, names, parse_math=False, color=INK)
     axes.set_ylim(len(rows) - 0.5, -0.5)
     axes.grid(False, axis="y")
-    axes.xaxis.set_major_locator(MaxNLocator(3 if narrow else 6))
+    axes.xaxis.set_major_locator(MaxNLocator(3 if narrow else 6, steps=[1, 2, 5, 10]))
     axes.xaxis.set_major_formatter(FuncFormatter(lambda value, _: money(value)))
