@@ -1,12 +1,13 @@
 """What ``pfdf COMMAND --help`` says after the options. The manual's site shows the same text, as Markdown."""
 
 _RUN = """\
-Every limit that is violated for a minute a year or more gets a row, in order
-of consequence. If none is, the nearest limits are listed, and "Worst 0.01%" is
-the level that an output passes for that share of the time. "held" marks an
-output that does not vary. A figure is rounded at the first digit of its error,
-and has three digits at most. Exports keep every digit. Up to 40 outputs that
-`--outputs` names also get their mean, spread and quantiles printed.
+The 15 worst limits get a row, in order of consequence, and so does the worst
+of any other kind. If none is violated, the nearest limits are listed, and
+"Worst 0.01%" is the level that an output passes for that share of the time.
+"held" marks an output that does not vary. A figure is rounded at the first
+digit of its error, and has three digits at most. Exports keep every digit. Up
+to 40 outputs that `--outputs` names also get their mean, spread and quantiles
+printed.
 
 `--verify` checks the ten worst or nearest limits, and the worst of any other
 kind. It watches up to 300, and also lists any other that is plainly wrong.

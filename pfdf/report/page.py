@@ -45,7 +45,7 @@ def write_report(
     1. the four worst problems, and the worst of any other kind, each with how far, when, why and how sure;
     2. the table of limits: 15 rows, and up to 500 more behind a click;
     3. the grid, coloured by risk;
-    4. the system as a whole, the spells and the time allowances, from a replay a quarter of the default size;
+    4. the system as a whole, the spells, the time allowances and the weather years, from a short replay;
     5. the curves and drivers of the first three problems;
     6. the assumptions and the inputs;
     7. how far to trust the figures.

@@ -53,10 +53,7 @@ def test_version_1_keeps_its_meaning():
 def test_every_key_is_in_the_fixtures_and_in_the_docs(monkeypatch):
     allowed, allow = set(), Table.allow
     monkeypatch.setattr(Table, "allow", lambda table, keys: (allowed.update(keys), allow(table, keys)))
-    names = ("every-key", "other-keys", "heat-keys", "series-keys", "merit-order", "operation-keys", "controls")
-    names += ("more-controls",)
-    names += ("voltage-band", "storage")
-    names += ("remedy",)
+    names = [path.stem for path in STUDIES.glob("*.toml")]
     for name in names:
         pfdf.load_study(STUDIES / f"{name}.toml")
     written = set(re.findall(r"(\w+)(?: =|\]|\.\w+\])", "".join(map(fixture_text, names))))
