@@ -89,8 +89,10 @@ class AcSlopes:
 
 def _adjoints(equations: Equations, jacobian: Floats, by_voltage: Complexes) -> Complexes:
     count, columns, _ = by_voltage.shape
+    # The pattern is symmetric, so the values by rows are the transpose. SuperLU solves many columns faster that way.
+    by_rows = np.argsort(equations.places[0], kind="stable")
     try:
-        factors = equations.factor(jacobian)
+        factors = equations.factor(jacobian[by_rows])
     except RuntimeError:
         if count == 1:
             return np.full(by_voltage.shape, np.nan, dtype=complex)
@@ -99,5 +101,5 @@ def _adjoints(equations: Equations, jacobian: Floats, by_voltage: Complexes) -> 
     # A bus's two slots are neighbours, as the two parts of a complex number are.
     rank = equations.slots[0] // 2
     right = np.ascontiguousarray(by_voltage.transpose(1, 0, 2)[..., np.argsort(rank)]).view(float).reshape(columns, -1)
-    solution = factors.solve(right.T, "T")  # type: ignore[call-overload]  # the stubs lack trans
+    solution = factors.solve(right.T)
     return np.ascontiguousarray(solution.T).view(complex).reshape(columns, count, -1).transpose(1, 0, 2)[..., rank]
