@@ -153,3 +153,10 @@ def test_the_plots_show_the_tables():
     bars = pfdf.plot_reliability(found, figure=Figure()).axes[1].patches
     assert [bar.get_width() for bar in bars] == pytest.approx(list(found.buses.eens_mwh))
     assert "Energy not supplied" in pfdf.plot_reliability(found, grid=True, figure=Figure()).axes[1].get_xlabel()
+
+
+def test_the_known_shortage_corrects_what_the_network_adds():
+    study = pfdf.load_study("rts79-composite").replace(limit={"branches": "all", "rating_scale": 0.8})
+    found = pfdf.reliability(study, relative_error=0.001, max_states=5300, threads=1)
+    assert found.eens_error_mwh < 0.0115 * found.eens_mwh  # 1.35% with no regression
+    assert found.eens_mwh / found.period_h == pytest.approx(0.1863, abs=0.01)

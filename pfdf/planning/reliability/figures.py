@@ -90,10 +90,11 @@ def figures_of(
         ends_at_bus = at_bus[moves.state] > 1.0 * (moves.shed_mw > LIMIT_TOLERANCE)
         by_bus["bus_lolf"] = (leaving @ ends_at_bus, loses * (leaving @ ends))
     figures = {name: _figure(own, weight, exact=exact) for name, own in values.items()}
-    controls = np.column_stack([short, short_mw]) * weight[:, None]
-    if shortage and controls[:, 0].sum() ** 2 > _FEWEST_SHORT * (controls[:, 0] ** 2).sum():
-        for name in ("added_mw", "added_mw_by_cause", "added_cost"):
-            figures[name] = _regressed((values[name].T * weight).T, controls, shortage)
+    if shortage:
+        controls, true_sums = np.column_stack([weight, weight * short, weight * short_mw]), np.array([1, *shortage])
+        used = slice(None if controls[:, 1].sum() ** 2 > _FEWEST_SHORT * (controls[:, 1] ** 2).sum() else 1)
+        for name in ("added_lolp", "added_mw", "added_mw_by_cause", "added_cost", "redispatch_mw", "curtailed_mw"):
+            figures[name] = _regressed((values[name].T * weight).T, controls[:, used], true_sums[used])
     for name, (own, whole) in by_bus.items():
         figures[name] = _beside_whole(own, whole, weight, exact=exact)
         figures[f"whole_{name}"] = _figure(whole, weight, exact=exact)
@@ -129,10 +130,11 @@ def _figure(values: Floats | sparse.csr_array, weight: Floats, *, exact: bool) -
     return Figure(mean, np.maximum(variance, 0) * (not exact))
 
 
-def _regressed(terms: Floats, controls: Floats, true_sums: tuple[float, float]) -> Figure:
+def _regressed(terms: Floats, controls: Floats, true_sums: Floats) -> Figure:
     """Return the sum of some terms, less what the errors in the sums of the ``controls`` explain of it.
 
     The network adds most in states that are short anyhow, so a sample with too many of those shows too much loss.
+    Where loss is common, so does a sample whose weights add up to more than 1.
     """
     centred, deviation = controls - controls.mean(axis=0), terms - terms.mean(axis=0)
     slopes = np.linalg.lstsq(centred, deviation, rcond=None)[0]
