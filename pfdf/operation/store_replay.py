@@ -94,7 +94,7 @@ class StoreReplay:
         stores, count = self.stores, len(hours)
         resting = np.full((len(stores), count), _REST)
         walk = _Walk(self, hours.tolist(), self._decided(signals_of, np.arange(count), resting)[1])
-        solved_signals, ahead = {}, 1
+        solved_signals, ahead = dict[tuple[int, _Modes], Floats](), 1
         while lacking := walk.go_on():
             wanted = {(k, modes) for first, modes in lacking for k in range(first, min(first + ahead, count))}
             keys = sorted(wanted - walk.known.keys())
@@ -145,7 +145,7 @@ class StoreReplay:
         way *= (way * asked_mw >= 0) & (way * served.power_mw >= 0)
         return_mw = (way * stores.power_mw[:, None] - served.power_mw) * np.abs(way)
         if len(at := np.flatnonzero((np.abs(return_mw) > LIMIT_TOLERANCE).any(axis=0))):
-            sheds, curtails = 1.0 * (served.shed_mw > LIMIT_TOLERANCE), 1.0 * (served.curtailed_mw > LIMIT_TOLERANCE)
+            sheds, curtails = (np.array([served.shed_mw, served.curtailed_mw]) > LIMIT_TOLERANCE).astype(float)
             returning = Offer(served.power_mw, served.power_mw, return_mw, sheds, curtails).signals()[:, at]
             after = self._served(signals[:, at], returning)
             harm = np.array(after[1:]) - np.array(served[1:])[:, at]

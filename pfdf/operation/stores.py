@@ -34,7 +34,8 @@ class Offer(NamedTuple):
     def to_serve(cls, power_mw: Floats, can_take: Bools, can_give: Bools) -> "Offer":
         """Return the offer of stores that do not return. The marks are stores by states."""
         allowed = np.ones(can_take.shape[1])
-        return cls(-power_mw[:, None] * can_take, power_mw[:, None] * can_give, 0.0 * can_take, allowed, allowed)
+        least_mw, most_mw = -power_mw[:, None] * can_take, power_mw[:, None] * can_give
+        return cls(least_mw, most_mw, np.zeros(can_take.shape), allowed, allowed)
 
     def signals(self) -> Floats:
         return np.vstack(self)

@@ -160,7 +160,7 @@ def _tally(run: _Run, task: tuple[Year, int]) -> Floats:
         excess = (found.values[limit, state] + LIMIT_TOLERANCE) * hours[state]
         sums[_ENERGY, :count] += np.bincount(limit, excess * mw_per_unit(replay, signals, limit, state), count)
         sums[_MEAN, :count] += np.bincount(limit, excess, count)
-    first, last = np.moveaxis(ends, 2, 0)
+    first, last = np.moveaxis(np.array(ends), 2, 0)
     sums[_EVENTS] += (first & ~np.roll(last, 1, axis=0)).sum(axis=0)
     return sums / conditions.years
 

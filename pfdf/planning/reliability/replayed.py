@@ -62,7 +62,7 @@ class Replayed:
     def errors(self) -> dict[str, float]:
         """Return the relative error of each of the `TARGETS`, over its multiple."""
         figures = self.figures()
-        return {name: float(figures[name].error / max(figures[name].mean, 1e-150)) / TARGETS[name] for name in TARGETS}
+        return {name: _relative_error(figures[name]) / multiple for name, multiple in TARGETS.items()}
 
     def run(self, relative_error: float, workers: Workers, advance: Callable[[float], object]) -> tuple[Figures, bool]:
         """Add histories until the errors or the states suffice. Return the figures, and whether Ctrl-C ended that."""
@@ -115,6 +115,10 @@ def _in_order(found: Outcomes, hours: Floats) -> Figures:
     left, reached = np.append(steps, steps + 1), np.append(steps + 1, steps)
     moves = Transitions(left, 0.5 / hours[left], found.shed_mw[reached], np.zeros(len(left)))
     return figures_of(found, moves, weight, None, exact=True)
+
+
+def _relative_error(figure: Figure) -> float:
+    return float(figure.error) / max(float(figure.mean), 1e-150)
 
 
 def _with_shortage(figures: Figures, known: Known) -> Figures:
