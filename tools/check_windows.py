@@ -118,7 +118,7 @@ def main():
         wine(folder, "python.exe", *pip, "--no-warn-script-location", wheel, inside=project)
         wine(folder, "python.exe", "-c", USES_AVX2, inside=project)
         wine(folder, "Scripts/pfdf.exe", "run", "rts79", inside=project)
-        wine(folder, "python.exe", "-m", "pytest", *arguments, inside=project)
+        wine(folder, "python.exe", "-m", "pytest", "-p", "tools.under_wine", *arguments, inside=project)
 
 
 if __name__ == "__main__":
