@@ -1,6 +1,6 @@
 """Generation adequacy: how long, how often and by how much the load exceeds all that can supply it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import reduce
 
 import numpy as np
@@ -9,15 +9,19 @@ from pfdf._types import HOURS_PER_YEAR, Bools, Floats
 from pfdf._words import Assumption, DispatchAssumption
 from pfdf.analytic.discrete import Discrete, added, bounded, constant
 from pfdf.analytic.periods import periods
+from pfdf.analytic.states.storms import joint_in_storms
 from pfdf.analytic.totals import weighted_total
 from pfdf.errors import PfdfError, raise_problems
 from pfdf.grid.network import ISOLATED
 from pfdf.operation.model import Model
 from pfdf.processes.inputs import FiniteInput
+from pfdf.processes.storms import Storms
 from pfdf.results.curve import mean_duration
 from pfdf.study.study import Study, model_of
 
 _TIE_MW = 5e-7
+# The units that fail in storms are enumerated with the rows of the series, up to so many joint states.
+_MOST_STORM_STATES = 300_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,14 +89,11 @@ def adequacy(study: Study) -> Adequacy:
     9.3942
     """
     model = model_of(study, "adequacy")
-    if units_in_storms(model):
-        why = "it convolves units that fail independently, and those with a rate_factor fail together"
-        raise PfdfError(f"{model.name}: adequacy cannot run, because {why}. Use reliability")
     fixed_mw, weights, notes = margin_mw(model)
     if model.stores:
         notes.append("The stores play no part here, since the hours have no order. reliability counts them.")
     sums, error_mw, timeless = np.zeros(5), 0.0, list[str]()
-    for share, counts_time, part, own in periods(model, weights):
+    for share, counts_time, part, own in periods(*_with_storms_joined(model, weights)):
         total = weighted_total(part, own)
         # The term with most values, as a rule the load, is never convolved with the others, and so never rounded.
         *others, largest = sorted([constant(fixed_mw), *total.terms], key=lambda term: len(term.values))
@@ -125,6 +126,32 @@ def adequacy(study: Study) -> Adequacy:
 def units_in_storms(model: Model) -> bool:
     """Tell whether the failure rate of some unit follows a series."""
     return model.storms is not None and bool(np.isin(model.starts[model.storms.inputs], model.unit_signals).any())
+
+
+def _with_storms_joined(model: Model, weights: Floats) -> tuple[Model, Floats]:
+    """Join the series and the units that fail with it into one input, so that all inputs are independent again.
+
+    Only the model's inputs and products are kept true, and the weights of its features are returned in their new order.
+    """
+    if not units_in_storms(model):
+        return model, weights
+    assert model.storms is not None and model.series is not None
+    stormy = [k for k in model.storms.inputs.tolist() if model.starts[k] in model.unit_signals]
+    calm = [k for k in range(1, len(model.inputs)) if k not in stormy]
+    joined = [one for k in (0, *stormy) if isinstance(one := model.inputs[k], FiniteInput)]
+    order = np.concatenate([np.arange(*model.starts[k : k + 2]) for k in (0, *stormy, *calm)])
+    products, width = np.argsort(order)[model.products], sum(one.width for one in joined)
+    if len(model.series.values) * 2 ** len(stormy) > _MOST_STORM_STATES:
+        why = f"its {len(stormy)} units with a rate_factor fail together, in too many ways to list"
+        raise PfdfError(f"{model.name}: adequacy cannot run, because {why}. Use reliability")
+    whole = joint_in_storms(Storms(stormy, [one.storm for one in joined if one.storm]), joined, model.series.name)
+    # A product of two of its own signals becomes one more signal.
+    within = (products < width).all(axis=1)
+    whole = replace(whole, values=np.hstack([whole.values, whole.values[:, products[within]].prod(axis=2)]))
+    linear, of_products = weights[order], weights[len(order) :]
+    weights = np.concatenate([linear[:width], of_products[within], linear[width:], of_products[~within]])
+    products = products[~within] + within.sum() * (products[~within] >= width)
+    return replace(model, inputs=(whole, *(model.inputs[k] for k in calm)), products=products), weights
 
 
 def _shortfall(x: Discrete, y: Discrete, shift_mw: float = 0.0) -> tuple[float, float, float]:

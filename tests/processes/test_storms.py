@@ -66,8 +66,28 @@ def test_reliability_counts_units_that_fail_together(units):
     assert abs(found.lolp - probability) < 3 * found.lolp_error + 1e-4 * probability
     assert abs(found.lolf / found.period_h - per_h) < 3 * found.lolf_error / found.period_h + 1e-4 * per_h
     assert found.causes.set_index("cause").share["generation"] == pytest.approx(1)
-    with pytest.raises(pfdf.PfdfError, match="those with a rate_factor fail together"):
-        pfdf.adequacy(study)
+
+
+def test_adequacy_lists_the_units_that_fail_together():
+    """Two such units follow a schedule, and beside them a third fails by itself and a line in the same storms."""
+    storm = {"mttf_h": 2000, "mttr_h": 10, "rate_factor": {"series": FACTOR, "step_h": 1}}
+    schedule = {"series": np.divide(LOAD, 120), "step_h": 1}
+    units = [{"rows": [1], "process": {"mttf_h": 90, "mttr_h": 10}, "schedule": schedule}]
+    units.append({"rows": [2, 3], "process": storm, "schedule": schedule})
+    grid = case([0, 170], [(1, 100, 100, 10)] * 3, [(1, 2, 0.01, 1e4)] * 2)
+    study = remedied(grid, generator=units, branch={"rows": [1], "process": storm})
+    (with_it, per_h_with), (without, per_h_without) = (
+        integrated(FACTOR, lambda row, out, count=count: (count - out) * LOAD[row] / 1.2 < 170) for count in (3, 2)
+    )
+    found = pfdf.adequacy(study)
+    assert found.lolp == pytest.approx(0.9 * with_it + 0.1 * without, rel=1e-4)
+    per_h = 0.9 * per_h_with + 0.1 * per_h_without + 0.01 * (without - with_it)
+    assert found.lolf / found.period_h == pytest.approx(per_h, rel=1e-4)
+    many = remedied(
+        case([0, 170], [(1, 0, 100, 10)] * 20, [(1, 2, 0.01, 1e4)]), generator={"rows": "all", "process": storm}
+    )
+    with pytest.raises(pfdf.PfdfError, match="its 20 units with a rate_factor fail together"):
+        pfdf.adequacy(many)
 
 
 def test_an_option_is_compared_in_the_same_storms():
