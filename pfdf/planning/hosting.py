@@ -34,6 +34,7 @@ from pfdf.study.study import Study, model_of, plain_copy
 
 # Halvings of a flexible connection's output in each state that it must cut back.
 _CURTAILMENT_STEPS = 10
+_CURTAILED = "curtailed:system"
 
 
 def hosting_capacity(
@@ -63,6 +64,7 @@ def hosting_capacity(
     ----------
     study, buses
         The buses are given by number or name. The newcomer is balanced as an ``[[injection]]`` of the study would be.
+        With a remedy, an hour with curtailment counts as a violation.
     process
         The injection is the capacity times this: a table such as ``{"series": sun}``, or the name of one of the study's
         processes. A series is matched to the study's by its times, or row by row. The default is always 1.
@@ -116,6 +118,9 @@ def hosting_capacity(
     if (load or chosen) and all(limit.output != LOST for limit in limits):
         # The newcomer or an outage may cut off load where the study alone does not.
         limits.append(Limit(LOST, "above", 0.0))
+    if model.remedy and not load and all(limit.output != _CURTAILED for limit in limits):
+        # The remedy would make room for any size, by curtailing it.
+        limits.append(Limit(_CURTAILED, "above", 0.0))
     model = replace(model, limits=tuple(limits))
     newcomer = replace(newcomer, model=replace(newcomer.model, limits=model.limits))
     conditions = conditions_of(newcomer.model, years, seed, list(failures(model)) if chosen else ())

@@ -229,3 +229,9 @@ def test_a_cable_that_is_nearly_full_of_mvar_is_kept_within_its_rating():
     study = remedied(rts(), load=load, limit=limit, balance={"mode": "merit_order"}, remedy={})
     found = outputs_in(study, study._model.series.values.T)
     assert found["loading:10"] == pytest.approx(100, abs=0.05) and not found["unremedied:system"].any()
+
+
+def test_a_hosting_capacity_ends_where_the_remedy_starts_to_curtail():
+    # Once both units are at zero, the load of 150 MW is all that bus 3 can take.
+    found = pfdf.hosting_capacity(remedied(triangle(), remedy=DC), buses=[3]).iloc[0]
+    assert (found.output, found.capacity_mw) == ("curtailed:system", pytest.approx(150, rel=0.01))

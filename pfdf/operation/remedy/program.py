@@ -46,8 +46,10 @@ class Programs:
 
     def take(self, states: Ints, rows: int | None = None) -> "Programs":
         """Return some states' programs, with their first ``rows`` only if that is given."""
-        by_row = (one[states, :rows] for one in (self.slopes, self.bound, self.equal, self.penalty))
-        return Programs(self.least[states], self.most[states], *by_row)
+        at = (states, slice(rows))
+        return Programs(
+            self.least[states], self.most[states], self.slopes[at], self.bound[at], self.equal[at], self.penalty[at]
+        )
 
     def missed_at_best(self, least: Floats, most: Floats) -> Floats:
         """Return by how much each row is missed if all levers serve it alone, between these bounds."""

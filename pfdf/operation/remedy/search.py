@@ -266,7 +266,7 @@ class Search:
         self._give_up(programs, programs.missed_at_best(least, most) * never_within)
         solutions, asked = self._solver.solve(programs, going.basis.T)
         found.programs[going.number[asked]] += 1
-        sure = late | ~going.held_back(going.origin + solutions.change.T).any(axis=0)
+        sure = np.logical_or(late, going.held_back(going.origin + solutions.change.T).sum(axis=0) == 0)
         if len(again := self._give_up(programs, solutions.missed * never_within * sure[:, None])):
             part, asked = self._solver.solve(programs.take(again), going.basis.T[again])
             solutions.put(again, part)
