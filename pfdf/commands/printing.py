@@ -119,7 +119,7 @@ def print_verification(verification: "Verification", study: str) -> None:
         _section(verification.legend(), verification.text_table())
     say()
     say_paragraphs([verification.headline()])
-    for row in records(verification.too_rare().head(1)):
+    for row in records(verification.too_rare().head(1)) if verification.can_sample else ():
         command = as_typed("pfdf", "rare-event", study, row.output, f"--{row.side}", f"{row.limit:g}")
         say(f"To spend more flows on a rare limit: {command}")
 

@@ -88,6 +88,8 @@ class Verification:
         self, result: Result, check: Result, worst: pd.DataFrame | None = None, *, timed: bool = False
     ) -> None:
         self.check, self.partial, self._timed, self._rare_flows = check, check.partial, timed, 0
+        # Whether `rare_event` is of use for this study.
+        self.can_sample = True
         limits = compare(result, check).limits
         limits = limits[(limits.probability > 0) | (limits.check_probability > 0)].reset_index(drop=True)
         # The verdict is on the figure as it is printed, so the result's own error bar is no excuse.
@@ -125,8 +127,8 @@ class Verification:
         """Check by importance sampling the violations that are too noisy, the worst first, while the work lasts."""
         from pfdf.sampling.rare.event import rare_event
 
-        model = study._model
-        for row in () if model.storms or model.stores else records(self.too_rare()):
+        self.can_sample = not (study._model.storms or study._model.stores)
+        for row in records(self.too_rare()) if self.can_sample else ():
             if self._rare_flows * _RARE_FLOW_COST * len(study.network.buses) > _RARE_WORK:
                 break
             with warnings.catch_warnings(action="ignore", category=PfdfWarning):

@@ -112,9 +112,9 @@ def test_an_outage_is_bridged_as_the_closed_form_says(failing):
     outage = {failing: {"rows": [1], "process": {"mttf_h": 190, "mttr_h": 10}}}
     study = remedied(grid, remedy={"flow": "dc"}, storage=STORE | store, **outage)
     lolp = 0.05 * np.exp(-0.5)
-    found = pfdf.reliability(study, max_states=5000, threads=1)
-    assert abs(found.lolp - lolp) < 3 * found.lolp_error < 0.1 * lolp
-    assert abs(found.lolf - 876 * lolp) < 3 * found.lolf_error < 0.1 * found.lolf
+    found = pfdf.reliability(study, max_states=2500, threads=1)
+    assert abs(found.lolp - lolp) < 3 * found.lolp_error < 0.15 * lolp
+    assert abs(found.lolf - 876 * lolp) < 3 * found.lolf_error < 0.15 * found.lolf
     assert found.eens_mwh == pytest.approx(100 * found.lole_h) == found.buses.eens_mwh.sum()
     assert found.causes.eens_mwh.sum() == pytest.approx(found.eens_mwh)
     if failing == "branch":

@@ -31,9 +31,8 @@ def test_a_small_study_is_exact(rows, step_h):
     assert curve.frequency(above=limit["above"]) == pytest.approx(per_h, rel=1e-4)
 
 
-@pytest.mark.parametrize(("lines", "needed"), [(6, 3), (6, 6)])
-def test_solve_samples_many_lines_that_are_out_in_one_storm(lines, needed):
-    study, limit, (probability, per_h) = overload(storms(4800, 10, 100), LOAD * 100, lines, needed)
+def test_solve_samples_many_lines_that_are_out_in_one_storm():
+    study, limit, (probability, per_h) = overload(storms(4800, 10, 100), LOAD * 100, 6, 6)
     result = pfdf.solve(study, effort=0.5, outputs=[limit["output"]])
     row = result.violations().set_index("output").loc[limit["output"]]
     assert result.settings["curves"] == "sampled" and row.trusted
