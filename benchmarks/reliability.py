@@ -6,7 +6,7 @@
     python benchmarks/reliability.py large [STATES] # a year with outages on 2,000 buses
     python benchmarks/reliability.py workers        # the same on 500 buses, on two processes and divided for 16 workers
 
-Times are CPU seconds on one thread, except those of `workers`.
+Times are CPU seconds on one thread, except the gain from two processes.
 """
 
 import resource
@@ -152,7 +152,8 @@ def workers(max_states=10_000):
         two = seconds(int(max_states) // 3, executor=pool)
     alone = seconds(int(max_states) // 3)
     print(f"{alone:.1f} s on one thread; gain from two processes {alone / two:.2f} (target 1.5)")
-    whole = seconds(int(max_states), executor=(many := OneByOne(16)))
+    many = OneByOne(16)
+    whole, _ = timed(lambda: seconds(int(max_states), executor=many))
     tasks = [one for step in many.seconds.values() for one in step]
     busy = sum(tasks) / 16 / (many.side_by_side() + whole - sum(tasks))
     print(f"16 workers get {len(tasks)} tasks and {sum(tasks) / whole:.1%} of the work: busy {busy:.0%} (target 75%)")

@@ -11,7 +11,7 @@ from remedied import case, least_cost, remedied, triangle
 
 import pfdf
 from pfdf.cli import main
-from pfdf.planning.reliability import estimate, outcomes, rounds
+from pfdf.planning.reliability import estimate, rounds
 
 LEVELS = [0.5, 0.8, 1.0, 0.7]
 UNIT = {"mttf_h": 400, "mttr_h": 20}
@@ -74,7 +74,6 @@ def test_sampling_agrees_with_enumeration_within_its_errors(by_hand, monkeypatch
     ):
         own, true = (getattr(one, table).set_index(key).sort_index() for one in (found, exact))
         assert all(((own[name] - true[name]).abs() <= 4 * own[error] + 1e-9).all() for name, error in pairs.items())
-    monkeypatch.setattr(outcomes, "_TASKS_FOR_CLUSTER", 3)
     with ThreadPoolExecutor(2) as executor:
         apart, alone = (pfdf.reliability(ring(), max_states=500, executor=one) for one in (executor, None))
     assert apart.eens_mwh == pytest.approx(alone.eens_mwh, rel=1e-9)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pfdf._parallel import Parcel, ordered_map
+from pfdf._parallel import Parcel, ordered_map, worker_count
 from pfdf._random import stream
 from pfdf._types import Bools, Floats, Ints
 from pfdf._workers import Workers
@@ -19,8 +19,8 @@ from pfdf.operation.evaluate import Evaluator
 from pfdf.operation.outputs.names import outputs_of
 from pfdf.operation.remedy.operator import Operator
 
-# With an executor, a list of states is cut into at least this many tasks, so that 16 workers have four each.
-_TASKS_FOR_CLUSTER = 64
+# With an executor, a list of states is cut into at least this many tasks for each worker. Each has a fixed cost.
+_TASKS_PER_WORKER = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +91,7 @@ class Solver:
         count, workers = states.shape[0], self._workers
         tasks = -(-count // self._task_size)
         if workers.executor is not None:
-            tasks = max(tasks, min(count, _TASKS_FOR_CLUSTER))
+            tasks = max(tasks, min(count, _TASKS_PER_WORKER * worker_count(None, workers.executor)))
         # Hard states come in runs, so the states are dealt out like cards.
         hands = [np.arange(first, count, tasks) for first in range(tasks)]
         seed = int(rng.integers(2**62))
