@@ -19,7 +19,7 @@ from pfdf.processes.tables import Table
 from pfdf.study.balance import Balance, allocate, dispatch_factor, read_balance
 from pfdf.study.carried import row_tap, with_carried_positions
 from pfdf.study.changes import CHANGE_KEYS, change_notes, with_changes
-from pfdf.study.controls import CONTROL_KEYS, read_controls
+from pfdf.study.controls import CONTROL_KEYS, IDLE_ON_DC, read_controls
 from pfdf.study.costs import Offers, merit_order, read_offers
 from pfdf.study.elements import Elements, Term
 from pfdf.study.limits import read_limits
@@ -99,6 +99,8 @@ def compile_study(source: str, given: Network | None, top: Table) -> tuple[Model
         model = with_stores(top, model, stores)
         model, assumed = with_remedy(top.child("remedy"), model, offers, {*elements.varying})
         notes += assumed
+        if model.remedy and model.remedy.dc:
+            control_notes = [IDLE_ON_DC] if controls else []
     raise_problems(source, top.problems)
     following = np.isin(np.arange(len(model.generation_mw)), [*terms.profiled, *elements.varying])
     ac_notes = (*control_notes, *model.ac_notes, *(() if model.remedy else range_notes(model, ~following)))

@@ -42,6 +42,10 @@ OWN_CONTROLS: dict[str, Callable[[list[Table], Network, Wiring, Choice], Control
 }
 _EQUIPMENT_KEYS = ("controls", *(one.key for one in _EQUIPMENT.values()))
 CONTROL_KEYS = (*_EQUIPMENT_KEYS, *OWN_CONTROLS, "carry_positions")
+IDLE_ON_DC = Assumption(
+    "The study's controls do not act on the DC flow: no tap, shunt or inverter responds, and no phase shifter holds "
+    'its flow. Set flow = "ac" in [remedy] for them.'
+)
 
 
 def read_controls(top: Table, elements: Elements) -> tuple[Controls | None, list[str]]:

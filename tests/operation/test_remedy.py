@@ -235,3 +235,10 @@ def test_a_hosting_capacity_ends_where_the_remedy_starts_to_curtail():
     # Once both units are at zero, the load of 150 MW is all that bus 3 can take.
     found = pfdf.hosting_capacity(remedied(triangle(), remedy=DC), buses=[3]).iloc[0]
     assert (found.output, found.capacity_mw) == ("curtailed:system", pytest.approx(150, rel=0.01))
+
+
+def test_the_dc_flow_says_that_controls_are_idle():
+    tap = {"branches": [2], "ratio_min": 0.9, "ratio_max": 1.1, "positions": 21, "vm_pu": 1.0}
+    notes = " ".join(remedied(triangle(), tap_changer=tap, remedy=DC).notes)
+    assert "controls do not act on the DC flow" in notes
+    assert "Controls that act" not in notes

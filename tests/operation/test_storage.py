@@ -163,3 +163,11 @@ def test_a_store_brings_the_default_remedy_and_pickles():
     assert any("its stores serve the default one" in note for note in study.notes)
     assert pickle.loads(pickle.dumps(StoreReplay(study._model))).stores.power_mw == [20]
     assert "The stores play no part" in pfdf.adequacy(study).notes[-1]
+
+
+def test_histories_that_miss_every_loss_say_so():
+    study = feeder([50, 60], branch={"rows": [1], "process": {"mttf_h": 1e7, "mttr_h": 2}})
+    notes = " ".join(pfdf.reliability(study, max_states=2000).notes)
+    assert "2,000 simulated hours" in notes
+    assert "none of the 20 simulated histories, so the lost load is that with no store" in notes
+    assert "max_states of about 300,000,000" in notes

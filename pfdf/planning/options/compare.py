@@ -154,7 +154,10 @@ def options_of(study: Study, options: Mapping[str, Any] | None = None) -> dict[s
     if options is None:
         options = {table.content["name"]: table.content for table in Table("", study._keys, []).entries("option")}
     if not isinstance(options, Mapping) or not options:
-        raise PfdfError(f'{source}: there is no option; add an [[option]], or give a dict like {{"uprated": other}}')
+        raise PfdfError(
+            f"{source}: there is no option to compare. Add an [[option]] with a name and the keys that it changes, "
+            'such as new_branch = { parallel_to = 1 }. In Python, give a dict like {"uprated": other}'
+        )
     chosen = {}
     for name, given in options.items():
         if not isinstance(name, str) or not name:

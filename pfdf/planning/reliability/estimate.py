@@ -122,8 +122,8 @@ def reliability(
             figures, partial = replayed.run(relative_error, Workers(threads, executor), advance)
             known, exact = known._replace(parts=dict.fromkeys(TARGETS, 0.0)), False
             solver.states += replayed.states
-            warnings = list(_on_precision(replayed, relative_error, solver.states, partial=partial))
-            notes.append(f"What the stores save comes from {replayed.years:,.0f} simulated years.")
+            warnings = [*_on_precision(replayed, relative_error, solver.states, partial=partial), *replayed.warnings()]
+            notes.append(replayed.note())
     assert model.remedy is not None
     period_h = period_of(model)
     warnings += _on_states(figures, solver, period_h)

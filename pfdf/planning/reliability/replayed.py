@@ -4,7 +4,7 @@ Each history is solved with the stores and without them. The ratio of the two, t
 with no store, is the estimate. So a rare loss needs few histories, since they only tell what share of it is saved.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -27,6 +27,8 @@ _GENERATION = np.array(CAUSES) == "generation"
 _HISTORIES_IN_ROUND, _STATES_IN_HISTORY = 20, (100, 4000)
 _STATES_AT_ONCE = 4096
 _HISTORY_STREAM = 1
+# If fewer histories lose load, a warning says what it takes to see so many losses.
+_FEWEST_WITH_LOSS, _ENOUGH_LOSSES = 5, 30
 
 
 class Replayed:
@@ -44,8 +46,25 @@ class Replayed:
         self.states = 0
 
     @property
-    def years(self) -> float:
-        return len(self._pairs) / _HISTORIES_IN_ROUND * self._histories.round_h / HOURS_PER_YEAR
+    def hours(self) -> float:
+        return len(self._pairs) / _HISTORIES_IN_ROUND * self._histories.round_h
+
+    def note(self) -> str:
+        years = self.hours / HOURS_PER_YEAR
+        span = f"{years:,.0f} simulated years" if years >= 2 else f"{self.hours:,.0f} simulated hours"
+        return f"What the stores save comes from {span}."
+
+    def warnings(self) -> Iterator[str]:
+        """Say if the histories have missed the losses that the stores might save, and how many states would not."""
+        losses = self.hours * float(self._without["added_lolf"].mean)
+        seen = sum(bool(bare["added_mw"].mean > 0) for _, bare in self._pairs)
+        if seen < _FEWEST_WITH_LOSS and 0 < losses < _ENOUGH_LOSSES:
+            outcome = "the stores' saving is a rough guess" if seen else "the lost load is that with no store"
+            states = float(f"{self.states * _ENOUGH_LOSSES / losses:.1g}")
+            yield (
+                f"Load was lost in {seen or 'none'} of the {len(self._pairs)} simulated histories, so {outcome}. "
+                f"To see {_ENOUGH_LOSSES} losses takes a max_states of about {states:,.0f}."
+            )
 
     def figures(self) -> Figures:
         """Return the whole figures, the shortage's part included."""
