@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 _MOST_DIGITS = 3
 _DIGITS_WITH_UNKNOWN_ERROR = 2
+# An error under this share of its value is far below the last digit shown, and is left out.
+_LOST_IN_ROUNDING = 1e-4
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ def justified_digits(value: float, error: float) -> int:
 def with_error(value: float, error: float) -> str:
     """Write an estimate and its standard error."""
     text = figure(value, justified_digits(value, error))
-    if not 0 < error < math.inf:
+    if not _LOST_IN_ROUNDING * abs(value) < error < math.inf:
         return text
     mantissa, tiny, exponent = text.partition("e")
     scaled = error / 10.0 ** int(exponent or 0)
