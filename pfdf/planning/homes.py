@@ -15,7 +15,7 @@ from pfdf.errors import PfdfError, raise_problems
 from pfdf.grid.network import ISOLATED
 from pfdf.operation.model import Model
 from pfdf.planning import conditions as states
-from pfdf.planning.newcomer import aligned, as_input, read_law, rescale_shares
+from pfdf.planning.newcomer import aligned, as_input, read_law, rescale_shares, without_curtailment
 from pfdf.planning.replay import with_inputs
 from pfdf.processes.inputs import FiniteInput, Input
 from pfdf.processes.records import Record
@@ -112,6 +112,8 @@ def read_homes(study: Study, one: Mapping[str, Any], several: Any, seed: int) ->
     counts = [len(one.at) for one in technologies]
     bus = np.concatenate([one.at for one in technologies])
     mva = np.repeat([one.mva for one in technologies], counts)
+    if (mva.real > 0).any():
+        model = without_curtailment(model)
     first = int(model.starts[-1])
     model = with_inputs(model, [FiniteInput("the homes", np.zeros((1, len(bus))), np.ones(1), None)])
     added = sparse.csr_array((mva, (bus, first + np.arange(len(bus)))), model.injection_map.shape)

@@ -21,7 +21,7 @@ from pfdf.operation.model import Model
 from pfdf.operation.store_replay import refuse_stores
 from pfdf.planning.conditions import conditions_of
 from pfdf.planning.critical import CriticalStates, Estimate, critical_states
-from pfdf.planning.newcomer import Case, Connection, Newcomer, read_newcomer
+from pfdf.planning.newcomer import Case, Connection, Newcomer, read_newcomer, without_curtailment
 from pfdf.planning.outages import Outage, Selection, back_feed_notes, failures, select_outages
 from pfdf.planning.replay import NO_LIMITS, UNSOLVED, Replay
 from pfdf.planning.screening import Screen
@@ -34,7 +34,6 @@ from pfdf.study.study import Study, model_of, plain_copy
 
 # Halvings of a flexible connection's output in each state that it must cut back.
 _CURTAILMENT_STEPS = 10
-_CURTAILED = "curtailed:system"
 
 
 def hosting_capacity(
@@ -118,11 +117,8 @@ def hosting_capacity(
     if (load or chosen) and all(limit.output != LOST for limit in limits):
         # The newcomer or an outage may cut off load where the study alone does not.
         limits.append(Limit(LOST, "above", 0.0))
-    if model.remedy and not load and all(limit.output != _CURTAILED for limit in limits):
-        # The remedy would make room for any size, by curtailing it.
-        limits.append(Limit(_CURTAILED, "above", 0.0))
-    model = replace(model, limits=tuple(limits))
-    newcomer = replace(newcomer, model=replace(newcomer.model, limits=model.limits))
+    model = replace(model if load else without_curtailment(model), limits=tuple(limits))
+    newcomer = replace(newcomer, model=replace(newcomer.model, limits=model.limits, remedy=model.remedy))
     conditions = conditions_of(newcomer.model, years, seed, list(failures(model)) if chosen else ())
     if not conditions.timed and (max_events_per_year is not None or any(map(is_timed, model.limits))):
         raise PfdfError(

@@ -9,6 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from pfdf._types import Floats, Ints
+from pfdf._words import Assumption
 from pfdf.errors import PfdfError, did_you_mean, raise_problems
 from pfdf.operation.merit_order import INFEED, LOAD, UNTOUCHED
 from pfdf.operation.model import Model
@@ -71,6 +72,15 @@ def read_newcomer(study: Study, process: Any, mva_per_mw: complex) -> Newcomer:
     if not peak > 0:
         raise PfdfError(f"{model.name}: the process is always zero, so no size of it changes anything")
     return Newcomer(model, by_row, mean, peak, mva_per_mw, rescale_shares(study), notes)
+
+
+def without_curtailment(model: Model) -> Model:
+    """Return the model in which new plants are judged."""
+    if model.remedy is None or "curtail" not in model.remedy.actions:
+        return model
+    actions = tuple(name for name in model.remedy.actions if name != "curtail")
+    note = Assumption("The remedy curtails nothing here, since that would make room for a plant of any size.")
+    return replace(model, remedy=replace(model.remedy, actions=actions), notes=(*model.notes, note))
 
 
 def read_law(study: Study, process: Any) -> tuple[Any, tuple[str, ...]]:

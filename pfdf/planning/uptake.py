@@ -115,7 +115,7 @@ def uptake(
             parts.append(_rows(counter, task.share, np.vstack(found)))
             found = []
     table = _ranked(pd.concat(parts, ignore_index=True))
-    labelled(table, study.name, conditions, [*model.notes, *homes.notes, *_notes(counter)])
+    labelled(table, study.name, conditions, [*homes.model.notes, *homes.notes, *_notes(counter)])
     table.attrs["basis"] = f"{counted(count, 'placement')} for each share, seed {seed}, on {table.attrs['basis']}"
     table.attrs |= {"placements": count, "homes": len(homes), "power_flows": len(conditions) + flows}
     table.attrs["screened"] = counter.screens

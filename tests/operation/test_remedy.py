@@ -234,7 +234,17 @@ def test_a_cable_that_is_nearly_full_of_mvar_is_kept_within_its_rating():
 def test_a_hosting_capacity_ends_where_the_remedy_starts_to_curtail():
     # Once both units are at zero, the load of 150 MW is all that bus 3 can take.
     found = pfdf.hosting_capacity(remedied(triangle(), remedy=DC), buses=[3]).iloc[0]
-    assert (found.output, found.capacity_mw) == ("curtailed:system", pytest.approx(150, rel=0.01))
+    assert (found.output, found.capacity_mw) == ("unremedied:system", pytest.approx(150, rel=0.01))
+
+
+@pytest.mark.parametrize("remedy", [DC, {}])
+def test_curtailment_makes_no_room_for_new_plants(remedy):
+    study = remedied(case([300, 20], [(1, 320, 500, 10)], [(1, 2, 0.01, 100)]), remedy=remedy)
+    # The outage cuts the plant off, which bounds nothing.
+    found = pfdf.hosting_capacity(study, [2], outages=True).iloc[0]
+    assert (found.output, found.capacity_mw) == ("loading:1", pytest.approx(120, rel=3e-3))
+    table = pfdf.uptake(study, buses=[2], p_mw=130, shares=[1])
+    assert table.query("output == 'loading:1'").chance.item() == 1
 
 
 def test_the_dc_flow_says_that_controls_are_idle():
