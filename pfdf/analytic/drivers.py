@@ -13,7 +13,7 @@ from pfdf.analytic.limits.events import Events
 from pfdf.analytic.limits.reach import WidenedSample
 from pfdf.analytic.limits.rounds import Rounds
 from pfdf.analytic.states.cells import Cells
-from pfdf.analytic.states.flows import Workers, task_size
+from pfdf.analytic.states.flows import FlowWorkers, task_size
 from pfdf.analytic.states.mixture import Mixture
 from pfdf.analytic.states.moves import after, draw_moves
 from pfdf.analytic.states.space import States, StateSpace
@@ -80,7 +80,7 @@ def drivers_of(model: Model, limits: Sequence[Limit]) -> list["pd.DataFrame"]:
     flows = int(min(_FLOWS, allowed / (4 * len(limits)))) + 1
     with one_blas_thread():
         evaluator = CompiledEvaluator(model, outputs_of(model, [limit.output for limit in limits]), tolerance=1e-6)
-        events, workers = Events.of_limits(evaluator, limits), Workers(thread_count(None))
+        events, workers = Events.of_limits(evaluator, limits), FlowWorkers(thread_count(None))
         sample = WidenedSample(Cells(space), events, workers, budget.widened // 2)
         unwanted = np.append(sample.opposite[:-1], True)
         rounds = Rounds(sample, workers, known=None, settled=unwanted, flows=allowed / 4, effort=0.3)

@@ -17,7 +17,7 @@ from pfdf.analytic.curves import Curves
 from pfdf.analytic.limits.design_point import design_points_share_threads
 from pfdf.analytic.limits.precision import TRUSTED_ERROR
 from pfdf.analytic.limits.settle import settle_limits
-from pfdf.analytic.states.flows import Workers
+from pfdf.analytic.states.flows import FlowWorkers
 from pfdf.analytic.states.space import StateSpace
 from pfdf.analytic.whole_curves import (
     SAMPLED_TOLERANCE,
@@ -111,7 +111,7 @@ def solve(
         outputs_of(model, outputs),
         flow_budget(model, checked=method == "multilinear", effort=float(effort)),
     )
-    workers = Workers(thread_count(threads), executor)
+    workers = FlowWorkers(thread_count(threads), executor)
     with one_blas_thread():
         whole = _find_curves(model, chosen, workers, budget, progress)
     notes = [*model.notes, *whole.notes]
@@ -144,7 +144,7 @@ def solve(
 
 
 def _find_curves(
-    model: Model, outputs: Outputs, workers: Workers, budget: FlowBudget, progress: bool | None
+    model: Model, outputs: Outputs, workers: FlowWorkers, budget: FlowBudget, progress: bool | None
 ) -> WholeCurves:
     """Take the route that suits the study, and settle the limits if the method does."""
     if not budget.checked and not len(model.outage_rows) and can_convolve(model):
@@ -177,7 +177,7 @@ def _find_curves(
         return with_limits_settled(found, settled, model.limits)
 
 
-def _spare_workers(workers: Workers, *, idle_threads: bool) -> Workers | None:
+def _spare_workers(workers: FlowWorkers, *, idle_threads: bool) -> FlowWorkers | None:
     """Return those that can make the curves while the limits are settled. An executor waits between the rounds."""
     if workers.executor is not None:
         return replace(workers)
@@ -186,7 +186,7 @@ def _spare_workers(workers: Workers, *, idle_threads: bool) -> Workers | None:
 
 @contextmanager
 def _progress(
-    workers: Workers, space: StateSpace, budget: FlowBudget, convolving: bool, show: bool | None
+    workers: FlowWorkers, space: StateSpace, budget: FlowBudget, convolving: bool, show: bool | None
 ) -> Iterator[Callable[[float], object]]:
     """Show a bar that the workers' flows advance, and yield what advances it by shares of the convolution."""
     flows = space.starts[1] if by_rows(space) else 0

@@ -28,7 +28,7 @@ from pfdf.analytic.limits.correction import checked, mixed, scaled, through_limi
 from pfdf.analytic.limits.precision import is_precise
 from pfdf.analytic.limits.settle import Settled
 from pfdf.analytic.states.enumeration import Enumeration
-from pfdf.analytic.states.flows import Workers
+from pfdf.analytic.states.flows import FlowWorkers
 from pfdf.analytic.states.parts import row_parts, sampled_parts
 from pfdf.analytic.states.space import StateSpace, without_outages
 from pfdf.analytic.states.survey import survey
@@ -94,7 +94,7 @@ def by_rows(space: StateSpace) -> bool:
 
 
 def by_exact_flows(
-    space: StateSpace, evaluator: CompiledEvaluator, workers: Workers, budget: FlowBudget
+    space: StateSpace, evaluator: CompiledEvaluator, workers: FlowWorkers, budget: FlowBudget
 ) -> WholeCurves:
     """Solve every row with nothing out, if the space has rows, and sample the other states."""
     exact, rows = space.has_rows and not space.has_outages, int(space.starts[1])
@@ -121,7 +121,7 @@ def by_exact_flows(
 def by_convolution_alone(
     model: Model,
     outputs: Outputs,
-    workers: Workers,
+    workers: FlowWorkers,
     budget: FlowBudget,
     advance: Callable[[float], object],
     flow: CompiledFlow | None = None,
@@ -167,7 +167,7 @@ def by_convolution_alone(
     def sampled() -> WholeCurves:
         evaluator = CompiledEvaluator(model, outputs.take(np.flatnonzero(unfit)), tolerance=SAMPLED_TOLERANCE)
         with one_blas_thread():
-            return by_exact_flows(state_space(model, budget), evaluator, Workers(workers.threads), budget)
+            return by_exact_flows(state_space(model, budget), evaluator, FlowWorkers(workers.threads), budget)
 
     def curve(row: int, name: str) -> Curve:
         """The few outputs that need a sample have it solved when one of them is first asked for."""
@@ -182,7 +182,7 @@ def by_convolution_alone(
 def by_convolution(
     space: StateSpace,
     evaluator: CompiledEvaluator,
-    workers: Workers,
+    workers: FlowWorkers,
     budget: FlowBudget,
     advance: Callable[[float], object],
     flow: CompiledFlow,

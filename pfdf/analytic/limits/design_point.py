@@ -17,7 +17,7 @@ from pfdf.analytic.limits.local_fit import Fit, fit_flows, tail_of_fit
 from pfdf.analytic.limits.precision import NEGLIGIBLE, target_error
 from pfdf.analytic.limits.reach import WidenedSample
 from pfdf.analytic.limits.slopes import local_terms, terms_at_mean
-from pfdf.analytic.states.flows import Workers
+from pfdf.analytic.states.flows import FlowWorkers
 from pfdf.analytic.states.space import States, StateSpace
 
 # The flows of the first sample, and the most in all. An event that needs more is cheaper in the rounds.
@@ -56,7 +56,7 @@ def design_points_share_threads(space: StateSpace) -> bool:
 
 
 def settle_at_design_points(
-    sample: WidenedSample, chosen: Ints, workers: Workers, flows: float, effort: float
+    sample: WidenedSample, chosen: Ints, workers: FlowWorkers, flows: float, effort: float
 ) -> tuple[Floats, Floats, Bools]:
     """Try the chosen events of a sample, likeliest first, while ``flows`` last.
 

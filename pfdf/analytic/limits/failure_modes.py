@@ -15,7 +15,7 @@ from pfdf.analytic.limits.events import Events
 from pfdf.analytic.limits.gradients import Gradients
 from pfdf.analytic.limits.groups import members
 from pfdf.analytic.states.cells import Cells
-from pfdf.analytic.states.flows import Workers, task_size
+from pfdf.analytic.states.flows import FlowWorkers, task_size
 from pfdf.analytic.states.moves import after
 from pfdf.analytic.states.space import States, joined
 
@@ -86,7 +86,7 @@ class ModeFinder:
         """Return the flows that each starting state takes."""
         return 1 + np.diff(states.indptr) + sum(map(len, self._anchors.values()))
 
-    def find(self, states: States, state: Ints, event: Ints, workers: Workers) -> Modes:
+    def find(self, states: States, state: Ints, event: Ints, workers: FlowWorkers) -> Modes:
         """Return a mode for each pair of a starting state and an event. Pairs with one state share its flows."""
         used, place = np.unique(state, return_inverse=True)
         states = states[used]

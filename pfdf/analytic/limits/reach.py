@@ -8,7 +8,7 @@ from pfdf.analytic.limits.events import Events
 from pfdf.analytic.limits.precision import NEGLIGIBLE
 from pfdf.analytic.limits.widening import SHARES, WIDENINGS, widened_laws
 from pfdf.analytic.states.cells import Cells
-from pfdf.analytic.states.flows import Workers
+from pfdf.analytic.states.flows import FlowWorkers
 from pfdf.analytic.states.mixture import Mixture
 from pfdf.analytic.states.space import States
 
@@ -31,7 +31,7 @@ class WidenedSample:
         How far the nearest state has come toward each event: 0 at the median, and 1 at the event.
     """
 
-    def __init__(self, cells: Cells, events: Events, workers: Workers, count: int) -> None:
+    def __init__(self, cells: Cells, events: Events, workers: FlowWorkers, count: int) -> None:
         self.cells = cells
         self.laws = widened_laws(cells)
         self._counts = np.ceil(count * SHARES).astype(np.intp)

@@ -20,7 +20,7 @@ from pfdf.analytic.limits.precision import NEGLIGIBLE, Estimates
 from pfdf.analytic.limits.reach import WidenedSample
 from pfdf.analytic.limits.starts import affordable, first_modes
 from pfdf.analytic.limits.widening import SHARES
-from pfdf.analytic.states.flows import Workers, task_size
+from pfdf.analytic.states.flows import FlowWorkers, task_size
 from pfdf.analytic.states.mixture import Mixture
 
 # The share of the flows that are left which each round may take. One that took all would leave none for a surprise.
@@ -60,7 +60,7 @@ class Rounds:
     def __init__(
         self,
         sample: WidenedSample,
-        workers: Workers,
+        workers: FlowWorkers,
         *,
         known: Floats | None,
         settled: Bools,

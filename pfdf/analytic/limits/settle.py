@@ -15,7 +15,7 @@ from pfdf.analytic.limits.precision import TRUSTED_ERROR
 from pfdf.analytic.limits.reach import WidenedSample
 from pfdf.analytic.limits.rounds import Rounds
 from pfdf.analytic.states.cells import Cells
-from pfdf.analytic.states.flows import Workers, blocks, task_size
+from pfdf.analytic.states.flows import FlowWorkers, blocks, task_size
 from pfdf.analytic.states.space import StateSpace
 from pfdf.operation.compiled import CompiledEvaluator
 
@@ -46,7 +46,7 @@ class Settled:
 def settle_limits(
     space: StateSpace,
     evaluator: CompiledEvaluator,
-    workers: Workers,
+    workers: FlowWorkers,
     budget: FlowBudget,
     *,
     smooth: bool,
@@ -102,7 +102,7 @@ def settle_limits(
     )
 
 
-def _with_nothing_out(space: StateSpace, events: Events, workers: Workers) -> Floats:
+def _with_nothing_out(space: StateSpace, events: Events, workers: FlowWorkers) -> Floats:
     """Return what the rows of the background, with nothing out, add to each event's figures."""
     count, (probability, flux) = space.starts[1], space.rows_with_nothing_out(exits=True)
     states = space.states_of(np.arange(count)[:, None])

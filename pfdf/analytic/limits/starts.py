@@ -8,7 +8,7 @@ from pfdf.analytic.limits.groups import best_of_each, members, renumbered
 from pfdf.analytic.limits.leads import Leads
 from pfdf.analytic.limits.reach import WidenedSample
 from pfdf.analytic.states.cells import Cells
-from pfdf.analytic.states.flows import Workers
+from pfdf.analytic.states.flows import FlowWorkers
 from pfdf.analytic.states.mixture import log_ratio_table, log_ratios
 from pfdf.analytic.states.space import States
 
@@ -19,7 +19,7 @@ _HEAVY = 0.01
 
 
 def first_modes(
-    sample: WidenedSample, finder: ModeFinder, workers: Workers, chosen: Bools, only_outages: bool, flows: float
+    sample: WidenedSample, finder: ModeFinder, workers: FlowWorkers, chosen: Bools, only_outages: bool, flows: float
 ) -> tuple[Modes, Leads]:
     """Return modes of the chosen events, for at most so many flows, and their heavier violations.
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from pfdf._types import Floats, Ints
 from pfdf.analytic.discrete import increments_from_pairs, transitions
-from pfdf.analytic.states.flows import Workers, blocks, task_size
+from pfdf.analytic.states.flows import FlowWorkers, blocks, task_size
 from pfdf.analytic.states.ratings import RatingsInForce
 from pfdf.analytic.states.space import StateSpace
 from pfdf.analytic.states.tally import at_cuts
@@ -19,7 +19,7 @@ _TIE = 1e-7
 class Enumeration:
     """The outputs in every state of a space that has rows and no outages. Each curve is made when it is asked for."""
 
-    def __init__(self, space: StateSpace, evaluator: CompiledEvaluator, workers: Workers) -> None:
+    def __init__(self, space: StateSpace, evaluator: CompiledEvaluator, workers: FlowWorkers) -> None:
         self._why_timeless = space.model.why_timeless
         count, ratings = len(space.probability), RatingsInForce(space.model, evaluator.outputs)
         states = space.states_of(np.arange(count)[:, None])

@@ -30,7 +30,7 @@ def blocks(count: int, size: int) -> Iterator[Ints]:
 
 
 @dataclass(eq=False)
-class Workers:
+class FlowWorkers:
     """Runs the tasks of a solve, and counts their flows. ``advance`` is told of them."""
 
     threads: int

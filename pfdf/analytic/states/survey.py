@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from pfdf._types import Floats
-from pfdf.analytic.states.flows import Workers, task_size
+from pfdf.analytic.states.flows import FlowWorkers, task_size
 from pfdf.analytic.states.parts import sample_states
 from pfdf.analytic.states.space import StateSpace
 from pfdf.analytic.states.tally import Bins, Part, Tally
@@ -25,7 +25,7 @@ _PILOT_STATES = 128
 _FLOWS_PER_CELL = 24
 
 
-def survey(space: StateSpace, evaluator: CompiledEvaluator, workers: Workers, parts: Iterable[Part]) -> Tally:
+def survey(space: StateSpace, evaluator: CompiledEvaluator, workers: FlowWorkers, parts: Iterable[Part]) -> Tally:
     """Solve some parts and tally them, in groups that are the same wherever they run, so that no digit changes.
 
     With more outputs than buses, the values cost more to send than to find, and so an executor's worker tallies a whole
@@ -44,7 +44,7 @@ def survey(space: StateSpace, evaluator: CompiledEvaluator, workers: Workers, pa
     return total
 
 
-def _bins(space: StateSpace, evaluator: CompiledEvaluator, workers: Workers) -> Bins:
+def _bins(space: StateSpace, evaluator: CompiledEvaluator, workers: FlowWorkers) -> Bins:
     """Return cells that suit the outputs, from a few states."""
     states, _ = sample_states(space, None, _PILOT_STATES, np.random.default_rng(0))
     circuit = evaluator.flow.circuit
@@ -66,7 +66,7 @@ def _solve(shared: _Shared, part: Part) -> _Solved:
     return part, found, bins.ratings.sums(signals, found.values, part.weight)
 
 
-def _tally(bins: Bins, solved: Iterable[_Solved], workers: Workers) -> Tally:
+def _tally(bins: Bins, solved: Iterable[_Solved], workers: FlowWorkers) -> Tally:
     tally = Tally(bins)
     for part, found, excess in solved:
         workers.count(len(found.solved), int(found.hunted.sum()))
@@ -76,7 +76,7 @@ def _tally(bins: Bins, solved: Iterable[_Solved], workers: Workers) -> Tally:
 
 def _solve_and_tally(shared: _Shared, parts: list[Part]) -> tuple[Tally, int, int]:
     """Return the used cells of a group's tally, its flows, and those of them in which a control hunted."""
-    alone = Workers(1)
+    alone = FlowWorkers(1)
     tally = _tally(shared[2], alone.map(_solve, shared, parts), alone)
     tally.shrink()
     return tally, alone.flows, alone.hunted
