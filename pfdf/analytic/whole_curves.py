@@ -35,7 +35,7 @@ from pfdf.analytic.states.survey import survey
 from pfdf.analytic.states.tally import Tally
 from pfdf.errors import PfdfError
 from pfdf.grid.compiled import CompiledFlow
-from pfdf.grid.outputs import Limit, Outputs
+from pfdf.grid.outputs import LIMIT_TOLERANCE, LOST, Limit, Outputs
 from pfdf.operation.compiled import CompiledEvaluator
 from pfdf.operation.lost_load import Islands
 from pfdf.operation.model import Model
@@ -220,9 +220,18 @@ def with_limits_settled(whole: WholeCurves, settled: Settled, limits: Iterable[L
         whole,
         curve=curve,
         unsolved=unsolved,
+        load_lost_mw=_load_lost_mw(whole, settled),
         rating_in_force=whole.rating_in_force | settled.rating_in_force,
         notes=(*whole.notes, *settled.notes),
     )
+
+
+def _load_lost_mw(whole: WholeCurves, settled: Settled) -> float:
+    """Take the mean from the limit on lost load if that was measured, since a plain sample sees little of it."""
+    for figure in settled.figures.get(LOST, []):
+        if 0 < figure.threshold <= LIMIT_TOLERANCE and figure.excess > 0:
+            return figure.excess
+    return whole.load_lost_mw
 
 
 def _has_kinks(model: Model) -> bool:

@@ -21,9 +21,10 @@ each, the worst first, until 250,000 flows divided by the number of buses are
 spent. The verdicts are:
 
 - "agrees": for the probability and for the events, the difference and two
-  standard errors together are within 30%.
+  standard errors together are within 30%. Or both probabilities are under a
+  second a year.
 - "disagrees": one of the two is off by over 10%, and by over three standard
-  errors.
+  errors. Up to three such rows of importance sampling get a longer run first.
 - "too noisy to tell": neither. The last line gives a command that spends more
   flows on such a row.
 

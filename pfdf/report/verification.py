@@ -17,6 +17,7 @@ from pfdf.operation.model import Model
 from pfdf.processes.inputs import FiniteInput
 from pfdf.report.findings import METHODS, Findings, TextTable, first_varying, records
 from pfdf.report.names import row_words
+from pfdf.report.ranking import MINUTE_A_YEAR
 from pfdf.report.wording import figure, level, percent
 from pfdf.results.compare import compare
 from pfdf.results.result import Result
@@ -43,6 +44,9 @@ _WORST, _WATCHED, _MOST_ROWS = 10, 300, 25
 _SIMULATED_WORK, _RARE_WORK, _RARE_FLOW_COST = 2_000_000, 1_500_000, 6
 _SIMULATED_FLOWS, _YEARS, _MOST_SAMPLES = (2_000, 200_000), (0.25, 20), 30_000
 _FLOWS_PER_RARE_LIMIT = 3000
+_SECOND_LOOK = {"relative_error": 0.03, "max_flows": 3 * _FLOWS_PER_RARE_LIMIT}
+# `solve` states no probability more finely than this.
+_SECOND_A_YEAR = MINUTE_A_YEAR / 60
 
 
 def verify(study: "Study", findings: Findings, **options: Any) -> "Verification":
@@ -125,20 +129,28 @@ class Verification:
 
     def sample_noisy_limits(self, study: "Study", rng: int | None) -> None:
         """Check by importance sampling the violations that are too noisy, the worst first, while the work lasts."""
-        from pfdf.sampling.rare.event import rare_event
-
         self.can_sample = not (study._model.storms or study._model.stores)
         for row in records(self.too_rare()) if self.can_sample else ():
             if self._rare_flows * _RARE_FLOW_COST * len(study.network.buses) > _RARE_WORK:
                 break
-            with warnings.catch_warnings(action="ignore", category=PfdfWarning):
-                rare = rare_event(study, row.output, max_flows=_FLOWS_PER_RARE_LIMIT, rng=rng, **_event(row))
-            if rare.partial:
-                raise KeyboardInterrupt
-            self._rare_flows += rare.power_flows
+            rare = self._sampled(study, row, rng=rng, max_flows=_FLOWS_PER_RARE_LIMIT)
             if _is_better(rare, row):
                 self._replace_check(row, rare)
         self._judge()
+        # A short run can stop before it has met a minor failure mode, so a longer one has the last word.
+        for row in records(self.table[self.table.importance_sampled & (self.table.verdict == DISAGREES)].head(3)):
+            self._replace_check(row, self._sampled(study, row, rng=rng, **_SECOND_LOOK))
+        self._judge()
+
+    def _sampled(self, study: "Study", row: Any, **options: Any) -> "RareEvent":
+        from pfdf.sampling.rare.event import rare_event
+
+        with warnings.catch_warnings(action="ignore", category=PfdfWarning):
+            rare = rare_event(study, row.output, **options, **_event(row))
+        if rare.partial:
+            raise KeyboardInterrupt
+        self._rare_flows += rare.power_flows
+        return rare
 
     def _replace_check(self, row: Any, rare: "RareEvent") -> None:
         cells = {"check_probability": rare.probability, "probability_noise": rare.standard_error}
@@ -177,7 +189,8 @@ class Verification:
         rare = "; * by importance sampling" if self.table.importance_sampled.any() else ""
         return (
             f"Simulated figures are by {method}{size}{rare}. After ± is the noise, as one standard error. "
-            f"A row agrees if the simulation rules out an error of {_VOUCHED:.0%}."
+            f"A row agrees if the simulation rules out an error of {_VOUCHED:.0%}, "
+            "or if both are under a second a year."
         )
 
     def text_table(self) -> TextTable:
@@ -227,6 +240,8 @@ def _pairs(row: Any) -> list[_Pair]:
 
 def _verdict(row: Any, timed: bool) -> str:
     pairs = _pairs(row)
+    if row.check_probability and max(row.probability, row.check_probability) < _SECOND_A_YEAR:
+        return AGREES
     if any(pair.disagrees() for pair in pairs):
         return DISAGREES
     if min(row.probability, row.check_probability) >= _ALWAYS:

@@ -122,3 +122,9 @@ def test_no_row_of_a_random_study_is_trusted_and_wrong(seed, kind):
     assert not (rows.trusted & (rows[["p", "f", "excess", "mwh"]].abs() > 0.25).any(axis=1)).any(), rows
     none_found = table[table.probability == 0]
     assert (none_found.true <= none_found.probability_error).all()
+
+
+def test_the_mean_lost_load_is_that_of_its_row_where_it_takes_three_outages():
+    triple = grid([(1, 2, 0.04)] * 3 + [(1, 3, 0.04)] * 30, [0, 70, 10])
+    study = pfdf.Study(triple, load=normal(0.02), branch={"rows": "all", "process": {"outage_probability": 0.01}})
+    assert solve_in_parts(study, effort=0.3, outputs=["lost"]).load_lost_mw == pytest.approx(70e-6, rel=0.15)

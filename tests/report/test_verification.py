@@ -7,6 +7,7 @@ from made_results import made_result
 import pfdf
 from pfdf.report.findings import Findings
 from pfdf.report.verification import Verification, verify
+from pfdf.sampling.rare.event import rare_event
 
 LAWS = {"vm:5": (0.94, 0.02), "loading:3": (70.0, 10.0), "loading:4": (50.0, 10.0), "loading:5": (200.0, 1.0)}
 
@@ -81,3 +82,13 @@ def test_an_outage_that_the_simulated_year_happens_to_lack_is_no_disagreement():
     row = Verification(pfdf.solve(held), check).table.iloc[0]
     assert (row.check_probability, row.verdict) == (0, "too noisy to tell")
     assert row.probability == pytest.approx(700 / 200_700)
+
+
+def test_a_short_run_of_importance_sampling_does_not_have_the_last_word(monkeypatch):
+    def low_if_short(*arguments, **options):
+        rare = rare_event(*arguments, **options)
+        return rare if "relative_error" in options else replace(rare, probability=0.7 * rare.probability)
+
+    monkeypatch.setattr("pfdf.sampling.rare.event.rare_event", low_if_short)
+    verification = verify(study(45.5), Findings(pfdf.solve(study(45.5))), samples=500, rng=1)
+    assert verdicts(verification) == {"loading:1": "agrees"}
