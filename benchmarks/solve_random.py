@@ -28,6 +28,8 @@ def report(table):
     off = rows.trusted & ((rows.p.abs() > 0.25) | (rows.f.abs() > 0.25))
     zeros = rows.trusted & (rows.probability == 0)
     timed, past = rows[rows.f.notna()], rows[rows.excess.notna()]
+    exact = rows[rows.probability_error == 0]
+    sampled, timed_sampled = rows[rows.probability_error > 0], timed[timed.probability_error > 0]
     none_found = table[table.probability == 0]
     shares = {
         "Trusted (at least 95%)": rows.trusted,
@@ -37,8 +39,10 @@ def report(table):
         "Frequency within 15%": timed.f.abs() <= 0.15,
         "Mean excess within 25%": past.excess.abs() <= 0.25,
         "Mean excess within a factor of two": past.excess.between(-0.5, 1),
-        "Probability within two errors": (rows.probability - rows.true).abs() <= 2 * rows.probability_error,
-        "Frequency within two errors": (timed.events_per_year - timed.true_events).abs() <= 2 * timed.events_error,
+        "Probability within two errors": (sampled.probability - sampled.true).abs() <= 2 * sampled.probability_error,
+        "Frequency within two errors": timed_sampled.f.abs() * timed_sampled.true_events
+        <= 2 * timed_sampled.events_error,
+        "Stated with no error, and within 0.01%": (exact.p.abs() <= 1e-4) & ~(exact.f.abs() > 1e-4),
         "None found, and the truth within the bound": none_found.true <= none_found.probability_error,
     }
     print(f"{table.seed.nunique()} studies, {len(rows):,} limits above {LEAST_PROBABILITY:g}")
