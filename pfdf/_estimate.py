@@ -7,6 +7,8 @@ _MOST_DIGITS = 3
 _DIGITS_WITH_UNKNOWN_ERROR = 2
 # An error under this share of its value is far below the last digit shown, and is left out.
 _LOST_IN_ROUNDING = 1e-4
+# A value whose error is so many times as large has no digit to show.
+_LOST_IN_ERROR = 20
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,8 @@ def justified_digits(value: float, error: float) -> int:
 
 def with_error(value: float, error: float) -> str:
     """Write an estimate and its standard error."""
+    if _LOST_IN_ERROR * abs(value) < error < math.inf:
+        value = 0.0
     text = figure(value, justified_digits(value, error))
     if not _LOST_IN_ROUNDING * abs(value) < error < math.inf:
         return text

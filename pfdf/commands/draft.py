@@ -55,6 +55,20 @@ process = {{ mttf_h = 1200, mttr_h = 50 }}
 [[branch]]
 rows = [{branch}]
 process = {{ failures_per_year = 0.4, mttr_h = 10 }}"""
+_OPTIONS = """\
+For `pfdf reliability` and `pfdf compare-options`, let the operator act, and list the cures to weigh.
+On a radial grid, add switching_h = 1 under [remedy] to get SAIFI and SAIDI.
+[remedy]
+lost_load_per_mwh = 10000
+
+[appraisal]
+discount_rate = 0.05
+
+[[option]]
+name = "Second circuit"
+investment = 1e6
+life_years = 40
+new_branch = {{ parallel_to = {branch} }}"""
 _BAND = '[[limit]]\nbuses = "all"\nvmin_pu = 0.95\nvmax_pu = 1.05'
 _RATING = '[[limit]]\nbranches = "all"\nrating_mva = 100'
 _FARM = """\
@@ -247,7 +261,7 @@ class Draft:
             self.guesses.append(f"Not used: {names}. The study has examples for those that may be loads or sources.")
 
     def add_outages_and_limits(self) -> None:
-        """Leave examples of outages and limits. A network with no voltage limit gets a usual band."""
+        """Leave examples of outages, limits and options. A network with no voltage limit gets a usual band."""
         network = self._network
         labels = {"generator": network.generators.label[-1:], "branch": network.branches.label[-1:]}
         rows = {kind: "".join(one if one.isdigit() else as_toml(one) for one in last) for kind, last in labels.items()}
@@ -265,6 +279,7 @@ class Draft:
             self.blocks.append(
                 _commented(f"No branch has a rating, so no overload is checked. To rate them:\n{_RATING}")
             )
+        self.blocks.append(_commented(_OPTIONS.format(**rows)))
 
     def _injection(self, column: Column, bus: int) -> str:
         entry = f"[[injection]]\nbus = {bus}\np_mw = {column.mw or 1:g}    # the MW for a value of 1"

@@ -112,7 +112,7 @@ def context(table: pd.DataFrame) -> list[str]:
             lines.append(f'"{rows[1].option}" is too close to the best to tell them apart.')
         else:
             less = _about(lead, rows[1].behind_best_error)
-            lines.append(f'The next best, "{rows[1].option}", is worth {less} a year less.')
+            lines.append(f'The second best option, "{rows[1].option}", is worth {less} a year less than the best.')
     return lines
 
 

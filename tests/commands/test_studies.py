@@ -49,6 +49,7 @@ def test_the_commented_examples_work_once_their_marks_are_removed(pfdf_command):
     Path("grid.toml").write_text(re.sub(r"(?m)^# (?=\[|\w+ = )", "", text), encoding="utf-8")
     model = pfdf.load_study("grid.toml")._model
     assert (len(model.unit_rows), len(model.outage_rows), model.injection_map.nnz) == (1, 1, 2)
+    assert "Second circuit" in pfdf_command("compare-options grid.toml").out
 
 
 def test_init_without_a_series_says_that_its_loads_are_made_up(pfdf_command):

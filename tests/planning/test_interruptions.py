@@ -148,3 +148,8 @@ def test_a_fault_needs_its_rates():
     study = ring().replace(branch={"rows": [1], "process": {"values": [0, 1], "probabilities": [0.01, 0.99]}})
     with pytest.raises(pfdf.PfdfError, match="branch 1 has no such rates"):
         pfdf.reliability(study)
+
+
+def test_switching_that_takes_no_time_is_pointed_out():
+    notes = [" ".join(pfdf.reliability(study).notes) for study in (ring(), ring().replace(remedy={}))]
+    assert ["Open points close at once" in text for text in notes] == [False, True]

@@ -34,6 +34,7 @@ def test_an_estimate_ends_at_the_first_digit_of_its_error():
     assert with_error(0.0019412, 9.1e-5) == "0.00194 ± 0.00009"
     assert with_error(1.3217e-5, 6.2e-7) == "(1.32 ± 0.06)e-5"
     assert with_error(0.6694, 5e-8) == "0.669"
+    assert with_error(6e-14, 0.6) == "0 ± 0.6"
     assert with_error(3168, 412) == "3,200 ± 400"
     assert with_error(0.123456, math.nan) == "0.12"
 

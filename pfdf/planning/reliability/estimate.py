@@ -15,7 +15,7 @@ from pfdf._parallel import one_blas_thread
 from pfdf._progress import progress_bar
 from pfdf._random import Seed, root_seed, stream
 from pfdf._types import Floats
-from pfdf._words import counted
+from pfdf._words import Assumption, counted
 from pfdf._workers import Workers
 from pfdf.analytic.adequacy import adequacy, margin_mw, period_of, units_in_storms
 from pfdf.analytic.states.space import StateSpace
@@ -40,6 +40,10 @@ _FEW_STATES = 10_000
 _MOST_VOLTAGES, _MOST_STATES = 60_000_000, (20_000, 1_000_000)
 # With stores, the figures without them take this share of the relative error.
 _SHARE_WITHOUT_STORES = 0.6
+_INSTANT_SWITCHING = Assumption(
+    "Open points close at once after a fault, so a load that is back-fed counts as never interrupted. "
+    "For a radial grid's SAIFI and SAIDI, give switching_h in [remedy]."
+)
 
 
 def reliability(
@@ -127,6 +131,8 @@ def reliability(
     assert model.remedy is not None
     period_h = period_of(model)
     warnings += _on_states(figures, solver, period_h)
+    if model.switches and len(model.outage_rows) and not study._model.protection:
+        notes.append(_INSTANT_SWITCHING)
     if model.why_timeless:
         notes.append(f"There is no frequency or duration, because {model.why_timeless}.")
     found = Reliability(
