@@ -124,7 +124,7 @@ def timed_table(study):
     start = time.perf_counter()
     result = pfdf.solve(study)
     table = result.violations()
-    return table, time.perf_counter() - start, result.power_flows
+    return table[table.output != "unsolved:system"], time.perf_counter() - start, result.power_flows
 
 
 def replay_seconds(study, rows):
