@@ -84,4 +84,8 @@ def test_every_file_gives_the_same_version():
 def test_links_lead_somewhere(page):
     prose = BLOCK.sub("", page.read_text(encoding="utf-8"))
     targets = re.findall(r"\]\((?!\w+:|#)([^)#\s]+)[^)]*\)", re.sub(r"`[^`\n]*`|\$[^$\n]*\$", "", prose))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    paths = [(page.parent / target).resolve() for target in targets]
+    # A wheel is tested with no source beside the manual, so a link to the code is followed into the installed package.
+    code = (ROOT / "pfdf").resolve()
+    paths = [SOURCE / path.relative_to(code) if path.is_relative_to(code) else path for path in paths]
+    assert [path for path in paths if not path.exists()] == []
