@@ -106,7 +106,7 @@ class Evaluator:
         order = np.argsort(np.concatenate(list(chosen.values())))
         return _joined(
             [
-                (self._switched(ties) if ties else self)._on_own_grid(signals[:, at], nearby=nearby)
+                (self.switched(ties) if ties else self)._on_own_grid(signals[:, at], nearby=nearby)
                 for ties, at in chosen.items()
                 if len(at)
             ],
@@ -118,7 +118,8 @@ class Evaluator:
         """What chooses the open points to close, in a model that `Model.switches`."""
         return self._shared.switcher
 
-    def _switched(self, ties: Ties) -> "Evaluator":
+    def switched(self, ties: Ties) -> "Evaluator":
+        """Return the evaluator of the same outputs with some open points closed."""
         if ties not in self._of_switched:
             self._of_switched[ties] = self.switcher.evaluator(ties).of(self.outputs)
         return self._of_switched[ties]

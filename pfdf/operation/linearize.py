@@ -19,6 +19,7 @@ from pfdf.operation.evaluate import Evaluator
 from pfdf.operation.model import Model
 from pfdf.operation.outputs.kind import SYSTEM
 from pfdf.operation.set_points import SetPoints
+from pfdf.operation.switching import Ties
 
 # The outputs that balancing alone decides, and their fields in a `Dispatch`.
 _OF_DISPATCH = {"df": "deviation_hz", "shed": "shed_mw", "curtailed": "curtailed_mw"}
@@ -28,7 +29,8 @@ class Derivatives:
     """Differentiates an evaluator's first output at solved states."""
 
     def __init__(self, evaluator: Evaluator) -> None:
-        self.model, self._solver = evaluator.model, evaluator.flow
+        self.model, self._solver, self._evaluator = evaluator.model, evaluator.flow, evaluator
+        self._of_switched: dict[Ties, Derivatives] = {}
         self._kind, self._at = str(evaluator.outputs.kinds[0]), int(evaluator.outputs.positions[0])
         model, network = self.model, self.model.network
         self.set_points = [part for part, _ in model.controls or () if isinstance(part, SetPoints)]
@@ -51,6 +53,24 @@ class Derivatives:
         """Return the derivatives by the `arguments`: arguments by states."""
         if self._kind in _OF_DISPATCH:
             return np.vstack([np.zeros((self.argument_count - 1, len(flows.solved))), np.ones(len(flows.solved))])
+        if not self.model.switches:
+            return self._gradient(flows)
+        gradient = np.empty((self.argument_count, len(flows.solved)))
+        for grid, states in self._by_grid(flows).items():
+            gradient[:, states] = grid._gradient(flows.take(np.array(states)))
+        return gradient
+
+    def _by_grid(self, flows: Flows) -> dict["Derivatives", list[int]]:
+        """Group states by the open points that are closed in them. Each such grid has derivatives of its own."""
+        groups: dict[Derivatives, list[int]] = {}
+        for state, closed in enumerate(flows.closed.T):
+            ties = tuple(np.flatnonzero(closed & ~self._solver.circuit.closed).tolist())
+            if ties and ties not in self._of_switched:
+                self._of_switched[ties] = Derivatives(self._evaluator.switched(ties))
+            groups.setdefault(self._of_switched[ties] if ties else self, []).append(state)
+        return groups
+
+    def _gradient(self, flows: Flows) -> Floats:
         by_voltage, direct = self._by_voltage(flows, self._output_terms(flows)), np.zeros(len(flows.solved))
         adjoints = injection_gradient(self._solver, flows, by_voltage)
         if self._kind == "pg":
@@ -80,6 +100,8 @@ class Derivatives:
         """Return the second derivatives at one state, along directions in the arguments (arguments by directions)."""
         if self._kind in _OF_DISPATCH:
             return np.zeros((directions.shape[1],) * 2)
+        if self.model.switches and self not in (grids := self._by_grid(flows)):
+            return next(iter(grids)).hessian(flows, directions)
         equations, linear = self._solver.equations, Sensitivities(self._solver, flows)
         mw, mvar = np.split(directions[: 2 * len(flows.vm)], 2)
         change = linear.voltage(mw + 1j * mvar)

@@ -110,3 +110,11 @@ def test_a_grid_without_open_points_or_without_need_of_them():
 def test_refusals(remedy, cause):
     with pytest.raises(pfdf.PfdfError, match=cause):
         three_feeders(remedy=remedy)
+
+
+def test_rare_event_finds_an_overload_that_back_feeding_causes():
+    grid = network([(1, 2), (2, 3), (1, 4), (3, 4)], 1.0, [9, 9, 3, 9], (4,), (0.8, 1.2), 0.001)
+    load = {"buses": "all", "process": {"series": [0.5, 0.6, 0.7, 1.1], "step_h": 1}}
+    cable = {"rows": [1], "process": {"mttf_h": 9990, "mttr_h": 10}}
+    study = pfdf.Study(grid, load=load, branch=cable, remedy=SWITCH)
+    assert pfdf.rare_event(study, "loading:3", above=100, rng=1).probability == pytest.approx(1e-3 / 4, rel=0.1)
