@@ -42,10 +42,13 @@ def prepare(folder):
 
 
 def install_dependencies(folder):
-    """Unlike pip, uv can choose the packages by another system's markers. pypowsybl is left out: it crashes Wine."""
+    """Unlike pip, uv can choose the packages by another system's markers.
+
+    Two extras are left out, and their tests are skipped: under Wine pypowsybl crashes, and Dask's client hangs.
+    """
     uv = [folder / "builder/bin/uv", "pip", "install", "--quiet", "--system-certs", "--only-binary=:all:"]
     target = ["--python-platform=windows", "--target", folder / HOME / "Lib/site-packages"]
-    wanted = ["pip", *PYPROJECT["project"]["dependencies"], *requirements("pandapower", "pypsa", "dask", "test")]
+    wanted = ["pip", *PYPROJECT["project"]["dependencies"], *requirements("pandapower", "pypsa", "test")]
     run(*uv, "--python", folder / "builder/bin/python", *target, *wanted)
 
 
