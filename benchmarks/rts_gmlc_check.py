@@ -103,7 +103,7 @@ def against_replay(folder):
 
 
 def against_simulation(folder, years):
-    study, kinds = rts_gmlc.study(folder), ["vm", "loading", "shed"]
+    study, kinds = rts_gmlc.study(folder), ["vm", "loading", "shed", "lost"]
     result, truth = pfdf.solve(study, outputs=kinds), pfdf.simulate(study, years=years, rng=1, outputs=kinds)
     rows = []
     for limit in study._model.limits:
