@@ -6,8 +6,8 @@ from pfdf.analytic.states.space import is_outage
 from pfdf.operation.model import Model
 
 MOST_EFFORT = 1000
-# The limits may take flows of so many bus voltages in all: about a minute on one core.
-_MOST_VOLTAGES = 4e8
+# The most flows for the limits on 100 buses: about a minute on one core. A larger grid gets fewer.
+_MOST_FLOWS = 2.2e6
 # A state that needs a remedy takes the time of ten to a hundred flows, so the limits get this share of theirs.
 _SHARE_WITH_DC_REMEDY, _SHARE_WITH_AC_REMEDY = 0.2, 0.06
 
@@ -46,7 +46,7 @@ def flow_budget(model: Model, *, checked: bool, effort: float) -> FlowBudget:
     # Among many inputs a failure mode takes longer to learn. A small grid can afford more flows.
     background = max(sum(not is_outage(one) for one in model.inputs), 1)
     limits = 280_000 * min(size, 1) ** -0.8 * background**0.4
-    limits = min(limits, _MOST_VOLTAGES / (100 * size))
+    limits = min(limits, _MOST_FLOWS * size**-0.8)
     widened = max(6000 * size**-0.6, 3000)
     if model.remedy:
         share = _SHARE_WITH_DC_REMEDY if model.remedy.dc else _SHARE_WITH_AC_REMEDY
