@@ -65,7 +65,7 @@ def least_cost(network, load, start, capacity, closed, up, down, lost):
     ohm = np.hstack([np.zeros((branches, 2 * units + buses)), b[:, None] * ends, -np.eye(branches)])
     bounds = [(max(-p, 0), max(most - p, 0)) for p, most in zip(start, capacity, strict=True)]
     bounds += [(max(p - most, 0), max(p, 0)) for p, most in zip(start, capacity, strict=True)]
-    bounds += [(0, mw) for mw in load] + [(None, None)] * buses + [(-mw, mw) for mw in network.branches.rating_mva]
+    bounds += [(0, mw) for mw in load] + [(-100, 100)] * buses + [(-mw, mw) for mw in network.branches.rating_mva]
     prices = np.concatenate(
         [up * (capacity > 0), down * (capacity > 0), np.full(buses, lost), np.zeros(buses + branches)]
     )

@@ -181,7 +181,7 @@ def test_an_interrupt_ends_a_solve_between_two_tasks(monkeypatch):
         if len(counted) == 3:
             raise KeyboardInterrupt
 
-    monkeypatch.setattr("pfdf.analytic.states.flows.Workers.count", interrupt)
+    monkeypatch.setattr("pfdf.analytic.states.flows.FlowWorkers.count", interrupt)
     with pytest.raises(KeyboardInterrupt):
         solve_in_parts(settled("series")[0], effort=10)
     assert sum(counted) < 10_000

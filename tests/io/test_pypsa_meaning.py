@@ -13,6 +13,10 @@ pypsa = pytest.importorskip("pypsa")
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning", "ignore::UserWarning")
 has_piecewise = pytest.mark.skipif(not hasattr(pypsa.Network().c["generators"], "piecewise"), reason="PyPSA is older")
+from_1_2 = pytest.mark.skipif(
+    pypsa.__version__.startswith(("1.0.", "1.1.")),
+    reason="PyPSA 1.0 does not hold a store to p_set, or pick a scenario",
+)
 
 HOURS = pd.date_range("2030-01-01", periods=4, freq="h")
 MERIT = {"mode": "merit_order"}
@@ -89,6 +93,7 @@ def test_random_networks_have_pypsas_voltages(seed):
     assert flow.vm_pu * np.exp(1j * np.radians(flow.va_deg)) == pytest.approx(theirs.to_numpy(), abs=1e-6)
 
 
+@from_1_2
 @pytest.mark.parametrize("seed", [1])
 def test_random_networks_have_pypsas_dispatch_before_and_after_it_is_optimised(seed):
     n = random_grid(np.random.default_rng(seed), lossy=False)
@@ -176,6 +181,7 @@ def test_a_link_delivers_after_its_delay():
     assert curve(n).mean == pytest.approx(75)
 
 
+@from_1_2
 def test_the_advice_on_periods_and_scenarios_works():
     periods = pair()
     periods.set_investment_periods([2030, 2040])
