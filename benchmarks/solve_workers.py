@@ -19,6 +19,8 @@ from distributed import Client
 
 import pfdf
 
+EFFORT = 0.5
+
 
 class OneByOne:
     """An executor that claims some workers, runs each task at once, and keeps its time by the step of the solve."""
@@ -55,7 +57,7 @@ class OneByOne:
 
 def timed(study, **options):
     start = time.perf_counter()
-    pfdf.solve(study, **options)
+    pfdf.solve(study, effort=EFFORT, **options)
     return time.perf_counter() - start
 
 
@@ -75,20 +77,19 @@ def dask():
 
 
 def report(study):
-    """Each executor runs alone, since idle workers take time too. One thread is timed before and after the others."""
-    before, seconds = timed(study, threads=1), {"threads": timed(study, threads=2)}
+    """Each executor runs alone, since idle workers take time too."""
+    alone, seconds = timed(study, threads=1), {"threads": timed(study, threads=2)}
     for name, start in (("processes", processes), ("Dask workers", dask)):
         with start() as executor:
             pfdf.solve(studies.chains("case118"), executor=executor)
             seconds[name] = timed(study, executor=executor)
-    alone = (before + timed(study, threads=1)) / 2
     gains = {name: alone / own for name, own in seconds.items()}
     print(
         f"{study.name}: {alone:.1f} s on one thread; gain from two "
         + ", ".join(f"{k} {v:.2f}" for k, v in gains.items())
     )
     start = time.process_time()
-    pfdf.solve(study, threads=1, executor=(many := OneByOne(16)))
+    pfdf.solve(study, effort=EFFORT, threads=1, executor=(many := OneByOne(16)))
     whole = time.process_time() - start
     tasks = [seconds for step in many.seconds.values() for seconds in step]
     print(

@@ -13,7 +13,7 @@ def study(years):
     """IEEE RTS-79, with a series of its own for each of its 17 loads."""
     network, rng = pfdf.load_study("rts79").network, np.random.default_rng(0)
     times = pd.date_range("1991-01-01", f"{1990 + years}-12-31 23:00", freq="h")
-    shape = 0.75 + 0.12 * np.cos(times.dayofyear / 58.1) - 0.1 * np.cos(times.hour / 3.82)
+    shape = 0.75 + 0.12 * np.cos(times.day_of_year / 58.1) - 0.1 * np.cos(times.hour / 3.82)
     loads = [
         {"buses": [bus], "process": {"series": pd.Series(shape * rng.normal(1, 0.05, len(times)), times)}}
         for bus in network.buses.number[network.buses.pd_mw > 0].tolist()

@@ -46,9 +46,9 @@ from pfdf.results.curve import Curve
 _MOST_KEPT_VALUES = 100_000_000
 # Every row is solved with nothing out if that is the case this often. On a large grid some unit is always out.
 _WORTH_SOLVING = 0.1
-# A convolved curve is tested against a sample if its expansions err by this many standard deviations. A lower bound
-# mends more tails, and makes more studies pay for the sample.
-_POOR_FIT = 0.2
+# A convolved curve is tested against a sample if its expansions err by this many standard deviations. An output with a
+# summit among the usual states has about twice that. A lower bound mends more tails, and makes more studies pay for it.
+_POOR_FIT = 0.3
 # The mismatch that a sampled state may keep, in p.u. It moves a voltage by about 1e-7, and saves a step in six.
 SAMPLED_TOLERANCE = 1e-6
 

@@ -60,7 +60,7 @@ def no_rounds():
 @pytest.mark.parametrize("tail", [2e-3, 3e-5])
 @pytest.mark.parametrize("name", KEYS)
 def test_a_trusted_limit_is_right(name, tail):
-    table = errors_at(name, both_tails(tail))
+    table = errors_at(name, both_tails(tail), effort=3)  # so that 6% is three standard errors
     negligible = table.true < 1e-9
     assert (table.probability[negligible] <= table.probability_error[negligible]).all()
     trusted = table[table.trusted & ~negligible]

@@ -16,7 +16,7 @@ from pfdf.report.planning_page import replayed_tables
 DAYS = pd.date_range("2018-12-20", "2022-12-31", freq="D")
 HARSH = DAYS.year.map({2018: 0, 2019: 0, 2020: 5, 2021: 25, 2022: -30}).to_numpy()
 LOAD_MW = pd.Series(
-    75 + HARSH + 20 * np.cos(DAYS.dayofyear / 58) + np.random.default_rng(0).normal(0, 5, len(DAYS)), DAYS
+    75 + HARSH + 20 * np.cos(DAYS.day_of_year / 58) + np.random.default_rng(0).normal(0, 5, len(DAYS)), DAYS
 )
 
 
