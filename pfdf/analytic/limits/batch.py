@@ -144,7 +144,7 @@ def _leads(states: States, sought: Ints, margins: Floats, event: Ints, state: In
     state = np.append(margins.argmax(axis=1), state[counted])
     score = np.append(np.minimum(margins.max(axis=1), 0), importance[counted])
     best = best_of_each(event, score)
-    return Leads(event[best], score[best], states[state[best]])
+    return Leads.among(event[best], score[best], state[best], states)
 
 
 def _variances(terms: Floats, event: Ints, law: Ints, state: Ints, events: int) -> Floats:

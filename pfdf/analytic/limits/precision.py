@@ -23,7 +23,7 @@ ENOUGH_VIOLATIONS = 40
 _LEAST_GROWTH, _MOST_GROWTH = 0.5, 3.0
 _FIRST_FLOWS = 100
 # When flows are short, an event's claim on them grows with this power of its probability, up to so common a one.
-_CLAIM_POWER, _COMMON = 0.5, 1e-2
+_CLAIM_POWER, _COMMON = 0.7, 1e-2
 
 
 def target_error(probability: Floats, effort: float, samples: Floats | float) -> Floats:

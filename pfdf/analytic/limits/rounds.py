@@ -76,7 +76,7 @@ class Rounds:
         self._finder = ModeFinder(sample.cells, sample.events)
         self._searches = np.zeros(count)
         self.modes = self._finder.none()
-        self._leads = Leads(self.modes.event, np.empty(0), sample.states[:0])
+        self._leads = Leads(self.modes.event, np.empty(0), self.modes.event, sample.states[:0])
         self.estimates = Estimates(np.zeros((FIGURES, count)) if known is None else known)
         self.unsettled = np.zeros(count, dtype=bool)
         self.widened_counts = np.zeros(len(SHARES))
@@ -214,8 +214,9 @@ class Rounds:
         surprise = leads.score > _SURPRISE * probability / np.sqrt(self._effort) + NEGLIGIBLE / 10
         starting = np.flatnonzero(sought | surprise)
         starting = starting[np.argsort(-leads.score[starting], kind="stable")]
-        starting = starting[affordable(self._finder, leads.states, starting, _SHARE_FOR_NEW_MODES * self._flows_left)]
-        new = self._finder.find(leads.states, starting, event[starting], self._workers)
+        allowed = _SHARE_FOR_NEW_MODES * self._flows_left
+        starting = starting[affordable(self._finder, leads.states, leads.state[starting], allowed)]
+        new = self._finder.find(leads.states, leads.state[starting], event[starting], self._workers)
         score = leads.score[np.searchsorted(event, new.event)]
         new = replace(new, probability=np.where(score > 0, score, new.probability))
         new = new.take(new.probability > NEGLIGIBLE / 30)

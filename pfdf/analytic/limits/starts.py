@@ -32,7 +32,7 @@ def first_modes(
     event = np.flatnonzero(chosen)[np.append(row, np.flatnonzero(violations == 0))]
     weight = sample.weight[state]
     heavy = np.flatnonzero(weight > _HEAVY * np.bincount(row, weight)[row])
-    leads = Leads(event[heavy], weight[heavy], sample.states[state[heavy]])
+    leads = Leads.among(event[heavy], weight[heavy], state[heavy], sample.states)
     state = np.append(state, margins[violations == 0].argmax(axis=1))
     rank = sample.nearness.clip(0, 1)
     rank[chosen] += violations
