@@ -7,7 +7,7 @@ import pandas as pd
 
 import pfdf
 
-year = pd.read_csv(files("pfdf") / "cases" / "mrts-year.csv")  # hourly load and weather
+year = pd.read_csv(files("pfdf.cases") / "mrts-year.csv")  # hourly load and weather
 year["wind_m_s"] /= 4  # at the most sheltered span
 
 # Bus 1 is the transmission grid, and bus 2 the town, with a peak of 70 MW. Each 110 kV line carries 75 MVA.
