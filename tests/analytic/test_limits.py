@@ -174,7 +174,7 @@ def test_severity_is_the_mean_excess_and_its_energy():
 
 
 def test_an_interrupt_ends_a_solve_between_two_tasks(monkeypatch):
-    counted = []
+    study, counted = settled("series")[0], []
 
     def interrupt(self, flows, *_):
         counted.append(flows)
@@ -183,7 +183,7 @@ def test_an_interrupt_ends_a_solve_between_two_tasks(monkeypatch):
 
     monkeypatch.setattr("pfdf.analytic.states.flows.FlowWorkers.count", interrupt)
     with pytest.raises(KeyboardInterrupt):
-        solve_in_parts(settled("series")[0], effort=10)
+        solve_in_parts(study, effort=10)
     assert sum(counted) < 10_000
 
 
